@@ -1,0 +1,1 @@
+"""The system Q(p) = q: normalizations, solvers and the implicit derivative."""

@@ -1,0 +1,179 @@
+"""From a problem to a differentiable result, and from a failure to an exception."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from eqsolve.core.arrays import cast, concrete, is_abstract, limits
+from eqsolve.core.errors import InputError, NoEquilibriumError, SolveError
+from eqsolve.core.implicit import Equilibrium, attach
+from eqsolve.core.jacobians import Vector
+from eqsolve.core.normalizations import Scalar
+from eqsolve.core.problem import Problem
+from eqsolve.core.saturation import level_range
+from eqsolve.core.solver import Solver, checked_solver
+from eqsolve.core.status import CONVERGED, INVALID_INPUT, NO_EQUILIBRIUM, STALLED, UNSOLVED, Status
+
+
+class Report(NamedTuple):
+    status: Int[Array, ""]
+    residual: Scalar
+    steps: Int[Array, ""]
+    history: Float[Array, "recorded"] | None
+
+
+class Result(eqx.Module):
+    """How a solve went. Under `vmap`, each field has one entry per market."""
+
+    _report: Report
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        """A `Status` code; 0 means converged."""
+        return self._report.status
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether every equation and the normalization hold to the solver's `tol`."""
+        return self._report.status == CONVERGED
+
+    @property
+    def residual(self) -> Scalar:
+        """The largest relative error in any equation."""
+        return self._report.residual
+
+    @property
+    def steps(self) -> Int[Array, ""]:
+        """The steps that the solver took."""
+        return self._report.steps
+
+    @property
+    def history(self) -> Float[Array, "recorded"] | None:
+        """With `history=True`, the residual at the start and after each step, then NaN."""
+        return self._report.history
+
+    def _describe(self, **fields: Any) -> str:
+        status = concrete(self.status)
+        if status is None or status.ndim:
+            solved = "traced" if status is None else f"{np.sum(status == 0)} of {status.size} solved"
+            return f"{type(self).__name__}({solved})"
+        head = (
+            f"{type(self).__name__}: {Status(int(status)).name.lower()} after "
+            f"{int(self.steps)} steps, residual {concrete(self.residual):.1e}"
+        )
+        shown = {
+            name: np.array2string(
+                np.asarray(concrete(value)), precision=6, threshold=40, prefix=f"  {name} = "
+            )
+            for name, value in fields.items()
+        }
+        return head + "".join(f"\n  {name} = {text}" for name, text in shown.items())
+
+
+class Options(NamedTuple):
+    """The keyword options that `solve`, `match` and `invert` share."""
+
+    solver: Solver
+    throw: bool = True
+    history: bool = False
+
+
+Outcome = TypeVar("Outcome", bound=Result)
+# Turns the system, the solution and the report into what the user gets.
+Finish = Callable[[Any, Vector, Report], Outcome]
+
+
+def equilibrium(problem: Problem, init: Vector | None, options: Options) -> tuple[Vector, Report]:
+    """The solution, with its derivatives attached."""
+    fixed, init = jax.lax.stop_gradient((problem, init))
+    recorded = options.solver.max_steps + 1 if options.history else 0
+    state = options.solver.run(fixed, fixed.begin(init, recorded))
+    solved = state.status == CONVERGED
+    p = jnp.where(solved, state.p, jnp.nan) if options.throw else state.p
+    report = Report(state.status, state.error, state.steps, state.history if recorded else None)
+    return attach(Equilibrium(problem, solved), p), report
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _compiled(problem: Problem, init: Vector | None, options: Options, finish: Finish) -> Any:
+    return finish(problem.system, *equilibrium(problem, init, options))
+
+
+def deliver(
+    problem: Problem,
+    init: Vector | None,
+    options: Options,
+    finish: Finish[Outcome],
+    explain: Callable[[Problem], None],
+) -> Outcome:
+    """Solve for a public function. On concrete values a failure raises, unless `throw` is off.
+
+    `explain` raises if it can name a fault in the inputs. It runs only after a failure.
+    """
+    solver = checked_solver(options.solver)
+    problem, init = cast((problem, init))
+    stages = [solver]
+    if not is_abstract((problem, init)) and not options.history:
+        # With values in hand, the fallbacks need not even be compiled until one is needed.
+        stages = list(dict.fromkeys([solver.first_stage(), solver]))
+    for stage in stages:
+        result = _compiled(problem, init, options._replace(solver=stage), finish)
+        status = concrete(result.status)
+        if status is None:
+            continue
+        if status == CONVERGED:
+            return result
+        if options.throw and stage is stages[0]:
+            explain(jax.tree.map(concrete, problem))
+        if status not in (UNSOLVED, STALLED):
+            break
+    if options.throw and status is not None:
+        raise failure(jax.tree.map(concrete, problem), result._report, solver)
+    return result
+
+
+def failure(problem: Problem, report: Report, solver: Solver) -> Exception:
+    """The exception for a failed solve whose inputs show no fault of their own."""
+    status, residual = int(report.status), float(np.asarray(concrete(report.residual)))
+    rule = problem.normalization
+    if status == INVALID_INPUT:
+        return InputError(
+            "The equations are NaN or infinite at the start. Look for NaN in the parameters and "
+            "the normalization; if the model is undefined at the default start, pass init=."
+        )
+    if rule is not None and not rule.unbounded and problem.system.horizon() is not None:
+        low, high = np.asarray(level_range(problem))
+        if rule.value <= low or rule.value >= high:
+            return NoEquilibriumError(
+                f"There is no equilibrium with {rule}: this model saturates, so the value must "
+                f"lie strictly between {low:.6g} and {high:.6g}. Choose one in that range, or "
+                "use eq.Balanced(), which has no such limits."
+            )
+    if status == NO_EQUILIBRIUM:
+        return NoEquilibriumError(
+            f"There is no equilibrium with {rule}: some good cannot meet its target at any price "
+            "in its domain. Try another value or normalization (eq.Mean, eq.Balanced), check the "
+            "targets and bounds, and see eq.diagnose for the assumption that fails."
+        )
+    where = (
+        f"after {int(report.steps)} steps, with a residual of {residual:.2e} "
+        f"against tol={solver.tolerance:g}"
+    )
+    if status == STALLED:
+        remedy = "Loosen tol, or rescale very large utilities"
+        if limits().bits < 64:
+            remedy = 'Use float64: jax.config.update("jax_enable_x64", True)'
+        return SolveError(
+            f"The solver stalled {where}. {remedy}. If the residual is large, try eq.Auto(), "
+            "and check the model with eq.diagnose."
+        )
+    return SolveError(
+        f"The solver ran out of steps {where}. An equilibrium may still exist: raise max_steps, "
+        "use eq.Auto(), pass a better init=, or check the model with eq.diagnose."
+    )

@@ -1,0 +1,81 @@
+"""The one derivative rule: the implicit function theorem at a solution.
+
+`attach` is the identity on a point that was found without derivatives, and gives it those of the
+solution. Its rule calls `attach` again, so derivatives of every order are exact; JAX transposes
+the rule into the adjoint method; and nothing depends on how many steps the solver took.
+"""
+
+from typing import Any, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from eqsolve.core.arrays import limits
+from eqsolve.core.jacobians import Bipartite, Bordered, Vector, dense_limit
+from eqsolve.core.newton import ridge
+from eqsolve.core.problem import Problem, largest
+
+
+class Implicit(Protocol):
+    """Equations that define `p`. Their parameters are the leaves of the pytree."""
+
+    def equations(self, p: Array) -> Array: ...
+
+    def solve_linearized(self, p: Array, rhs: Array) -> Array:
+        """The change in `p` that changes the equations by `rhs`; linear in `rhs`."""
+
+
+@eqx.filter_custom_jvp
+def attach(equations: Implicit, p: Array) -> Array:
+    return p
+
+
+@attach.def_jvp
+def _attach_jvp(primals: tuple[Implicit, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    (equations, p), (change, _) = primals, tangents
+    p = attach(equations, p)
+    _, push = eqx.filter_jvp(lambda moved: moved.equations(p), (equations,), (change,))
+    return p, jnp.zeros_like(p) if push is None else equations.solve_linearized(p, -push)
+
+
+class Equilibrium(eqx.Module):
+    """A problem's equations, less an `offset`, with the bordered solve of their Jacobian."""
+
+    problem: Problem
+    solved: Bool[Array, ""] | bool = True
+    offset: Bordered | float = 0.0
+
+    def equations(self, p: Vector) -> Bordered:
+        return self.problem.equations(p) - self.offset
+
+    def solve_linearized(self, p: Vector, rhs: Bordered) -> Vector:
+        _, jacobian = self.problem.system.linearize(p)
+        border = self.problem.border(p, 0.0)
+        fixed, fixed_border = jax.lax.stop_gradient((jacobian, border))
+        # A two-sided Jacobian is singular only where links between blocks have vanished. A ridge
+        # then picks one solution, which gives the right derivatives of the masses.
+        ridged = isinstance(jacobian, Bipartite)
+        inverse = fixed.inverse(
+            fixed_border._replace(shift=fixed_border.shift + ridge() * ridged),
+            accuracy=limits().eps ** 0.75,
+        )
+
+        def solve(rhs: Bordered, transposed: bool) -> Bordered:
+            solution = inverse(rhs, transposed)
+            miss = rhs - fixed.multiplier(fixed_border, transposed)(solution)
+            sound = self.solved
+            if not ridged:
+                sound &= largest(miss) <= limits().eps ** 0.35 * largest(rhs)
+            elif fixed.order <= dense_limit():
+                solution += inverse(miss, transposed)  # refinement takes the ridge's bias out
+            # A market that the caller has masked out must not spoil a sum over markets.
+            return jnp.where(sound, solution, jnp.where(jnp.all(rhs == 0), 0, jnp.nan))
+
+        return jax.lax.custom_linear_solve(
+            jacobian.multiplier(border, False),
+            rhs,
+            solve=lambda _, rhs: solve(rhs, False),
+            transpose_solve=lambda _, rhs: solve(rhs, True),
+        )[:-1]

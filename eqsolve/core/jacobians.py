@@ -1,0 +1,208 @@
+"""Jacobians of the residuals, and the bordered linear systems that they enter.
+
+Balance makes one equation of Q(p) = q redundant. Newton's step and the implicit derivative both
+border the Jacobian with the normalization's row and a slack column, which makes it regular.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg as linalg
+from jax.scipy.sparse.linalg import gmres
+from jaxtyping import Array, Float
+
+from eqsolve.core.arrays import limits
+from eqsolve.core.control import when
+
+Vector = Float[Array, "n"]
+Bordered = Float[Array, "n+1"]
+# inverse(rhs, transposed) solves the bordered system, or its transpose.
+Inverse = Callable[[Bordered, bool], Bordered]
+
+_DIRECT_AT_MOST = 8000  # unknowns; a larger dense matrix is not worth its memory
+
+
+def dense_limit() -> int:
+    """The size of factorization beyond which Krylov steps are tried first."""
+    return 300 if jax.default_backend() == "cpu" else 2000
+
+
+class Border(NamedTuple):
+    """The matrix `[[J + diag(shift), column], [row, corner]]`, less its J."""
+
+    shift: Vector
+    column: Vector
+    row: Vector
+    corner: float
+
+
+class Jacobian(eqx.Module):
+    """A square matrix with a nonnegative diagonal and no positive entry elsewhere."""
+
+    @property
+    @abc.abstractmethod
+    def order(self) -> int:
+        """The size of the dense matrix that a direct solve factorizes."""
+
+    @abc.abstractmethod
+    def apply(self, v: Vector) -> Vector: ...
+
+    @abc.abstractmethod
+    def factor(self, border: Border) -> Inverse:
+        """The direct solver of the bordered system."""
+
+    def diagonal(self) -> Vector | float:
+        """The diagonal, or an estimate of it, to precondition Krylov steps."""
+        return 1.0
+
+    def apply_bordered(self, border: Border, v: Bordered) -> Bordered:
+        step, slack = v[:-1], v[-1]
+        top = self.apply(step) + border.shift * step + border.column * slack
+        return jnp.append(top, jnp.sum(border.row * step) + border.corner * slack)
+
+    def multiplier(self, border: Border, transposed: bool) -> Callable[[Bordered], Bordered]:
+        def forward(v: Bordered) -> Bordered:
+            return self.apply_bordered(border, v)
+
+        if not transposed:
+            return forward
+        return lambda v: jax.linear_transpose(forward, v)(v)[0]
+
+    def inverse(self, border: Border, accuracy: float) -> Inverse:
+        """The cheapest solver for this size. What it cannot solve comes back as NaN."""
+        if self.order <= dense_limit():
+            return self.factor(border)
+
+        def solve(rhs: Bordered, transposed: bool) -> Bordered:
+            solution, solved = self._krylov(border, rhs, transposed, accuracy)
+            if self.order > _DIRECT_AT_MOST:
+                return jnp.where(solved, solution, jnp.nan)
+            return when(~solved, lambda _: self.factor(border)(rhs, transposed), solution)
+
+        return solve
+
+    def _krylov(
+        self, border: Border, rhs: Bordered, transposed: bool, accuracy: float
+    ) -> tuple[Bordered, Array]:
+        multiply = self.multiplier(border, transposed)
+        # Scaling the border to unit norm keeps it from dominating the spectrum.
+        slack = jax.lax.rsqrt(jnp.maximum(jnp.sum(border.column**2), 1))
+        level = jax.lax.rsqrt(jnp.sum(border.row**2) + border.corner**2)
+        inner = jnp.append(1 / jnp.maximum(self.diagonal() + border.shift, 1e-3), slack)
+        outer = jnp.append(jnp.ones_like(border.row), level)
+        if transposed:
+            inner, outer = outer, inner
+        size = jnp.maximum(jnp.max(jnp.abs(outer * rhs)), limits().tiny)
+        target = outer * rhs / size
+
+        def scaled(v: Bordered) -> Bordered:
+            return outer * multiply(inner * v)
+
+        restarts = 2 if self.order <= _DIRECT_AT_MOST else 50
+        found, _ = gmres(
+            scaled, target, tol=accuracy, restart=60, maxiter=restarts, solve_method="incremental"
+        )
+        miss = jnp.linalg.norm(scaled(found) - target)
+        return inner * found * size, miss <= 10 * accuracy * jnp.linalg.norm(target)
+
+
+def _factor_dense(matrix: Float[Array, "n n"], border: Border) -> Inverse:
+    top = jnp.column_stack([matrix + jnp.diag(border.shift), border.column])
+    factors = linalg.lu_factor(jnp.vstack([top, jnp.append(border.row, border.corner)]))
+    return lambda rhs, transposed: linalg.lu_solve(factors, rhs, trans=int(transposed))
+
+
+class Dense(Jacobian):
+    matrix: Float[Array, "n n"]
+
+    @property
+    def order(self) -> int:
+        return len(self.matrix)
+
+    def apply(self, v: Vector) -> Vector:
+        return self.matrix @ v
+
+    def diagonal(self) -> Vector:
+        return jnp.diag(self.matrix)
+
+    def factor(self, border: Border) -> Inverse:
+        return _factor_dense(self.matrix, border)
+
+
+class MatrixFree(Jacobian):
+    """A Jacobian known by its products alone: the linear function that `jax.linearize` gives."""
+
+    product: Callable[[Vector], Vector]
+    size: int = eqx.field(static=True)
+
+    @property
+    def order(self) -> int:
+        return self.size
+
+    def apply(self, v: Vector) -> Vector:
+        return self.product(v)
+
+    def factor(self, border: Border) -> Inverse:
+        def column(index: Array) -> Vector:
+            return self.product(jax.nn.one_hot(index, self.size, dtype=border.row.dtype))
+
+        return _factor_dense(jax.lax.map(column, jnp.arange(self.size), batch_size=16).T, border)
+
+
+class Bipartite(Jacobian):
+    """`diag(1 / scale) @ [[diag(own_x), -upper], [-lower.T, diag(own_y)]]`.
+
+    Each good interacts with the other side only, so the larger side is eliminated in closed form.
+    """
+
+    own: Vector
+    scale: Vector
+    upper: Float[Array, "X Y"]
+    lower: Float[Array, "X Y"]
+
+    @property
+    def order(self) -> int:
+        return min(self.upper.shape)
+
+    def apply(self, v: Vector) -> Vector:
+        x, y = jnp.split(v, [len(self.upper)])
+        return (self.own * v - jnp.concatenate([self.upper @ y, x @ self.lower])) / self.scale
+
+    def diagonal(self) -> Vector:
+        return self.own / self.scale
+
+    def factor(self, border: Border) -> Inverse:
+        rows, columns = self.upper.shape
+        x, y = slice(0, rows), slice(rows, rows + columns)
+        gone, kept = (x, y) if rows >= columns else (y, x)
+        to_kept, from_gone = (self.upper, self.lower.T)
+        if rows < columns:
+            to_kept, from_gone = from_gone, to_kept
+        diagonal = self.diagonal() + border.shift
+        pivots = diagonal[gone]
+        right = jnp.column_stack([-to_kept / self.scale[gone, None], border.column[gone]])
+        below = jnp.vstack([-from_gone / self.scale[kept, None], border.row[gone]])
+        right = right / pivots[:, None]
+        corner = jnp.vstack(
+            [
+                jnp.column_stack([jnp.diag(diagonal[kept]), border.column[kept]]),
+                jnp.append(border.row[kept], border.corner),
+            ]
+        )
+        factors = linalg.lu_factor(corner - below @ right)
+
+        def solve(rhs: Bordered, transposed: bool) -> Bordered:
+            first, rest = rhs[gone], jnp.append(rhs[kept], rhs[-1])
+            if transposed:
+                rest = linalg.lu_solve(factors, rest - first @ right, trans=1)
+                first = (first - rest @ below) / pivots
+            else:
+                rest = linalg.lu_solve(factors, rest - below @ (first / pivots))
+                first = first / pivots - right @ rest
+            return jnp.concatenate([first, rest] if gone is x else [rest[:-1], first, rest[-1:]])
+
+        return solve

@@ -1,0 +1,167 @@
+"""Newton's method on the bordered system, with pseudo-transient damping when it is needed."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from eqsolve.core.arrays import limits, log_range
+from eqsolve.core.control import select, when
+from eqsolve.core.jacobians import Vector
+from eqsolve.core.normalizations import Scalar
+from eqsolve.core.problem import Iterate, Problem, largest
+from eqsolve.core.solver import Solver
+from eqsolve.core.status import INVALID_INPUT, STALLED, UNSOLVED
+from eqsolve.core.sweeps import run_sweeps
+from eqsolve.core.system import Equations
+
+_RADIUS = 2.0  # the first bound on each coordinate of a step
+_DAMPING = 0.6
+_PATIENCE = 200  # steps without real progress before giving up
+_PATIENCE_AT_ROUNDING = 12
+
+
+def reach() -> float:
+    """How far from `p` the equations `system.near(p)` are trusted."""
+    return log_range() / 7
+
+
+def ridge() -> float:
+    """Added to the Jacobian's diagonal, for blocks of goods whose links have underflowed."""
+    return 1e-13 if limits().bits == 64 else 1e-6
+
+
+class _Carry(NamedTuple):
+    state: Iterate
+    radius: Vector
+    last_step: Vector
+    damped: Bool[Array, ""]
+    best: Scalar
+    idle: Int[Array, ""]
+    done: Bool[Array, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class Newton(Solver):
+    """Newton's method on the log residuals, for any normalization.
+
+    Steps are bounded coordinate by coordinate. Once a step fails to lower the error, the
+    Jacobian's diagonal is raised in proportion to the residuals, which keeps its substitutes
+    structure and moves even a good with no supply. Large systems take matrix-free steps.
+
+    `tol` bounds the relative error of every equation; the default is 1e-10, or 2e-5 in float32.
+    """
+
+    def run(self, problem: Problem, state: Iterate) -> Iterate:
+        """Alternate between taking exponentials at the current point and stepping near it."""
+
+        def anchor(carry: _Carry) -> _Carry:
+            centre = carry.state.p
+            local = problem.system.near(centre)
+            carry = carry._replace(state=self._approach(problem, local, carry.state))
+            p = carry.state.p
+            error = problem.error(p, local.residual(p))
+            state = carry.state._replace(error=error).marked(jnp.isnan(error), INVALID_INPUT)
+            exact = local is problem.system
+
+            def going(carry: _Carry) -> Bool[Array, ""]:
+                near = exact | (largest(carry.state.p - centre) < reach())
+                return self._unfinished(carry) & near
+
+            carry = jax.lax.while_loop(
+                going,
+                lambda carry: self._step(problem, local, carry, jnp.inf if exact else reach()),
+                carry._replace(state=state, done=error <= self._aim),
+            )
+            state = carry.state
+            # Where rounding could hide an error, the next anchor checks the exact equations.
+            rounding = 4 * limits().eps * largest(state.p)
+            sure = exact | jnp.all(state.p == centre) | (state.error + rounding <= self.tolerance)
+            return carry._replace(state=state, done=sure & (state.error <= self.tolerance))
+
+        def round_(carry: _Carry) -> _Carry:
+            carry = anchor(carry)
+            failing = ~carry.done & (carry.state.status == UNSOLVED)
+            return carry._replace(state=self._refuted(problem, carry.state, failing))
+
+        zero = jnp.zeros_like(state.p)
+        no = jnp.array(False)
+        start = _Carry(state, zero + _RADIUS, zero, no, state.error + jnp.inf, state.steps * 0, no)
+        # The first round runs even with no steps left, so that the error is always measured.
+        carry = jax.lax.while_loop(
+            lambda c: self._unfinished(c) | (c.state.open & jnp.isinf(c.state.error)), round_, start
+        )
+        state = carry.state
+        state = state.marked(state.open & self._stalled(carry), STALLED)
+        return select(carry.done, state.judged(self.tolerance), state)
+
+    @property
+    def _aim(self) -> float:
+        """An error this small ends the solve at once."""
+        return self.tolerance
+
+    def _approach(self, problem: Problem, local: Equations, state: Iterate) -> Iterate:
+        return state
+
+    def _refuted(self, problem: Problem, state: Iterate, failing: Bool[Array, ""]) -> Iterate:
+        return when(failing, lambda s: s.marked(True, problem.system.refute(s.p)), state)
+
+    def _stalled(self, carry: _Carry) -> Bool[Array, ""]:
+        at_rounding = carry.best < 50 * limits().eps * jnp.maximum(largest(carry.state.p), 1)
+        return carry.idle >= jnp.where(at_rounding, _PATIENCE_AT_ROUNDING, _PATIENCE)
+
+    def _unfinished(self, carry: _Carry) -> Bool[Array, ""]:
+        state = carry.state
+        in_time = (state.steps < self.max_steps) & ~self._stalled(carry)
+        return ~carry.done & (state.status == UNSOLVED) & in_time
+
+    def _step(self, problem: Problem, local: Equations, carry: _Carry, bound: float) -> _Carry:
+        state, radius = carry.state, carry.radius
+        residual, jacobian = local.linearize(state.p)
+        damping = jnp.where(carry.damped, _DAMPING, 1e-4) * jnp.abs(residual) / radius
+        inverse = jacobian.inverse(problem.border(state.p, damping + ridge()), accuracy=1e-4)
+        wanted = inverse(-jnp.append(residual, problem.gap(state.p)), False)[:-1]
+        step = jnp.clip(wanted, -radius, radius)
+        p = state.p + step
+        error = problem.error(p, local.residual(p))
+        usable = jnp.isfinite(error)
+
+        # A coordinate that keeps pressing one way may go faster; one that turns back, slower.
+        pressing = jnp.abs(step) > radius / 2
+        turn = step * carry.last_step
+        factor = jnp.where(pressing, jnp.where(turn > 0, 1.5, jnp.where(turn < 0, 0.5, 1)), 1)
+        radius = jnp.minimum(radius * jnp.where(usable, factor, 0.25), bound)
+        progress = error < 0.9 * carry.best
+        moved = select(usable, state._replace(p=p, error=error), state)
+        return _Carry(
+            state=moved.counted(moved.error),
+            radius=radius,
+            last_step=jnp.where(usable, step, 0),
+            damped=carry.damped | ~(error < state.error),
+            best=jnp.where(progress, error, carry.best),
+            idle=jnp.where(progress, 0, carry.idle + 1),
+            done=(error <= self._aim) | (jnp.maximum(error, state.error) <= self.tolerance),
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class SweepsThenNewton(Newton):
+    """The model's closed-form sweeps first, then Newton's method for whatever they leave."""
+
+    def _approach(self, problem: Problem, local: Equations, state: Iterate) -> Iterate:
+        sweep = local.sweep()
+        if sweep is None:
+            return state
+        max_steps: Array | int = jnp.where(jnp.isinf(state.error), self.max_steps, 0)
+        return run_sweeps(problem, sweep, state, (self.tolerance, max_steps), reach())
+
+
+@dataclasses.dataclass(frozen=True)
+class PolishedNewton(Newton):
+    """Newton's method with one step beyond `tol`, so that an optimiser sees no solver noise."""
+
+    @property
+    def _aim(self) -> float:
+        return self.tolerance * 1e-3

@@ -1,0 +1,114 @@
+"""A system together with its normalization, and a solver's progress on it."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from eqsolve.core.jacobians import Border, Bordered, Vector
+from eqsolve.core.normalizations import AbstractNormalization, Pin, Scalar
+from eqsolve.core.status import CONVERGED, INVALID_INPUT, STALLED, UNSOLVED
+from eqsolve.core.system import System
+
+
+class Iterate(NamedTuple):
+    p: Vector
+    error: Scalar
+    steps: Int[Array, ""]
+    status: Int[Array, ""]
+    history: Float[Array, "recorded"]  # of length 0 unless it was asked for
+
+    @property
+    def open(self) -> Bool[Array, ""]:
+        """Whether another method might still solve this market."""
+        return (self.status == UNSOLVED) | (self.status == STALLED)
+
+    def counted(self, error: Scalar, steps: int | Array = 1) -> "Iterate":
+        """After some more steps, the last of which left this error."""
+        after = self._replace(steps=self.steps + steps)
+        if not len(self.history):
+            return after
+        return after._replace(history=self.history.at[after.steps].set(error, mode="drop"))
+
+    def marked(self, condition: Bool[Array, ""] | bool, status: int | Array) -> "Iterate":
+        return self._replace(status=jnp.where(condition, status, self.status).astype(jnp.int32))
+
+    def judged(self, tol: float) -> "Iterate":
+        return self.marked(self.open & (self.error <= tol), CONVERGED)
+
+
+class Problem(eqx.Module):
+    system: System
+    # None for a system with an outside option, whose solution is unique as it stands.
+    normalization: AbstractNormalization | None
+
+    def level(self, p: Vector) -> Scalar:
+        assert self.normalization is not None
+        return self.normalization.level(self.system.prices(p), self.system)
+
+    def gap(self, p: Vector) -> Scalar:
+        """ψ(p) − K."""
+        if self.normalization is None:
+            return jnp.zeros((), p.dtype)
+        return self.level(p) - self.normalization.value
+
+    def equations(self, p: Vector) -> Bordered:
+        return jnp.append(self.system.residual(p), self.gap(p))
+
+    def error(self, p: Vector, residual: Vector) -> Scalar:
+        """The largest relative error in any equation, the normalization included."""
+        value = 0.0 if self.normalization is None else self.normalization.value
+        errors = jnp.append(residual, self.gap(p) / jnp.maximum(jnp.abs(value), 1))
+        return largest(errors)
+
+    def border(self, p: Vector, shift: Vector | float) -> Border:
+        active = self.system.active
+        shift = jnp.where(active, shift, 1).astype(p.dtype)
+        if self.normalization is None:
+            return Border(shift, jnp.zeros_like(p), jnp.zeros_like(p), 1.0)
+        return Border(shift, active.astype(p.dtype), jax.grad(self.gap)(p), 0.0)
+
+    def shifted(self, p: Vector) -> Vector:
+        """`p` with every good moved by the one amount that meets the normalization."""
+        if self.normalization is None:
+            return p
+        direction = self.system.active.astype(p.dtype)
+        if self.normalization.shifts_linearly and not self.system.bounded:
+            gap, slope = jax.jvp(self.gap, (p,), (direction,))
+            return p - direction * gap / slope
+
+        def improve(round_: Array, p: Vector) -> Vector:
+            gap, slope = jax.jvp(self.gap, (p,), (direction,))
+            moved = p - direction * jnp.clip(gap / slope, -(2.0**round_), 2.0**round_)
+            return jnp.where(jnp.abs(self.gap(moved)) < jnp.abs(gap), moved, p)
+
+        return jax.lax.fori_loop(0, 10, improve, p)
+
+    def begin(self, init: Vector | None, recorded: int = 0) -> Iterate:
+        """The first iterate. Entries of `init` that are not finite take the default start."""
+        p = self.system.start()
+        if init is not None:
+            given = self.system.coordinates(init)
+            p = jnp.where(jnp.isfinite(given), given, p)
+        p = self.shifted(jnp.where(self.system.active, p, 0))
+        state = Iterate(
+            p=p,
+            error=jnp.full((), jnp.inf, p.dtype),
+            steps=jnp.zeros((), jnp.int32),
+            status=self.system.screen().astype(jnp.int32),
+            history=jnp.full(recorded, jnp.nan, p.dtype),
+        )
+        if recorded:
+            state = state.counted(self.error(p, self.system.residual(p)), 0)
+        if isinstance(self.normalization, Pin):
+            pinned = self.normalization.mask(len(p)) & self.system.active
+            state = state.marked(~pinned.any(), INVALID_INPUT)
+        return state
+
+
+def largest(values: Float[Array, "n"]) -> Scalar:
+    """The largest absolute value, or NaN if there is one; a vectorised `max` can lose a NaN."""
+    worst = jnp.max(jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values)))
+    return jnp.where(worst == jnp.inf, jnp.nan, worst)

@@ -1,0 +1,74 @@
+"""Many scalar equations at once, solved by safeguarded Newton steps and differentiable."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from eqsolve.core.arrays import limits
+from eqsolve.core.implicit import attach
+
+_MOST_STEPS = 200
+
+
+class Separable(eqx.Module):
+    """Equations in which each entry depends on its own unknown alone, and rises through zero."""
+
+    @abc.abstractmethod
+    def equations(self, x: Array) -> Array: ...
+
+    def with_slope(self, x: Array) -> tuple[Array, Array]:
+        return jax.jvp(self.equations, (x,), (jnp.ones_like(x),))
+
+    def solve_linearized(self, x: Array, rhs: Array) -> Array:
+        slope = self.with_slope(x)[1]
+        return rhs / jnp.where(slope == 0, jnp.inf, slope)
+
+
+def bracketed_roots(equations: Separable, low: Array, high: Array, guess: Array) -> Array:
+    """The roots between `low` and `high`. An entry with `low == high` stays there."""
+    fixed, low, high, guess = jax.lax.stop_gradient((equations, low, high, guess))
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, low, high, last, live, count = carry
+        value, slope = fixed.with_slope(x)
+        low, high = jnp.where(value <= 0, x, low), jnp.where(value < 0, high, x)
+        newton = x - value / slope
+        # Bisect whenever Newton leaves the bracket or stops halving its step.
+        good = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) <= last / 2)
+        moved = jnp.where(live, jnp.where(good, newton, (low + high) / 2), x)
+        last = jnp.abs(moved - x)
+        enough = jnp.where(good, limits().eps ** 0.55, 4 * limits().eps) * (1 + jnp.abs(x))
+        return moved, low, high, last, live & (last > enough), count + 1
+
+    def going(carry: tuple[Array, ...]) -> Bool[Array, ""]:
+        return carry[4].any() & (carry[5] < _MOST_STEPS)
+
+    guess = jnp.where((guess >= low) & (guess <= high), guess, (low + high) / 2)
+    start = (guess, low, high, 2 * (high - low), high > low, jnp.array(0))
+    return attach(equations, jax.lax.while_loop(going, step, start)[0])
+
+
+def unbracketed_roots(equations: Separable, guess: Array) -> Array:
+    """The roots, searched for outwards from `guess`. An entry that has none is NaN."""
+    fixed, guess = jax.lax.stop_gradient((equations, guess))
+    direction = jnp.where(fixed.equations(guess) > 0, -1.0, 1.0)
+
+    def widen(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        near, width, found, count = carry
+        value = direction * fixed.equations(near + direction * width)
+        found |= value >= 0
+        near = jnp.where(~found & (value < 0), near + direction * width, near)
+        # A NaN marks the edge of the function's domain, which is approached by halves.
+        width = jnp.where(found, width, jnp.where(jnp.isnan(value), width / 2, 2 * width))
+        return near, width, found, count + 1
+
+    start = (guess, jnp.ones_like(guess), jnp.zeros(guess.shape, bool), jnp.array(0))
+    near, width, found, _ = jax.lax.while_loop(
+        lambda carry: ~carry[2].all() & (carry[3] < _MOST_STEPS / 2), widen, start
+    )
+    far = jnp.where(found, near + direction * width, near)
+    roots = bracketed_roots(equations, jnp.minimum(near, far), jnp.maximum(near, far), near)
+    return roots * jnp.where(found, 1, jnp.nan)

@@ -1,0 +1,108 @@
+"""What a model tells the core about its equations."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from eqsolve.core.jacobians import Dense, Jacobian, MatrixFree, Vector, dense_limit
+from eqsolve.core.status import UNSOLVED
+
+# One cheap pass over the goods: the next point, and an estimate of the error at the last one.
+Sweep = Callable[[Vector], tuple[Vector, Float[Array, ""]]]
+
+
+class Equations(eqx.Module):
+    """Residuals, with their Jacobian."""
+
+    @abc.abstractmethod
+    def residual(self, p: Vector) -> Vector:
+        """The relative excess supply of each good, in logs where that is possible.
+
+        It rises with the good's own price and falls with the others. A good that is not active
+        has a residual of zero and affects nothing.
+        """
+
+    def linearize(self, p: Vector) -> tuple[Vector, Jacobian]:
+        residual, product = jax.linearize(self.residual, p)
+        if len(p) > dense_limit():
+            return residual, MatrixFree(product, len(p))
+        return residual, Dense(jax.vmap(product, out_axes=1)(jnp.eye(len(p), dtype=p.dtype)))
+
+    def sweep(self) -> Sweep | None:
+        """A closed-form coordinate update, if the model has one."""
+        return None
+
+
+class System(Equations):
+    """One market's Q(p) = q. Subclasses override whatever their structure makes cheaper."""
+
+    @property
+    @abc.abstractmethod
+    def active(self) -> Bool[Array, "n"]:
+        """The goods that take part; the others are padding, empty or unavailable."""
+
+    @abc.abstractmethod
+    def start(self) -> Vector: ...
+
+    @property
+    def invariant(self) -> bool:
+        """Whether Q(p + t) = Q(p) is known to hold for every number t."""
+        return False
+
+    @property
+    def bounded(self) -> bool:
+        """Whether `prices` is anything but the identity."""
+        return False
+
+    @property
+    def cost(self) -> int:
+        """Roughly the arithmetic in one call of `own_residual`; it caps the last resort."""
+        return len(self.active) ** 3
+
+    @property
+    def first_side(self) -> Bool[Array, "n"]:
+        """The goods on the first side of a two-sided market."""
+        return jnp.zeros_like(self.active)
+
+    def prices(self, p: Vector) -> Vector:
+        """The prices at a point of the unbounded coordinates in which the solvers work."""
+        return p
+
+    def coordinates(self, prices: Vector) -> Vector:
+        """The inverse of `prices`."""
+        return prices
+
+    def near(self, p: Vector) -> Equations:
+        """The same equations, with their exponentials taken once at `p`.
+
+        They need only hold within `newton.reach()` of `p`, where nothing overflows.
+        """
+        return self
+
+    def own_residual(self, p: Vector, own: Vector) -> Vector:
+        """Each good's residual when it alone moves from `p` to its entry of `own`."""
+
+        def moved(good: Int[Array, ""]) -> Float[Array, ""]:
+            return self.residual(jnp.where(jnp.arange(len(p)) == good, own, p))[good]
+
+        return jax.lax.map(moved, jnp.arange(len(p)), batch_size=len(p) if len(p) <= 64 else 8)
+
+    def groups(self) -> tuple[Int[Array, "n"], int]:
+        """Labels such that goods with one label do not interact, and the number of labels."""
+        return jnp.arange(len(self.active)), len(self.active)
+
+    def screen(self) -> Int[Array, ""]:
+        """The status that the inputs alone decide; `UNSOLVED` if they are fit to solve."""
+        return jnp.array(UNSOLVED)
+
+    def refute(self, p: Vector) -> Int[Array, ""]:
+        """The status that a failing iterate proves; `UNSOLVED` if it proves nothing."""
+        return jnp.array(UNSOLVED)
+
+    def horizon(self) -> Float[Array, ""] | None:
+        """For a Q that saturates, a price that is as good as infinite."""
+        return None

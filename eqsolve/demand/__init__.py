@@ -1,0 +1,1 @@
+"""Discrete choice: demand maps, their inversion, and their estimators."""

@@ -1,0 +1,1 @@
+"""Optimisation through equilibria, covariances, and the result of a fit."""

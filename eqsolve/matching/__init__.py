@@ -1,0 +1,1 @@
+"""Two-sided matching: equilibria, identification and likelihoods."""

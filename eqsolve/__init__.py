@@ -9,3 +9,11 @@ from eqsolve.core.status import Status
 from eqsolve.core.supply import solve
 from eqsolve.matching.functions import ETU, ITU, LTU, NTU, TU, MatchingFunction
 from eqsolve.matching.match import match
+from eqsolve.demand.characteristics import PureCharacteristics
+from eqsolve.demand.independent import Independent
+from eqsolve.demand.invert import invert
+from eqsolve.demand.logit import Logit, MixedLogit, NestedLogit
+from eqsolve.demand.narum import NARUM, Draws
+from eqsolve.demand.probit import Probit
+from eqsolve.demand.quadrature import GaussHermite, Sobol
+from eqsolve.demand.shared import Shared

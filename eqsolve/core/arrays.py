@@ -39,10 +39,14 @@ def log_range() -> float:
     return float(np.log(limits().max))
 
 
+def vanishing() -> float:
+    """A ratio that counts as zero; large enough that second derivatives, 1/x², stay finite."""
+    return float(limits().tiny) ** 0.45
+
+
 def safe_log(x: Array) -> Array:
-    """`log(x)`, finite and flat where `x` has underflowed. NaN stays NaN."""
-    floor = limits().tiny ** 0.45  # so that second derivatives, 1/x², stay finite too
-    return jnp.log(jnp.where(x < floor, floor, x))
+    """`log(x)`, finite and flat where `x` has vanished. NaN stays NaN."""
+    return jnp.log(jnp.where(x < vanishing(), vanishing(), x))
 
 
 def as_array(value: Any, name: str = "An argument") -> Any:

@@ -2,16 +2,19 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from eqsolve.core.arrays import limits
-from eqsolve.core.control import select, when
+from eqsolve.core.control import one_by_one, select, when
 from eqsolve.core.jacobi import Jacobi
+from eqsolve.core.jacobians import Vector
 from eqsolve.core.newton import SweepsThenNewton
 from eqsolve.core.problem import Iterate, Problem, largest
 from eqsolve.core.saturation import follow_curve
 from eqsolve.core.solver import Solver
-from eqsolve.core.status import UNSOLVED
+from eqsolve.core.status import INVALID_INPUT, UNSOLVED
 
 _NEWTON_STEPS = 1500
 _LAST_RESORT_WORK = 3e8  # sweeps times their cost, so that a hopeless market ends in seconds
@@ -35,28 +38,44 @@ class Auto(Solver):
     def first_stage(self) -> Solver:
         return SweepsThenNewton(tol=self.tol, max_steps=min(self.max_steps, _NEWTON_STEPS))
 
+    def _from_two_starts(self, problem: Problem, state: Iterate) -> Iterate:
+        """The first stage; if it fails from the caller's start, again from the model's own."""
+        own = problem.begin(None)
+
+        def attempt(carry: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
+            last, again, _ = carry
+            begun = select(again, own._replace(steps=last.steps, history=last.history), last)
+            found = self.first_stage().run(problem, begun)
+            failed = found.open | ((found.status == INVALID_INPUT) & own.open)
+            retry = failed & ~again & jnp.any(own.p != state.p) & (found.steps < self.max_steps)
+            return found, retry, retry
+
+        start = state, jnp.array(False), jnp.array(True)
+        return jax.lax.while_loop(lambda carry: carry[2], attempt, start)[0]
+
     def run(self, problem: Problem, state: Iterate) -> Iterate:
         start = state.p
-        state = self.first_stage().run(problem, state)
-        rule = problem.normalization
-        if rule is not None and not rule.unbounded and problem.system.horizon() is not None:
-            state = when(
-                state.open & (state.steps < self.max_steps),
-                lambda state: follow_curve(problem, state, self.tolerance),
-                state,
-            )
+        state = self._from_two_starts(problem, state)
+        return one_by_one(self._may_go_on(state), self._fall_back, (problem, start), state)
 
-        def last_resort(state: Iterate) -> Iterate:
-            sweeps = min(self.max_steps, max(int(_LAST_RESORT_WORK / problem.system.cost), 20))
-            allowed = jnp.minimum(sweeps, self.max_steps - state.steps)
-            # Jacobi stops at a fixed count, so its counter starts with only `allowed` left.
-            fresh = Iterate(start, state.error, sweeps - allowed, state.status, state.history[:0])
-            jacobi = Jacobi(tol=self.tol, max_steps=sweeps)
-            found = jacobi.run(problem, fresh.marked(True, UNSOLVED))
-            keep = found.open & ~(found.error < state.error)
-            ended = select(keep, state, state._replace(p=found.p, error=found.error))
-            return ended.marked(True, found.status).counted(ended.error, found.steps - fresh.steps)
-
+    def _may_go_on(self, state: Iterate) -> Array:
         # No method gets below the rounding error of the residuals.
         at_rounding = state.error < 50 * limits().eps * jnp.clip(largest(state.p), 1, 1e8)
-        return when(state.open & ~at_rounding & (state.steps < self.max_steps), last_resort, state)
+        return state.open & ~at_rounding & (state.steps < self.max_steps)
+
+    def _fall_back(self, operand: tuple[Problem, Vector], state: Iterate) -> Iterate:
+        problem, start = operand
+        rule = problem.normalization
+        if rule is not None and not rule.unbounded and problem.system.horizon() is not None:
+            state = follow_curve(problem, state, self.tolerance)
+        return when(self._may_go_on(state), lambda s: self._last_resort(problem, start, s), state)
+
+    def _last_resort(self, problem: Problem, start: Vector, state: Iterate) -> Iterate:
+        sweeps = min(self.max_steps, max(int(_LAST_RESORT_WORK / problem.system.cost), 20))
+        allowed = jnp.minimum(sweeps, self.max_steps - state.steps)
+        # Jacobi stops at a fixed count, so its counter starts with only `allowed` left.
+        fresh = Iterate(start, state.error, sweeps - allowed, state.status, state.history[:0])
+        found = Jacobi(tol=self.tol, max_steps=sweeps).run(problem, fresh.marked(True, UNSOLVED))
+        no_better = found.open & ~(found.error < state.error / 2)
+        ended = select(no_better, state, found._replace(steps=state.steps, history=state.history))
+        return ended.counted(ended.error, found.steps - fresh.steps)

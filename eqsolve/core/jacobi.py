@@ -1,6 +1,7 @@
 """The paper's coordinate methods: find a subsolution, then climb to the equilibrium."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -65,6 +66,7 @@ class _Seek(NamedTuple):
     residual: Vector
     attempt: Int[Array, ""]
     count: Int[Array, ""]
+    spent: Int[Array, ""]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,22 +85,24 @@ class Jacobi(Solver):
             return self._pinned(problem, state)
         inner = dataclasses.replace(self, tol=self.tolerance / 4)
         budget = Budget(self.tolerance, self.max_steps, counts_inner_steps=True)
-        return dichotomy(problem, state, inner._pinned, budget)
+        # Each pin needs a new subsolution, and that work too must count towards the limit.
+        return dichotomy(problem, state, functools.partial(inner._pinned, count_all=True), budget)
 
     def _sweep(
         self, problem: Problem, p: Vector, direction: Vector, width: Vector
     ) -> tuple[Vector, Mask]:
         return bracketed_search(lambda t: problem.system.own_residual(p, t), p, direction, width)
 
-    def _pinned(self, problem: Problem, state: Iterate) -> Iterate:
+    def _pinned(self, problem: Problem, state: Iterate, count_all: bool = False) -> Iterate:
         system, tol, pin = problem.system, self.tolerance, problem.normalization
         free, p = system.active, state.p
         if isinstance(pin, Pin):
             free &= ~pin.mask(len(p))
             p = jnp.where(pin.mask(len(p)), system.coordinates(jnp.full_like(p, pin.value)), p)
-        p, residual = self._one_sided_start(problem, p, free, state.status == UNSOLVED)
+        allowed = self.max_steps - state.steps if count_all else _SWEEPS.sum() + 8
+        p, residual, spent = self._one_sided_start(problem, p, free, allowed * state.open)
         error = problem.error(p, residual)
-        state = state._replace(p=p, error=error).counted(error, 0)
+        state = state._replace(p=p, error=error).counted(error, spent * count_all)
         state = state.marked(jnp.isnan(error), INVALID_INPUT)
 
         def climb(carry: tuple[Iterate, Vector, Vector]) -> tuple[Iterate, Vector, Vector]:
@@ -125,9 +129,12 @@ class Jacobi(Solver):
         return state.marked((state.error > tol) & (verdict != UNSOLVED), verdict)
 
     def _one_sided_start(
-        self, problem: Problem, start: Vector, free: Mask, wanted: Bool[Array, ""]
-    ) -> tuple[Vector, Vector]:
-        """A subsolution if one is found, else a supersolution, else `start`; with its residual."""
+        self, problem: Problem, start: Vector, free: Mask, allowed: Int[Array, ""]
+    ) -> tuple[Vector, Vector, Array]:
+        """A subsolution if one is found, else a supersolution, else `start`.
+
+        Its residual comes back too, and the sweeps spent out of those `allowed`.
+        """
         system, tries = problem.system, len(_SIDES)
         first = system.residual(start)
         scale = jnp.minimum(largest(first), 1)  # a warm start is spoilt as little as possible
@@ -138,7 +145,7 @@ class Jacobi(Solver):
 
         def going(seek: _Seek) -> Bool[Array, ""]:
             wrong = free & (settings(seek)[0] * seek.residual > self.tolerance)
-            return wanted & (seek.attempt < tries) & wrong.any()
+            return (seek.spent < allowed) & (seek.attempt < tries) & wrong.any()
 
         def retreat(seek: _Seek) -> _Seek:
             side, margin, sweeps = settings(seek)
@@ -154,12 +161,13 @@ class Jacobi(Solver):
             failed = lost.any() | (seek.count >= sweeps) | jnp.isnan(residual).any()
             return select(
                 failed,
-                _Seek(start, first, seek.attempt + 1, seek.count * 0),
-                _Seek(p, residual, seek.attempt, seek.count + 1),
+                _Seek(start, first, seek.attempt + 1, seek.count * 0, seek.spent + 1),
+                _Seek(p, residual, seek.attempt, seek.count + 1, seek.spent + 1),
             )
 
         zero = jnp.zeros((), jnp.int32)
-        return jax.lax.while_loop(going, retreat, _Seek(start, first, zero, zero))[:2]
+        seek = jax.lax.while_loop(going, retreat, _Seek(start, first, zero, zero, zero))
+        return seek.p, seek.residual, seek.spent
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,13 +1,14 @@
 """Newton's method on the bordered system, with pseudo-transient damping when it is needed."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from eqsolve.core.arrays import limits, log_range
+from eqsolve.core.arrays import limits, log_range, vanishing
 from eqsolve.core.control import select, when
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import Scalar
@@ -36,6 +37,7 @@ def ridge() -> float:
 class _Carry(NamedTuple):
     state: Iterate
     radius: Vector
+    fraction: Scalar
     last_step: Vector
     damped: Bool[Array, ""]
     best: Scalar
@@ -88,7 +90,8 @@ class Newton(Solver):
 
         zero = jnp.zeros_like(state.p)
         no = jnp.array(False)
-        start = _Carry(state, zero + _RADIUS, zero, no, state.error + jnp.inf, state.steps * 0, no)
+        one = jnp.ones_like(state.error)
+        start = _Carry(state, zero + _RADIUS, one, zero, no, one * jnp.inf, state.steps * 0, no)
         # The first round runs even with no steps left, so that the error is always measured.
         carry = jax.lax.while_loop(
             lambda c: self._unfinished(c) | (c.state.open & jnp.isinf(c.state.error)), round_, start
@@ -123,23 +126,26 @@ class Newton(Solver):
         damping = jnp.where(carry.damped, _DAMPING, 1e-4) * jnp.abs(residual) / radius
         inverse = jacobian.inverse(problem.border(state.p, damping + ridge()), accuracy=1e-4)
         wanted = inverse(-jnp.append(residual, problem.gap(state.p)), False)[:-1]
-        step = jnp.clip(wanted, -radius, radius)
+        step = carry.fraction * jnp.clip(wanted, -radius, radius)
         p = state.p + step
         error = problem.error(p, local.residual(p))
-        usable = jnp.isfinite(error)
+        # Where a good's supply vanishes the Jacobian says nothing, so no step may lead back there.
+        lost = -math.log(vanishing()) - 1
+        usable = jnp.isfinite(error) & ((error < lost) | (state.error >= lost))
 
         # A coordinate that keeps pressing one way may go faster; one that turns back, slower.
         pressing = jnp.abs(step) > radius / 2
         turn = step * carry.last_step
         factor = jnp.where(pressing, jnp.where(turn > 0, 1.5, jnp.where(turn < 0, 0.5, 1)), 1)
-        radius = jnp.minimum(radius * jnp.where(usable, factor, 0.25), bound)
+        radius = jnp.minimum(radius * jnp.where(usable, factor, 1), bound)
         progress = error < 0.9 * carry.best
         moved = select(usable, state._replace(p=p, error=error), state)
         return _Carry(
             state=moved.counted(moved.error),
             radius=radius,
+            fraction=jnp.where(usable, jnp.minimum(2 * carry.fraction, 1), carry.fraction / 4),
             last_step=jnp.where(usable, step, 0),
-            damped=carry.damped | ~(error < state.error),
+            damped=carry.damped | (usable & (error >= state.error)),
             best=jnp.where(progress, error, carry.best),
             idle=jnp.where(progress, 0, carry.idle + 1),
             done=(error <= self._aim) | (jnp.maximum(error, state.error) <= self.tolerance),
@@ -155,7 +161,8 @@ class SweepsThenNewton(Newton):
         if sweep is None:
             return state
         max_steps: Array | int = jnp.where(jnp.isinf(state.error), self.max_steps, 0)
-        return run_sweeps(problem, sweep, state, (self.tolerance, max_steps), reach())
+        bound = jnp.inf if local is problem.system else reach()
+        return run_sweeps(problem, sweep, state, (self.tolerance, max_steps), bound)
 
 
 @dataclasses.dataclass(frozen=True)

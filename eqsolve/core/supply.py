@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from eqsolve.core.arrays import as_array, as_vector, concrete, limits, working_dtype
+from eqsolve.core.arrays import as_array, as_vector, concrete, limits, vanishing, working_dtype
 from eqsolve.core.auto import Auto
 from eqsolve.core.domain import Box, checked_box
 from eqsolve.core.equilibrium import Options, Report, Result, deliver
@@ -57,7 +57,7 @@ class Supply(System):
         # A target of zero has no scale of its own, and borrows the largest.
         scale = jnp.where(size > 0, size, jnp.where(size.max() > 0, size.max(), 1))
         ratio = supplied / jnp.where(size > 0, target, 1)
-        in_logs = (size > 0) & (ratio > limits().tiny ** 0.45)
+        in_logs = (size > 0) & (ratio > vanishing())
         logs = jnp.sign(target) * jnp.log(jnp.where(in_logs, ratio, 1))
         return jnp.where(in_logs, logs, (supplied - target) / scale)
 

@@ -1,0 +1,110 @@
+"""`invert`: the mean utilities that reproduce observed shares."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from eqsolve.core.arrays import as_mask, as_vector, rounding_gap
+from eqsolve.core.auto import Auto
+from eqsolve.core.equilibrium import Options, Report, Result, deliver
+from eqsolve.core.errors import InputError, NoEquilibriumError, listing, raise_problems
+from eqsolve.core.jacobians import Vector
+from eqsolve.core.normalizations import AbstractNormalization, Pin, checked_normalization
+from eqsolve.core.problem import Problem
+from eqsolve.core.solver import Solver
+from eqsolve.core.supply import checked_init
+from eqsolve.demand.base import DemandMap, Goods
+from eqsolve.demand.system import Inversion
+
+
+class Inverted(Result):
+    """What `invert` returns: `delta` (-inf for an unavailable good), and how the solve went."""
+
+    delta: Goods
+
+    def __repr__(self) -> str:
+        return self._describe(delta=self.delta)
+
+
+def checked_map(demand: object, size: int) -> DemandMap:
+    if not isinstance(demand, DemandMap):
+        raise InputError(
+            "Expected a demand map such as eq.Logit() or eq.NARUM(utility, shocks), but got "
+            f"{demand!r:.60}."
+        )
+    return demand.checked(size)
+
+
+def invert(
+    demand: DemandMap,
+    shares: ArrayLike,
+    *,
+    normalization: AbstractNormalization = Pin(0, 0.0),
+    available: ArrayLike | None = None,
+    solver: Solver = Auto(),
+    init: Inverted | ArrayLike | None = None,
+    throw: bool = True,
+    history: bool = False,
+) -> Inverted:
+    """Find the `delta` at which `demand.shares(delta)` equals `shares`.
+
+    The result is differentiable, to any order, in the map's parameters, the shares and `K`.
+
+    Args:
+        demand: `Logit`, `NestedLogit`, `MixedLogit`, `Probit`, `PureCharacteristics` or `NARUM`.
+        shares: One positive share per good, the outside good's first. They sum to one; a gap of
+            under one part in a million is taken for rounding, and rescaled away.
+        normalization: Acts on `delta`. For a NARUM it changes more than the level.
+        available: A mask of the goods on offer. The others have a share of zero.
+        solver: The method, with its `tol` and `max_steps`.
+        init: Where to start: an earlier result, or a `delta`.
+        throw: If true, a failure raises, or gives NaN under `jit` and `vmap`. If false, the last
+            iterate comes back with its status.
+        history: Record the residual after each step, in `.history`.
+    """
+    observed = as_vector(shares, "shares")
+    size = len(observed)
+    mask = np.ones(size, bool) if available is None else as_mask(available, "available", (size,))
+    system = Inversion(checked_map(demand, size), observed, mask)  # type: ignore[arg-type]
+    return deliver(
+        Problem(system, checked_normalization(normalization, size)),
+        checked_init(init.delta if isinstance(init, Inverted) else init, size),
+        Options(solver, throw, history),
+        _finish,
+        explain,
+    )
+
+
+def _finish(system: Inversion, p: Vector, report: Report) -> Inverted:
+    return Inverted(report, jnp.where(system.available | jnp.isnan(p), p, -jnp.inf))
+
+
+def explain(problem: Problem) -> None:
+    """Raise if the inputs show why the inversion failed."""
+    system = problem.system
+    assert isinstance(system, Inversion)
+    shares, available = np.asarray(system.observed), np.asarray(system.available)
+    problems = []
+    if (bad := np.flatnonzero(available & ~(shares > 0))).size:
+        problems.append(
+            f"The shares of goods {listing(bad)} are zero, negative or NaN, which no finite delta "
+            "gives. Leave those goods out with available=."
+        )
+    if (bad := np.flatnonzero(~available & (shares > 0))).size:
+        problems.append(f"Goods {listing(bad)} are not available, so their shares must be zero.")
+    if abs((total := shares[available].sum()) - 1) > rounding_gap():
+        remedy = "Put the outside good's share in front, or rescale them."
+        if abs(total - 100) < 1:
+            remedy = "They look like percentages: divide them by 100."
+        problems.append(f"The shares sum to {total:.10g}, but must sum to one. {remedy}")
+    rule, mass = problem.normalization, system.demand.mass()
+    if isinstance(rule, Pin) and not available[rule.index]:
+        problems.append(f"{rule} pins a good that is not available. Pin another, or use eq.Mean.")
+    if mass is not None and mass != 1 and not available[0]:
+        problems.append("With no good 0 to take the rest, the weights must sum to one.")
+    raise_problems(problems + system.demand.faults(available))
+    if mass is not None and system.target[0] <= 0:
+        raise NoEquilibriumError(
+            f"The consumers' weights sum to {float(mass):.6g}, which cannot supply inside shares "
+            f"that sum to {1 - shares[0]:.6g}. Scale the weights to sum to one."
+        )

@@ -1,0 +1,136 @@
+"""Demand inversion as a supply system, with p = delta and q = the shares."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from eqsolve.core.arrays import rounding_gap, safe_log
+from eqsolve.core.jacobians import Border, Dense, Inverse, Jacobian, Vector
+from eqsolve.core.problem import largest
+from eqsolve.core.status import INVALID_INPUT, NO_EQUILIBRIUM, UNSOLVED
+from eqsolve.core.system import Equations, Sweep, System
+from eqsolve.demand.base import Available, Choices, Consumers, DemandMap, Goods
+
+
+def _log_ratio(shares: Goods, target: Goods, available: Available) -> Goods:
+    return safe_log(jnp.where(available, shares / target, 1))
+
+
+class _LogitJacobian(Jacobian):
+    """`diag(own) − diag(1 / scale) @ choices.T @ diag(weights) @ choices`, kept as its factors."""
+
+    choices: Choices
+    weights: Consumers
+    own: Goods
+    scale: Goods
+
+    @property
+    def order(self) -> int:
+        return len(self.own)
+
+    def apply(self, v: Vector) -> Vector:
+        return self.own * v - (self.weights * (self.choices @ v)) @ self.choices / self.scale
+
+    def factor(self, border: Border) -> Inverse:
+        cross = (self.weights[:, None] * self.choices).T @ self.choices
+        return Dense(jnp.diag(self.own) - cross / self.scale[:, None]).factor(border)
+
+
+def _linearized(
+    choices: Choices, weights: Consumers, target: Goods, available: Available
+) -> tuple[Vector, Jacobian]:
+    shares = weights @ choices
+    residual = _log_ratio(shares, target, available)
+    scale = target * jnp.exp(residual)  # the shares, but never zero
+    return residual, _LogitJacobian(choices, weights, shares / scale, scale)
+
+
+class _LogitKernel(Equations):
+    """A mixture of logits near an anchor: its probabilities there, rescaled by good."""
+
+    choices: Choices
+    weights: Consumers
+    anchor: Goods
+    target: Goods
+    available: Available
+
+    def residual(self, p: Vector) -> Vector:
+        odds = jnp.exp(p - self.anchor)
+        shares = odds * ((self.weights / (self.choices @ odds)) @ self.choices)
+        return _log_ratio(shares, self.target, self.available)
+
+    def linearize(self, p: Vector) -> tuple[Vector, Jacobian]:
+        odds = jnp.exp(p - self.anchor)
+        choices = self.choices * odds * (1 / (self.choices @ odds))[:, None]
+        return _linearized(choices, self.weights, self.target, self.available)
+
+    def sweep(self) -> Sweep:
+        # Berry's contraction with the outside good free to move too. That is Sinkhorn's
+        # iteration, which a small outside share does not slow down.
+        def sweep(p: Vector) -> tuple[Vector, Array]:
+            residual = self.residual(p)
+            return p - residual, largest(residual)
+
+        return sweep
+
+
+class Inversion(System):
+    demand: DemandMap
+    observed: Goods
+    available: Available
+
+    @property
+    def active(self) -> Bool[Array, "n"]:
+        return self.available
+
+    @property
+    def invariant(self) -> bool:
+        return self.demand.invariant
+
+    @property
+    def cost(self) -> int:
+        return len(self.observed) ** 2 * self.demand.nodes_per_good * 10
+
+    @property
+    def target(self) -> Goods:
+        """The shares among the weighted consumers, rescaled past any rounding in their sum."""
+        shares = jnp.where(self.available, self.observed, 0)
+        shares = shares / shares.sum()
+        if (mass := self.demand.mass()) is not None:
+            shares = (shares - (jnp.arange(len(shares)) == 0) * (1 - mass)) / mass
+        return jnp.where(self.available, shares, 1)
+
+    def residual(self, p: Vector) -> Vector:
+        return _log_ratio(self.demand.probabilities(p, self.available), self.target, self.available)
+
+    def linearize(self, p: Vector) -> tuple[Vector, Jacobian]:
+        if (mixture := self.demand.logit_choices(p, self.available)) is None:
+            return super().linearize(p)
+        return _linearized(*mixture, self.target, self.available)
+
+    def near(self, p: Vector) -> Equations:
+        if (mixture := self.demand.logit_choices(p, self.available)) is None:
+            return self
+        return _LogitKernel(*mixture, p, self.target, self.available)
+
+    def sweep(self) -> Sweep | None:
+        if (inverse := self.demand.inverse(self.target, self.available)) is None:
+            return None
+
+        def sweep(p: Vector) -> tuple[Vector, Array]:
+            solution = inverse(p)
+            return solution, largest(solution - p)
+
+        return sweep
+
+    def start(self) -> Vector:
+        start = self.demand.start(jnp.log(self.target), self.available)
+        return jnp.where(jnp.isfinite(start), start, 0)
+
+    def screen(self) -> Int[Array, ""]:
+        valid = jnp.all(jnp.where(self.available, self.observed > 0, ~(self.observed > 0)))
+        total = jnp.sum(self.observed, where=self.available)
+        valid &= (jnp.abs(total - 1) <= rounding_gap()) & self.demand.in_range(self.available)
+        if (mass := self.demand.mass()) is not None:
+            valid &= self.available[0] | (mass == 1)
+        status = jnp.where(jnp.all(self.target > 0), UNSOLVED, NO_EQUILIBRIUM)
+        return jnp.where(valid, status, INVALID_INPUT)

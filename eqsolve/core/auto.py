@@ -16,7 +16,7 @@ from eqsolve.core.saturation import follow_curve
 from eqsolve.core.solver import Solver
 from eqsolve.core.status import INVALID_INPUT, UNSOLVED
 
-_NEWTON_STEPS = 1500
+_NEWTON_STEPS = 2000
 _LAST_RESORT_WORK = 3e8  # sweeps times their cost, so that a hopeless market ends in seconds
 
 
@@ -35,19 +35,19 @@ class Auto(Solver):
 
     max_steps: int = dataclasses.field(default=20_000, kw_only=True)
 
-    def first_stage(self) -> Solver:
+    def first_stage(self) -> SweepsThenNewton:
         return SweepsThenNewton(tol=self.tol, max_steps=min(self.max_steps, _NEWTON_STEPS))
 
     def _from_two_starts(self, problem: Problem, state: Iterate) -> Iterate:
-        """The first stage; if it fails from the caller's start, again from the model's own."""
+        """The first stage; if that fails, once more, cautiously and from the model's own start."""
         own = problem.begin(None)
 
         def attempt(carry: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
             last, again, _ = carry
             begun = select(again, own._replace(steps=last.steps, history=last.history), last)
-            found = self.first_stage().run(problem, begun)
+            found = self.first_stage().run(problem, begun, cautious=again)
             failed = found.open | ((found.status == INVALID_INPUT) & own.open)
-            retry = failed & ~again & jnp.any(own.p != state.p) & (found.steps < self.max_steps)
+            retry = failed & ~again & (found.steps < self.first_stage().max_steps)
             return found, retry, retry
 
         start = state, jnp.array(False), jnp.array(True)

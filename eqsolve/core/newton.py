@@ -20,6 +20,7 @@ from eqsolve.core.system import Equations
 
 _RADIUS = 2.0  # the first bound on each coordinate of a step
 _DAMPING = 0.6
+_COMMON = 2e-3
 _PATIENCE = 200  # steps without real progress before giving up
 _PATIENCE_AT_ROUNDING = 12
 
@@ -37,6 +38,7 @@ def ridge() -> float:
 class _Carry(NamedTuple):
     state: Iterate
     radius: Vector
+    cautious: Bool[Array, ""]
     fraction: Scalar
     last_step: Vector
     damped: Bool[Array, ""]
@@ -56,8 +58,11 @@ class Newton(Solver):
     `tol` bounds the relative error of every equation; the default is 1e-10, or 2e-5 in float32.
     """
 
-    def run(self, problem: Problem, state: Iterate) -> Iterate:
-        """Alternate between taking exponentials at the current point and stepping near it."""
+    def run(self, problem: Problem, state: Iterate, cautious: Array | bool = False) -> Iterate:
+        """Alternate between taking exponentials at the current point and stepping near it.
+
+        A `cautious` run is damped from its first step, and never narrows its bounds.
+        """
 
         def anchor(carry: _Carry) -> _Carry:
             centre = carry.state.p
@@ -89,9 +94,17 @@ class Newton(Solver):
             return carry._replace(state=self._refuted(problem, carry.state, failing))
 
         zero = jnp.zeros_like(state.p)
-        no = jnp.array(False)
-        one = jnp.ones_like(state.error)
-        start = _Carry(state, zero + _RADIUS, one, zero, no, one * jnp.inf, state.steps * 0, no)
+        start = _Carry(
+            state=state,
+            radius=zero + _RADIUS,
+            cautious=jnp.asarray(cautious),
+            fraction=jnp.ones_like(state.error),
+            last_step=zero,
+            damped=jnp.asarray(cautious),
+            best=jnp.full_like(state.error, jnp.inf),
+            idle=jnp.zeros_like(state.steps),
+            done=jnp.array(False),
+        )
         # The first round runs even with no steps left, so that the error is always measured.
         carry = jax.lax.while_loop(
             lambda c: self._unfinished(c) | (c.state.open & jnp.isinf(c.state.error)), round_, start
@@ -123,7 +136,9 @@ class Newton(Solver):
     def _step(self, problem: Problem, local: Equations, carry: _Carry, bound: float) -> _Carry:
         state, radius = carry.state, carry.radius
         residual, jacobian = local.linearize(state.p)
-        damping = jnp.where(carry.damped, _DAMPING, 1e-4) * jnp.abs(residual) / radius
+        # The common part keeps a weakly linked block of goods from drifting off as a whole.
+        size = jnp.abs(residual) + _COMMON * largest(residual)
+        damping = jnp.where(carry.damped, _DAMPING, 1e-4) * size / radius
         inverse = jacobian.inverse(problem.border(state.p, damping + ridge()), accuracy=1e-4)
         wanted = inverse(-jnp.append(residual, problem.gap(state.p)), False)[:-1]
         step = carry.fraction * jnp.clip(wanted, -radius, radius)
@@ -136,13 +151,15 @@ class Newton(Solver):
         # A coordinate that keeps pressing one way may go faster; one that turns back, slower.
         pressing = jnp.abs(step) > radius / 2
         turn = step * carry.last_step
-        factor = jnp.where(pressing, jnp.where(turn > 0, 1.5, jnp.where(turn < 0, 0.5, 1)), 1)
-        radius = jnp.minimum(radius * jnp.where(usable, factor, 1), bound)
+        pressed = radius * jnp.where(turn > 0, 1.5, jnp.where(turn < 0, 0.5, 1))
+        relaxed = jnp.maximum(radius / 2, jnp.minimum(radius, _RADIUS))
+        adapted = jnp.clip(jnp.where(pressing, pressed, relaxed), carry.cautious * _RADIUS, bound)
         progress = error < 0.9 * carry.best
         moved = select(usable, state._replace(p=p, error=error), state)
         return _Carry(
             state=moved.counted(moved.error),
-            radius=radius,
+            radius=jnp.where(usable, adapted, radius),
+            cautious=carry.cautious,
             fraction=jnp.where(usable, jnp.minimum(2 * carry.fraction, 1), carry.fraction / 4),
             last_step=jnp.where(usable, step, 0),
             damped=carry.damped | (usable & (error >= state.error)),

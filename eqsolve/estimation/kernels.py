@@ -1,0 +1,139 @@
+"""What the engine computes for one market. Each kernel is `(program, market, *arrays)`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from eqsolve.core.implicit import Equilibrium, attach
+from eqsolve.core.jacobians import Vector
+from eqsolve.core.solver import Solver
+from eqsolve.estimation.study import Outputs, Program, Theta
+
+_TANGENT_NUMBERS = 2**22  # the numbers in one array, over all the tangents pushed at a time
+
+
+def at_solution(program: Program, market: Any, theta: Theta, p: Vector) -> tuple[Outputs, Vector]:
+    """The outputs at the equilibrium `p`, with derivatives through it."""
+    p = attach(Equilibrium(program.problem(theta, market)), p)
+    return program.outputs(theta, p, market), p
+
+
+def pushed(linear: Callable[[Array], Any], point: Array, work: int) -> Any:
+    """`linear` of each basis vector, along a last axis, a few at a time if they are large."""
+    size = len(point)
+    basis = jnp.eye(size, dtype=point.dtype)
+    most = max(_TANGENT_NUMBERS // work, 1)
+    if most >= size:
+        return jax.vmap(linear, out_axes=-1)(basis)
+    batch = max(count for count in range(1, most + 1) if size % count == 0)
+    columns = jax.lax.map(linear, basis, batch_size=batch if batch > 1 else None)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), columns)
+
+
+@dataclasses.dataclass(frozen=True)
+class Solve:
+    """Solve from a warm start (NaN for none), with only the last `allowed` of the solver's steps."""
+
+    solver: Solver
+    measure: bool = False
+
+    def __call__(self, program: Program, market: Any, theta: Theta, *warm: Array) -> Any:
+        init, allowed = warm
+        problem = program.problem(theta, market)
+        state = problem.begin(init)
+        spent = jnp.maximum(self.solver.max_steps - allowed, 0).astype(state.steps.dtype)
+        state = self.solver.run(problem, state._replace(steps=spent))
+        violation = jnp.linalg.norm(problem.equations(state.p)) if self.measure else state.error * 0
+        return state.p, program.outputs(theta, state.p, market), state.status, violation
+
+
+@dataclasses.dataclass(frozen=True)
+class _Derivative:
+    """With `relaxed`, `p` need not be an equilibrium, and θ gains a last coordinate τ.
+
+    The equations are then G(θ, p) = (1 − τ)·G(θ₀, p₀), which p₀ solves at τ = 0. Eliminating p
+    and the multipliers from the KKT system leaves exactly this function's gradient and Hessian.
+    """
+
+    work: int
+    relaxed: bool = False
+
+    def local(
+        self, program: Program, market: Any, theta: Theta, p: Vector
+    ) -> tuple[Callable[[Array], tuple[Outputs, Vector]], Array]:
+        if not self.relaxed:
+            return lambda moved: at_solution(program, market, moved, p), theta
+        violation = program.problem(theta, market).equations(p)
+
+        def outputs(moved: Array) -> tuple[Outputs, Vector]:
+            problem = program.problem(moved[:-1], market)
+            solution = attach(Equilibrium(problem, offset=(1 - moved[-1]) * violation), p)
+            return program.outputs(moved[:-1], solution, market), solution
+
+        return outputs, jnp.append(theta, 0)
+
+
+class Slopes(_Derivative):
+    """The Jacobians of the outputs and of the equilibrium."""
+
+    def __call__(self, program: Program, market: Any, theta: Theta, p: Vector) -> Any:
+        outputs, point = self.local(program, market, theta, p)
+        return pushed(lambda v: jax.jvp(outputs, (point,), (v,))[1], point, self.work)
+
+
+class Curvature(_Derivative):
+    """The gradient and Hessian of `weights @ statistics`, and the Jacobian of the equilibrium."""
+
+    def __call__(self, program: Program, market: Any, theta: Theta, *at: Array) -> Any:
+        p, weights = at
+        outputs, point = self.local(program, market, theta, p)
+
+        def weighted(moved: Array) -> tuple[Array, Vector]:
+            found, solution = outputs(moved)
+            return weights @ found.statistics, solution
+
+        (gradient, _), linear = jax.linearize(jax.grad(weighted, has_aux=True), point)
+        return gradient, *pushed(linear, point, self.work)
+
+
+def _reweighted(program: Program, market: Any, p: Vector) -> Callable[[Theta, Array], Array]:
+    return lambda theta, sample: at_solution(program, program.resampled(market, sample), theta, p)[0][0]
+
+
+class Influence(_Derivative):
+    """How the gradient of the loss responds to each observation's weight.
+
+    The margins move with the weights, which is what inverse information leaves out.
+    """
+
+    def __call__(self, program: Program, market: Any, theta: Theta, p: Vector) -> Float[Array, "N K"]:
+        statistics, sample = _reweighted(program, market, p), program.sample(market)
+        _, linear = jax.linearize(lambda t: jax.grad(lambda s: statistics(t, s)[0])(sample), theta)
+        return pushed(lambda v: program.by_observation(market, linear(v)), theta, self.work)
+
+
+class Spread(_Derivative):
+    """For the influence D of all the weights, `D.T @ diag(variance) @ D`, without forming D."""
+
+    def __call__(self, program: Program, market: Any, theta: Theta, *at: Array) -> Any:
+        p, variance = at
+        statistics = _reweighted(program, market, p)
+        sample = program.sample(market)
+        _, linear = jax.linearize(jax.grad(lambda t, s: statistics(t, s)[0], (0, 1)), theta, sample)
+
+        def column(v: Array) -> tuple[Array, Array]:
+            weighted = variance * linear(v, jnp.zeros_like(sample))[1]
+            return linear(jnp.zeros_like(theta), weighted)[0], weighted.sum()
+
+        return pushed(column, theta, self.work)
+
+
+class Sensitivity(_Derivative):
+    """How the statistics respond to each observation's weight, at a fixed θ."""
+
+    def __call__(self, program: Program, market: Any, theta: Theta, p: Vector) -> Float[Array, "S U"]:
+        return jax.jacrev(_reweighted(program, market, p), 1)(theta, program.sample(market))

@@ -1,0 +1,84 @@
+"""Reading a quadratic model: which directions are flat, and which step to take.
+
+Everything is measured in each parameter's own curvature, so units do not matter.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from eqsolve.estimation.engine import Local
+from eqsolve.estimation.parameters import Limits
+
+_FLAT = 1e-12  # an eigenvalue, of a Hessian scaled to a unit diagonal, that is only rounding
+_NEGATIVE = 1e-7
+
+
+class Shape(NamedTuple):
+    """By group. Parameters that are held are taken out of the model."""
+
+    scale: np.ndarray
+    eigenvalues: np.ndarray
+    vectors: np.ndarray
+    gradient: np.ndarray  # along the eigenvectors
+    held: np.ndarray  # fixed, or pressed against a bound
+    finite: np.ndarray
+
+    @property
+    def flat(self) -> np.ndarray:
+        return np.abs(self.eigenvalues) < _FLAT
+
+    @property
+    def concave(self) -> np.ndarray:
+        return self.eigenvalues.min(1, initial=1) < -_NEGATIVE
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The curvatures that steps use: never negative, and one where there is none."""
+        return np.where(self.flat, 1, np.abs(self.eigenvalues))
+
+    @property
+    def decrement(self) -> np.ndarray:
+        """What a full Newton step would gain: the squared gradient, in the Hessian's metric."""
+        return (self.gradient**2 / self.sizes).sum(1) / 2
+
+    @property
+    def unidentified(self) -> np.ndarray:
+        """The parameters that move along some flat direction."""
+        return (self.vectors**2 * self.flat[:, None]).sum(2) > 1e-6
+
+    def matrix(self, eigenvalues: np.ndarray) -> np.ndarray:
+        return (self.vectors * eigenvalues[:, None]) @ self.vectors.mT
+
+    @property
+    def bread(self) -> np.ndarray:
+        """The Hessian's generalised inverse, with zeros for the parameters that are held."""
+        inverse = self.matrix(np.where(self.flat, 0, 1 / np.where(self.flat, 1, self.eigenvalues)))
+        weight = ~self.held / self.scale
+        return inverse * weight[:, None] * weight[..., None]
+
+    def step(self, gradient: np.ndarray, damping: np.ndarray) -> np.ndarray:
+        """The Levenberg–Marquardt step, with `damping` on the diagonal in θ's own units."""
+        matrix = self.matrix(self.sizes) + np.eye(gradient.shape[1]) * (damping / self.scale**2)[:, None]
+        scaled = np.where(self.held | ~self.finite[:, None], 0, gradient / self.scale)
+        return np.where(self.held, 0, -np.linalg.solve(matrix, scaled[..., None])[..., 0] / self.scale)
+
+
+def shape_of(local: Local, theta: np.ndarray, limits: Limits) -> Shape:
+    size = theta.shape[1]
+    gradient, hessian = local.gradient[:, :size], local.hessian[:, :size, :size]
+    reference = local.reference[:, :size]
+    finite = np.isfinite(local.gradient).all(1) & np.isfinite(local.hessian).all((1, 2))
+    gradient = np.where(finite[:, None], gradient, 0)
+    hessian = np.where(finite[:, None, None], hessian, np.eye(size))
+    held = ((theta <= limits.lower) & (gradient >= 0)) | ((theta >= limits.upper) & (gradient <= 0))
+    held |= limits.lower == limits.upper
+
+    squares = np.fmax(np.abs(np.diagonal(hessian, axis1=1, axis2=2)), 1e-2 * reference)
+    # A parameter with no effect at all has rounding noise for a scale; it must not be blown up.
+    scale = np.sqrt(np.where(squares * np.maximum(theta**2, 1) < 1e-26, 1, squares))
+    weight = ~held / scale
+    scaled = hessian * weight[:, None] * weight[..., None] + np.eye(size) * held[:, None]
+    eigenvalues, vectors = np.linalg.eigh(scaled)
+    along = np.einsum("bkj,bk->bj", vectors, gradient * weight)
+    return Shape(scale, eigenvalues, vectors, along, held, finite)

@@ -1,0 +1,284 @@
+"""What a family of models hands to the estimation engine.
+
+Each market maps θ to a vector of statistics, through its equilibrium. Statistics add up over the
+markets of a group, and a criterion turns the totals into that group's objective. `fit` has one
+group; `fit_each` and the bootstrap have many.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from eqsolve.core.arrays import cast
+from eqsolve.core.errors import InputError
+from eqsolve.core.jacobians import Vector
+from eqsolve.core.problem import Problem
+from eqsolve.estimation.hosts import Hosts
+from eqsolve.estimation.options import Estimator
+from eqsolve.estimation.parameters import Bounds, Parameters
+
+Theta = Float[Array, "K"]
+
+
+class Outputs(NamedTuple):
+    statistics: Float[Array, "S"]  # the first is the market's own loss
+    rows: Float[Array, "R"]  # whatever else the family needs at the estimate
+
+
+class Program(eqx.Module):
+    """The JAX side of a model: what one market computes."""
+
+    @abc.abstractmethod
+    def problem(self, theta: Theta, market: Any) -> Problem: ...
+
+    @abc.abstractmethod
+    def outputs(self, theta: Theta, p: Vector, market: Any) -> Outputs: ...
+
+    def sample(self, market: Any) -> Float[Array, "U"]:
+        """The weights of the market's observations, in which scores are differentiated."""
+        raise NotImplementedError
+
+    def resampled(self, market: Any, sample: Float[Array, "U"]) -> Any:
+        """The market with other weights."""
+        raise NotImplementedError
+
+    def by_observation(self, market: Any, by_weight: Float[Array, "U"]) -> Float[Array, "N"]:
+        """A derivative in the weights, gathered for each observation."""
+        return by_weight
+
+
+class Block(NamedTuple):
+    """Markets padded to one shape. Every leaf of `markets` has a leading market axis."""
+
+    program: Program
+    markets: Any
+    ids: np.ndarray  # positions among the study's markets
+    padding: np.ndarray  # by market, how many of its goods are padding
+    goods: int  # the length of p
+    work: int  # numbers in one market's largest array
+
+    def market(self, slot: int) -> Any:
+        return jax.tree.map(lambda leaf: leaf[slot], self.markets)
+
+
+class Criterion(eqx.Module):
+    """The objective as a function of a group's totals. Arrays have a leading group axis.
+
+    `value` runs in NumPy and in JAX alike.
+    """
+
+    @abc.abstractmethod
+    def value(self, totals: Any) -> Any: ...
+
+    @abc.abstractmethod
+    def slope(self, totals: np.ndarray) -> np.ndarray: ...
+
+    def bend(self, totals: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+        """`jacobian.T @ (second derivative of the value) @ jacobian`."""
+        raise NotImplementedError
+
+    def unit(self, totals: np.ndarray) -> np.ndarray:
+        """The size against which a change in the objective is small."""
+        return np.abs(self.value(totals)) + 1
+
+    def row_weight(self, totals: np.ndarray) -> np.ndarray:
+        """Roughly the curvature that unit changes in all equilibrium prices would give."""
+        return np.ones(len(totals))
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    @property
+    def is_least_squares(self) -> bool:
+        return False
+
+
+class MeanLoss(Criterion):
+    observations: np.ndarray
+
+    def value(self, totals: Any) -> Any:
+        return totals[:, 0] / self.observations
+
+    def slope(self, totals: np.ndarray) -> np.ndarray:
+        return np.eye(1, totals.shape[1]) / self.observations[:, None]
+
+    @property
+    def is_linear(self) -> bool:
+        return True
+
+
+class ProfiledNormal(Criterion):
+    """Per observation, a loss plus the likelihood of normal errors with their variance profiled out.
+
+    The statistics are the loss, a sum of squares, and any projections that explain part of it.
+    """
+
+    observations: np.ndarray
+    errors: np.ndarray  # how many there are
+
+    def squares(self, totals: Any) -> Any:
+        return totals[:, 1] - (totals[:, 2:] ** 2).sum(1)
+
+    def value(self, totals: Any) -> Any:
+        log = np.log if isinstance(totals, np.ndarray) else jnp.log
+        normal = self.errors / 2 * (1 + log(2 * np.pi * self.squares(totals) / self.errors))
+        return (totals[:, 0] + normal) / self.observations
+
+    def _squares_slope(self, totals: np.ndarray) -> np.ndarray:
+        return np.hstack([np.tile([0.0, 1.0], (len(totals), 1)), -2 * totals[:, 2:]])
+
+    def slope(self, totals: np.ndarray) -> np.ndarray:
+        precision = (self.errors / self.squares(totals))[:, None]
+        loss = np.eye(1, totals.shape[1])
+        return (loss + precision / 2 * self._squares_slope(totals)) / self.observations[:, None]
+
+    def bend(self, totals: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+        squares = self.squares(totals)[:, None, None]
+        change = self._squares_slope(totals)[:, None] @ jacobian
+        bend = -jacobian[:, 2:].mT @ jacobian[:, 2:] - change.mT @ change / (2 * squares)
+        return bend * (self.errors / self.observations)[:, None, None] / squares
+
+
+class Point(NamedTuple):
+    """The groups' θ, with each block's equilibria and outputs there."""
+
+    theta: np.ndarray
+    p: list[np.ndarray]
+    outputs: list[Outputs]
+    status: list[np.ndarray]
+    totals: np.ndarray
+    solved: np.ndarray  # by group
+    violation: np.ndarray  # by group: the sum over markets of the norm of their equations
+
+
+class Optimum(NamedTuple):
+    point: Point
+    hessian: np.ndarray
+    # By group, K × K: a generalised inverse of the Hessian over the parameters that are free.
+    bread: np.ndarray
+    held: np.ndarray  # by group and parameter: fixed, or at a bound
+    unknown: np.ndarray  # likewise: not identified, or running off to infinity
+
+
+class Setting(NamedTuple):
+    """How a study is to be set up."""
+
+    estimator: Estimator | None
+    local: bool = False  # leave out the markets of other processes
+    groups: np.ndarray | None = None  # by market; None pools them all
+    markets: np.ndarray | None = None  # the data's markets to use, perhaps with repeats
+
+
+class Study(abc.ABC):
+    """A model bound to data and an estimator. Subclasses fill in the attributes."""
+
+    estimator: Estimator
+    parameters: Parameters
+    reported: list[str]  # the labels of θ and of the parameters that are concentrated out
+    bounds: Bounds
+    blocks: list[Block]
+    criterion: Criterion
+    observations: np.ndarray  # by group
+
+    def __init__(self, markets: pd.Index, setting: Setting) -> None:
+        self.chosen = np.arange(len(markets)) if setting.markets is None else setting.markets
+        self.markets = markets[self.chosen]
+        self.hosts = Hosts(pooled=not setting.local)
+        self.groups = np.zeros(len(self.markets), int) if setting.groups is None else setting.groups
+        self.count = int(self.groups.max()) + 1
+        self.bounds = {}
+        # Groups whose data cannot give an estimate, and why.
+        self.unusable: dict[int, str] = {}
+
+    @property
+    def labels(self) -> list[str]:
+        return self.parameters.labels
+
+    @property
+    def start(self) -> np.ndarray:
+        return self.parameters.start
+
+    @property
+    def positions(self) -> list[int]:
+        """Where θ's entries are among the reported parameters."""
+        position = {label: k for k, label in enumerate(self.reported)}
+        return [position[label] for label in self.labels]
+
+    @abc.abstractmethod
+    def params(self, point: Point) -> np.ndarray:
+        """By group, the reported parameters."""
+
+    @abc.abstractmethod
+    def covariance(self, engine: Any, optimum: Optimum) -> np.ndarray:
+        """By group, their covariance."""
+
+    @abc.abstractmethod
+    def explain(self, problem: Problem, market: int) -> None:
+        """Raise if a failed market's inputs show the reason."""
+
+    @abc.abstractmethod
+    def result(self, estimate: Any) -> Any:
+        """The family's `Fit`."""
+
+    @abc.abstractmethod
+    def resampled(self, rng: np.random.Generator, replicates: int) -> "Study":
+        """A study with one group for each bootstrap sample."""
+
+    def next_step(self, point: Point) -> bool:
+        """Set the criterion of the estimator's next step, if it has one."""
+        return False
+
+
+def study_of(model: Any, data: Any, setting: Setting) -> Study:
+    if not hasattr(model, "_study"):
+        raise InputError(
+            f"Expected an eq.MatchingModel or an eq.DemandModel first and the data second, but "
+            f"the first argument is a {type(model).__name__}."
+        )
+    if not isinstance(setting.estimator, Estimator | None):
+        raise InputError(f"estimator must be eq.MLE() or eq.GMM(), not {setting.estimator!r:.60}.")
+    study = model._study(data, setting)
+    if len(set(study.reported)) < len(study.reported):
+        raise InputError(f"Two parameters share a label, among {study.reported}. Rename one.")
+    if any(labels != study.reported for labels in study.hosts.lists(study.reported)):
+        raise InputError(
+            "The processes' models have different parameters, as happens when a category is "
+            "missing from one process's data. Build such dummies before you split the data."
+        )
+    return study
+
+
+def padded_safely(make: Callable[[np.ndarray | None, bool], list[Block]], theta: np.ndarray) -> list[Block]:
+    """Padded blocks, unless padding changes what the user's `build` computes.
+
+    `make(markets, exact)` gives blocks for some markets. A `build` that takes a mean over the
+    cells, say, would see the padding, and then each shape gets a block of its own.
+    """
+    blocks = make(None, False)
+    probe = cast(theta + 0.05 * (1 + np.abs(theta)) * np.cos(np.arange(len(theta))) ** 2)
+    for block in blocks:
+        padding = block.padding
+        if not padding.any():
+            continue
+        slot = int(padding.argmax())
+        (alone,) = make(block.ids[slot : slot + 1], True)
+        found = [_probe(b.program, probe, cast(b.market(k))) for b, k in ((block, slot), (alone, 0))]
+        padded, plain = (np.asarray(residual)[np.asarray(active)] for residual, active in found)
+        if not np.allclose(padded, plain, rtol=0, atol=1e4 * np.finfo(padded.dtype).eps):
+            return make(None, True)
+    return blocks
+
+
+@jax.jit
+def _probe(program: Program, theta: Theta, market: Any) -> tuple[Vector, Array]:
+    system = program.problem(theta, market).system
+    uneven = jnp.where(system.active, jnp.sin(jnp.cumsum(system.active)) / 3, 0)
+    return system.residual(uneven.astype(theta.dtype)), system.active

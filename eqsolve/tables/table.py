@@ -1,0 +1,205 @@
+"""A user's data frame, copied and checked column by column."""
+
+import numbers
+import os
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eqsolve.core.errors import InputError, listing, raise_problems, suggestion
+
+_NUMBER_AS_TEXT = re.compile(r"\s*[-+−(]?\s*[$€£¥]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£)]?\s*")
+
+
+class Labels(NamedTuple):
+    """A column of identifiers: each row's position in the sorted `names`, or -1 if blank."""
+
+    codes: np.ndarray
+    names: pd.Index
+
+
+def _to_pandas(table: Any, name: str) -> pd.DataFrame:
+    if isinstance(table, pd.DataFrame):
+        return table.copy()
+    if isinstance(table, str | os.PathLike):
+        raise InputError(f"{name} must be a data frame; read the file first, as with pd.read_csv.")
+    if hasattr(table, "collect"):
+        table = table.collect()
+    if hasattr(table, "to_pandas"):
+        try:
+            return table.to_pandas()
+        except ImportError:  # Polars without PyArrow
+            return pd.DataFrame(table.to_dict(as_series=False))
+    if isinstance(table, Mapping) or getattr(getattr(table, "dtype", None), "names", None):
+        try:
+            return pd.DataFrame(table)
+        except ValueError as error:
+            raise InputError(f"{name} must have columns of one length: {error}") from None
+    raise InputError(f"{name} must be a pandas, Polars or Arrow table, not {type(table).__name__}.")
+
+
+class Table:
+    """Checks gather their findings in `problems`, so that one error can list them all."""
+
+    def __init__(self, table: Any, name: str, problems: list[str] | None = None) -> None:
+        frame = _to_pandas(table, name)
+        if (repeated := frame.columns[frame.columns.duplicated()]).size:
+            raise InputError(f"{name} has several columns named {listing(repeated)}. Rename them.")
+        if not len(frame):
+            raise InputError(f"{name} has no rows.")
+        self.name = name
+        self.index = frame.index
+        self.frame = frame.reset_index(drop=True)
+        self.problems = [] if problems is None else problems
+        # The columns that say which row a message is about.
+        self.keys: list[Any] = []
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __contains__(self, column: object) -> bool:
+        return column in self.frame.columns
+
+    def take(self, rows: np.ndarray) -> "Table":
+        taken = Table(self.frame.iloc[rows], self.name)
+        taken.index, taken.keys = self.index[rows], self.keys
+        return taken
+
+    def finish(self) -> None:
+        """Raise whatever has been found so far."""
+        found = list(self.problems)
+        self.problems.clear()
+        raise_problems(found)
+
+    def rows(self, mask: np.ndarray) -> str:
+        """Some rows, in the user's own labels."""
+        positions = np.flatnonzero(mask)
+
+        def label(row: int) -> str:
+            keys = ", ".join(f"{key}={self.frame[key].iloc[row]}" for key in self.keys if key in self)
+            return f"{self.index[row]}" + (f" ({keys})" if keys else "")
+
+        shown = ", ".join(label(row) for row in positions[:4])
+        more = f" and {len(positions) - 4} more" if len(positions) > 4 else ""
+        return f"row{'s' * (len(positions) > 1)} {shown}{more}"
+
+    def has(self, column: Any) -> bool:
+        """Whether the column exists; if not, that is recorded as a problem."""
+        if column not in self:
+            advice = suggestion(column, self.frame.columns)
+            self.problems.append(f"{self.name} has no column {column!r}. {advice}")
+        return column in self
+
+    def flag(self, mask: np.ndarray, what: str, remedy: str) -> None:
+        if mask.any():
+            self.problems.append(f"{what} in {self.rows(mask)} of {self.name}. {remedy}")
+
+    def is_numeric(self, column: Any) -> bool:
+        series = self.frame[column]
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            return False
+        if series.dtype == object:
+            return all(isinstance(v, numbers.Number | np.bool_) for v in series.dropna().unique())
+        return pd.api.types.is_numeric_dtype(series) or pd.api.types.is_bool_dtype(series)
+
+    def numbers(self, column: Any, needed: np.ndarray | bool = True) -> np.ndarray:
+        """The column as floats. It must be finite wherever it is `needed`."""
+        if not self.has(column):
+            return np.ones(len(self))
+        series = self.frame[column]
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            series = series.astype(object)
+        try:
+            if not self.is_numeric(column) and any(
+                not isinstance(value, numbers.Number) for value in series.dropna().unique()
+            ):
+                raise TypeError
+            values = series.to_numpy(dtype=float, na_value=np.nan)
+        except (TypeError, ValueError):
+            self._report_text(column)
+            return np.ones(len(self))
+        bad = ~np.isfinite(values) & needed
+        self.flag(bad, f"Column {column!r} is NaN or infinite", "Fill or drop those rows.")
+        return np.where(bad, 1.0, values)
+
+    def _report_text(self, column: Any) -> None:
+        texts = [v for v in self.frame[column].dropna().unique() if not isinstance(v, numbers.Number)]
+        odd = [text for text in texts if np.isnan(pd.to_numeric(str(text), errors="coerce"))]
+        self.problems.append(
+            f"Column {column!r} of {self.name} should hold numbers, but holds text or other "
+            f"values such as {(odd or texts or ['a complex number'])[0]!r}. Convert it (see "
+            f"pd.to_numeric, or decimal= in pd.read_csv); in a formula, C({column}) makes dummies."
+        )
+
+    def refuse_numbers_as_text(self, column: Any) -> None:
+        values = self.frame[column].dropna().unique()[:1000]
+        numeric = sum(bool(_NUMBER_AS_TEXT.fullmatch(str(value))) for value in values)
+        if 2 * numeric >= len(values) > 0:
+            self._report_text(column)
+
+    def labels(self, column: Any, blanks: bool = False) -> Labels:
+        """The column as identifiers, numbered in sorted order, whatever the order of the rows."""
+        if not self.has(column):
+            return Labels(np.zeros(len(self), int), pd.Index([0]))
+        series = self.frame[column]
+        codes, found = pd.factorize(series)
+        ordered = isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered
+        names = pd.Index(np.asarray(found) if isinstance(found, pd.CategoricalIndex) else found)
+        blank = np.zeros(len(names), bool)
+        if names.dtype == object or pd.api.types.is_string_dtype(names):
+            blank = np.array([isinstance(name, str) and not name.strip() for name in names], bool)
+            self._check_spelling(column, names[~blank])
+        try:
+            order = np.flatnonzero(~blank)[(found if ordered else names)[~blank].argsort()]
+        except TypeError:  # of mixed kinds, which has been reported
+            order = np.flatnonzero(~blank)
+        rank = np.full(len(names) + 1, -1)
+        rank[order] = np.arange(len(order))
+        codes = rank[codes]
+        if not blanks:
+            self.flag(codes < 0, f"Column {column!r} is blank or NaN", "Fill or drop those rows.")
+        return Labels(codes, names[order])
+
+    def _check_spelling(self, column: Any, names: pd.Index) -> None:
+        spellings: dict[str, list[Any]] = {}
+        for name in names:
+            spellings.setdefault(str(name).strip().casefold(), []).append(name)
+        clashes = [" and ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]
+        kinds = {isinstance(name, str): name for name in names}
+        if clashes:
+            self.problems.append(
+                f"Column {column!r} of {self.name} has ids that differ only in type, case or "
+                f"spaces: {listing(clashes)}. Spell each id one way, or rename those that differ."
+            )
+        elif len(kinds) > 1:
+            self.problems.append(
+                f"Column {column!r} of {self.name} mixes text and other ids, such as "
+                f"{kinds[True]!r} and {kinds[False]!r}. Convert it to one type with .astype(str)."
+            )
+
+
+def joint_codes(*codes: np.ndarray) -> np.ndarray:
+    """One code, in sorted order, for each distinct combination of nonnegative codes."""
+    joint = np.zeros(len(codes[0]), np.int64)
+    for part in codes:
+        joint = joint * (part.max(initial=0) + 1) + part
+        if joint.max(initial=0) < 4 * len(joint):
+            joint = (np.cumsum(np.bincount(joint) > 0) - 1)[joint]
+        else:
+            joint = np.unique(joint, return_inverse=True)[1]
+    return joint
+
+
+def first_rows(codes: np.ndarray) -> np.ndarray:
+    """For each code from 0 up, the first row that has it."""
+    first = np.zeros(codes.max(initial=-1) + 1, int)
+    first[codes[::-1]] = np.arange(len(codes))[::-1]
+    return first
+
+
+def repeats(codes: np.ndarray) -> np.ndarray:
+    """The rows whose code some other row has too."""
+    return np.bincount(codes)[codes] > 1

@@ -17,3 +17,8 @@ from eqsolve.demand.narum import NARUM, Draws
 from eqsolve.demand.probit import Probit
 from eqsolve.demand.quadrature import GaussHermite, Sobol
 from eqsolve.demand.shared import Shared
+from eqsolve.estimation.fit import fit, fit_each
+from eqsolve.estimation.objective import objective
+from eqsolve.estimation.options import GMM, MLE, MPEC, Nested
+from eqsolve.matching.data import MatchingData
+from eqsolve.matching.model import MatchingModel

@@ -15,6 +15,7 @@ from eqsolve.core.errors import InputError, NoEquilibriumError, SolveError
 from eqsolve.core.implicit import Equilibrium, attach
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import Scalar
+from eqsolve.core.plots import plot_convergence
 from eqsolve.core.problem import Problem
 from eqsolve.core.saturation import level_range
 from eqsolve.core.solver import Solver, checked_solver
@@ -57,6 +58,10 @@ class Result(eqx.Module):
     def history(self) -> Float[Array, "recorded"] | None:
         """With `history=True`, the residual at the start and after each step, then NaN."""
         return self._report.history
+
+    def plot_convergence(self, ax: Any = None, *, label: str | None = None) -> Any:
+        """The residual by step, for a solve with `history=True`. Returns the matplotlib axes."""
+        return plot_convergence(self.history, ax, label)
 
     def _describe(self, **fields: Any) -> str:
         status = concrete(self.status)
@@ -130,12 +135,30 @@ def deliver(
         if status == CONVERGED:
             return result
         if options.throw and stage is stages[0]:
-            explain(jax.tree.map(concrete, problem))
+            known = jax.tree.map(concrete, problem)
+            explain(known)
+            if status != INVALID_INPUT and (error := out_of_range(known)) is not None:
+                raise error
         if status not in (UNSOLVED, STALLED):
             break
     if options.throw and status is not None:
         raise failure(jax.tree.map(concrete, problem), result._report, solver)
     return result
+
+
+def out_of_range(problem: Problem) -> Exception | None:
+    """The error for a normalization beyond the range that a saturating model can reach."""
+    rule = problem.normalization
+    if rule is None or rule.unbounded or problem.system.horizon() is None:
+        return None
+    low, high = np.asarray(level_range(problem))
+    if not (rule.value <= low or rule.value >= high):
+        return None
+    return NoEquilibriumError(
+        f"There is no equilibrium with {rule}: this model saturates, so the value must lie "
+        f"strictly between {low:.6g} and {high:.6g}. Choose one in that range, or use "
+        "eq.Balanced(), which has no such limits."
+    )
 
 
 def failure(problem: Problem, report: Report, solver: Solver) -> Exception:
@@ -147,14 +170,6 @@ def failure(problem: Problem, report: Report, solver: Solver) -> Exception:
             "The equations are NaN or infinite at the start. Look for NaN in the parameters and "
             "the normalization; if the model is undefined at the default start, pass init=."
         )
-    if rule is not None and not rule.unbounded and problem.system.horizon() is not None:
-        low, high = np.asarray(level_range(problem))
-        if rule.value <= low or rule.value >= high:
-            return NoEquilibriumError(
-                f"There is no equilibrium with {rule}: this model saturates, so the value must "
-                f"lie strictly between {low:.6g} and {high:.6g}. Choose one in that range, or "
-                "use eq.Balanced(), which has no such limits."
-            )
     if status == NO_EQUILIBRIUM:
         return NoEquilibriumError(
             f"There is no equilibrium with {rule}: some good cannot meet its target at any price "

@@ -1,14 +1,18 @@
 """The objective of every group, and its derivatives, from the kernels of its markets."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from eqsolve.core.arrays import cast
 from eqsolve.core.auto import Auto
+from eqsolve.core.equilibrium import out_of_range
 from eqsolve.core.errors import InputError, NoEquilibriumError, SolveError, listing
 from eqsolve.core.newton import PolishedNewton
+from eqsolve.core.problem import Problem
 from eqsolve.core.solver import Solver
 from eqsolve.core.status import CONVERGED, INVALID_INPUT, NO_EQUILIBRIUM, STALLED, UNSOLVED, Status
 from eqsolve.estimation.hosts import sum_by
@@ -133,28 +137,39 @@ class Engine:
         return Point(*fields)
 
     def failure(self, point: Point, where: str) -> Exception:
-        """One error for all the markets that have no equilibrium at the first group's θ."""
-        study = self.study
-        status = np.zeros(len(study.markets), int)
-        for block, codes in zip(study.blocks, point.status):
-            status[block.ids] = codes
-        failed = np.flatnonzero(status)
-        if not failed.size:
-            return SolveError(f"Markets of another process could not be solved {where}.")
-        kinds = "; ".join(
-            f"{Status(code).name.lower().replace('_', ' ')} in {listing(study.markets[status == code])}"
-            for code in np.unique(status[failed])
-        )
-        head = f"{failed.size} of {len(status)} markets could not be solved {where} ({kinds})."
-        block = next(block for block in study.blocks if failed[0] in block.ids)
-        market = cast(block.market(int(np.flatnonzero(block.ids == failed[0])[0])))
-        try:
-            problem = block.program.problem(jax.numpy.asarray(point.theta[0]), market)
-            study.explain(jax.tree.map(np.asarray, problem), failed[0])
-        except (InputError, SolveError) as error:
-            return type(error)(f"{head} In market {study.markets[failed[0]]}: {error}")
-        kind = {INVALID_INPUT: InputError, NO_EQUILIBRIUM: NoEquilibriumError}
-        return kind.get(status[failed[0]], SolveError)(
-            f"{head} Check that the model is finite there, and try other parameter values or "
-            "another normalization."
-        )
+        def problem(index: int, slot: int) -> Problem:
+            block = self.study.blocks[index]
+            return block.program.problem(jnp.asarray(point.theta[0]), cast(block.market(slot)))
+
+        return failure(self.study, point.status, problem, where)
+
+
+def failure(
+    study: Study, codes: list[np.ndarray], problem: Callable[[int, int], Problem], where: str
+) -> Exception:
+    """One error for all the failed markets. `problem(block, slot)` rebuilds one to look into."""
+    status = np.zeros(len(study.markets), int)
+    for block, own in zip(study.blocks, codes):
+        status[block.ids] = own
+    if not status.any():
+        return SolveError(f"Markets of another process could not be solved {where}.")
+    kinds = "; ".join(
+        f"{Status(code).name.lower().replace('_', ' ')}: {listing(study.markets[status == code])}"
+        for code in np.unique(status[status != CONVERGED])
+    )
+    head = f"{np.count_nonzero(status)} of {len(status)} markets could not be solved {where} ({kinds})."
+    index = next(k for k, own in enumerate(codes) if own.any())
+    slot = int(np.flatnonzero(codes[index])[0])
+    market, failed = study.blocks[index].ids[slot], jax.tree.map(np.asarray, problem(index, slot))
+    try:
+        study.explain(failed, market)
+        error = out_of_range(failed)
+    except (InputError, SolveError) as found:
+        error = found
+    if error is not None:
+        return type(error)(f"{head} In market {study.markets[market]}: {error}")
+    kind = {INVALID_INPUT: InputError, NO_EQUILIBRIUM: NoEquilibriumError}
+    return kind.get(status[market], SolveError)(
+        f"{head} Check that the model is finite there, and try other parameter values or another "
+        "normalization."
+    )

@@ -27,6 +27,7 @@ class Estimate(NamedTuple):
     point: Point
     objective: np.ndarray
     params: np.ndarray
+    optimum: Optimum | None
     cov: np.ndarray | None  # zero for parameters that are held, NaN for the unidentified
     held: np.ndarray
     steps: np.ndarray
@@ -48,11 +49,12 @@ class Estimate(NamedTuple):
         return np.sqrt(np.where(self.held | ~(variances >= 0), np.nan, variances))
 
 
-def estimate(study: Study, method: Method, start: np.ndarray | None, progress: Progress) -> Estimate:
-    """Fit every group. `start` is a vector like `study.start`, or None for that one."""
+def estimate(
+    study: Study, method: Method, start: np.ndarray, progress: Progress, errors: bool = True
+) -> Estimate:
+    """Fit every group from `start`, a vector like `study.start`."""
     if not isinstance(method, Method):
         raise InputError(f"method must be eq.Nested() or eq.MPEC(), not {method!r:.60}.")
-    start = study.start if start is None else start
     limits = limits_of(method, study.labels, start, study.bounds)
     engine = Engine(study, getattr(method, "solver", None), relaxed=isinstance(method, MPEC))
     starts = [start, *(np.asarray(study.parameters.vector(theta), float) for theta in method.starts)]
@@ -71,7 +73,7 @@ def estimate(study: Study, method: Method, start: np.ndarray | None, progress: P
             f"{first} (in the first step)" if last == CONVERGED != first else last
             for first, last in zip(messages, verdicts)
         ]
-    return _concluded(engine, method, outcome, optimum, messages)
+    return _concluded(engine, method, outcome, optimum if errors else None, messages)
 
 
 def _minimize(engine: Engine, limits: Limits, point: Point, method: Method, progress: Progress) -> Outcome:
@@ -139,8 +141,7 @@ def _judged(engine: Engine, limits: Limits, outcome: Outcome) -> tuple[Optimum |
         for g in range(count)
     ]
     unknown |= ~(point.solved & finite)[:, None]
-    hessian = local.hessian[:, :size, :size]
-    return Optimum(point, hessian, shape.bread, shape.held, unknown), messages
+    return Optimum(point, shape.bread, shape.held, unknown), messages
 
 
 def _trouble(study: Study, outcome: Outcome, shape: Shape, runaway: np.ndarray, group: int) -> str:
@@ -195,4 +196,4 @@ def _concluded(
         cov = np.where(unknown[:, None] | unknown[..., None], np.nan, (cov + cov.mT) / 2)
     params = np.where(failed[:, None], np.nan, params)
     value = np.where(failed, np.nan, engine.value(point))
-    return Estimate(engine, method, point, value, params, cov, held, outcome.steps, messages)
+    return Estimate(engine, method, point, value, params, optimum, cov, held, outcome.steps, messages)

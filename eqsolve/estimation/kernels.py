@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from eqsolve.core.implicit import Equilibrium, attach
 from eqsolve.core.jacobians import Vector
@@ -100,40 +100,68 @@ class Curvature(_Derivative):
         return gradient, *pushed(linear, point, self.work)
 
 
-def _reweighted(program: Program, market: Any, p: Vector) -> Callable[[Theta, Array], Array]:
-    return lambda theta, sample: at_solution(program, program.resampled(market, sample), theta, p)[0][0]
+def _reweighted(program: Program, market: Any, p: Vector) -> Callable[[Theta, Any], Array]:
+    def statistics(theta: Theta, sample: Any) -> Array:
+        return at_solution(program, market._replace(sample=sample), theta, p)[0].statistics
+
+    return statistics
 
 
 class Influence(_Derivative):
-    """How the gradient of the loss responds to each observation's weight.
+    """How the gradient of `weights @ statistics` responds to each observation.
 
-    The margins move with the weights, which is what inverse information leaves out.
+    The margins move with the observations, which is what inverse information leaves out.
     """
 
-    def __call__(self, program: Program, market: Any, theta: Theta, p: Vector) -> Float[Array, "N K"]:
-        statistics, sample = _reweighted(program, market, p), program.sample(market)
-        _, linear = jax.linearize(lambda t: jax.grad(lambda s: statistics(t, s)[0])(sample), theta)
-        return pushed(lambda v: program.by_observation(market, linear(v)), theta, self.work)
+    def __call__(self, program: Program, market: Any, theta: Theta, *at: Array) -> Any:
+        p, weights = at
+        statistics = _reweighted(program, market, p)
+
+        def by_observation(theta: Theta) -> Any:
+            by_sample = jax.grad(lambda sample: weights @ statistics(theta, sample))(market.sample)
+            return program.by_observation(market, by_sample)
+
+        return pushed(jax.linearize(by_observation, theta)[1], theta, self.work)
 
 
 class Spread(_Derivative):
-    """For the influence D of all the weights, `D.T @ diag(variance) @ D`, without forming D."""
+    """For that influence D of the whole sample, `D.T @ diag(variance) @ D`, without forming D."""
 
-    def __call__(self, program: Program, market: Any, theta: Theta, *at: Array) -> Any:
-        p, variance = at
+    def __call__(self, program: Program, market: Any, theta: Theta, *at: Any) -> Any:
+        p, weights, sample, variance = at
         statistics = _reweighted(program, market, p)
-        sample = program.sample(market)
-        _, linear = jax.linearize(jax.grad(lambda t, s: statistics(t, s)[0], (0, 1)), theta, sample)
+        gradient = jax.grad(lambda theta, sample: weights @ statistics(theta, sample), (0, 1))
+        _, linear = jax.linearize(gradient, theta, sample)
 
-        def column(v: Array) -> tuple[Array, Array]:
-            weighted = variance * linear(v, jnp.zeros_like(sample))[1]
-            return linear(jnp.zeros_like(theta), weighted)[0], weighted.sum()
+        def column(v: Array) -> tuple[Array, Array, Array]:
+            curvature, influence = linear(v, jax.tree.map(jnp.zeros_like, sample))
+            weighted = jax.tree.map(jnp.multiply, variance, influence)
+            return curvature, linear(jnp.zeros_like(theta), weighted)[0], weighted.counts.sum()
 
         return pushed(column, theta, self.work)
 
 
 class Sensitivity(_Derivative):
-    """How the statistics respond to each observation's weight, at a fixed θ."""
+    """How each statistic (along the last axis) responds to each observation, at a fixed θ."""
 
-    def __call__(self, program: Program, market: Any, theta: Theta, p: Vector) -> Float[Array, "S U"]:
-        return jax.jacrev(_reweighted(program, market, p), 1)(theta, program.sample(market))
+    def __call__(self, program: Program, market: Any, theta: Theta, p: Vector) -> Any:
+        by_sample = jax.jacrev(_reweighted(program, market, p), 1)(theta, market.sample)
+        return jax.vmap(lambda row: program.by_observation(market, row), out_axes=-1)(by_sample)
+
+
+@dataclasses.dataclass(frozen=True)
+class WithVariance:
+    """A kernel's first result, with its variance by the delta method, and then its other results."""
+
+    kernel: Callable[..., tuple[Array, ...]]
+    work: int
+
+    def __call__(self, program: Program, market: Any, params: Array, *rest: Any) -> Any:
+        root, *others = rest  # root @ root.T is the covariance of params
+
+        def first(moved: Array) -> tuple[Array, Any]:
+            value, *extra = self.kernel(program, market, moved, *others)
+            return value, extra
+
+        value, linear, extra = jax.linearize(first, params, has_aux=True)
+        return value, *extra, (pushed(lambda v: linear(root @ v), params, self.work) ** 2).sum(-1)

@@ -21,7 +21,7 @@ from eqsolve.core.errors import InputError
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.problem import Problem
 from eqsolve.estimation.hosts import Hosts
-from eqsolve.estimation.options import Estimator
+from eqsolve.estimation.options import MLE, Estimator
 from eqsolve.estimation.parameters import Bounds, Parameters
 
 Theta = Float[Array, "K"]
@@ -41,17 +41,9 @@ class Program(eqx.Module):
     @abc.abstractmethod
     def outputs(self, theta: Theta, p: Vector, market: Any) -> Outputs: ...
 
-    def sample(self, market: Any) -> Float[Array, "U"]:
-        """The weights of the market's observations, in which scores are differentiated."""
-        raise NotImplementedError
-
-    def resampled(self, market: Any, sample: Float[Array, "U"]) -> Any:
-        """The market with other weights."""
-        raise NotImplementedError
-
-    def by_observation(self, market: Any, by_weight: Float[Array, "U"]) -> Float[Array, "N"]:
-        """A derivative in the weights, gathered for each observation."""
-        return by_weight
+    def by_observation(self, market: Any, by_sample: Any) -> Any:
+        """A derivative in `market.sample`, the observed counts, gathered for each observation."""
+        return by_sample
 
 
 class Block(NamedTuple):
@@ -161,11 +153,18 @@ class Point(NamedTuple):
 
 class Optimum(NamedTuple):
     point: Point
-    hessian: np.ndarray
     # By group, K × K: a generalised inverse of the Hessian over the parameters that are free.
     bread: np.ndarray
     held: np.ndarray  # by group and parameter: fixed, or at a bound
     unknown: np.ndarray  # likewise: not identified, or running off to infinity
+
+    def inverse(self, matrix: np.ndarray) -> np.ndarray:
+        """Like `bread`, for another matrix of curvatures."""
+        diagonal = np.abs(np.diagonal(matrix, axis1=1, axis2=2))
+        usable = ~self.held & ~self.unknown & (diagonal > 0) & np.isfinite(matrix).all((1, 2))[:, None]
+        weight = usable / np.sqrt(np.where(usable, diagonal, 1))
+        weights = weight[:, None] * weight[..., None]
+        return np.linalg.pinv(np.nan_to_num(matrix) * weights, rtol=1e-15, hermitian=True) * weights
 
 
 class Setting(NamedTuple):
@@ -229,8 +228,21 @@ class Study(abc.ABC):
         """The family's `Fit`."""
 
     @abc.abstractmethod
-    def resampled(self, rng: np.random.Generator, replicates: int) -> "Study":
+    def resampled(self, estimate: Any, rng: np.random.Generator, replicates: int) -> "Study":
         """A study with one group for each bootstrap sample."""
+
+    @abc.abstractmethod
+    def facts(self, point: Point) -> dict[str, object]:
+        """The lines at the head of a summary."""
+
+    @property
+    def has_likelihood(self) -> bool:
+        return isinstance(self.estimator, MLE)
+
+    @property
+    def has_exact_information(self) -> bool:
+        """Whether inverse information is the estimates' covariance when the model is right."""
+        return True
 
     def next_step(self, point: Point) -> bool:
         """Set the criterion of the estimator's next step, if it has one."""

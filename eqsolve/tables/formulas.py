@@ -56,11 +56,11 @@ def factor_variables(factor: Factor, table: Table) -> set[str]:
 class Formula:
     """The right-hand side of a formula. Only its text is ever run as code, never the data."""
 
-    def __init__(self, text: str | list[Term], intercept: bool = True) -> None:
-        self.text = text if isinstance(text, str) else " + ".join(map(str, text))
-        if isinstance(text, list):
-            self.terms = text
-            return
+    def __init__(self, terms: list[Term], text: str | None = None) -> None:
+        self.terms, self.text = terms, text or " + ".join(map(str, terms))
+
+    @classmethod
+    def parse(cls, text: str, intercept: bool = True) -> "Formula":
         if not isinstance(text, str):
             raise InputError(f"A formula is a string such as '1 + prices', not {text!r:.60}.")
         parser = DefaultFormulaParser(include_intercept=intercept)
@@ -69,8 +69,8 @@ class Formula:
             parsed = formulaic.Formula(text, _parser=parser, _ordering="none")
             if not isinstance(parsed, formulaic.SimpleFormula):
                 raise InputError(f"Write only the terms in {text!r}, with no '~' or '|'.")
-            self.terms = sorted(parsed, key=lambda term: term.degree)
-            nodes = [n for term in self.terms for f in term.factors for n in ast.walk(_syntax(f)[0])]
+            terms = sorted(parsed, key=lambda term: term.degree)
+            nodes = [n for term in terms for f in term.factors for n in ast.walk(_syntax(f)[0])]
         except (FormulaicError, SyntaxError) as error:
             raise InputError(
                 f"The formula {text!r} cannot be read: {str(error).splitlines()[0]} Put a column "
@@ -78,6 +78,7 @@ class Formula:
             ) from None
         if any(isinstance(node, ast.BitXor) for node in nodes):
             raise InputError(f"In {text!r}, ^ is not a power. Write I(x**2).")
+        return cls(terms, text)
 
     @property
     def factors(self) -> list[Factor]:

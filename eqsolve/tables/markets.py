@@ -1,0 +1,39 @@
+"""The market of each row, and groups of markets."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eqsolve.core.errors import InputError
+from eqsolve.tables.table import Labels, Table, first_rows
+
+
+def markets_of(table: Table, column: Any) -> Labels:
+    """With no column, all the rows are one market."""
+    return Labels(np.zeros(len(table), int), pd.Index([0])) if column is None else table.labels(column)
+
+
+def by_market(table: Table, markets: Labels, column: Any) -> Labels:
+    """The labels of a column that must be constant within markets, one per market."""
+    codes, names = table.labels(column)
+    table.finish()
+    first = codes[first_rows(markets.codes)]
+    remedy = "Each market must belong to one group."
+    table.flag(codes != first[markets.codes], f"Column {column!r} varies within a market", remedy)
+    table.finish()
+    return Labels(first, names)
+
+
+def groups_of(table: Table, markets: Labels, by: Any) -> Labels:
+    """`fit_each`'s groups, from a column, one label per market, or None for the markets."""
+    if by is None:
+        return Labels(np.arange(len(markets.names)), markets.names)
+    if np.ndim(by) == 0:
+        return by_market(table, markets, by)
+    if np.shape(by) != (len(markets.names),):
+        raise InputError(f"by must name a column, or give {len(markets.names)} labels, one a market.")
+    listed = Table({"by": np.asarray(by)}, "by")
+    groups = listed.labels("by")
+    listed.finish()
+    return groups

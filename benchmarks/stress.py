@@ -104,7 +104,9 @@ def main(total=10_000, seed=0):
     jax.config.update("jax_enable_x64", True)
     grid = list(itertools.product(SCALES, SHAPES))
     count, failures = -(-total // len(grid)), 0
-    print(f"{'model':12} {'types':>10} {'solved':>11} {'median steps':>13} {'most':>6} {'seconds':>8}")
+    print(
+        f"{'model':12} {'types':>10} {'solved':>11} {'median steps':>13} {'most':>6} {'seconds':>8}"
+    )
     for family, shape in grid:
         start = time.perf_counter()
         error, steps = run(family, shape, count, seed)

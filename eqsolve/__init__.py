@@ -22,3 +22,5 @@ from eqsolve.estimation.objective import objective
 from eqsolve.estimation.options import GMM, MLE, MPEC, Nested
 from eqsolve.matching.data import MatchingData
 from eqsolve.matching.model import MatchingModel
+from eqsolve.demand.data import DemandData
+from eqsolve.demand.model import DemandModel

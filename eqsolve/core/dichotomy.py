@@ -98,7 +98,9 @@ def dichotomy(
         )
         closed = high.pin - low.pin <= 4 * limits().eps * jnp.maximum(jnp.abs(pin), 1)
         state = state.marked(closed | (jnp.abs(pin) > _FAR), STALLED)
-        escaped = (jnp.abs(pin) > _FAR) & jnp.isin(end.status, jnp.array([CONVERGED, NO_EQUILIBRIUM]))
+        escaped = (jnp.abs(pin) > _FAR) & jnp.isin(
+            end.status, jnp.array([CONVERGED, NO_EQUILIBRIUM])
+        )
         state = state.marked(escaped, NO_EQUILIBRIUM)
         if isinstance(problem.normalization, Pin):
             state = state.marked(end.status != CONVERGED, end.status)

@@ -66,7 +66,9 @@ class Result(eqx.Module):
     def _describe(self, **fields: Any) -> str:
         status = concrete(self.status)
         if status is None or status.ndim:
-            solved = "traced" if status is None else f"{np.sum(status == 0)} of {status.size} solved"
+            solved = (
+                "traced" if status is None else f"{np.sum(status == 0)} of {status.size} solved"
+            )
             return f"{type(self).__name__}({solved})"
         head = (
             f"{type(self).__name__}: {Status(int(status)).name.lower()} after "

@@ -68,7 +68,9 @@ def run_sweeps(
         if memory is not None:
             mixed, memory = _anderson(memory, swept, swept - carry.p, carry.count)
             swept = jnp.where(largest(mixed - state.p) < reach, mixed, swept)
-        return _Carry(best, swept, going, count, jnp.where(due, best.error, carry.checkpoint), memory)
+        return _Carry(
+            best, swept, going, count, jnp.where(due, best.error, carry.checkpoint), memory
+        )
 
     empty = jnp.zeros((_MEMORY, size), state.p.dtype)
     start = _Carry(
@@ -82,7 +84,9 @@ def run_sweeps(
     return jax.lax.while_loop(lambda carry: carry.going, step, start).best
 
 
-def _anderson(memory: _Memory, output: Vector, move: Vector, count: Array) -> tuple[Vector, _Memory]:
+def _anderson(
+    memory: _Memory, output: Vector, move: Vector, count: Array
+) -> tuple[Vector, _Memory]:
     """Anderson's extrapolation: the mix of recent outputs whose displacement is smallest."""
     # The first sweeps leap from a crude start, and would only mislead a linear model.
     slot = ((jnp.arange(_MEMORY) == count % _MEMORY) & (count > 1))[:, None]

@@ -87,7 +87,9 @@ def as_pytree(function: Any) -> Any:
     if not callable(function):
         raise InputError(f"Expected a function, but got {function!r:.80}.")
     leaves = jax.tree.leaves(function)
-    return jax.tree_util.Partial(function) if len(leaves) == 1 and leaves[0] is function else function
+    return (
+        jax.tree_util.Partial(function) if len(leaves) == 1 and leaves[0] is function else function
+    )
 
 
 def _first_line(error: Exception) -> str:

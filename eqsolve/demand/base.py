@@ -58,7 +58,9 @@ class DemandMap(eqx.Module):
     def market_shares(self, delta: Goods, available: Available) -> Goods:
         """As `probabilities`, with good 0 taking whatever weight the consumers leave."""
         shares, mass = self.probabilities(delta, available), self.mass()
-        return shares if mass is None else mass * shares + (jnp.arange(len(delta)) == 0) * (1 - mass)
+        return (
+            shares if mass is None else mass * shares + (jnp.arange(len(delta)) == 0) * (1 - mass)
+        )
 
     def mass(self) -> Float[Array, ""] | None:
         """The total weight of the consumers, if it can differ from one."""

@@ -83,7 +83,9 @@ class Independent(Shocks):
         rising = table[-1] > table[0]
         table = jnp.where(rising, table, table[::-1])
         edges = self._edges(table, available)
-        points, weights = (part.astype(delta.dtype) for part in np.polynomial.legendre.leggauss(_ORDER))
+        points, weights = (
+            part.astype(delta.dtype) for part in np.polynomial.legendre.leggauss(_ORDER)
+        )
         inner = edges[:-1, None] + jnp.diff(edges)[:, None] * (points + 1) / 2
         levels = jnp.concatenate([edges, inner.ravel()])
 
@@ -116,7 +118,10 @@ class Independent(Shocks):
         return shares / jnp.where(jnp.all(_monotone(table) | ~available), shares.sum(), jnp.nan)
 
     def faults(self, utility: Utility, available: np.ndarray) -> list[str]:
-        tables = [self._table(utility, jnp.full(len(available), level, working_dtype())) for level in (0.0, 0.5)]
+        tables = [
+            self._table(utility, jnp.full(len(available), level, working_dtype()))
+            for level in (0.0, 0.5)
+        ]
         bad = available & ~np.asarray(_monotone(tables[0]) | _monotone(tables[1]))
         if not bad.any():
             return []

@@ -70,7 +70,7 @@ class _Mixture(DemandMap):
 
     @property
     def nodes_per_good(self) -> int:
-        return len(self.weights)
+        return self.weights.shape[0]
 
     def checked(self, size: int) -> Self:
         if self.mu.ndim != 2 or self.mu.shape[1] != size:
@@ -154,14 +154,21 @@ class NestedLogit(_Mixture):
 
     def _choices(self, delta: Goods, available: Available) -> tuple[Choices, Consumers]:
         slots, scale = self._structure()
-        scaled = jnp.where(available, (delta + jnp.where(available, self.mu, 0)) / scale, -jnp.inf).T
+        scaled = jnp.where(
+            available, (delta + jnp.where(available, self.mu, 0)) / scale, -jnp.inf
+        ).T
         top = jax.ops.segment_max(jax.lax.stop_gradient(scaled), slots, len(slots))[slots]
         top = jnp.where(jnp.isfinite(top), top, 0)
         odds = jnp.exp(scaled - top)
-        total = jnp.where(available[:, None], jax.ops.segment_sum(odds, slots, len(slots))[slots], 1)
+        total = jnp.where(
+            available[:, None], jax.ops.segment_sum(odds, slots, len(slots))[slots], 1
+        )
         # A good's probability is a logit in its own utility, less rho times its nest's value.
         inclusive = top + jnp.log(total)
-        return logit((jnp.where(available[:, None], scaled, 0) - inclusive * (1 - scale[:, None])).T, available)
+        return logit(
+            (jnp.where(available[:, None], scaled, 0) - inclusive * (1 - scale[:, None])).T,
+            available,
+        )
 
     def probabilities(self, delta: Goods, available: Available) -> Goods:
         return self._fractions @ self._choices(delta, available)[0]
@@ -171,7 +178,9 @@ class NestedLogit(_Mixture):
 
     def start(self, log_shares: Goods, available: Available) -> Goods:
         slots, scale = self._structure()
-        totals = jax.ops.segment_sum(jnp.where(available, jnp.exp(log_shares), 0), slots, len(slots))
+        totals = jax.ops.segment_sum(
+            jnp.where(available, jnp.exp(log_shares), 0), slots, len(slots)
+        )
         within = log_shares - jnp.log(jnp.where(available, totals[slots], 1))
         return super().start(log_shares - (1 - scale) * within, available)
 

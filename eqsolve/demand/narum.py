@@ -78,7 +78,9 @@ class Draws(Shocks):
             raise InputError("nodes must have one row per consumer, and smoothing be one number.")
         self.weights = as_weights(weights, len(self.nodes))
 
-    def choices(self, utility: Utility, delta: Goods, available: Available) -> tuple[Choices, Consumers]:
+    def choices(
+        self, utility: Utility, delta: Goods, available: Available
+    ) -> tuple[Choices, Consumers]:
         utilities = jax.vmap(utility, (None, 0))(delta, self.nodes)
         return logit(jnp.where(available, utilities, 0) / self.smoothing, available)
 
@@ -89,7 +91,7 @@ class Draws(Shocks):
         return self.nodes[:: max(len(self.nodes) // 16, 1)]
 
     def nodes_per_good(self) -> int:
-        return len(self.nodes)
+        return self.nodes.shape[0]
 
     def in_range(self, utility: Utility, available: Available) -> Bool[Array, ""]:
         return weights_in_range(self.weights) & (self.smoothing > 0)

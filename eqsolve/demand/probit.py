@@ -55,7 +55,9 @@ class Probit(DemandMap):
             return jnp.ones_like(delta)
         nodes, weights = self.rule.nodes(size - 2)
         # The last difference is integrated exactly, so its column of draws is never used.
-        draws = jnp.asarray(np.vstack([special.ndtr(nodes.T), np.full(len(nodes), 0.5)]), delta.dtype)
+        draws = jnp.asarray(
+            np.vstack([special.ndtr(nodes.T), np.full(len(nodes), 0.5)]), delta.dtype
+        )
         cov = jnp.where(available[:, None] & available, self.cov, jnp.eye(size))
 
         def wins(good: Array) -> Float[Array, ""]:
@@ -63,12 +65,17 @@ class Probit(DemandMap):
             contrast = jax.nn.one_hot(others, size, dtype=delta.dtype) - (jnp.arange(size) == good)
             root = jnp.linalg.cholesky(contrast @ cov @ contrast.T)
 
-            def beat(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+            def beat(
+                carry: tuple[Array, Array], row: tuple[Array, ...]
+            ) -> tuple[tuple[Array, Array], None]:
                 chance, room = carry
                 index, column, draw, rival = row
                 step = jnp.where(rival, normal_tails(room[index] / column[index])[0], 1)
                 level = jnp.clip(draw * step, limits().tiny ** 0.3, 1 - limits().eps)
-                return (chance * step, room - column[:, None] * jax.scipy.special.ndtri(level)), None
+                return (
+                    chance * step,
+                    room - column[:, None] * jax.scipy.special.ndtri(level),
+                ), None
 
             room = jnp.broadcast_to((-contrast @ delta)[:, None], draws.shape)
             rows = jnp.arange(size - 1), root.T, draws, available[others]

@@ -114,7 +114,9 @@ class Shared(Shocks):
         def invert(delta: Goods) -> Goods:
             # Where all utilities meet, their slopes give the order in which the goods win.
             level = jnp.full_like(delta, utility(delta, median)[anchor])
-            met = unbracketed_roots(_Attains(utility, delta, goods, level * 0 + median, level), delta)
+            met = unbracketed_roots(
+                _Attains(utility, delta, goods, level * 0 + median, level), delta
+            )
             slopes = jax.jvp(lambda e: utility(met, e), (median,), (jnp.ones_like(median),))[1]
             order = jnp.argsort(jnp.where(available, slopes, jnp.inf))
             shares = jnp.where(available, target, 0)[order]

@@ -14,7 +14,9 @@ ColumnReader = Callable[[Any], jax.Array]
 
 
 def columns_read(
-    reads: Callable[[jax.Array, ColumnReader], Any], theta: np.ndarray, column: Callable[[Any], np.ndarray]
+    reads: Callable[[jax.Array, ColumnReader], Any],
+    theta: np.ndarray,
+    column: Callable[[Any], np.ndarray],
 ) -> dict[Any, np.ndarray]:
     """Trace `reads(theta, read)`, and return `column(name)` for each name that it reads.
 

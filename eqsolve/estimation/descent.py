@@ -16,8 +16,9 @@ from eqsolve.estimation.quadratic import Shape, shape_of
 from eqsolve.estimation.study import Point
 
 # Newton decrements, relative to the objective: the one to aim for, and the largest that passes
-# when rounding stops progress. They put θ within about 1e-8 and 1e-6 of its own scale.
-_AIM = 1e-16
+# when rounding stops progress. They put θ within about 1e-9 and 1e-6 of its own scale.
+# Gauss–Newton gains digits at a steady rate only, and so aims lower.
+_AIM, _GAUSS_NEWTON_AIM = 1e-19, 1e-15
 ACCEPTED = 1e-12
 _NOISE = 1e-11  # a relative change in the objective that the solver's tolerance could hide
 _GAUSS_NEWTON_STEPS = 25
@@ -68,7 +69,10 @@ class Descent:
         except KeyboardInterrupt:
             return Outcome(self.point, None, self.steps, self.drift, interrupted=True)
         if engine.relaxed and not self.point.solved.all():
-            self.point, self.local = engine.solve(self.point.theta, self.point.p, thorough=True), None
+            self.point, self.local = (
+                engine.solve(self.point.theta, self.point.p, thorough=True),
+                None,
+            )
         return Outcome(self.point, self.local, self.steps, self.drift)
 
     def _survey(self) -> Shape:
@@ -79,7 +83,8 @@ class Descent:
         shape = shape_of(self.local, point.theta, self.limits)
         relative = shape.decrement / engine.study.criterion.unit(point.totals)
         at_rounding = (relative <= ACCEPTED) & (shape.decrement >= self.last_decrement / 2)
-        done = ((relative <= _AIM) | at_rounding) & (point.violation <= _FEASIBLE * self._markets())
+        aim = _AIM if self.exact else _GAUSS_NEWTON_AIM
+        done = ((relative <= aim) | at_rounding) & (point.violation <= _FEASIBLE * self._markets())
         stuck = self.rejections > 12
 
         # Gauss–Newton cannot see a saddle, and crawls when the residuals are large.

@@ -50,7 +50,9 @@ class Engine:
         sums = [sum_by(groups, values, count) for groups, values in zip(self.groups, by_block)]
         return self.study.hosts.sum(sum(sums))
 
-    def each(self, kernel: type, point: Point, *arrays: list[np.ndarray], **options: Any) -> list[Any]:
+    def each(
+        self, kernel: type, point: Point, *arrays: list[np.ndarray], **options: Any
+    ) -> list[Any]:
         """A derivative kernel's results at `point`, by block."""
         return [
             runner(kernel(runner.block.work, **options), point.theta[groups], p, *rest)
@@ -58,7 +60,11 @@ class Engine:
         ]
 
     def solve(
-        self, theta: np.ndarray, warm: list[np.ndarray] | None, steps: Any = None, thorough: bool = False
+        self,
+        theta: np.ndarray,
+        warm: list[np.ndarray] | None,
+        steps: Any = None,
+        thorough: bool = False,
     ) -> Point:
         """Equilibria at θ. With `steps` (by group), only that many are taken towards them.
 
@@ -77,7 +83,9 @@ class Engine:
 
         if warm is None:
             warm = [np.full((len(b.ids), b.goods), np.nan) for b in self.study.blocks]
-        p, outputs, status, violation = map(list, zip(*map(in_block, self.runners, self.groups, warm)))
+        p, outputs, status, violation = map(
+            list, zip(*map(in_block, self.runners, self.groups, warm))
+        )
         packed = [
             np.column_stack([out.statistics, code != CONVERGED, gap])
             for out, code, gap in zip(outputs, status, violation)

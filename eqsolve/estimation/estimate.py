@@ -56,13 +56,21 @@ def estimate(
     if not isinstance(method, Method):
         raise InputError(f"method must be eq.Nested() or eq.MPEC(), not {method!r:.60}.")
     limits = limits_of(method, study.labels, start, study.bounds)
+    study.check_free(int(np.sum(limits.lower < limits.upper)))
     engine = Engine(study, getattr(method, "solver", None), relaxed=isinstance(method, MPEC))
-    starts = [start, *(np.asarray(study.parameters.vector(theta), float) for theta in method.starts)]
-    points = [engine.solve(np.tile(limits.clip(s), (study.count, 1)), None, thorough=True) for s in starts]
+    starts = [
+        start,
+        *(np.asarray(study.parameters.vector(theta), float) for theta in method.starts),
+    ]
+    points = [
+        engine.solve(np.tile(limits.clip(s), (study.count, 1)), None, thorough=True) for s in starts
+    ]
     if study.count == 1 and not any(point.solved[0] for point in points):
         raise engine.failure(points[0], "at the starting values")
 
-    outcome = _best(engine, [_minimize(engine, limits, point, method, progress) for point in points])
+    outcome = _best(
+        engine, [_minimize(engine, limits, point, method, progress) for point in points]
+    )
     optimum, messages = _judged(engine, limits, outcome)
     if not outcome.interrupted and study.next_step(outcome.point):
         second = _minimize(engine, limits, outcome.point, method, progress)
@@ -76,7 +84,9 @@ def estimate(
     return _concluded(engine, method, outcome, optimum if errors else None, messages)
 
 
-def _minimize(engine: Engine, limits: Limits, point: Point, method: Method, progress: Progress) -> Outcome:
+def _minimize(
+    engine: Engine, limits: Limits, point: Point, method: Method, progress: Progress
+) -> Outcome:
     size = point.theta.shape[1]
     if progress.interrupted or (engine.study.count == 1 and not point.solved[0]):
         steps = np.zeros(len(point.theta), int)
@@ -137,7 +147,8 @@ def _judged(engine: Engine, limits: Limits, outcome: Outcome) -> tuple[Optimum |
     unknown = shape.unidentified | runaway
     sound = point.solved & finite & stationary & ~shape.concave & ~unknown.any(1)
     messages = [
-        study.unusable.get(g) or (CONVERGED if sound[g] else _trouble(study, outcome, shape, runaway, g))
+        study.unusable.get(g)
+        or (CONVERGED if sound[g] else _trouble(study, outcome, shape, runaway, g))
         for g in range(count)
     ]
     unknown |= ~(point.solved & finite)[:, None]
@@ -196,4 +207,6 @@ def _concluded(
         cov = np.where(unknown[:, None] | unknown[..., None], np.nan, (cov + cov.mT) / 2)
     params = np.where(failed[:, None], np.nan, params)
     value = np.where(failed, np.nan, engine.value(point))
-    return Estimate(engine, method, point, value, params, optimum, cov, held, outcome.steps, messages)
+    return Estimate(
+        engine, method, point, value, params, optimum, cov, held, outcome.steps, messages
+    )

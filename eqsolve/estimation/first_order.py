@@ -33,7 +33,9 @@ class _State(NamedTuple):
     statistics: list[Array]  # each market's, from the last step that drew it
 
 
-def descend(engine: Engine, limits: Limits, point: Point, method: Nested, progress: Progress) -> Outcome:
+def descend(
+    engine: Engine, limits: Limits, point: Point, method: Nested, progress: Progress
+) -> Outcome:
     study = engine.study
     if study.hosts.several or study.count > 1:
         raise InputError("An optax optimizer fits one θ on one process. Use optimizer=None here.")
@@ -44,7 +46,10 @@ def descend(engine: Engine, limits: Limits, point: Point, method: Nested, progre
     best, best_value, safe = state, np.inf, state
     still, shrink, steps, interrupted = 0, 1.0, 0, False
     try:
-        while steps < (2000 if method.max_steps is None else method.max_steps) and still < _STILL_STEPS:
+        while (
+            steps < (2000 if method.max_steps is None else method.max_steps)
+            and still < _STILL_STEPS
+        ):
             drawn = [rng.choice(n, max(round(share * n), 1), replace=False) for n in sizes]
             after, value = step(state, drawn if share < 1 else None)
             steps += 1
@@ -89,7 +94,9 @@ def _stepper(engine: Engine, limits: Limits, method: Nested) -> Any:
     solver = method.solver or QUICK
 
     @jax.jit
-    def step(blocks: list[Markets], criterion: Any, state: _State, drawn: Any) -> tuple[_State, Array]:
+    def step(
+        blocks: list[Markets], criterion: Any, state: _State, drawn: Any
+    ) -> tuple[_State, Array]:
         def evaluate(arrays: Any) -> tuple[Array, tuple[list[Array], list[Array]]]:
             theta = jnp.clip(study.parameters.vector(arrays), limits.lower, limits.upper)
             theta = _straight_through(study.parameters.vector(arrays), theta)

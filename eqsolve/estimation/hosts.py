@@ -60,5 +60,7 @@ def sum_by(codes: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
         return values.sum(0, keepdims=True)
     if len(codes) == count and np.array_equal(codes, np.arange(count)):
         return values
-    members = sparse.csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), (count, len(codes)))
+    members = sparse.csc_array(
+        (np.ones(len(codes)), codes, np.arange(len(codes) + 1)), (count, len(codes))
+    )
     return (members @ values.reshape(len(codes), -1)).reshape(count, *values.shape[1:])

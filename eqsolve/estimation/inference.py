@@ -55,7 +55,8 @@ def propagate(
     def flat(vector: Any) -> tuple[Any, Any]:
         leaves = jax.tree.leaves_with_path(function(vector))
         labels[:] = [
-            jax.tree_util.keystr(path, simple=True, separator=".") + str(list(index) or "") or "value"
+            jax.tree_util.keystr(path, simple=True, separator=".") + str(list(index) or "")
+            or "value"
             for path, leaf in leaves
             for index in np.ndindex(np.shape(leaf))
         ]

@@ -13,8 +13,9 @@ from eqsolve.core.batching import chunk_size, map_devices
 from eqsolve.core.equilibrium import Options, equilibrium
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.solver import Solver
+from eqsolve.estimation.criteria import Criterion
 from eqsolve.estimation.options import Estimator
-from eqsolve.estimation.study import Criterion, Program, Setting, Study, Theta, study_of
+from eqsolve.estimation.study import Program, Setting, Study, Theta, study_of
 
 
 class Markets(eqx.Module):

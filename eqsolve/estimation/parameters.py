@@ -111,7 +111,9 @@ def limits_of(method: Method, labels: Sequence[str], start: np.ndarray, defaults
     for label, ends in wanted.items():
         if label not in position:
             note = "Mean coefficients are concentrated out. " * str(label).startswith("beta:")
-            problems.append(f"{label!r} cannot be bounded or fixed. {note}{suggestion(label, labels)}")
+            problems.append(
+                f"{label!r} cannot be bounded or fixed. {note}{suggestion(label, labels)}"
+            )
             continue
         if np.shape(ends) == (2,):
             low, high = (d if end is None else end for end, d in zip(ends, (-np.inf, np.inf)))

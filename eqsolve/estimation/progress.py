@@ -20,7 +20,9 @@ class Step(NamedTuple):
 class Progress:
     """Shown only on a terminal, and only once a fit has run for a while."""
 
-    def __init__(self, callback: Callable[[Step], Any] | None = None, batched: bool = False) -> None:
+    def __init__(
+        self, callback: Callable[[Step], Any] | None = None, batched: bool = False
+    ) -> None:
         self._callback, self._batched = callback, batched
         self._steps = 0
         self.interrupted = False  # set after Ctrl-C, so that no further start is tried
@@ -36,7 +38,9 @@ class Progress:
     def update(self, parameters: Parameters, theta: np.ndarray, value: np.ndarray) -> None:
         self._steps += 1
         if not self._bar.disable:
-            self._bar.set_postfix_str(f"objective {np.nan_to_num(value).mean():.10g}", refresh=False)
+            self._bar.set_postfix_str(
+                f"objective {np.nan_to_num(value).mean():.10g}", refresh=False
+            )
             self._bar.update()
         if self._callback is not None:
             own = theta.copy()

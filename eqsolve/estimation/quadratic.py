@@ -59,9 +59,13 @@ class Shape(NamedTuple):
 
     def step(self, gradient: np.ndarray, damping: np.ndarray) -> np.ndarray:
         """The Levenberg–Marquardt step, with `damping` on the diagonal in θ's own units."""
-        matrix = self.matrix(self.sizes) + np.eye(gradient.shape[1]) * (damping / self.scale**2)[:, None]
+        matrix = (
+            self.matrix(self.sizes) + np.eye(gradient.shape[1]) * (damping / self.scale**2)[:, None]
+        )
         scaled = np.where(self.held | ~self.finite[:, None], 0, gradient / self.scale)
-        return np.where(self.held, 0, -np.linalg.solve(matrix, scaled[..., None])[..., 0] / self.scale)
+        return np.where(
+            self.held, 0, -np.linalg.solve(matrix, scaled[..., None])[..., 0] / self.scale
+        )
 
 
 def shape_of(local: Local, theta: np.ndarray, limits: Limits) -> Shape:

@@ -158,7 +158,9 @@ class Fit(abc.ABC):
         listed = [restrictions] if isinstance(restrictions, str) else restrictions
         null = dict(listed) if isinstance(listed, Mapping) else dict.fromkeys(listed, 0.0)
         known = self.params.index
-        raise_problems([f"No parameter is {k!r}. {suggestion(k, known)}" for k in null if k not in known])
+        raise_problems(
+            [f"No parameter is {k!r}. {suggestion(k, known)}" for k in null if k not in known]
+        )
         gaps = self.params[list(null)].to_numpy() - list(null.values())
         return wald(gaps, self.cov.loc[list(null), list(null)].to_numpy())
 
@@ -203,7 +205,9 @@ class Fit(abc.ABC):
         ax = axes(ax, (5.5, 1.2 + 0.3 * len(table)))
         rows = np.arange(len(table))
         ax.axvline(0, color="0.7", linewidth=0.8)
-        ax.errorbar(table["estimate"], rows, xerr=table["upper"] - table["estimate"], fmt="o", capsize=3)
+        ax.errorbar(
+            table["estimate"], rows, xerr=table["upper"] - table["estimate"], fmt="o", capsize=3
+        )
         ax.set_yticks(rows, map(plain, table.index))
         ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"estimate, with {level:.0%} interval")
         return ax

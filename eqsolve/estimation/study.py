@@ -20,6 +20,7 @@ from eqsolve.core.arrays import cast
 from eqsolve.core.errors import InputError
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.problem import Problem
+from eqsolve.estimation.criteria import Criterion
 from eqsolve.estimation.hosts import Hosts
 from eqsolve.estimation.options import MLE, Estimator
 from eqsolve.estimation.parameters import Bounds, Parameters
@@ -60,85 +61,6 @@ class Block(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[slot], self.markets)
 
 
-class Criterion(eqx.Module):
-    """The objective as a function of a group's totals. Arrays have a leading group axis.
-
-    `value` runs in NumPy and in JAX alike.
-    """
-
-    @abc.abstractmethod
-    def value(self, totals: Any) -> Any: ...
-
-    @abc.abstractmethod
-    def slope(self, totals: np.ndarray) -> np.ndarray: ...
-
-    def bend(self, totals: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-        """`jacobian.T @ (second derivative of the value) @ jacobian`."""
-        raise NotImplementedError
-
-    def unit(self, totals: np.ndarray) -> np.ndarray:
-        """The size against which a change in the objective is small."""
-        return np.abs(self.value(totals)) + 1
-
-    def row_weight(self, totals: np.ndarray) -> np.ndarray:
-        """Roughly the curvature that unit changes in all equilibrium prices would give."""
-        return np.ones(len(totals))
-
-    @property
-    def is_linear(self) -> bool:
-        return False
-
-    @property
-    def is_least_squares(self) -> bool:
-        return False
-
-
-class MeanLoss(Criterion):
-    observations: np.ndarray
-
-    def value(self, totals: Any) -> Any:
-        return totals[:, 0] / self.observations
-
-    def slope(self, totals: np.ndarray) -> np.ndarray:
-        return np.eye(1, totals.shape[1]) / self.observations[:, None]
-
-    @property
-    def is_linear(self) -> bool:
-        return True
-
-
-class ProfiledNormal(Criterion):
-    """Per observation, a loss plus the likelihood of normal errors with their variance profiled out.
-
-    The statistics are the loss, a sum of squares, and any projections that explain part of it.
-    """
-
-    observations: np.ndarray
-    errors: np.ndarray  # how many there are
-
-    def squares(self, totals: Any) -> Any:
-        return totals[:, 1] - (totals[:, 2:] ** 2).sum(1)
-
-    def value(self, totals: Any) -> Any:
-        log = np.log if isinstance(totals, np.ndarray) else jnp.log
-        normal = self.errors / 2 * (1 + log(2 * np.pi * self.squares(totals) / self.errors))
-        return (totals[:, 0] + normal) / self.observations
-
-    def _squares_slope(self, totals: np.ndarray) -> np.ndarray:
-        return np.hstack([np.tile([0.0, 1.0], (len(totals), 1)), -2 * totals[:, 2:]])
-
-    def slope(self, totals: np.ndarray) -> np.ndarray:
-        precision = (self.errors / self.squares(totals))[:, None]
-        loss = np.eye(1, totals.shape[1])
-        return (loss + precision / 2 * self._squares_slope(totals)) / self.observations[:, None]
-
-    def bend(self, totals: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-        squares = self.squares(totals)[:, None, None]
-        change = self._squares_slope(totals)[:, None] @ jacobian
-        bend = -jacobian[:, 2:].mT @ jacobian[:, 2:] - change.mT @ change / (2 * squares)
-        return bend * (self.errors / self.observations)[:, None, None] / squares
-
-
 class Point(NamedTuple):
     """The groups' θ, with each block's equilibria and outputs there."""
 
@@ -161,7 +83,9 @@ class Optimum(NamedTuple):
     def inverse(self, matrix: np.ndarray) -> np.ndarray:
         """Like `bread`, for another matrix of curvatures."""
         diagonal = np.abs(np.diagonal(matrix, axis1=1, axis2=2))
-        usable = ~self.held & ~self.unknown & (diagonal > 0) & np.isfinite(matrix).all((1, 2))[:, None]
+        usable = (
+            ~self.held & ~self.unknown & (diagonal > 0) & np.isfinite(matrix).all((1, 2))[:, None]
+        )
         weight = usable / np.sqrt(np.where(usable, diagonal, 1))
         weights = weight[:, None] * weight[..., None]
         return np.linalg.pinv(np.nan_to_num(matrix) * weights, rtol=1e-15, hermitian=True) * weights
@@ -244,6 +168,9 @@ class Study(abc.ABC):
         """Whether inverse information is the estimates' covariance when the model is right."""
         return True
 
+    def check_free(self, free: int) -> None:  # noqa: B027 - optional
+        """Raise if the estimator cannot identify this many free parameters."""
+
     def next_step(self, point: Point) -> bool:
         """Set the criterion of the estimator's next step, if it has one."""
         return False
@@ -268,7 +195,9 @@ def study_of(model: Any, data: Any, setting: Setting) -> Study:
     return study
 
 
-def padded_safely(make: Callable[[np.ndarray | None, bool], list[Block]], theta: np.ndarray) -> list[Block]:
+def padded_safely(
+    make: Callable[[np.ndarray | None, bool], list[Block]], theta: np.ndarray
+) -> list[Block]:
     """Padded blocks, unless padding changes what the user's `build` computes.
 
     `make(markets, exact)` gives blocks for some markets. A `build` that takes a mean over the
@@ -282,7 +211,9 @@ def padded_safely(make: Callable[[np.ndarray | None, bool], list[Block]], theta:
             continue
         slot = int(padding.argmax())
         (alone,) = make(block.ids[slot : slot + 1], True)
-        found = [_probe(b.program, probe, cast(b.market(k))) for b, k in ((block, slot), (alone, 0))]
+        found = [
+            _probe(b.program, probe, cast(b.market(k))) for b, k in ((block, slot), (alone, 0))
+        ]
         padded, plain = (np.asarray(residual)[np.asarray(active)] for residual, active in found)
         if not np.allclose(padded, plain, rtol=0, atol=1e4 * np.finfo(padded.dtype).eps):
             return make(None, True)

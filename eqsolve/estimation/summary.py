@@ -65,7 +65,11 @@ def latex(table: pd.DataFrame, notes: list[str]) -> str:
 
     def number(text: str) -> str:
         mantissa, _, power = text.partition("e")
-        return "--" if text == "-" else f"${mantissa}" + (rf"\times10^{{{int(power)}}}$" if power else "$")
+        return (
+            "--"
+            if text == "-"
+            else f"${mantissa}" + (rf"\times10^{{{int(power)}}}$" if power else "$")
+        )
 
     columns = len(table.columns)
     lines = [

@@ -50,22 +50,32 @@ def covariance(study: "MatchingStudy", engine: Engine, optimum: Optimum) -> np.n
     return _clustered(study, engine, scores)
 
 
-def _effects(study: "MatchingStudy", engine: Engine, optimum: Optimum) -> list[tuple[np.ndarray, Any]]:
+def _effects(
+    study: "MatchingStudy", engine: Engine, optimum: Optimum
+) -> list[tuple[np.ndarray, Any]]:
     """By block and observation, the change in the estimates from one more household like it, and
     from having its transfer at all."""
     point = optimum.point
     slope = study.criterion.slope(point.totals)
     found = engine.each(Influence, point, [slope[groups] for groups in engine.groups])
     if not study.has_transfers:
-        return [(-score @ optimum.bread[groups], 0) for (score, _), groups in zip(found, engine.groups)]
+        return [
+            (-score @ optimum.bread[groups], 0) for (score, _), groups in zip(found, engine.groups)
+        ]
 
     # The variance of the noise is profiled out, so each observation acts through it as well.
     variance, errors = study.noise_variance(point), study.criterion.errors  # type: ignore[attr-defined]
     size = len(study.labels)
     tilt = engine.pooled([out.statistics[:, 1, :size] for out, _ in engine.slopes(point)])
     effects = []
-    for block, groups, scores, direct in zip(study.blocks, engine.groups, found, engine.each(Sensitivity, point)):
-        noise, count, lean = variance[groups, None, None], errors[groups, None, None], tilt[groups, None]
+    for block, groups, scores, direct in zip(
+        study.blocks, engine.groups, found, engine.each(Sensitivity, point)
+    ):
+        noise, count, lean = (
+            variance[groups, None, None],
+            errors[groups, None, None],
+            tilt[groups, None],
+        )
         both = []
         for score, change in zip(scores, (direct[0][..., 1:], direct[1][..., 1:] - noise)):
             on_variance = change / count
@@ -86,7 +96,9 @@ def _sampled_couples(study: "MatchingStudy", engine: Engine, effects: list[Any])
             scores = scores + of_transfer
             squares.append(scores.mT @ scores)
         else:
-            squares.append(scores.mT @ of_count + (of_transfer.mT @ of_transfer if study.has_transfers else 0))
+            squares.append(
+                scores.mT @ of_count + (of_transfer.mT @ of_transfer if study.has_transfers else 0)
+            )
         totals.append(scores.sum(1))
     return _centred(engine.pooled(squares), engine.pooled(totals), study.observations)
 
@@ -119,10 +131,14 @@ def _at_fitted(study: "MatchingStudy", engine: Engine, optimum: Optimum) -> np.n
     for sample, groups in zip(samples, engine.groups):
         variance = Sample(inflation * sample.counts, None, None)
         if study.has_transfers:
-            noise = np.broadcast_to(study.noise_variance(point)[groups, None], sample.transfers.shape)
+            noise = np.broadcast_to(
+                study.noise_variance(point)[groups, None], sample.transfers.shape
+            )
             variance = variance._replace(transfer_weights=0 * noise, transfers=noise)
         variances.append(variance)
-    found = engine.each(Spread, point, [slope[groups] for groups in engine.groups], samples, variances)
+    found = engine.each(
+        Spread, point, [slope[groups] for groups in engine.groups], samples, variances
+    )
     hessian, squares, total = (engine.pooled(list(part)) for part in zip(*found))
     bread = optimum.inverse(hessian)
     cov = bread @ _centred(squares, total, inflation * study.observations) @ bread
@@ -133,14 +149,20 @@ def _at_fitted(study: "MatchingStudy", engine: Engine, optimum: Optimum) -> np.n
     return cov
 
 
-def bootstrap_sample(study: "MatchingStudy", theta: np.ndarray, rng: np.random.Generator) -> list[Sample]:
+def bootstrap_sample(
+    study: "MatchingStudy", theta: np.ndarray, rng: np.random.Generator
+) -> list[Sample]:
     """New samples for a study whose groups are copies of the data.
 
     Couples, or clusters of them, are drawn with replacement. Where cells are the sampled units,
     the signs of their residuals are drawn instead (the wild bootstrap), as are those of transfers.
     """
     data, kind = study.data, study.estimator.se
-    unit = data._clusters.codes if kind == "cluster" and data._clusters else np.arange(len(data._counts))
+    unit = (
+        data._clusters.codes
+        if kind == "cluster" and data._clusters
+        else np.arange(len(data._counts))
+    )
     units = unit.max() + 1
 
     def by_row(draws: np.ndarray) -> list[np.ndarray]:
@@ -151,17 +173,24 @@ def bootstrap_sample(study: "MatchingStudy", theta: np.ndarray, rng: np.random.G
 
     if data._traits is not None:
         drawn = by_row(rng.multinomial(units, np.full(units, 1 / units), study.count))
-        return [sample_of(grid, times * data._counts[grid.rows]) for grid, times in zip(study.grids, drawn)]
+        return [
+            sample_of(grid, times * data._counts[grid.rows])
+            for grid, times in zip(study.grids, drawn)
+        ]
 
     samples = [block.markets.sample for block in study.blocks]
     wild = kind in ("cells", "cluster")
     if wild or kind == "model" or study.has_transfers:
         engine = Engine(study)
-        expected = expected_samples(engine, engine.solve(np.tile(theta, (study.count, 1)), None, thorough=True))
+        expected = expected_samples(
+            engine, engine.solve(np.tile(theta, (study.count, 1)), None, thorough=True)
+        )
     else:
         expected = samples
     drawn = []
-    for grid, seen, mean, signs in zip(study.grids, samples, expected, by_row(rng.choice([-1.0, 1.0], (study.count, units)))):
+    for grid, seen, mean, signs in zip(
+        study.grids, samples, expected, by_row(rng.choice([-1.0, 1.0], (study.count, units)))
+    ):
         if wild:
             counts = mean.counts + grid.totals(signs) * (seen.counts - mean.counts)
         else:
@@ -169,6 +198,10 @@ def bootstrap_sample(study: "MatchingStudy", theta: np.ndarray, rng: np.random.G
             total = source.sum(1, keepdims=True)
             size = np.maximum(total.round(), 1).astype(int)
             counts = rng.multinomial(size[:, 0], source / total) * total / size
-        transfers = None if seen.transfers is None else mean.transfers + signs * (seen.transfers - mean.transfers)
+        transfers = (
+            None
+            if seen.transfers is None
+            else mean.transfers + signs * (seen.transfers - mean.transfers)
+        )
         drawn.append(Sample(counts, seen.transfer_weights, transfers))
     return drawn

@@ -137,7 +137,9 @@ class MatchingData:
             cluster: The column of clusters, for `se="cluster"`.
         """
         data = cls.__new__(cls)
-        traits = [list(side) if isinstance(side, list | tuple | pd.Index) else [side] for side in (x, y)]
+        traits = [
+            list(side) if isinstance(side, list | tuple | pd.Index) else [side] for side in (x, y)
+        ]
         if not all(traits) or set(traits[0]) & set(traits[1]):
             raise InputError("x and y must each name some columns, with none in common.")
         data._options = {"x": x, "y": y, "weight": weight, "market": market}
@@ -214,7 +216,9 @@ class MatchingData:
 
     def _check_totals(self) -> None:
         couples = self._couples
-        totals = np.bincount(self._markets.codes[couples], self._counts[couples], len(self._markets.names))
+        totals = np.bincount(
+            self._markets.codes[couples], self._counts[couples], len(self._markets.names)
+        )
         if (empty := self._markets.names[totals == 0]).size:
             self._table.problems.append(f"Markets {listing(empty)} have no matches. Drop them.")
 
@@ -247,7 +251,9 @@ class MatchingData:
         """A new row takes a column's value from other rows only where the types determine it."""
         table, options, old = self._table, self._options, np.flatnonzero(self._couples)
         of_x, of_y = np.append(self._x.of_row[old], x), np.append(self._y.of_row[old], y)
-        pair = joint_codes(pd.factorize(self._x.labels)[0][of_x], pd.factorize(self._y.labels)[0][of_y])
+        pair = joint_codes(
+            pd.factorize(self._x.labels)[0][of_x], pd.factorize(self._y.labels)[0][of_y]
+        )
         added = {}
         for name, column in table.frame.items():
             if name in (options["x"], options["y"], options["market"]):

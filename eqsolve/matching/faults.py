@@ -54,7 +54,9 @@ def explain(problem: Problem, labels: tuple[Sequence[Any], Sequence[Any]] | None
                 f"{rest[partners].sum():.10g}. Allow more pairs, or pass singles=True."
             )
     if not market.invariant and len(parts := blocks(pairs)) > 1:
-        names = listing(f"({named('x', rows)} with {named('y', columns)})" for rows, columns in parts)
+        names = listing(
+            f"({named('x', rows)} with {named('y', columns)})" for rows, columns in parts
+        )
         raise InputError(
             f"The market splits into {len(parts)} blocks with no allowed pair between them: "
             f"{names}. With {type(market.function).__name__} each block needs a normalization of "

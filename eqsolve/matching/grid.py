@@ -26,7 +26,9 @@ class Grid:
         of_x, of_y = data._x.of_row[self.rows], data._y.of_row[self.rows]
         at_x, at_y = x.position[of_x], y.position[of_y]
         alone = rows * columns + np.where(of_y < 0, at_x, rows + at_y)
-        self.units = np.where((of_x < 0) | (of_y < 0), alone, at_x * columns + at_y) * (self.rows >= 0)
+        self.units = np.where((of_x < 0) | (of_y < 0), alone, at_x * columns + at_y) * (
+            self.rows >= 0
+        )
         self.width = rows * columns + (rows + columns) * data._singles
 
     def require(self, arrays: int) -> None:
@@ -75,7 +77,9 @@ class Grid:
             known = np.flatnonzero((types.of_row >= 0) & np.isfinite(values))
             by_type = np.zeros(len(types.row), values.dtype)
             by_type[types.of_row[known]] = values[known]
-            if name not in traits[1 - side] and np.array_equal(by_type[types.of_row[known]], values[known]):
+            if name not in traits[1 - side] and np.array_equal(
+                by_type[types.of_row[known]], values[known]
+            ):
                 return np.expand_dims(gather(by_type, (self.x, self.y)[side], None), 2 - side)
         if data._traits is not None:
             raise InputError(f"Column {name!r} is not a trait of either side. List it in x= or y=.")

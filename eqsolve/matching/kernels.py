@@ -110,7 +110,9 @@ class ScalingKernel(_Kernel):
 
     def sweep(self) -> Sweep:
         margins = self.margins
-        sides = zip(*map(margins.split, (margins.safe, margins.unmatched(self.anchor), margins.active)))
+        sides = zip(
+            *map(margins.split, (margins.safe, margins.unmatched(self.anchor), margins.active))
+        )
         x_side, y_side = sides
 
         def clear(partners: Array, side: tuple[Array, ...]) -> Array:
@@ -154,7 +156,9 @@ class HarmonicKernel(_Kernel):
 
     def sweep(self) -> Sweep:
         margins = self.margins
-        sides = zip(*map(margins.split, (margins.safe, margins.unmatched(self.anchor), margins.active)))
+        sides = zip(
+            *map(margins.split, (margins.safe, margins.unmatched(self.anchor), margins.active))
+        )
         x_side, y_side = sides
 
         def clear(factor: Array, total: Array, slope: Array, side: tuple[Array, ...]) -> Array:

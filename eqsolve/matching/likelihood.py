@@ -22,7 +22,9 @@ def log_likelihood(market: Market, p: Vector, seen: Households) -> Float[Array, 
     count, households = seen.couples.sum(), market.mass(p).sum()
     if market.singles:
         margins = market.margins
-        effects = jnp.where(market.active, margins.signs * p, jnp.where(seen.singles > 0, -jnp.inf, 0))
+        effects = jnp.where(
+            market.active, margins.signs * p, jnp.where(seen.singles > 0, -jnp.inf, 0)
+        )
         total += jnp.sum(seen.singles * effects)
         count += seen.singles.sum()
         households += margins.unmatched(p).sum()

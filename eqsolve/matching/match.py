@@ -105,14 +105,20 @@ class Matching(Result):
         With singles, a tuple of the couples, the single x and the single y.
         """
         check_count("size", size)
-        mu, single_x, single_y = (np.asarray(v, float) for v in (self.mu, self.single_x, self.single_y))
+        mu, single_x, single_y = (
+            np.asarray(v, float) for v in (self.mu, self.single_x, self.single_y)
+        )
         masses = np.concatenate([mu.reshape(*mu.shape[:-2], -1), single_x, single_y], -1)
         if not np.all(self.converged):
             raise InputError("Only a converged equilibrium can be sampled; see .status.")
-        draws = np.random.default_rng(seed).multinomial(size, masses / masses.sum(-1, keepdims=True))
+        draws = np.random.default_rng(seed).multinomial(
+            size, masses / masses.sum(-1, keepdims=True)
+        )
         cells = mu.shape[-2] * mu.shape[-1]
         couples, x, y = np.split(draws, [cells, cells + mu.shape[-2]], -1)
-        return (couples.reshape(mu.shape), x, y) if self._market.singles else couples.reshape(mu.shape)
+        return (
+            (couples.reshape(mu.shape), x, y) if self._market.singles else couples.reshape(mu.shape)
+        )
 
     def __repr__(self) -> str:
         return self._describe(mu=self.mu, a=self.a, b=self.b)

@@ -42,7 +42,9 @@ class MatchingModel:
         normalization: AbstractNormalization = Balanced(),
     ) -> None:
         if not callable(build):
-            raise InputError("build must be a function of (theta, cells); or see MatchingModel.linear.")
+            raise InputError(
+                "build must be a function of (theta, cells); or see MatchingModel.linear."
+            )
         self.build, self.init, self.normalization = build, init, normalization
 
     @classmethod
@@ -102,14 +104,18 @@ class _Cells:
 
 
 class _LinearModel(MatchingModel):
-    def __init__(self, function: Any, fields: dict[str, Any], normalization: AbstractNormalization) -> None:
+    def __init__(
+        self, function: Any, fields: dict[str, Any], normalization: AbstractNormalization
+    ) -> None:
         self._function, self._fields, self.normalization = function, fields, normalization
 
     def _bind(self, data: MatchingData, earlier: Binding | None = None) -> Binding:
         texts = {field: value for field, value in self._fields.items() if isinstance(value, str)}
-        terms = terms_of(texts, data, earlier and earlier.specs or {})
+        terms = terms_of(texts, data, (earlier and earlier.specs) or {})
         init = {
-            field: np.array([_STARTS.get(field, 0.0) * (name == "Intercept") for name in part.names])
+            field: np.array(
+                [_STARTS.get(field, 0.0) * (name == "Intercept") for name in part.names]
+            )
             for field, part in terms.items()
         }
         # JAX flattens a dict in sorted order, while labels follow the order of the arguments.
@@ -118,7 +124,9 @@ class _LinearModel(MatchingModel):
         labels = [f"{field}:{name}" for field, part in terms.items() for name in part.names]
 
         def build(theta: Any, columns: Any, shape: tuple[int, int]) -> Any:
-            values = {field: part.value(theta[field], columns[field]) for field, part in terms.items()}
+            values = {
+                field: part.value(theta[field], columns[field]) for field, part in terms.items()
+            }
             return self._function(**self._fields | values)
 
         return Binding(

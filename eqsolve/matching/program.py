@@ -78,7 +78,11 @@ class MatchingProgram(Program):
         system, sample = self.problem(theta, market).system, market.sample
         assert isinstance(system, Market)
         seen = self.households(sample.counts)
-        statistics = [poisson_loss(system, p, seen) if self.matches_moments else -log_likelihood(system, p, seen)]
+        statistics = [
+            poisson_loss(system, p, seen)
+            if self.matches_moments
+            else -log_likelihood(system, p, seen)
+        ]
         if sample.transfers is not None and sample.transfer_weights is not None:
             errors = sample.transfers - self.observed_transfers(transfers(system, p), market)
             statistics.append(sample.transfer_weights @ errors**2)
@@ -120,7 +124,9 @@ def block_of(
     columns = binding.columns(grid)
 
     def build(theta: Theta, own: Any) -> AbstractMatchingFunction:
-        return cast(checked_function(binding.build(binding.parameters.tree(theta), own, shape), shape))
+        return cast(
+            checked_function(binding.build(binding.parameters.tree(theta), own, shape), shape)
+        )
 
     example = cast((binding.parameters.start, jax.tree.map(lambda leaf: leaf[0], columns)))
     traced, function = trace(build, *example, name="build")
@@ -137,4 +143,6 @@ def block_of(
     sample = sample_of(grid, gather(data._counts, grid.rows))
     markets = Observed(columns, None if allowed.all() else allowed, grid.units, pin, sample)  # type: ignore[arg-type]
     program = MatchingProgram(traced, rule, shape, matches_moments)
-    return Block(program, markets, ids, sum(shape) - total, sum(shape), shape[0] * shape[1]), function
+    return Block(
+        program, markets, ids, sum(shape) - total, sum(shape), shape[0] * shape[1]
+    ), function

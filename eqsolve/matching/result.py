@@ -40,7 +40,9 @@ if TYPE_CHECKING:
 class _Predict:
     solver: Solver
 
-    def __call__(self, program: MatchingProgram, market: Observed, theta: Theta, margins: Vector) -> tuple[Array, ...]:
+    def __call__(
+        self, program: MatchingProgram, market: Observed, theta: Theta, margins: Vector
+    ) -> tuple[Array, ...]:
         problem = program.problem(theta, market, margins)
         p, report = equilibrium(problem, None, Options(self.solver))
         system = problem.system
@@ -91,25 +93,43 @@ class MatchingFit(Fit):
         """
         fitted = self._study
         data = fitted.data if new_data is None else fitted.data._like(new_data)
-        if data._singles != fitted.data._singles or (data._traits is None) != (fitted.data._traits is None):
-            raise InputError("new_data must be of the same kind as the fitted data, singles or not.")
+        if data._singles != fitted.data._singles or (data._traits is None) != (
+            fitted.data._traits is None
+        ):
+            raise InputError(
+                "new_data must be of the same kind as the fitted data, singles or not."
+            )
         changes = {} if normalization is None else {"normalization": normalization}
         masses = _margins(data, data._x, n, "n"), _margins(data, data._y, m, "m")
         with jax.enable_x64(True):
             study = fitted.on(data, Setting(MLE(), local=True), **changes)
-            margins = [np.hstack([gather(masses[0], g.x), gather(masses[1], g.y)]) for g in study.grids]
-            found = [self._solve(Runner(block), own, interval) for block, own in zip(study.blocks, margins)]
+            margins = [
+                np.hstack([gather(masses[0], g.x), gather(masses[1], g.y)]) for g in study.grids
+            ]
+            found = [
+                self._solve(Runner(block), own, interval)
+                for block, own in zip(study.blocks, margins)
+            ]
             if any(values[2].any() for values in found):
                 theta = jnp.asarray(self._estimate.point.theta[0])
 
                 def problem(index: int, slot: int) -> Any:
                     block = study.blocks[index]
-                    return block.program.problem(theta, cast(block.market(slot)), margins[index][slot])  # type: ignore[call-arg]
+                    return block.program.problem(
+                        theta, cast(block.market(slot)), margins[index][slot]
+                    )  # type: ignore[call-arg]
 
                 raise failure(study, [values[2] for values in found], problem, "in this prediction")
-        tables = [_table(grid, b.markets.sample.counts, v, interval) for grid, b, v in zip(study.grids, study.blocks, found)]
+        tables = [
+            _table(grid, b.markets.sample.counts, v, interval)
+            for grid, b, v in zip(study.grids, study.blocks, found)
+        ]
         table = pd.concat(tables).sort_index(kind="stable")
-        return table.set_axis(data._table.index) if data._traits is None else table.reset_index(drop=True)
+        return (
+            table.set_axis(data._table.index)
+            if data._traits is None
+            else table.reset_index(drop=True)
+        )
 
     def _solve(self, runner: Runner, margins: np.ndarray, interval: float | None) -> Any:
         theta = self._estimate.point.theta[0]
@@ -118,7 +138,11 @@ class MatchingFit(Fit):
             shared.append(root_of(self.cov.to_numpy()[: len(theta), : len(theta)]))
         arrays = [np.broadcast_to(value, (len(margins), *value.shape)) for value in shared]
         for solver in (Auto().first_stage(), Auto()):
-            kernel = _Predict(solver) if interval is None else WithVariance(_Predict(solver), runner.block.work)
+            kernel = (
+                _Predict(solver)
+                if interval is None
+                else WithVariance(_Predict(solver), runner.block.work)
+            )
             found = runner(kernel, *arrays, margins)
             if not np.isin(found[2], (UNSOLVED, STALLED)).any():
                 break
@@ -149,7 +173,9 @@ def _margins(data: MatchingData, side: Side, given: Any, name: str) -> np.ndarra
             raise InputError(f"{name} must give masses by type, as a dict or a Series.")
         return np.asarray(given, float)
     new, used = dict(given.items()), set()
-    for index, (market, label) in enumerate(zip(data._markets.names[side.types.market], side.labels)):
+    for index, (market, label) in enumerate(
+        zip(data._markets.names[side.types.market], side.labels)
+    ):
         for key in (label, (market, label)):
             if key in new:
                 masses[index] = new[key]
@@ -174,8 +200,14 @@ def _table(grid: Grid, counts: np.ndarray, found: Any, level: float | None) -> p
         x_rows, y_rows = grid.of_types(0, rows)[market, x], grid.of_types(1, rows)[market, y]
         names = [*([] if options["market"] is None else [options["market"]]), *data._traits[0]]
         columns = {name: frame[name].array[x_rows] for name in names}
-        table = pd.DataFrame(columns | {name: frame[name].array[y_rows] for name in data._traits[1]}, order)
-    values = {"observed": counts[market, unit], "predicted": masses[market, unit], "transfer": paid[market, unit]}
+        table = pd.DataFrame(
+            columns | {name: frame[name].array[y_rows] for name in data._traits[1]}, order
+        )
+    values = {
+        "observed": counts[market, unit],
+        "predicted": masses[market, unit],
+        "transfer": paid[market, unit],
+    }
     if level is not None:
         values |= interval_columns(values["predicted"], np.sqrt(variance[0][market, unit]), level)
     return table.assign(**values)

@@ -10,7 +10,9 @@ from eqsolve.core.arrays import as_array
 from eqsolve.core.errors import InputError
 
 
-def table_from_arrays(counts: Any, columns: Mapping[str, Any], allowed: Any, singles: Any) -> pd.DataFrame:
+def table_from_arrays(
+    counts: Any, columns: Mapping[str, Any], allowed: Any, singles: Any
+) -> pd.DataFrame:
     if taken := sorted({"market", "x", "y", "count"} & set(columns)):
         raise InputError(f"The column names {taken} are taken. Choose others.")
     if isinstance(counts, list | tuple) and len({np.shape(market) for market in counts}) > 1:

@@ -9,16 +9,15 @@ from scipy import special
 from eqsolve.core.errors import InputError
 from eqsolve.core.normalizations import Normalization
 from eqsolve.core.problem import Problem
+from eqsolve.estimation.criteria import MeanLoss, ProfiledNormal
 from eqsolve.estimation.engine import Engine
 from eqsolve.estimation.estimate import Estimate
 from eqsolve.estimation.hosts import sum_by
 from eqsolve.estimation.options import GMM, MLE
 from eqsolve.estimation.study import (
     Block,
-    MeanLoss,
     Optimum,
     Point,
-    ProfiledNormal,
     Setting,
     Study,
     padded_safely,
@@ -57,21 +56,29 @@ class MatchingStudy(Study):
         ids = np.arange(len(self.chosen)) if ids is None else ids
         sizes = np.column_stack([data._x.types.sizes, data._y.types.sizes])[self.chosen[ids]]
         # A user's psi is a function of all the effects, and so must never see padding.
-        for bucket in buckets(sizes, exact or isinstance(self.binding.normalization, Normalization)):
+        for bucket in buckets(
+            sizes, exact or isinstance(self.binding.normalization, Normalization)
+        ):
             grid = Grid(data, self.chosen[ids[bucket]])
-            block, self.function = block_of(self.binding, grid, ids[bucket], isinstance(self.estimator, GMM))
+            block, self.function = block_of(
+                self.binding, grid, ids[bucket], isinstance(self.estimator, GMM)
+            )
             self._grids[id(block.ids)] = grid
             blocks.append(block)
         return blocks
 
     def _check(self) -> None:
         kind, data = self.estimator.se, self.data
-        if self.has_transfers and not (isinstance(self.function, Frontier) or self.function.exponent == 0.5):
+        if self.has_transfers and not (
+            isinstance(self.function, Frontier) or self.function.exponent == 0.5
+        ):
             raise InputError(
                 f"The data have transfers, but {type(self.function).__name__} predicts none. Leave "
                 "transfer= out, or use TU, ETU, LTU or ITU."
             )
-        if isinstance(self.estimator, GMM) and (self.function.exponent != 0.5 or self.has_transfers):
+        if isinstance(self.estimator, GMM) and (
+            self.function.exponent != 0.5 or self.has_transfers
+        ):
             raise InputError("Moment matching (eq.GMM) is for TU with no transfers. Use eq.MLE().")
         if kind == "cluster" and data._clusters is None:
             raise InputError('se="cluster" needs a cluster= column in the MatchingData.')
@@ -92,12 +99,16 @@ class MatchingStudy(Study):
         if self.has_transfers:
             errors = self.by_group(lambda sample: sample.transfer_weights.sum(1))
             if self.count == 1 and errors[0] <= 1:
-                raise InputError("The data have hardly any observed transfers. Leave transfer= out.")
+                raise InputError(
+                    "The data have hardly any observed transfers. Leave transfer= out."
+                )
             self.criterion = ProfiledNormal(self.observations, errors)
 
     @property
     def has_exact_information(self) -> bool:
-        sampled_couples = self.estimator.se in ("robust", "model") and not self.data._options.get("weight")
+        sampled_couples = self.estimator.se in ("robust", "model") and not self.data._options.get(
+            "weight"
+        )
         log_linear = self.function.exponent is not None and not self.data._singles
         return sampled_couples and log_linear and not self.has_transfers
 
@@ -124,7 +135,9 @@ class MatchingStudy(Study):
         data = self.data
         model = "TU" if self.function.exponent == 0.5 else type(self.function).__name__
         return {
-            "Model": model + " with singles" * data._singles + ", with transfers" * self.has_transfers,
+            "Model": model
+            + " with singles" * data._singles
+            + ", with transfers" * self.has_transfers,
             "Normalization": "none, with singles" if data._singles else self.binding.normalization,
             "Markets": f"{len(self.markets)}, of up to {data._x.types.sizes.max()} × "
             f"{data._y.types.sizes.max()} types" + " (in this process)" * self.hosts.several,
@@ -144,7 +157,9 @@ class MatchingStudy(Study):
 
     def on(self, data: MatchingData, setting: Setting, **changes: Any) -> "MatchingStudy":
         """The same model, with the same formula columns, on other data."""
-        return MatchingStudy(lambda d, _: self.bind(d, self.binding)._replace(**changes), data, setting)
+        return MatchingStudy(
+            lambda d, _: self.bind(d, self.binding)._replace(**changes), data, setting
+        )
 
     def resampled(self, estimate: Estimate, rng: np.random.Generator, replicates: int) -> Study:
         markets = len(self.markets)

@@ -80,28 +80,43 @@ class TraitTerms:
             side = 0 if not used & set(y_traits) else 1 if not used & set(x_traits) else None
             design = _design(Formula([Term([factor])]), table, spec and spec[factor], False)
             self._designs[factor] = design
-            columns[factor] = [_Column(name, side, factor, k) for k, name in enumerate(design.names)]
+            columns[factor] = [
+                _Column(name, side, factor, k) for k, name in enumerate(design.names)
+            ]
         self.spec = {factor: design.spec for factor, design in self._designs.items()}
         products = [
             product
             for term in formula.terms
             for product in itertools.product(*(columns[f] for f in term.factors if f in columns))
         ]
-        self.names = [":".join(column.name for column in product) or "Intercept" for product in products]
-        split = [[tuple(c for c in product if c.side == side) for side in (0, 1, None)] for product in products]
+        self.names = [
+            ":".join(column.name for column in product) or "Intercept" for product in products
+        ]
+        split = [
+            [tuple(c for c in product if c.side == side) for side in (0, 1, None)]
+            for product in products
+        ]
         self._parts = [list(dict.fromkeys(parts)) for parts in zip(*split)]
-        self._places = np.array([[self._parts[k].index(part) for k, part in enumerate(s)] for s in split])
+        self._places = np.array(
+            [[self._parts[k].index(part) for k, part in enumerate(s)] for s in split]
+        )
 
     def arrays(self, grid: Grid) -> tuple[np.ndarray, np.ndarray, list[np.ndarray | None]]:
         def by_type(side: int, part: tuple[_Column, ...]) -> np.ndarray:
             columns = (self._designs[c.factor].values[:, c.index] for c in part)
-            return grid.of_types(side, functools.reduce(np.multiply, columns, np.ones(len(self._data._table))))
+            return grid.of_types(
+                side, functools.reduce(np.multiply, columns, np.ones(len(self._data._table)))
+            )
 
-        left, right = (np.stack([by_type(side, p) for p in self._parts[side]], -1) for side in (0, 1))
+        left, right = (
+            np.stack([by_type(side, p) for p in self._parts[side]], -1) for side in (0, 1)
+        )
         grid.require(6 * len(self._parts[2]))
         crossed = functools.cache(lambda factor: self._crossed(factor, grid))
         joint = [
-            functools.reduce(np.multiply, (crossed(c.factor)[..., c.index] for c in part)) if part else None
+            functools.reduce(np.multiply, (crossed(c.factor)[..., c.index] for c in part))
+            if part
+            else None
             for part in self._parts[2]
         ]
         return left, right, joint
@@ -111,19 +126,25 @@ class TraitTerms:
         table, traits = self._data._table, self._data._traits
         assert traits is not None
         rows = np.arange(len(table))
-        of_x, of_y = np.broadcast_arrays(grid.of_types(0, rows)[:, :, None], grid.of_types(1, rows)[:, None])
+        of_x, of_y = np.broadcast_arrays(
+            grid.of_types(0, rows)[:, :, None], grid.of_types(1, rows)[:, None]
+        )
         pairs = {
             name: table.frame[name].array[(of_y if name in traits[1] else of_x).ravel()]
             for name in factor_variables(factor, table)
         }
-        design = _design(Formula([Term([factor])]), Table(pairs, "the pairs of types"), self.spec[factor], False)
+        design = _design(
+            Formula([Term([factor])]), Table(pairs, "the pairs of types"), self.spec[factor], False
+        )
         return design.values.reshape(*of_x.shape, -1)
 
     def value(self, coefficients: Float[Array, "K"], arrays: Any) -> Float[Array, "X Y"]:
         left, right, joint = arrays
         shape = len(joint), left.shape[1], right.shape[1]
         at_left, at_right, at_joint = self._places.T
-        affinities = jnp.zeros(shape, coefficients.dtype).at[at_joint, at_left, at_right].add(coefficients)
+        affinities = (
+            jnp.zeros(shape, coefficients.dtype).at[at_joint, at_left, at_right].add(coefficients)
+        )
         return sum(  # type: ignore[return-value]
             left @ affinity @ right.T * (1 if cells is None else cells)
             for affinity, cells in zip(affinities, joint)

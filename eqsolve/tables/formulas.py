@@ -111,8 +111,10 @@ class Formula:
             columns[name] = pd.Categorical.from_codes(codes, levels) if dummies else levels[codes]
         return pd.DataFrame(columns, index=table.frame.index, copy=False)
 
-    def evaluate(self, table: Table, spec: Any = None) -> Design:
-        columns = self.checked_columns(table)
+    def evaluate(
+        self, table: Table, spec: Any = None, columns: pd.DataFrame | None = None
+    ) -> Design:
+        columns = self.checked_columns(table) if columns is None else columns
         table.finish()
         values, spec = self._materialized(columns, spec)
         names = list(spec.column_names)
@@ -123,7 +125,9 @@ class Formula:
         variables: list[set[str]] = [set() for _ in names]
         for term, positions in spec.term_indices.items():
             for position in positions:
-                variables[position] = set().union(*(factor_variables(f, table) for f in term.factors))
+                variables[position] = set().union(
+                    *(factor_variables(f, table) for f in term.factors)
+                )
         return Design(values, names, variables, spec)
 
     def _materialized(self, columns: pd.DataFrame, spec: Any = None) -> tuple[np.ndarray, Any]:

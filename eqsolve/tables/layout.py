@@ -29,7 +29,9 @@ class Members(NamedTuple):
         order = np.lexsort((self.position, self.market))
         first = (np.cumsum(self.sizes) - self.sizes)[markets, None]
         real = np.arange(width) < self.sizes[markets, None]
-        return np.where(real, np.append(order, -1)[np.where(real, first + np.arange(width), -1)], -1)
+        return np.where(
+            real, np.append(order, -1)[np.where(real, first + np.arange(width), -1)], -1
+        )
 
 
 def gather(values: np.ndarray, slots: np.ndarray, fill: float | None = 0) -> np.ndarray:

@@ -11,7 +11,9 @@ from eqsolve.tables.table import Labels, Table, first_rows
 
 def markets_of(table: Table, column: Any) -> Labels:
     """With no column, all the rows are one market."""
-    return Labels(np.zeros(len(table), int), pd.Index([0])) if column is None else table.labels(column)
+    return (
+        Labels(np.zeros(len(table), int), pd.Index([0])) if column is None else table.labels(column)
+    )
 
 
 def by_market(table: Table, markets: Labels, column: Any) -> Labels:
@@ -32,8 +34,21 @@ def groups_of(table: Table, markets: Labels, by: Any) -> Labels:
     if np.ndim(by) == 0:
         return by_market(table, markets, by)
     if np.shape(by) != (len(markets.names),):
-        raise InputError(f"by must name a column, or give {len(markets.names)} labels, one a market.")
+        raise InputError(
+            f"by must name a column, or give {len(markets.names)} labels, one a market."
+        )
     listed = Table({"by": np.asarray(by)}, "by")
     groups = listed.labels("by")
     listed.finish()
     return groups
+
+
+def positions_in(names: pd.Index, table: Table, column: Any, owner: str) -> np.ndarray:
+    """Each row's position among another table's ids, or -1, which is recorded as a problem."""
+    codes, own = table.labels(column)
+    positions = np.append(names.get_indexer(own), -1)[codes]
+    remedy = "Spell ids the same way, and with the same type, in both tables; or drop the rows."
+    table.flag(
+        (positions < 0) & (codes >= 0), f"Column {column!r} has an id that {owner} lack", remedy
+    )
+    return positions

@@ -11,7 +11,9 @@ import pandas as pd
 
 from eqsolve.core.errors import InputError, listing, raise_problems, suggestion
 
-_NUMBER_AS_TEXT = re.compile(r"\s*[-+−(]?\s*[$€£¥]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£)]?\s*")
+_NUMBER_AS_TEXT = re.compile(
+    r"\s*[-+−(]?\s*[$€£¥]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£)]?\s*"
+)
 
 
 class Labels(NamedTuple):
@@ -79,7 +81,9 @@ class Table:
         positions = np.flatnonzero(mask)
 
         def label(row: int) -> str:
-            keys = ", ".join(f"{key}={self.frame[key].iloc[row]}" for key in self.keys if key in self)
+            keys = ", ".join(
+                f"{key}={self.frame[key].iloc[row]}" for key in self.keys if key in self
+            )
             return f"{self.index[row]}" + (f" ({keys})" if keys else "")
 
         shown = ", ".join(label(row) for row in positions[:4])
@@ -126,7 +130,9 @@ class Table:
         return np.where(bad, 1.0, values)
 
     def _report_text(self, column: Any) -> None:
-        texts = [v for v in self.frame[column].dropna().unique() if not isinstance(v, numbers.Number)]
+        texts = [
+            v for v in self.frame[column].dropna().unique() if not isinstance(v, numbers.Number)
+        ]
         odd = [text for text in texts if np.isnan(pd.to_numeric(str(text), errors="coerce"))]
         self.problems.append(
             f"Column {column!r} of {self.name} should hold numbers, but holds text or other "

@@ -1,0 +1,126 @@
+"""`DemandModel`: a formula for mean utility, and how θ and the data make a demand map."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jaxtyping import ArrayLike
+
+from eqsolve.core.errors import InputError
+from eqsolve.core.normalizations import AbstractNormalization, Pin
+from eqsolve.demand.base import DemandMap
+from eqsolve.demand.binding import Binding, evaluate
+from eqsolve.demand.data import DemandData
+from eqsolve.demand.random_coefficients import LogitFamily
+from eqsolve.demand.study import DemandStudy
+from eqsolve.estimation.parameters import Parameters
+from eqsolve.estimation.study import Setting
+
+
+def _names(given: str | Sequence[str] | None) -> list[str]:
+    return [given] if isinstance(given, str) else list(given or ())
+
+
+class DemandModel:
+    """Mean utility `delta = X @ beta + xi`, and a demand map for each market.
+
+    Args:
+        mean: The formula of X. Its coefficients are concentrated out, and labelled "beta:...".
+        build: `build(theta, market)` returns a demand map for one market, in JAX.
+            `market["column"]` has one value per good, with 0 for the outside good in front, or
+            one per agent for a column of the agents. A column named `..._ids` gives sorted
+            positions, from 1 after an outside good. `market.nodes(d)` gives nodes and weights
+            in d dimensions. With individual choices, `build` describes one person.
+        init: The start for θ: any pytree of floats and arrays.
+        absorb: One or more columns of fixed effects.
+        endogenous: The columns whose terms are not their own instruments.
+        link: For a nonlinear mean utility, `delta = link(index, theta, market)` good by good,
+            where `index = offset + X @ beta + xi`. It is strictly monotone in the index, and is
+            inverted for you.
+        offset: A column that enters the index with a coefficient of one, which sets the scale of
+            `xi` under a link. It is also an instrument, unless it is endogenous.
+        normalization: As in `invert`. Other than a pin of good 0, it is for markets with no
+            outside good.
+    """
+
+    def __init__(
+        self,
+        mean: str,
+        build: Callable[[Any, Any], DemandMap] | LogitFamily,
+        init: Any,
+        *,
+        absorb: str | Sequence[str] | None = None,
+        endogenous: str | Sequence[str] = "prices",
+        link: Callable[[Any, Any, Any], Any] | None = None,
+        offset: str | None = None,
+        normalization: AbstractNormalization = Pin(0, 0.0),
+    ) -> None:
+        if not (callable(build) or isinstance(build, LogitFamily)) or not (
+            link is None or callable(link)
+        ):
+            raise InputError("build and link must be functions; or see DemandModel.logit.")
+        self.mean, self.build, self.init = mean, build, init
+        self.absorb, self.endogenous = _names(absorb), _names(endogenous)
+        self.link, self.offset, self.normalization = link, offset, normalization
+
+    @classmethod
+    def logit(cls, mean: str, *, individual: str | None = None, **options: Any) -> "DemandModel":
+        """The plain logit. `options` are the keyword arguments of `DemandModel`.
+
+        `individual` is a formula on the table of choices, for terms that vary between people.
+        """
+        return cls(mean, LogitFamily(individual=individual), None, **options)
+
+    @classmethod
+    def nested_logit(
+        cls, mean: str, *, rho: ArrayLike = 0.5, individual: str | None = None, **options: Any
+    ) -> "DemandModel":
+        """The nested logit, with the nests in `nesting_ids`.
+
+        `rho` is the start: one number, or one per nest in sorted order. As in PyBLP, it is
+        bounded by 0 and 0.99 unless the method has other bounds.
+        """
+        return cls(mean, LogitFamily(rho=rho, individual=individual), None, **options)
+
+    @classmethod
+    def mixed_logit(
+        cls,
+        mean: str,
+        *,
+        random: str,
+        sigma: ArrayLike,
+        demographics: str | None = None,
+        pi: ArrayLike | None = None,
+        rho: ArrayLike | None = None,
+        individual: str | None = None,
+        **options: Any,
+    ) -> "DemandModel":
+        """The random-coefficients logit, nested if `rho` is given.
+
+        Tastes for the terms of `random` are `sigma @ nodes + pi @ demographics`. `sigma` is a
+        lower Cholesky root, or its diagonal. Both are starts, and a zero in them stays zero.
+        """
+        if (demographics is None) != (pi is None):
+            raise InputError("demographics= and pi= go together: pass both or neither.")
+        return cls(
+            mean, LogitFamily(random, sigma, demographics, pi, rho, individual), None, **options
+        )
+
+    def _bind(self, data: DemandData, earlier: Binding | None = None) -> Binding:
+        family = self.build if isinstance(self.build, LogitFamily) else None
+        formulas = {"mean": (self.mean, "products")} | (family.formulas() if family else {})
+        designs = evaluate(formulas, data, earlier.designs if earlier else {})
+        ids = {} if earlier is None else earlier.ids
+        parameters, build, bounds = (
+            family.bind(designs, data, ids) if family else (Parameters(self.init), self.build, {})
+        )
+        custom = family is None or self.link is not None
+        return Binding(
+            parameters, build, designs, self.link, self.normalization, bounds, custom, ids
+        )
+
+    def _study(self, data: Any, setting: Setting) -> DemandStudy:
+        if not isinstance(data, DemandData):
+            raise InputError(
+                f"A DemandModel needs eq.DemandData(products), not a {type(data).__name__}."
+            )
+        return DemandStudy(self, data, setting)

@@ -1,0 +1,222 @@
+"""`DemandFit`: mean utilities, substitution, surplus and counterfactual shares."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from eqsolve.core.errors import InputError, listing
+from eqsolve.core.memory import require_memory
+from eqsolve.core.plots import axes, plain
+from eqsolve.demand import readouts
+from eqsolve.demand.binding import Stock
+from eqsolve.demand.scenario import Scenario, by_row
+from eqsolve.estimation.inference import Test, chi_squared
+from eqsolve.estimation.inference import interval as interval_columns
+from eqsolve.estimation.result import Fit
+from eqsolve.tables.layout import gather
+
+if TYPE_CHECKING:
+    from eqsolve.demand.study import DemandStudy
+
+
+class DemandFit(Fit):
+    """A fitted demand model. Beside all that a `Fit` has:
+
+    In the methods, `new_data` is a frame of products or a `DemandData`, in which prices, traits
+    or choice sets may differ from the fitted ones. Each product keeps its `xi` and absorbed
+    effects, and a new one takes their sum from a column `xi`. `interval` is a level such as 0.95,
+    which adds delta-method columns `se`, `lower` and `upper`.
+    """
+
+    _study: "DemandStudy"
+
+    @property
+    def delta(self) -> pd.Series:
+        """Each product row's mean utility, in the order of the input."""
+        values = by_row(self._study, self._estimate.point.p)
+        return pd.Series(values, self._study.data._products.index, name="delta")
+
+    @property
+    def xi(self) -> pd.Series:
+        """Each product row's unobserved quality, net of absorbed effects."""
+        study = self._study
+        values = np.full(len(study.data._products), np.nan)
+        with jax.enable_x64(True):
+            values[study.rows] = study.xi(self._estimate.point)
+        return pd.Series(values, study.data._products.index, name="xi")
+
+    def j_test(self) -> Test:
+        """Hansen's test of the overidentifying restrictions."""
+        study = self._study
+        if study.loss != "moments" or study.step != 2:
+            raise InputError("The J test needs efficient weights. Fit with eq.GMM(steps=2).")
+        if (df := study.basis.shape[1] - len(self._free)) < 1:
+            raise InputError("The model is exactly identified, so there is nothing to test.")
+        return chi_squared(self.objective, df)
+
+    def predict(self, new_data: Any = None, *, interval: float | None = None) -> pd.DataFrame:
+        """Shares and mean utilities, one row for each product row, in the order of the input."""
+        with jax.enable_x64(True):
+            scenario = Scenario(self._estimate, new_data)
+            found = scenario.run(
+                [readouts.Shares()] * len(scenario.stocks), None, interval is not None
+            )
+        products = scenario.data._products
+        shares, delta, *variance = (by_row(scenario, list(part)) for part in zip(*found))
+        remedy = "Look for tied goods, or values outside the domain of the utility."
+        products.flag(np.isnan(shares), "The model gives no share", remedy)
+        products.finish()
+        table = products.frame[[key for key in products.keys if key in products]].assign(
+            delta=delta, shares=shares
+        )
+        if interval is not None:
+            table = table.assign(**interval_columns(shares, np.sqrt(variance[0]), interval))
+        return table.set_axis(products.index)
+
+    def elasticities(
+        self,
+        name: str = "prices",
+        *,
+        market: Any = None,
+        new_data: Any = None,
+        interval: float | None = None,
+    ) -> pd.DataFrame:
+        """The elasticity of each product's share in each product's value of the column `name`.
+
+        For one `market` it is a square table, with shares in rows. For all the markets, or with
+        `interval`, it has one row per pair: `market_ids`, `product`, `other`, `elasticity`.
+        Products are named by `product_ids`, or else by the index of their rows.
+        """
+        return self._pairs("elasticity", name, (market, new_data), interval)
+
+    def diversion_ratios(
+        self,
+        name: str = "prices",
+        *,
+        market: Any = None,
+        new_data: Any = None,
+        interval: float | None = None,
+    ) -> pd.DataFrame:
+        """The part of each product's lost sales that goes to each other, when its `name` changes.
+
+        The diagonal holds the diversion to the outside good. The forms are as for `elasticities`.
+        """
+        return self._pairs("diversion", name, (market, new_data), interval)
+
+    def _pairs(
+        self, kind: str, name: str, where: tuple[Any, Any], level: float | None
+    ) -> pd.DataFrame:
+        market, new_data = where
+        with jax.enable_x64(True):
+            scenario = Scenario(self._estimate, new_data, market)
+            pairs = sum(
+                len(stock.block.ids) * float(stock.block.goods) ** 2 for stock in scenario.stocks
+            )
+            require_memory(12 * pairs, "A table of every pair of products", "Pass market=.")
+            slopes, table = scenario.slopes(name), scenario.data._products
+            values = table.numbers(name) if kind == "elasticity" else np.ones(len(table))
+            table.finish()
+            readout = readouts.Elasticities if kind == "elasticity" else readouts.Diversions
+            found = scenario.run(
+                [readout(axes) for axes, _ in slopes],
+                [
+                    (own, gather(values, stock.shelf.rows))
+                    for (_, own), stock in zip(slopes, scenario.stocks)
+                ],
+                level is not None,
+            )
+        parts = [_long(stock, own, kind, level) for stock, own in zip(scenario.stocks, found)]
+        long = pd.concat(parts).sort_index().reset_index(drop=True)
+        if market is None or level is not None:
+            return long
+        names = pd.Index(long["product"][:: round(len(long) ** 0.5)], name=None)
+        return pd.DataFrame(long[kind].to_numpy().reshape(len(names), -1), names, names)
+
+    def consumer_surplus(
+        self, new_data: Any = None, *, name: str = "prices", interval: float | None = None
+    ) -> pd.Series | pd.DataFrame:
+        """Each market's expected surplus per consumer, in the units of the column `name`.
+
+        It is defined where expected utility has a closed form (a logit error, or normal shocks)
+        and each consumer's utility is linear in prices. Only its changes are meaningful.
+        """
+        with jax.enable_x64(True):
+            scenario = Scenario(self._estimate, new_data)
+            slopes = scenario.slopes(name)
+            found = scenario.run(
+                [readouts.Surplus(axes) for axes, _ in slopes],
+                [
+                    (own, (stock.shelf.rows >= 0) * 1.0)
+                    for (_, own), stock in zip(slopes, scenario.stocks)
+                ],
+                interval is not None,
+            )
+        order = np.argsort(np.concatenate([stock.block.ids for stock in scenario.stocks]))
+        surplus, defined, *variance = (np.concatenate(part)[order] for part in zip(*found))
+        markets = scenario.data._markets.names.rename("market_ids")
+        if not defined.all():
+            raise InputError(
+                f"Surplus is not defined in markets {listing(markets[~defined])}: the marginal "
+                f"utility of {name!r} is not a constant for each consumer. Compare shares instead."
+            )
+        if interval is None:
+            return pd.Series(surplus, markets, name="surplus")
+        return pd.DataFrame(
+            {"surplus": surplus} | interval_columns(surplus, np.sqrt(variance[0]), interval),
+            markets,
+        )
+
+    def integration_error(self) -> pd.Series:
+        """For each product row, the relative change in its share under rules twice as fine.
+
+        Nodes that `build` makes for itself are taken as given.
+        """
+        with jax.enable_x64(True):
+            scenario = Scenario(self._estimate, None, finer=True)
+            sources = {source for source, _ in scenario.stocks[0].keys}
+            if scenario.data._agents is not None and sources & {"agents", "nodes"}:
+                raise InputError(
+                    "The nodes come from your agents, so they cannot be refined. Fit again with "
+                    "more of them, or pass agents=eq.Sobol(n) or eq.GaussHermite(n)."
+                )
+            finer = by_row(
+                scenario, scenario.run([readouts.FinerShares()] * len(scenario.stocks), None, False)
+            )
+        return (finer / self.predict()["shares"] - 1).abs().rename("integration_error")
+
+    def plot_elasticities(self, market: Any = None, ax: Any = None, *, name: str = "prices") -> Any:
+        """One market's elasticities as a heat map; by default the first's. Returns the axes."""
+        market = self._study.data._markets.names[0] if market is None else market
+        table, ax = self.elasticities(name, market=market), axes(ax, (6.4, 5.4))
+        from matplotlib.colors import SymLogNorm
+
+        # Cross elasticities are far smaller than own ones, so the scale is logarithmic.
+        sizes = np.abs(table.to_numpy())
+        top = 10 ** np.ceil(np.log10(sizes.max()))
+        norm = SymLogNorm(
+            10 ** np.floor(np.log10(np.median(sizes[sizes > 0]))), vmin=-top, vmax=top
+        )
+        ax.figure.colorbar(ax.imshow(table, cmap="RdBu_r", norm=norm), ax=ax, label="elasticity")
+        ticks = np.arange(0, len(table), max(len(table) // 25, 1))
+        labels = [plain(label) for label in table.index[ticks]]
+        ax.set_xticks(ticks, labels, rotation=90, fontsize="small")
+        ax.set_yticks(ticks, labels, fontsize="small")
+        ax.set(xlabel=f"{plain(name)} of", ylabel="share of", title=f"market {plain(market)}")
+        return ax
+
+
+def _long(
+    stock: Stock, found: tuple[np.ndarray, ...], kind: str, level: float | None
+) -> pd.DataFrame:
+    """One block's pairs, indexed so that sorting follows the input rows."""
+    data, rows = stock.shelf.data, stock.shelf.rows
+    where = market, first, second = np.nonzero((rows >= 0)[:, :, None] & (rows >= 0)[:, None])
+    own, other = rows[market, first], rows[market, second]
+    names = data._products.index if data._ids is None else data._ids.names[data._ids.codes]
+    columns = {"market_ids": data._markets.names[data._markets.codes[own]], "product": names[own]}
+    columns |= {"other": names[other], kind: found[0][where]}
+    if level is not None:
+        columns |= interval_columns(columns[kind], np.sqrt(found[1][where]), level)
+    return pd.DataFrame(columns).set_axis(own * len(names) + other)

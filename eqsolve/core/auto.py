@@ -10,11 +10,13 @@ from eqsolve.core.arrays import limits
 from eqsolve.core.control import one_by_one, select, when
 from eqsolve.core.jacobi import Jacobi
 from eqsolve.core.jacobians import Vector
-from eqsolve.core.newton import SweepsThenNewton
+from eqsolve.core.newton import SweepsAlone, SweepsThenNewton
 from eqsolve.core.problem import Iterate, Problem, largest
 from eqsolve.core.saturation import follow_curve
 from eqsolve.core.solver import Solver
 from eqsolve.core.status import INVALID_INPUT, UNSOLVED
+from eqsolve.core.sweeps import LARGE
+from eqsolve.core.system import System
 
 _NEWTON_STEPS = 2000
 _LAST_RESORT_WORK = 3e8  # sweeps times their cost, so that a hopeless market ends in seconds
@@ -36,7 +38,13 @@ class Auto(Solver):
     max_steps: int = dataclasses.field(default=20_000, kw_only=True)
 
     def first_stage(self) -> SweepsThenNewton:
+        """The part that solves nearly every market."""
         return SweepsThenNewton(tol=self.tol, max_steps=min(self.max_steps, _NEWTON_STEPS))
+
+    def shortcuts(self, system: System) -> list[Solver]:
+        first = self.first_stage()
+        alone = SweepsAlone(tol=first.tol, max_steps=first.max_steps)
+        return [alone, first] if system.has_sweeps and system.size >= LARGE else [first]
 
     def _from_two_starts(self, problem: Problem, state: Iterate) -> Iterate:
         """The first stage; if that fails, once more, cautiously and from the model's own start."""

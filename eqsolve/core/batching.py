@@ -1,6 +1,7 @@
 """Many markets at once: vectorised in chunks, and spread over devices and cores."""
 
 import concurrent.futures
+import dataclasses
 import functools
 import math
 import os
@@ -11,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core as jex
 from jax.sharding import Mesh, PartitionSpec
 
 from eqsolve.core.arrays import cast
@@ -18,6 +20,8 @@ from eqsolve.core.errors import InputError, check_count
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
+
+_WORTH_A_THREAD = 4000  # numbers; less work than this is done before a thread has woken
 
 
 def chunk_size(numbers_per_market: int) -> int:
@@ -91,7 +95,7 @@ def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
 def in_threads(function: Callable[[Item], Output], items: Iterable[Item]) -> list[Output]:
     """`function` of each item, side by side, in the caller's precision."""
     items = list(items)
-    if len(items) == 1 or workers() == 1:
+    if len(items) <= 1 or workers() == 1:
         return [function(item) for item in items]
     x64 = jax.config.jax_enable_x64
 
@@ -100,6 +104,51 @@ def in_threads(function: Callable[[Item], Output], items: Iterable[Item]) -> lis
             return jax.block_until_ready(function(item))
 
     return list(_pool(os.getpid()).map(run, items))
+
+
+@dataclasses.dataclass(frozen=True)
+class Shares:
+    """Markets divided among threads. The shares are of one size, so that they compile once."""
+
+    count: int
+    numbers: dataclasses.InitVar[int]
+    starts: tuple[int, ...] = dataclasses.field(init=False)
+
+    def __post_init__(self, numbers: int) -> None:
+        parts = int(np.clip(numbers // _WORTH_A_THREAD, 1, min(workers(), self.count)))
+        size = math.ceil(self.count / parts)
+        # The last share overlaps the one before it, rather than being shorter.
+        starts = sorted({min(k * size, self.count - size) for k in range(parts)})
+        object.__setattr__(self, "starts", tuple(starts))
+
+    @property
+    def size(self) -> int:
+        return self.count - self.starts[-1]
+
+    def run(self, function: Callable[[int], Output], compiled: bool) -> list[Output]:
+        """`function` of each start. The first goes alone until compiled, or all would compile."""
+        first = [] if compiled else [function(self.starts[0])]
+        return first + in_threads(function, self.starts[len(first) :])
+
+    def join(self, results: list[Any], concatenate: Callable[..., Any]) -> Any:
+        if len(results) == 1:
+            return results[0]
+        overlap = self.size * len(results) - self.count
+        return jax.tree.map(lambda *parts: concatenate([*parts[:-1], parts[-1][overlap:]]), *results)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _joined(results: list[Any], shares: Shares) -> Any:
+    return shares.join(results, jnp.concatenate)
+
+
+def _is_tracing() -> bool:
+    """Whether a transformation is under way, which other threads would know nothing of."""
+    # The function moved between the supported releases of JAX.
+    state = (jex if hasattr(jex, "get_opaque_trace_state") else jax.core).get_opaque_trace_state
+    here = state()
+    with jax.core.eval_context():
+        return here != state()
 
 
 def map_markets(
@@ -120,8 +169,10 @@ def map_markets(
         check_count("chunk", chunk)
 
     @eqx.filter_jit
-    def compiled(mapped: Any, shared: Any) -> Any:
-        numbers = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(mapped))
+    def compiled(mapped: Any, shared: Any, first: Any = None, size: int = 0) -> Any:
+        numbers = max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(mapped))
+        if first is not None:
+            mapped = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, size), mapped)
 
         def one(market: Any) -> Any:
             args, kwargs = eqx.combine(market, shared)
@@ -129,9 +180,22 @@ def map_markets(
 
         return map_devices(one, mapped, chunk or chunk_size(numbers))
 
+    seen: set[Any] = set()
+
     @functools.wraps(fn, updated=())
     def mapped_fn(*args: Any, **kwargs: Any) -> Output:
-        return compiled(*_split_arguments(cast((args, kwargs)), in_axes))
+        mapped, shared = _split_arguments(cast((args, kwargs)), in_axes)
+        leaves = jax.tree.leaves(mapped)
+        shares = Shares(len(leaves[0]), sum(leaf.size for leaf in leaves) // 10)
+        if len(shares.starts) == 1 or _is_tracing():
+            return compiled(mapped, shared)
+        mapped = jax.device_put(mapped)
+        signature = jax.tree.structure(mapped), tuple(leaf.shape for leaf in leaves)
+        results = shares.run(
+            lambda first: compiled(mapped, shared, np.array(first), shares.size), signature in seen
+        )
+        seen.add(signature)
+        return _joined(results, shares)
 
     return mapped_fn
 

@@ -10,15 +10,35 @@ from jaxtyping import Array, Bool
 State = TypeVar("State")
 
 
+@jax.custom_batching.custom_vmap
+def _in_any_market(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    return flag
+
+
+@_in_any_market.def_vmap
+def _in_any_market_vmap(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _in_any_market(flags.any()), False
+
+
 def when(needed: Bool[Array, ""], update: Callable[[State], State], state: State) -> State:
     """`update(state)` if needed, else `state`.
 
-    Under `vmap` a `cond` runs both branches, whereas this loop of at most one trip is skipped
-    unless some market of the batch needs it.
+    Under `vmap` a plain `cond` always runs both branches, whereas this is skipped unless some
+    market of the batch needs it.
     """
-    return jax.lax.while_loop(
-        lambda carry: carry[0], lambda carry: (jnp.array(False), update(carry[1])), (needed, state)
-    )[1]
+    return jax.lax.cond(
+        _in_any_market(needed), lambda old: select(needed, update(old), old), lambda old: old, state
+    )
+
+
+def while_any(
+    going: Callable[[State], Bool[Array, ""]], step: Callable[[State], State], state: State
+) -> State:
+    """A loop that under `vmap` steps all markets until none is going.
+
+    It saves `while_loop`'s masking of the whole state, so `step` must keep a finished result.
+    """
+    return jax.lax.while_loop(lambda state: _in_any_market(going(state)), step, state)
 
 
 def one_by_one(

@@ -128,7 +128,7 @@ def deliver(
     stages = [solver]
     if not is_abstract((problem, init)) and not options.history:
         # With values in hand, the fallbacks need not even be compiled until one is needed.
-        stages = list(dict.fromkeys([solver.first_stage(), solver]))
+        stages = [*solver.shortcuts(problem.system), solver]
     for stage in stages:
         result = _compiled(problem, init, options._replace(solver=stage), finish)
         status = concrete(result.status)
@@ -136,7 +136,7 @@ def deliver(
             continue
         if status == CONVERGED:
             return result
-        if options.throw and stage is stages[0]:
+        if options.throw and (stage is stages[-2:][0] or status not in (UNSOLVED, STALLED)):
             known = jax.tree.map(concrete, problem)
             explain(known)
             if status != INVALID_INPUT and (error := out_of_range(known)) is not None:

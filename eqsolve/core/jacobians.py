@@ -110,10 +110,39 @@ class Jacobian(eqx.Module):
         return inner * found * size, miss <= 10 * accuracy * jnp.linalg.norm(target)
 
 
+def _lu_solver(matrix: Float[Array, "n n"]) -> Inverse:
+    size = len(matrix)
+    if size > 128 or jax.default_backend() != "cpu":
+        factors = linalg.lu_factor(matrix)
+        return lambda rhs, transposed: linalg.lu_solve(factors, rhs, trans=int(transposed))
+
+    # On CPU, JAX turns LAPACK's pivots into a permutation by a loop that costs as much as a small
+    # factorization. A column of row numbers carried through the elimination reveals it instead.
+    rows = jnp.arange(size, dtype=matrix.dtype)
+    lu, carried = jnp.split(jax.lax.linalg.lu(jnp.column_stack([matrix, rows]))[0], [size], 1)
+    order = jnp.round(carried[:, 0] + (jnp.tril(lu, -1) * carried[:, 0]).sum(1))
+    permutation = order[:, None] == rows
+
+    def solve(rhs: Vector, transposed: bool) -> Vector:
+        if not transposed:
+            rhs = jnp.where(permutation, rhs, 0).sum(1)
+        for lower in (not transposed, transposed):
+            rhs = jax.lax.linalg.triangular_solve(
+                lu,
+                rhs[:, None],
+                left_side=True,
+                lower=lower,
+                unit_diagonal=lower,
+                transpose_a=transposed,
+            )[:, 0]
+        return jnp.where(permutation, rhs[:, None], 0).sum(0) if transposed else rhs
+
+    return solve
+
+
 def _factor_dense(matrix: Float[Array, "n n"], border: Border) -> Inverse:
     top = jnp.column_stack([matrix + jnp.diag(border.shift), border.column])
-    factors = linalg.lu_factor(jnp.vstack([top, jnp.append(border.row, border.corner)]))
-    return lambda rhs, transposed: linalg.lu_solve(factors, rhs, trans=int(transposed))
+    return _lu_solver(jnp.vstack([top, jnp.append(border.row, border.corner)]))
 
 
 class Dense(Jacobian):
@@ -193,15 +222,15 @@ class Bipartite(Jacobian):
                 jnp.append(border.row[kept], border.corner),
             ]
         )
-        factors = linalg.lu_factor(corner - below @ right)
+        reduced = _lu_solver(corner - below @ right)
 
         def solve(rhs: Bordered, transposed: bool) -> Bordered:
             first, rest = rhs[gone], jnp.append(rhs[kept], rhs[-1])
             if transposed:
-                rest = linalg.lu_solve(factors, rest - first @ right, trans=1)
+                rest = reduced(rest - first @ right, True)
                 first = (first - rest @ below) / pivots
             else:
-                rest = linalg.lu_solve(factors, rest - below @ (first / pivots))
+                rest = reduced(rest - below @ (first / pivots), False)
                 first = first / pivots - right @ rest
             return jnp.concatenate([first, rest] if gone is x else [rest[:-1], first, rest[-1:]])
 

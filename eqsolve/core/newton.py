@@ -2,14 +2,14 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from eqsolve.core.arrays import limits, log_range, vanishing
-from eqsolve.core.control import select, when
+from eqsolve.core.control import select, when, while_any
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import Scalar
 from eqsolve.core.problem import Iterate, Problem, largest
@@ -70,28 +70,17 @@ class Newton(Solver):
             carry = carry._replace(state=self._approach(problem, local, carry.state))
             p = carry.state.p
             error = problem.error(p, local.residual(p))
-            state = carry.state._replace(error=error).marked(jnp.isnan(error), INVALID_INPUT)
+            state = carry.state._replace(error=error)
+            state = state.marked(state.open & jnp.isnan(error), INVALID_INPUT)
             exact = local is problem.system
-
-            def going(carry: _Carry) -> Bool[Array, ""]:
-                near = exact | (largest(carry.state.p - centre) < reach())
-                return self._unfinished(carry) & near
-
-            carry = jax.lax.while_loop(
-                going,
-                lambda carry: self._step(problem, local, carry, jnp.inf if exact else reach()),
-                carry._replace(state=state, done=error <= self._aim),
+            carry = self._descend(
+                problem, local, carry._replace(state=state, done=error <= self._aim), centre
             )
             state = carry.state
             # Where rounding could hide an error, the next anchor checks the exact equations.
             rounding = 4 * limits().eps * largest(state.p)
             sure = exact | jnp.all(state.p == centre) | (state.error + rounding <= self.tolerance)
             return carry._replace(state=state, done=sure & (state.error <= self.tolerance))
-
-        def round_(carry: _Carry) -> _Carry:
-            carry = anchor(carry)
-            failing = ~carry.done & (carry.state.status == UNSOLVED)
-            return carry._replace(state=self._refuted(problem, carry.state, failing))
 
         zero = jnp.zeros_like(state.p)
         start = _Carry(
@@ -105,10 +94,7 @@ class Newton(Solver):
             idle=jnp.zeros_like(state.steps),
             done=jnp.array(False),
         )
-        # The first round runs even with no steps left, so that the error is always measured.
-        carry = jax.lax.while_loop(
-            lambda c: self._unfinished(c) | (c.state.open & jnp.isinf(c.state.error)), round_, start
-        )
+        carry = self._rounds(problem, anchor, start)
         state = carry.state
         state = state.marked(state.open & self._stalled(carry), STALLED)
         return select(carry.done, state.judged(self.tolerance), state)
@@ -121,8 +107,32 @@ class Newton(Solver):
     def _approach(self, problem: Problem, local: Equations, state: Iterate) -> Iterate:
         return state
 
-    def _refuted(self, problem: Problem, state: Iterate, failing: Bool[Array, ""]) -> Iterate:
-        return when(failing, lambda s: s.marked(True, problem.system.refute(s.p)), state)
+    def _rounds(
+        self, problem: Problem, anchor: Callable[[_Carry], _Carry], start: _Carry
+    ) -> _Carry:
+        def round_(carry: _Carry) -> _Carry:
+            carry = anchor(carry)
+            failing = ~carry.done & (carry.state.status == UNSOLVED)
+            state = when(failing, lambda s: s.marked(True, problem.system.refute(s.p)), carry.state)
+            return carry._replace(state=state)
+
+        def going(carry: _Carry) -> Bool[Array, ""]:
+            # The first round runs even with no steps left, so that the error is always measured.
+            return self._unfinished(carry) | (carry.state.open & jnp.isinf(carry.state.error))
+
+        return while_any(going, lambda carry: select(going(carry), round_(carry), carry), start)
+
+    def _descend(self, problem: Problem, local: Equations, carry: _Carry, centre: Vector) -> _Carry:
+        bound = jnp.inf if local is problem.system else reach()
+
+        def going(carry: _Carry) -> Bool[Array, ""]:
+            return self._unfinished(carry) & jnp.all(jnp.abs(carry.state.p - centre) < bound)
+
+        def step(both: tuple[_Carry, Array]) -> tuple[_Carry, Array]:
+            carry = select(both[1], self._step(problem, local, both[0], bound), both[0])
+            return carry, going(carry)
+
+        return while_any(lambda both: both[1], step, (carry, going(carry)))[0]
 
     def _stalled(self, carry: _Carry) -> Bool[Array, ""]:
         at_rounding = carry.best < 50 * limits().eps * jnp.maximum(largest(carry.state.p), 1)
@@ -183,9 +193,38 @@ class SweepsThenNewton(Newton):
 
 
 @dataclasses.dataclass(frozen=True)
+class SweepsAlone(SweepsThenNewton):
+    """The sweeps and a check of their result: a small program, with little memory to touch."""
+
+    def _rounds(
+        self, problem: Problem, anchor: Callable[[_Carry], _Carry], start: _Carry
+    ) -> _Carry:
+        return anchor(start)
+
+    def _descend(self, problem: Problem, local: Equations, carry: _Carry, centre: Vector) -> _Carry:
+        return carry
+
+
+@dataclasses.dataclass(frozen=True)
 class PolishedNewton(Newton):
     """Newton's method with one step beyond `tol`, so that an optimiser sees no solver noise."""
 
     @property
     def _aim(self) -> float:
         return self.tolerance * 1e-3
+
+
+@dataclasses.dataclass(frozen=True)
+class WarmNewton(PolishedNewton):
+    """For a start that is close: one round, no diagnosis of failure, and so a small program."""
+
+    def _rounds(
+        self, problem: Problem, anchor: Callable[[_Carry], _Carry], start: _Carry
+    ) -> _Carry:
+        return anchor(start)
+
+    def _approach(self, problem: Problem, local: Equations, state: Iterate) -> Iterate:
+        # A sweep of the exact equations is a direct inverse, and needed where supply can vanish.
+        if local is not problem.system or (sweep := local.sweep()) is None:
+            return state
+        return run_sweeps(problem, sweep, state, (self.tolerance, self.max_steps), jnp.inf)

@@ -7,6 +7,7 @@ import numbers
 from eqsolve.core.arrays import default_tolerance
 from eqsolve.core.errors import InputError, check_count
 from eqsolve.core.problem import Iterate, Problem
+from eqsolve.core.system import System
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,9 +30,9 @@ class Solver(abc.ABC):
     def run(self, problem: Problem, state: Iterate) -> Iterate:
         """Go on from `state` until it is decided or `state.steps` reaches `max_steps`."""
 
-    def first_stage(self) -> "Solver":
-        """The part that solves nearly every market, and compiles much faster than the whole."""
-        return self
+    def shortcuts(self, system: System) -> list["Solver"]:
+        """Parts of this solver that settle most markets, and compile much faster than the whole."""
+        return []
 
 
 def checked_solver(solver: object) -> Solver:

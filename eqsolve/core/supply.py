@@ -32,6 +32,10 @@ class Supply(System):
         return jnp.ones(len(self.target), bool)
 
     @property
+    def size(self) -> int:
+        return len(self.target)
+
+    @property
     def bounded(self) -> bool:
         return self.box is not None
 

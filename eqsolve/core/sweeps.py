@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from eqsolve.core.arrays import limits
-from eqsolve.core.control import select
+from eqsolve.core.control import select, when, while_any
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import Scalar
-from eqsolve.core.problem import Iterate, Problem, largest
+from eqsolve.core.problem import Iterate, Problem
 from eqsolve.core.system import Sweep
 
-_ACCELERATE_FROM = 150  # goods; below this, Anderson's bookkeeping costs more than a sweep
+LARGE = 150  # goods; below this, Anderson's bookkeeping costs more than a sweep
 _MEMORY = 12
 _MOST_SWEEPS = 400
 
@@ -23,8 +23,10 @@ class _Memory(NamedTuple):
 
     outputs: Float[Array, "memory n"]
     moves: Float[Array, "memory n"]
+    gram: Float[Array, "memory memory"]
     output: Vector
     move: Vector
+    filled: Array
 
 
 class _Carry(NamedTuple):
@@ -36,8 +38,13 @@ class _Carry(NamedTuple):
     memory: _Memory | None
 
 
+def passes_per_sweep(size: int) -> int:
+    """In a small market the bookkeeping outweighs a pass, so a model does well to make several."""
+    return 1 if size >= LARGE else 5
+
+
 def run_sweeps(
-    problem: Problem, sweep: Sweep, state: Iterate, limit: tuple[float, int], reach: float
+    problem: Problem, sweep: Sweep, state: Iterate, limit: tuple[float, Array | int], reach: float
 ) -> Iterate:
     """Sweep until the estimated error is within `limit = (tol, max_steps)`, or falls too slowly.
 
@@ -45,54 +52,54 @@ def run_sweeps(
     """
     tol, max_steps = limit
     size = len(state.p)
-    accelerated = size >= _ACCELERATE_FROM
-    window = 20 if accelerated else 4
+    accelerated = size >= LARGE
+    window = 30 if accelerated else 2
     # About the number of sweeps that would cost as much as finishing by Newton's method.
-    patience = _MOST_SWEEPS if accelerated else 40 + size
+    patience = _MOST_SWEEPS if accelerated else 24
 
     def step(carry: _Carry) -> _Carry:
         swept, estimate = sweep(carry.p)
         swept = problem.shifted(swept)
-        safe = largest(swept - state.p) < reach
-        best = select(
-            safe & (estimate < carry.best.error),
-            carry.best._replace(p=swept, error=estimate),
-            carry.best,
-        ).counted(estimate)
-        count = carry.count + 1
-        due = count % window == 1
-        projected = best.error * (best.error / carry.checkpoint) ** (patience / window)
+        safe = carry.going & jnp.all(jnp.abs(swept - state.p) < reach)
+        better = carry.best._replace(p=swept, error=estimate)
+        best = select(safe & (estimate < carry.best.error), better, carry.best)
+        best = select(carry.going, best.counted(estimate), best)
+        due = carry.count % window == 0
+        projected = best.error * (best.error / carry.checkpoint) ** (patience // window)
         going = safe & (best.error > tol / 2) & ~(due & (projected > tol))
-        going &= (best.steps < max_steps) & (count < _MOST_SWEEPS)
-        memory = carry.memory
-        if memory is not None:
-            mixed, memory = _anderson(memory, swept, swept - carry.p, carry.count)
-            swept = jnp.where(largest(mixed - state.p) < reach, mixed, swept)
-        return _Carry(
-            best, swept, going, count, jnp.where(due, best.error, carry.checkpoint), memory
-        )
+        going &= (best.steps < max_steps) & (carry.count < _MOST_SWEEPS)
 
-    empty = jnp.zeros((_MEMORY, size), state.p.dtype)
+        def extrapolate(both: tuple[Vector, _Memory]) -> tuple[Vector, _Memory]:
+            mixed, memory = _anderson(both[1], swept, swept - carry.p)
+            return jnp.where(jnp.all(jnp.abs(mixed - state.p) < reach), mixed, swept), memory
+
+        p, memory = swept, carry.memory
+        if memory is not None:
+            slow = (memory.filled > 0) | ((carry.count > 1) & (estimate > carry.best.error / 3))
+            p, memory = when(going & slow, extrapolate, (swept, memory))
+        checkpoint = jnp.where(due, best.error, carry.checkpoint)
+        return _Carry(best, p, going, carry.count + 1, checkpoint, memory)
+
+    empty, zero = jnp.zeros((_MEMORY, size), state.p.dtype), jnp.zeros((), jnp.int32)
     start = _Carry(
         best=state,
         p=state.p,
-        going=state.steps < max_steps,
-        count=jnp.zeros((), jnp.int32),
+        going=state.open & (state.steps < max_steps),
+        count=zero,
         checkpoint=jnp.full_like(state.error, jnp.inf),
-        memory=_Memory(empty, empty, state.p, state.p) if accelerated else None,
+        memory=_Memory(empty, empty, empty[:, :_MEMORY], state.p, state.p, zero) if accelerated else None,
     )
-    return jax.lax.while_loop(lambda carry: carry.going, step, start).best
+    return while_any(lambda carry: carry.going, step, start).best
 
 
-def _anderson(
-    memory: _Memory, output: Vector, move: Vector, count: Array
-) -> tuple[Vector, _Memory]:
+def _anderson(memory: _Memory, output: Vector, move: Vector) -> tuple[Vector, _Memory]:
     """Anderson's extrapolation: the mix of recent outputs whose displacement is smallest."""
-    # The first sweeps leap from a crude start, and would only mislead a linear model.
-    slot = ((jnp.arange(_MEMORY) == count % _MEMORY) & (count > 1))[:, None]
-    outputs = jnp.where(slot, output - memory.output, memory.outputs)
-    moves = jnp.where(slot, move - memory.move, memory.moves)
-    gram = moves @ moves.T
+    slot, known = memory.filled % _MEMORY, memory.filled > 0
+    outputs = memory.outputs.at[slot].set(known * (output - memory.output))
+    newest = known * (move - memory.move)
+    moves = memory.moves.at[slot].set(newest)
+    products = moves @ newest
+    gram = memory.gram.at[slot].set(products).at[:, slot].set(products)
     ridge = jnp.diag(jnp.diag(gram) * limits().eps ** 0.6 + limits().eps ** 4)
     weights = jax.scipy.linalg.solve(gram + ridge, moves @ move, assume_a="pos")
-    return output - weights @ outputs, _Memory(outputs, moves, output, move)
+    return output - weights @ outputs, _Memory(outputs, moves, gram, output, move, memory.filled + 1)

@@ -49,6 +49,16 @@ class System(Equations):
     def start(self) -> Vector: ...
 
     @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of goods."""
+
+    @property
+    def has_sweeps(self) -> bool:
+        """Whether `near(p).sweep()` is known to exist."""
+        return False
+
+    @property
     def invariant(self) -> bool:
         """Whether Q(p + t) = Q(p) is known to hold for every number t."""
         return False
@@ -61,7 +71,7 @@ class System(Equations):
     @property
     def cost(self) -> int:
         """Roughly the arithmetic in one call of `own_residual`; it caps the last resort."""
-        return len(self.active) ** 3
+        return self.size**3
 
     @property
     def first_side(self) -> Bool[Array, "n"]:
@@ -93,7 +103,7 @@ class System(Equations):
 
     def groups(self) -> tuple[Int[Array, "n"], int]:
         """Labels such that goods with one label do not interact, and the number of labels."""
-        return jnp.arange(len(self.active)), len(self.active)
+        return jnp.arange(self.size), self.size
 
     def screen(self) -> Int[Array, ""]:
         """The status that the inputs alone decide; `UNSOLVED` if they are fit to solve."""

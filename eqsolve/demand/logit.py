@@ -26,11 +26,20 @@ from eqsolve.demand.base import (
 
 def logit(utilities: Choices, available: Available) -> tuple[Choices, Consumers]:
     """Each consumer's choice probabilities, and her expected best utility."""
+    odds, top = _odds(utilities, available)
+    return odds * (1 / odds.sum(1))[:, None], top + jnp.log(odds.sum(1))
+
+
+def mixed_shares(utilities: Choices, weights: Consumers, available: Available) -> Goods:
+    """`weights @ logit(...)[0]`, in a form whose derivatives take far fewer passes over memory."""
+    odds, _ = _odds(utilities, available)
+    return (odds * (weights / odds.sum(1))[:, None]).sum(0)
+
+
+def _odds(utilities: Choices, available: Available) -> tuple[Choices, Consumers]:
     utilities = jnp.where(available, utilities, -jnp.inf)
-    top = jax.lax.stop_gradient(utilities.max(1))
-    odds = jnp.exp(utilities - top[:, None])
-    total = odds @ jnp.ones(odds.shape[1], odds.dtype)
-    return odds * (1 / total)[:, None], top + jnp.log(total)
+    top = jax.lax.stop_gradient(utilities).max(1)
+    return jnp.exp(utilities - top[:, None]), top
 
 
 class Logit(DemandMap):
@@ -113,8 +122,7 @@ class MixedLogit(_Mixture):
         return logit(delta + self.mu, available)[0], self._fractions
 
     def probabilities(self, delta: Goods, available: Available) -> Goods:
-        choices, weights = self.logit_choices(delta, available)
-        return weights @ choices
+        return mixed_shares(delta + self.mu, self._fractions, available)
 
     def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers]:
         return logit(delta + self.mu, available)[1], self.weights

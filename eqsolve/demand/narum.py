@@ -25,7 +25,7 @@ from eqsolve.demand.base import (
     weight_faults,
     weights_in_range,
 )
-from eqsolve.demand.logit import logit
+from eqsolve.demand.logit import logit, mixed_shares
 
 Utility = Callable[[Goods, Array], Goods]
 
@@ -78,14 +78,13 @@ class Draws(Shocks):
             raise InputError("nodes must have one row per consumer, and smoothing be one number.")
         self.weights = as_weights(weights, len(self.nodes))
 
-    def choices(
-        self, utility: Utility, delta: Goods, available: Available
-    ) -> tuple[Choices, Consumers]:
-        utilities = jax.vmap(utility, (None, 0))(delta, self.nodes)
-        return logit(jnp.where(available, utilities, 0) / self.smoothing, available)
+    def utilities(self, utility: Utility, delta: Goods) -> Choices:
+        """In units of the logit error."""
+        return jax.vmap(utility, (None, 0))(delta, self.nodes) / self.smoothing
 
     def probabilities(self, utility: Utility, delta: Goods, available: Available) -> Goods:
-        return self.weights @ self.choices(utility, delta, available)[0] / self.weights.sum()
+        fractions = self.weights / self.weights.sum()
+        return mixed_shares(self.utilities(utility, delta), fractions, available)
 
     def typical(self, size: int) -> Array:
         return self.nodes[:: max(len(self.nodes) // 16, 1)]
@@ -139,7 +138,7 @@ class NARUM(DemandMap):
     def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers] | None:
         if not isinstance(self.shocks, Draws):
             return None
-        best = self.shocks.choices(self.utility, delta, available)[1]
+        best = logit(self.shocks.utilities(self.utility, delta), available)[1]
         return best * self.shocks.smoothing, self.shocks.weights
 
     @property

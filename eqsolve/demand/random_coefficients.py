@@ -78,7 +78,7 @@ class LogitFamily:
                 tastes = nodes @ theta["sigma"][:, shocked].T
                 if "pi" in theta:
                     tastes += market._read(("design", "demographics")) @ theta["pi"].T
-                mu = tastes @ market._read(("design", "random")).T
+                mu = _products(tastes, market._read(("design", "random")))
             if "individual" in theta:
                 own = market._read(("design", "individual")) @ theta["individual"]
                 mu = own[None] if mu is None else mu + own
@@ -93,6 +93,13 @@ class LogitFamily:
             build,
             dict.fromkeys(parts["rho"][1] if "rho" in parts else (), (0.0, 0.99)),
         )
+
+
+def _products(tastes: Any, traits: Any) -> Any:
+    """`tastes @ traits.T`. Written out, a short sum fuses into the logit that follows."""
+    if traits.shape[1] > 8:
+        return tastes @ traits.T
+    return sum(taste[:, None] * trait for taste, trait in zip(tastes.T, traits.T))
 
 
 def _matrix(name: str, given: Any, rows: list[str], columns: list[str]) -> Named:

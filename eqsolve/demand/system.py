@@ -7,6 +7,7 @@ from eqsolve.core.arrays import rounding_gap, safe_log
 from eqsolve.core.jacobians import Border, Dense, Inverse, Jacobian, Vector
 from eqsolve.core.problem import largest
 from eqsolve.core.status import INVALID_INPUT, NO_EQUILIBRIUM, UNSOLVED
+from eqsolve.core.sweeps import passes_per_sweep
 from eqsolve.core.system import Equations, Sweep, System
 from eqsolve.demand.base import Available, Choices, Consumers, DemandMap, Goods
 
@@ -53,10 +54,11 @@ class _LogitKernel(Equations):
     target: Goods
     available: Available
 
+    def _shares(self, odds: Goods) -> Goods:
+        return odds * ((self.weights / (self.choices @ odds)) @ self.choices)
+
     def residual(self, p: Vector) -> Vector:
-        odds = jnp.exp(p - self.anchor)
-        shares = odds * ((self.weights / (self.choices @ odds)) @ self.choices)
-        return _log_ratio(shares, self.target, self.available)
+        return _log_ratio(self._shares(jnp.exp(p - self.anchor)), self.target, self.available)
 
     def linearize(self, p: Vector) -> tuple[Vector, Jacobian]:
         odds = jnp.exp(p - self.anchor)
@@ -67,8 +69,11 @@ class _LogitKernel(Equations):
         # Berry's contraction with the outside good free to move too. That is Sinkhorn's
         # iteration, which a small outside share does not slow down.
         def sweep(p: Vector) -> tuple[Vector, Array]:
-            residual = self.residual(p)
-            return p - residual, largest(residual)
+            odds = jnp.exp(p - self.anchor)
+            for _ in range(passes_per_sweep(len(p))):
+                ratio = jnp.where(self.available, self.target / self._shares(odds), 1)
+                odds *= ratio
+            return self.anchor + jnp.log(odds), largest(ratio - 1)
 
         return sweep
 
@@ -81,6 +86,14 @@ class Inversion(System):
     @property
     def active(self) -> Bool[Array, "n"]:
         return self.available
+
+    @property
+    def size(self) -> int:
+        return len(self.observed)
+
+    @property
+    def has_sweeps(self) -> bool:
+        return type(self.demand).logit_choices is not DemandMap.logit_choices
 
     @property
     def invariant(self) -> bool:

@@ -11,7 +11,7 @@ from eqsolve.core.arrays import cast
 from eqsolve.core.auto import Auto
 from eqsolve.core.equilibrium import out_of_range
 from eqsolve.core.errors import InputError, NoEquilibriumError, SolveError, listing
-from eqsolve.core.newton import PolishedNewton
+from eqsolve.core.newton import WarmNewton
 from eqsolve.core.problem import Problem
 from eqsolve.core.solver import Solver
 from eqsolve.core.status import CONVERGED, INVALID_INPUT, NO_EQUILIBRIUM, STALLED, UNSOLVED, Status
@@ -22,7 +22,7 @@ from eqsolve.estimation.study import Outputs, Point, Study
 
 ALL_STEPS = 2**30
 # A warm start needs a handful of steps. One that needs this many has a θ worth backing off from.
-QUICK = PolishedNewton(max_steps=100)
+QUICK = WarmNewton(max_steps=100)
 
 
 class Local(NamedTuple):

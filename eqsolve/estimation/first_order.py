@@ -11,10 +11,11 @@ import optax
 from jaxtyping import Array
 
 from eqsolve.core.arrays import cast
+from eqsolve.core.auto import Auto
 from eqsolve.core.control import select
 from eqsolve.core.errors import InputError
 from eqsolve.estimation.descent import Outcome
-from eqsolve.estimation.engine import QUICK, Engine
+from eqsolve.estimation.engine import Engine
 from eqsolve.estimation.objective import Markets
 from eqsolve.estimation.options import Nested
 from eqsolve.estimation.parameters import Limits
@@ -91,7 +92,7 @@ def _first_state(engine: Engine, point: Point, method: Nested) -> _State:
 
 def _stepper(engine: Engine, limits: Limits, method: Nested) -> Any:
     study, optimizer = engine.study, optax.with_extra_args_support(method.optimizer)
-    solver = method.solver or QUICK
+    solver = method.solver or Auto().first_stage()
 
     @jax.jit
     def step(

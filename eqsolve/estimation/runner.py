@@ -1,7 +1,6 @@
 """Running a kernel over all the markets of a block, on every core or device."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +8,9 @@ import jax
 import numpy as np
 
 from eqsolve.core.arrays import cast
-from eqsolve.core.batching import chunk_size, in_threads, map_devices, workers
+from eqsolve.core.batching import Shares, chunk_size, map_devices
 from eqsolve.estimation.study import Block, Program
 
-_WORTH_A_THREAD = 4000  # numbers; less work than this is done before a thread has woken
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -21,40 +19,28 @@ def _compiled(kernel: Callable[..., Any], chunk: int, program: Program, *arrays:
 
 
 class Runner:
-    """Keeps a block's data on the device, in equal parts that share one compilation."""
+    """Keeps a block's data on the device, divided among the threads that work on it."""
 
     def __init__(self, block: Block) -> None:
         self.block = block
-        count = len(block.ids)
-        parts = int(np.clip(count * block.work // _WORTH_A_THREAD, 1, min(workers(), count)))
-        self._size = math.ceil(count / parts)
-        # The last part overlaps the one before it, rather than being shorter.
-        self._starts = sorted({min(k * self._size, count - self._size) for k in range(parts)})
-        self._program = jax.device_put(cast(block.program))
-        self._markets = [jax.device_put(cast(self._part(block.markets, k))) for k in self._starts]
-        self._compiled: set[Any] = set()
+        self._shares = Shares(len(block.ids), len(block.ids) * block.work)
+        parts = {start: self._part(block.markets, start) for start in self._shares.starts}
+        self._program, self._markets = jax.device_put(cast((block.program, parts)))
+        self._seen: set[Any] = set()
 
     def _part(self, arrays: Any, start: int) -> Any:
-        return jax.tree.map(lambda leaf: leaf[start : start + self._size], arrays)
+        return jax.tree.map(lambda leaf: leaf[start : start + self._shares.size], arrays)
 
-    def _call(self, kernel: Callable[..., Any], part: int, arrays: Any) -> tuple[Any, ...]:
-        own = self._part(arrays, self._starts[part])
-        return kernel, chunk_size(self.block.work), self._program, self._markets[part], *own
+    def _arguments(self, kernel: Callable[..., Any], start: int, arrays: Any) -> tuple[Any, ...]:
+        chunk = chunk_size(self.block.work)
+        return kernel, chunk, self._program, self._markets[start], *self._part(arrays, start)
 
     def __call__(self, kernel: Callable[..., Any], *arrays: Any) -> Any:
         """`kernel(program, market, *arrays)` for each market, stacked in NumPy."""
 
-        def run(part: int) -> Any:
-            return jax.tree.map(np.asarray, _compiled(*self._call(kernel, part, arrays)))
+        def run(start: int) -> Any:
+            return jax.tree.map(np.asarray, _compiled(*self._arguments(kernel, start, arrays)))
 
-        # The first call goes alone, or every thread would compile the kernel.
-        alone = kernel not in self._compiled and len(self._starts) > 1
-        self._compiled.add(kernel)
-        results = [run(0)] * alone if alone else []
-        results += in_threads(run, range(len(results), len(self._starts)))
-        if len(results) == 1:
-            return results[0]
-        overlap = self._size * len(results) - len(self.block.ids)
-        return jax.tree.map(
-            lambda *parts: np.concatenate([*parts[:-1], parts[-1][overlap:]]), *results
-        )
+        results = self._shares.run(run, kernel in self._seen)
+        self._seen.add(kernel)
+        return self._shares.join(results, np.concatenate)

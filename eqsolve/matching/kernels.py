@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from eqsolve.core.arrays import log_range, safe_log
 from eqsolve.core.jacobians import Bipartite, Vector
 from eqsolve.core.problem import largest
+from eqsolve.core.sweeps import passes_per_sweep
 from eqsolve.core.system import Equations, Sweep
 from eqsolve.matching.functions import Cells
 
@@ -21,15 +22,6 @@ def capped_exp(x: Array) -> Array:
     """`exp(x)`, held low enough that sums and rescalings of it stay finite."""
     cap = 0.55 * log_range()
     return jnp.exp(jnp.where(x > cap, cap, x))
-
-
-def row_sums(cells: Cells) -> Rows:
-    # On CPU a matrix product is several times faster than a reduction.
-    return cells @ jnp.ones(cells.shape[1], cells.dtype)
-
-
-def column_sums(cells: Cells) -> Columns:
-    return jnp.ones(len(cells), cells.dtype) @ cells
 
 
 class Margins(eqx.Module):
@@ -72,8 +64,8 @@ class Slopes(NamedTuple):
 
 
 def linearized(margins: Margins, p: Vector, cells: Slopes) -> tuple[Vector, Bipartite]:
-    residual = margins.residual(p, row_sums(cells.mass), column_sums(cells.mass))
-    own = jnp.concatenate([row_sums(cells.by_a), column_sums(cells.by_b)]) + margins.unmatched(p)
+    residual = margins.residual(p, cells.mass.sum(1), cells.mass.sum(0))
+    own = jnp.concatenate([cells.by_a.sum(1), cells.by_b.sum(0)]) + margins.unmatched(p)
     totals = margins.safe * jnp.exp(margins.signs * residual)
     return residual, Bipartite(own, totals, upper=cells.by_b, lower=cells.by_a)
 
@@ -125,9 +117,10 @@ class ScalingKernel(_Kernel):
             return jnp.where(active, mass / partners, 1)
 
         def sweep(p: Vector) -> tuple[Vector, Array]:
-            _, before = self._factors(p, self.exponent)
-            u = clear(self.mass @ before, x_side)
-            v = clear(u @ self.mass, y_side)
+            v = self._factors(p, self.exponent)[1]
+            for _ in range(passes_per_sweep(len(p))):
+                u = clear(self.mass @ v, x_side)
+                before, v = v, clear(u @ self.mass, y_side)
             moved = margins.signs * jnp.log(jnp.concatenate([u, v])) / self.exponent
             change = jnp.where(y_side[2], v / before - 1, 0)
             return self.anchor + moved, largest(change) * (1 + margins.singles)
@@ -136,15 +129,18 @@ class ScalingKernel(_Kernel):
 
 
 class HarmonicKernel(_Kernel):
-    """ETU with tau = 1: `1 / mass = left·exp(-a) + right·exp(-b)`, relative to the anchor."""
+    """ETU with tau = 1: `1 / mass = left·exp(-a) + right·exp(-b)`, relative to the anchor.
+
+    A pair that cannot match is marked by negative entries, which saves reading a mask.
+    """
 
     left: Cells
     right: Cells
-    possible: Bool[Array, "X Y"]
 
     def _slopes(self, u: Rows, v: Columns) -> Slopes:
         left, right = self.left * u[:, None], self.right * v
-        mass = jnp.where(self.possible, 1 / (left + right), 0)
+        mass = 1 / (left + right)
+        mass = jnp.where(self.left < 0, 0, mass)
         return Slopes(mass, mass * (mass * left), mass * (mass * right))
 
     def slopes(self, p: Vector) -> Slopes:
@@ -152,7 +148,7 @@ class HarmonicKernel(_Kernel):
 
     def residual(self, p: Vector) -> Vector:
         mass = self.slopes(p).mass
-        return self.margins.residual(p, row_sums(mass), column_sums(mass))
+        return self.margins.residual(p, mass.sum(1), mass.sum(0))
 
     def sweep(self) -> Sweep:
         margins = self.margins
@@ -161,21 +157,23 @@ class HarmonicKernel(_Kernel):
         )
         x_side, y_side = sides
 
-        def clear(factor: Array, total: Array, slope: Array, side: tuple[Array, ...]) -> Array:
-            """One Newton step on 1 / total, which is nearly linear in the factor."""
+        def clear(factor: Array, total: Array, slope: Array, side: tuple[Array, ...]) -> tuple[Array, Array]:
+            """One Newton step on 1 / total, which is nearly linear in the factor; and the error."""
             mass, single, active = side
-            total, slope = total + single / factor, slope + single / factor
+            if margins.singles:
+                total, slope = total + single / factor, slope + single / factor
             excess = jnp.where(active, total / mass - 1, 0)
-            change = jnp.where(active, excess * total / slope, 0)
-            return factor * jnp.clip(1 + change, 0.1, 10), excess
+            return jnp.clip(jnp.where(active, excess * total / slope, 0), -0.9, 9), excess
 
         def sweep(p: Vector) -> tuple[Vector, Array]:
             u, v = self._factors(p, -1.0)
             cells = self._slopes(u, v)
-            u, row_excess = clear(u, row_sums(cells.mass), row_sums(cells.by_a), x_side)
-            cells = self._slopes(u, v)
-            v, column_excess = clear(v, column_sums(cells.mass), column_sums(cells.by_b), y_side)
-            moved = -margins.signs * jnp.log(jnp.concatenate([u, v]))
-            return self.anchor + moved, largest(jnp.concatenate([row_excess, column_excess]))
+            by_row, row_excess = clear(u, cells.mass.sum(1), cells.by_a.sum(1), x_side)
+            cells = self._slopes(u * (1 + by_row), v)
+            by_column, column_excess = clear(v, cells.mass.sum(0), cells.by_b.sum(0), y_side)
+            change = jnp.concatenate([by_row, by_column])
+            # Padé's form of log(1 + change): as good for a step, and much cheaper.
+            moved = p - margins.signs * change / (1 + change / 2)
+            return moved, jnp.maximum(largest(row_excess), largest(column_excess))
 
         return sweep

@@ -220,5 +220,5 @@ def match(
 def _finish(market: Market, p: Vector, report: Report) -> Matching:
     margins = market.margins
     a, b = margins.split(jnp.where(market.active | jnp.isnan(p), margins.signs * p, -jnp.inf))
-    mu = jnp.where(jnp.isnan(p[0]), p[0], market.mass(p))
+    mu = market.mass(p) + 0 * p[0]  # NaN throughout if the solve failed
     return Matching(report, mu, a, b, p, None)  # type: ignore[arg-type]

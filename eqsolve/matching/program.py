@@ -18,7 +18,6 @@ from eqsolve.estimation.parameters import Parameters
 from eqsolve.estimation.study import Block, Outputs, Program, Theta
 from eqsolve.matching.functions import AbstractMatchingFunction, Cells, Shape
 from eqsolve.matching.grid import Grid
-from eqsolve.matching.kernels import column_sums, row_sums
 from eqsolve.matching.likelihood import Households, log_likelihood, poisson_loss
 from eqsolve.matching.match import checked_function, refuse_normalization_with_singles, transfers
 from eqsolve.matching.system import Market
@@ -65,7 +64,7 @@ class MatchingProgram(Program):
 
     def margins(self, market: Observed) -> Vector:
         couples, singles = self.households(market.sample.counts)
-        matched = jnp.concatenate([row_sums(couples), column_sums(couples)])
+        matched = jnp.concatenate([couples.sum(1), couples.sum(0)])
         return matched + singles if len(singles) else matched
 
     def problem(self, theta: Theta, market: Observed, margins: Vector | None = None) -> Problem:

@@ -8,24 +8,27 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from eqsolve.core.arrays import default_tolerance
+from eqsolve.core.control import when
 from eqsolve.matching.functions import Pairs
 from eqsolve.matching.kernels import Columns, Rows
 
 
 def is_connected(pairs: Pairs, active: Bool[Array, "n"]) -> Bool[Array, ""]:
     """Whether every type that has a partner is linked to every other."""
-    wanted = pairs.any(1)
 
     def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        reached, _ = carry
-        wider = (pairs & (pairs & reached[:, None]).any(0)).any(1)
-        return wider, jnp.any(wider != reached) & jnp.any(wider != wanted)
+        wider = (pairs & (pairs & carry[0][:, None]).any(0)).any(1)
+        return wider, jnp.any(wider != carry[0])
 
-    first = jnp.arange(len(pairs)) == jnp.argmax(wanted)
+    def search(_: Array) -> Array:
+        wanted = pairs.any(1)
+        first = jnp.arange(len(pairs)) == jnp.argmax(wanted)
+        reached, _ = jax.lax.while_loop(lambda carry: carry[1], spread, (first, jnp.array(True)))
+        return jnp.all(reached == wanted)
+
     rows, columns = active[: len(pairs)], active[len(pairs) :]
     complete = jnp.all(pairs == (rows[:, None] & columns))
-    reached, _ = jax.lax.while_loop(lambda carry: carry[1], spread, (first, ~complete))
-    return complete | jnp.all(reached == wanted)
+    return when(~complete, search, complete)
 
 
 def overloaded(pairs: Pairs, n: Rows, m: Columns, priority: Rows) -> Bool[Array, ""]:

@@ -5,7 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from eqsolve.core.arrays import rounding_gap, safe_log
+from eqsolve.core.arrays import log_range, rounding_gap, safe_log
+from eqsolve.core.control import when
 from eqsolve.core.jacobians import Bipartite, Vector
 from eqsolve.core.status import INVALID_INPUT, NO_EQUILIBRIUM, NOT_UNIQUE, UNSOLVED
 from eqsolve.core.system import Equations, System
@@ -18,9 +19,7 @@ from eqsolve.matching.kernels import (
     ScalingKernel,
     Slopes,
     capped_exp,
-    column_sums,
     linearized,
-    row_sums,
 )
 from eqsolve.matching.support import is_connected, overloaded
 
@@ -48,8 +47,24 @@ class Market(System):
     @property
     def pairs(self) -> Pairs:
         """The pairs of types that can match."""
-        pairs = self.function.possible(self.shape) & (self.n > 0)[:, None] & (self.m > 0)
+        return self.function.possible(self.shape) & self._permitted
+
+    @property
+    def _permitted(self) -> Pairs:
+        pairs = (self.n > 0)[:, None] & (self.m > 0)
         return pairs if self.allowed is None else pairs & self.allowed
+
+    @property
+    def size(self) -> int:
+        return sum(self.shape)
+
+    @property
+    def _harmonic(self) -> bool:
+        return isinstance(self.function, ETU) and self.function.harmonic
+
+    @property
+    def has_sweeps(self) -> bool:
+        return self.function.exponent is not None or self._harmonic
 
     @property
     def active(self) -> Bool[Array, "n"]:
@@ -77,17 +92,39 @@ class Market(System):
         pairs = self.pairs
         return jnp.where(pairs, self.function.restricted(pairs).log_mass(*self.effects(p)), 0)
 
+    def _extended_log_mass(self, p: Vector) -> Cells:
+        """-inf outside `pairs`. A linear function needs no guard against NaN gradients."""
+        if self.function.exponent is None:
+            return jnp.where(self.pairs, self.log_mass(p), -jnp.inf)
+        return jnp.where(self._permitted, self.function.log_mass(*self.effects(p)), -jnp.inf)
+
     def mass(self, p: Vector) -> Cells:
-        return jnp.where(self.pairs, capped_exp(self.log_mass(p)), 0)
+        if not self._harmonic:
+            return capped_exp(self._extended_log_mass(p))
+        left, right = self._harmonic_parts(p)
+        return jnp.where(self.pairs, 1 / (left + right), 0)
+
+    def _harmonic_parts(self, p: Vector) -> tuple[Cells, Cells]:
+        function, (a, b) = self.function.restricted(self.pairs), self.effects(p)
+        assert isinstance(function, ETU)
+        ends = -0.45 * log_range(), 0.8 * log_range()  # with room to be rescaled
+        left, right = (jnp.clip(-u, *ends) for u in (a + function.alpha, b + function.gamma))
+        return jnp.exp(left) / 2, jnp.exp(right) / 2
 
     def residual(self, p: Vector) -> Vector:
         mass = self.mass(p)
-        return self.margins.residual(p, row_sums(mass), column_sums(mass))
+        return self.margins.residual(p, mass.sum(1), mass.sum(0))
 
     def linearize(self, p: Vector) -> tuple[Vector, Bipartite]:
         if (exponent := self.function.exponent) is not None:
             mass = self.mass(p)
             return linearized(self.margins, p, Slopes(mass, *(exponent * mass,) * 2))
+        if self._harmonic:
+            left, right = self._harmonic_parts(p)
+            mass = jnp.where(self.pairs, 1 / (left + right), 0)
+            return linearized(
+                self.margins, p, Slopes(mass, mass * (mass * left), mass * (mass * right))
+            )
         # A cell depends on one a and one b, so two products give every derivative.
         mass, product = jax.linearize(self.mass, p)
         first = self.first_side.astype(p.dtype)
@@ -96,32 +133,42 @@ class Market(System):
     def near(self, p: Vector) -> Equations:
         if (exponent := self.function.exponent) is not None:
             return ScalingKernel(self.margins, p, self.mass(p), exponent)
-        if isinstance(self.function, ETU) and self.function.harmonic:
-            a, b = self.effects(p)
-            function = self.function.restricted(self.pairs)
-            left, right = (capped_exp(-u) / 2 for u in (a + function.alpha, b + function.gamma))
-            return HarmonicKernel(self.margins, p, left, right, self.pairs)
+        if self._harmonic:
+            parts = (jnp.where(self.pairs, part, -1) for part in self._harmonic_parts(p))
+            return HarmonicKernel(self.margins, p, *parts)
         return self
 
     def start(self) -> Vector:
+        if self.function.exponent is None or self.singles or min(self.shape) < 256:
+            return self._scaled_start()
+        # If a sample of the cells shows a mild surplus, two passes over all of them are saved.
+        steps = [size // 32 for size in self.shape]
+
+        def sampled(field: Array) -> Array:
+            return field[:: steps[0], :: steps[1]] if field.ndim else field
+
+        sample = jax.tree.map(sampled, self.function).log_mass(jnp.zeros(()), jnp.zeros(()))
+        log_n, log_m = self.margins.split(jnp.log(self.margins.safe))
+        rough = jnp.append(sample.max() - log_n, log_m - jnp.log(self.m.sum()))
+        wild = ~(jnp.ptp(sample) < log_range() / 20)
+        return when(wild, lambda _: self._scaled_start(), rough / self.function.exponent)
+
+    def _scaled_start(self) -> Vector:
         """Effects at which no cell exceeds its margins by much, and no margin underflows."""
         margins, pairs = self.margins, self.pairs
         function = self.function.restricted(pairs)
         log_n, log_m = margins.split(jnp.log(margins.safe))
 
         def best(values: Cells, axis: int) -> Array:
-            top = jnp.max(jnp.where(pairs, values, -jnp.inf), axis)
+            top = jnp.max(values, axis)
             return jnp.where(top == -jnp.inf, 0, top)
 
         if (exponent := function.exponent) is not None:
-            base = function.log_mass(*self.effects(jnp.zeros_like(margins.masses)))
-            if self.singles:
-                base += exponent * log_m
-            a = log_n - best(base, 1)
-            b = log_m - best(base + a[:, None], 0)
-            a, b = a / exponent, b / exponent + self.singles * log_m
+            b = self.singles * log_m
+            a = (log_n - best(self._extended_log_mass(jnp.append(0 * log_n, b)), 1)) / exponent
+            b += (log_m - best(self._extended_log_mass(jnp.append(-a, b)), 0)) / exponent
         else:
-            alpha, gamma = function.guess(self.shape)
+            alpha, gamma = (jnp.where(pairs, u, -jnp.inf) for u in function.guess(self.shape))
             a, b = log_n - best(alpha, 1), log_m - best(gamma, 0)
         if self.singles:
             a, b = jnp.minimum(a, log_n), jnp.minimum(b, log_m)
@@ -129,8 +176,8 @@ class Market(System):
 
     def own_residual(self, p: Vector, own: Vector) -> Vector:
         first = self.first_side
-        rows = row_sums(self.mass(jnp.where(first, own, p)))
-        return self.margins.residual(own, rows, column_sums(self.mass(jnp.where(first, p, own))))
+        rows = self.mass(jnp.where(first, own, p)).sum(1)
+        return self.margins.residual(own, rows, self.mass(jnp.where(first, p, own)).sum(0))
 
     def groups(self) -> tuple[Int[Array, "n"], int]:
         return jnp.where(self.first_side, 0, 1), 2

@@ -1,0 +1,56 @@
+"""Timing calls, and the rows of the report."""
+
+import dataclasses
+import resource
+import sys
+import time
+
+import jax
+
+
+@dataclasses.dataclass
+class Timing:
+    name: str
+    first: float  # seconds for the first call, compilation included
+    best: float
+    error: float
+
+
+@dataclasses.dataclass
+class Row:
+    work: str
+    ours: Timing
+    peer: Timing | None = None
+    target: float | None = None  # the least peer / ours; below 1, it caps ours / peer
+    others: list[Timing] = dataclasses.field(default_factory=list)
+    megabytes: float = 0.0
+
+
+def measure(name, call, error=lambda result: 0.0, budget=1.5):
+    """The fastest of as many calls as fit in `budget` seconds, and at least one after the first."""
+    times = []
+    while len(times) < 2 or (sum(times[1:]) < budget and len(times) < 50):
+        start = time.perf_counter()
+        result = jax.block_until_ready(call())
+        times.append(time.perf_counter() - start)
+    return Timing(name, times[0], min(times[1:]), float(error(result)))
+
+
+def peak_megabytes():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def contest(work, ours, peers, accuracy, target):
+    """Time eqsolve, then each peer; the rival is the fastest peer that is accurate enough.
+
+    `ours` and each of `peers` is `(name, call, error)`.
+    """
+    timing = measure(*ours)
+    if not timing.error <= accuracy:
+        raise AssertionError(f"{work}: eqsolve's error is {timing.error:g}, above {accuracy:g}")
+    megabytes = peak_megabytes()
+    tried = [measure(*peer) for peer in peers] if jax.default_backend() == "cpu" else []
+    accurate = [peer for peer in tried if peer.error <= accuracy]
+    rival = min(accurate, key=lambda peer: peer.best, default=None)
+    return Row(work, timing, rival, target, [t for t in tried if t is not rival], megabytes)

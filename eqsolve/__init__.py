@@ -1,3 +1,11 @@
+"""A differentiable equilibrium solver in JAX, for matching and demand models.
+
+The names below are the whole public API; the modules behind them are private.
+"""
+
+import importlib.metadata
+
+from eqsolve.assumptions import diagnose
 from eqsolve.core.auto import Auto
 from eqsolve.core.batching import map_markets
 from eqsolve.core.dichotomy import Dichotomy
@@ -7,12 +15,12 @@ from eqsolve.core.newton import Newton
 from eqsolve.core.normalizations import Balanced, Max, Mean, Min, Normalization, Pin, Sum
 from eqsolve.core.status import Status
 from eqsolve.core.supply import solve
-from eqsolve.matching.functions import ETU, ITU, LTU, NTU, TU, MatchingFunction
-from eqsolve.matching.match import match
 from eqsolve.demand.characteristics import PureCharacteristics
+from eqsolve.demand.data import DemandData
 from eqsolve.demand.independent import Independent
 from eqsolve.demand.invert import invert
 from eqsolve.demand.logit import Logit, MixedLogit, NestedLogit
+from eqsolve.demand.model import DemandModel
 from eqsolve.demand.narum import NARUM, Draws
 from eqsolve.demand.probit import Probit
 from eqsolve.demand.quadrature import GaussHermite, Sobol
@@ -21,6 +29,65 @@ from eqsolve.estimation.fit import fit, fit_each
 from eqsolve.estimation.objective import objective
 from eqsolve.estimation.options import GMM, MLE, MPEC, Nested
 from eqsolve.matching.data import MatchingData
+from eqsolve.matching.frontiers import intersection, union
+from eqsolve.matching.functions import ETU, ITU, LTU, NTU, TU, MatchingFunction
+from eqsolve.matching.identification import identify
+from eqsolve.matching.match import match
 from eqsolve.matching.model import MatchingModel
-from eqsolve.demand.data import DemandData
-from eqsolve.demand.model import DemandModel
+
+__version__ = importlib.metadata.version("eqsolve")
+
+__all__ = [
+    "ETU",
+    "GMM",
+    "ITU",
+    "LTU",
+    "MLE",
+    "MPEC",
+    "NARUM",
+    "NTU",
+    "TU",
+    "Auto",
+    "Balanced",
+    "DemandData",
+    "DemandModel",
+    "Dichotomy",
+    "Draws",
+    "GaussHermite",
+    "GaussSeidel",
+    "Independent",
+    "InputError",
+    "Jacobi",
+    "Logit",
+    "MatchingData",
+    "MatchingFunction",
+    "MatchingModel",
+    "Max",
+    "Mean",
+    "Min",
+    "MixedLogit",
+    "Nested",
+    "NestedLogit",
+    "Newton",
+    "NoEquilibriumError",
+    "Normalization",
+    "Pin",
+    "Probit",
+    "PureCharacteristics",
+    "Shared",
+    "Sobol",
+    "SolveError",
+    "Status",
+    "Sum",
+    "diagnose",
+    "fit",
+    "fit_each",
+    "identify",
+    "intersection",
+    "invert",
+    "map_markets",
+    "match",
+    "objective",
+    "solve",
+    "union",
+]

@@ -12,10 +12,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core as jex
 from jax.sharding import Mesh, PartitionSpec
 
 from eqsolve.core.arrays import cast
+from eqsolve.core.compiling import is_tracing, quickly_compiled
 from eqsolve.core.errors import InputError, check_count
 
 Item = TypeVar("Item")
@@ -103,7 +103,8 @@ def in_threads(function: Callable[[Item], Output], items: Iterable[Item]) -> lis
         with jax.enable_x64(x64):
             return jax.block_until_ready(function(item))
 
-    return list(_pool(os.getpid()).map(run, items))
+    others = [_pool(os.getpid()).submit(run, item) for item in items[1:]]
+    return [run(items[0]), *(other.result() for other in others)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,30 +126,18 @@ class Shares:
     def size(self) -> int:
         return self.count - self.starts[-1]
 
-    def run(self, function: Callable[[int], Output], compiled: bool) -> list[Output]:
-        """`function` of each start. The first goes alone until compiled, or all would compile."""
-        first = [] if compiled else [function(self.starts[0])]
-        return first + in_threads(function, self.starts[len(first) :])
-
     def join(self, results: list[Any], concatenate: Callable[..., Any]) -> Any:
         if len(results) == 1:
             return results[0]
         overlap = self.size * len(results) - self.count
-        return jax.tree.map(lambda *parts: concatenate([*parts[:-1], parts[-1][overlap:]]), *results)
+        return jax.tree.map(
+            lambda *parts: concatenate([*parts[:-1], parts[-1][overlap:]]), *results
+        )
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _joined(results: list[Any], shares: Shares) -> Any:
     return shares.join(results, jnp.concatenate)
-
-
-def _is_tracing() -> bool:
-    """Whether a transformation is under way, which other threads would know nothing of."""
-    # The function moved between the supported releases of JAX.
-    state = (jex if hasattr(jex, "get_opaque_trace_state") else jax.core).get_opaque_trace_state
-    here = state()
-    with jax.core.eval_context():
-        return here != state()
 
 
 def map_markets(
@@ -168,11 +157,13 @@ def map_markets(
     if chunk is not None:
         check_count("chunk", chunk)
 
-    @eqx.filter_jit
+    @quickly_compiled(eqx.filter_jit)
     def compiled(mapped: Any, shared: Any, first: Any = None, size: int = 0) -> Any:
         numbers = max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(mapped))
         if first is not None:
-            mapped = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, size), mapped)
+            mapped = jax.tree.map(
+                lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, size), mapped
+            )
 
         def one(market: Any) -> Any:
             args, kwargs = eqx.combine(market, shared)
@@ -180,21 +171,17 @@ def map_markets(
 
         return map_devices(one, mapped, chunk or chunk_size(numbers))
 
-    seen: set[Any] = set()
-
     @functools.wraps(fn, updated=())
     def mapped_fn(*args: Any, **kwargs: Any) -> Output:
         mapped, shared = _split_arguments(cast((args, kwargs)), in_axes)
         leaves = jax.tree.leaves(mapped)
         shares = Shares(len(leaves[0]), sum(leaf.size for leaf in leaves) // 10)
-        if len(shares.starts) == 1 or _is_tracing():
+        if len(shares.starts) == 1 or is_tracing():
             return compiled(mapped, shared)
         mapped = jax.device_put(mapped)
-        signature = jax.tree.structure(mapped), tuple(leaf.shape for leaf in leaves)
-        results = shares.run(
-            lambda first: compiled(mapped, shared, np.array(first), shares.size), signature in seen
+        results = in_threads(
+            lambda first: compiled(mapped, shared, np.array(first), shares.size), shares.starts
         )
-        seen.add(signature)
         return _joined(results, shares)
 
     return mapped_fn

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from eqsolve.core.arrays import cast, concrete, is_abstract, limits
+from eqsolve.core.compiling import quickly_compiled
 from eqsolve.core.errors import InputError, NoEquilibriumError, SolveError
 from eqsolve.core.implicit import Equilibrium, attach
 from eqsolve.core.jacobians import Vector
@@ -107,7 +108,7 @@ def equilibrium(problem: Problem, init: Vector | None, options: Options) -> tupl
     return attach(Equilibrium(problem, solved), p), report
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@quickly_compiled(functools.partial(jax.jit, static_argnums=(2, 3)))
 def _compiled(problem: Problem, init: Vector | None, options: Options, finish: Finish) -> Any:
     return finish(problem.system, *equilibrium(problem, init, options))
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from eqsolve.core.compiling import quickly_compiled
 from eqsolve.core.control import select
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.newton import PolishedNewton
@@ -70,7 +71,7 @@ def follow_curve(problem: Problem, state: Iterate, tol: float) -> Iterate:
     return jax.lax.while_loop(lambda walk: walk.going, advance, start).state
 
 
-@jax.jit
+@quickly_compiled(jax.jit)
 def level_range(problem: Problem) -> Float[Array, "2"]:
     """The open interval of the values K that have an equilibrium; NaN for an unknown end."""
     horizon, rule = problem.system.horizon(), problem.normalization

@@ -87,7 +87,9 @@ def run_sweeps(
         going=state.open & (state.steps < max_steps),
         count=zero,
         checkpoint=jnp.full_like(state.error, jnp.inf),
-        memory=_Memory(empty, empty, empty[:, :_MEMORY], state.p, state.p, zero) if accelerated else None,
+        memory=_Memory(empty, empty, empty[:, :_MEMORY], state.p, state.p, zero)
+        if accelerated
+        else None,
     )
     return while_any(lambda carry: carry.going, step, start).best
 
@@ -102,4 +104,6 @@ def _anderson(memory: _Memory, output: Vector, move: Vector) -> tuple[Vector, _M
     gram = memory.gram.at[slot].set(products).at[:, slot].set(products)
     ridge = jnp.diag(jnp.diag(gram) * limits().eps ** 0.6 + limits().eps ** 4)
     weights = jax.scipy.linalg.solve(gram + ridge, moves @ move, assume_a="pos")
-    return output - weights @ outputs, _Memory(outputs, moves, gram, output, move, memory.filled + 1)
+    return output - weights @ outputs, _Memory(
+        outputs, moves, gram, output, move, memory.filled + 1
+    )

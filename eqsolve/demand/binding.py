@@ -1,7 +1,8 @@
 """A demand model given one data set, and the blocks that it makes of the markets."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,7 @@ from eqsolve.demand.data import DemandData
 from eqsolve.demand.invert import checked_map
 from eqsolve.demand.program import DemandProgram, Observed
 from eqsolve.demand.shelf import Key, MarketView, Shelf, varies_by_person
-from eqsolve.estimation.columns import columns_read
+from eqsolve.estimation.columns import columns_read, remembered
 from eqsolve.estimation.parameters import Bounds, Parameters
 from eqsolve.estimation.study import Block, padded_safely
 from eqsolve.tables.formulas import Design, Formula
@@ -76,7 +77,7 @@ class Binding:
     link: Callable[[Any, Any, MarketView], Any] | None
     normalization: AbstractNormalization
     bounds: Bounds
-    custom: bool  # whether the user wrote `build`
+    signature: Hashable | None  # of `build`; None if the user wrote it or a link
     # The names behind the positions in each column of ids, which new data must keep.
     ids: dict[str, pd.Index]
 
@@ -100,6 +101,7 @@ def stock_of(binding: Binding, shelf: Shelf, ids: np.ndarray, loss: str) -> Stoc
     """The block of these markets, as yet with an empty basis and no offset."""
     parameters, by_people = binding.parameters, shelf.data._choices is not None
 
+    @functools.cache
     def column(key: Key) -> np.ndarray:
         if key[0] != "design":
             return shelf.column(key, binding.ids)
@@ -112,8 +114,9 @@ def stock_of(binding: Binding, shelf: Shelf, ids: np.ndarray, loss: str) -> Stoc
         if binding.link is not None:
             binding.link(jnp.ones(shelf.goods), parameters.tree(theta), MarketView(read, shelf))
 
-    found = columns_read(reads, parameters.start, column)
-    keys, columns = list(found), dict(enumerate(found.values()))
+    signature = binding.signature and (binding.signature, parameters.signature, shelf.goods)
+    keys = remembered(signature, (), lambda: list(columns_read(reads, parameters.start, column)))
+    columns = dict(enumerate(map(column, keys)))
 
     def view(own: dict[int, Any]) -> MarketView:
         return MarketView(lambda key: own[keys.index(key)], shelf)
@@ -126,10 +129,13 @@ def stock_of(binding: Binding, shelf: Shelf, ids: np.ndarray, loss: str) -> Stoc
         if not by_people:
             return one(own)
         axes = {k: 0 if varies_by_person(key) else None for k, key in enumerate(keys)}
-        return jax.vmap(one, (axes,), axis_size=shelf.people.shape[1])(own)
+        return jax.vmap(one, (axes,), axis_size=people)(own)
 
     example = cast((parameters.start, jax.tree.map(lambda leaf: leaf[0], columns)))
-    traced, demand = trace(build, *example, name="build")
+    people = shelf.people.shape[1] if by_people else None
+    traced, demand = remembered(
+        signature and (signature, people), example, lambda: trace(build, *example, name="build")
+    )
     link = None
     if (function := binding.link) is not None:
         link = trace_array(
@@ -188,5 +194,9 @@ def stocks_of(
         made.update({id(stock.block): stock for stock in stocks})
         return [stock.block for stock in stocks]
 
-    blocks = padded_safely(make, binding.parameters.start) if binding.custom else make(None, False)
+    blocks = (
+        padded_safely(make, binding.parameters.start)
+        if binding.signature is None
+        else make(None, False)
+    )
     return [made[id(block)] for block in blocks]

@@ -9,6 +9,7 @@ from eqsolve.core.auto import Auto
 from eqsolve.core.equilibrium import Options, Report, Result, deliver
 from eqsolve.core.errors import InputError, NoEquilibriumError, listing, raise_problems
 from eqsolve.core.jacobians import Vector
+from eqsolve.core.memory import require_memory
 from eqsolve.core.normalizations import AbstractNormalization, Pin, checked_normalization
 from eqsolve.core.problem import Problem
 from eqsolve.core.solver import Solver
@@ -32,7 +33,10 @@ def checked_map(demand: object, size: int) -> DemandMap:
             "Expected a demand map such as eq.Logit() or eq.NARUM(utility, shocks), but got "
             f"{demand!r:.60}."
         )
-    return demand.checked(size)
+    demand = demand.checked(size)
+    what = f"{type(demand).__name__} with {size:,} goods"
+    require_memory(2.0 * size * demand.nodes_per_good, what, "Use fewer nodes or goods.")
+    return demand
 
 
 def invert(

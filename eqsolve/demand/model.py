@@ -110,12 +110,13 @@ class DemandModel:
         formulas = {"mean": (self.mean, "products")} | (family.formulas() if family else {})
         designs = evaluate(formulas, data, earlier.designs if earlier else {})
         ids = {} if earlier is None else earlier.ids
-        parameters, build, bounds = (
-            family.bind(designs, data, ids) if family else (Parameters(self.init), self.build, {})
-        )
-        custom = family is None or self.link is not None
+        if family is None:
+            parameters, build, bounds, signature = Parameters(self.init), self.build, {}, None
+        else:
+            parameters, build, bounds, signature = family.bind(designs, data, ids)
+        signature = None if self.link else signature
         return Binding(
-            parameters, build, designs, self.link, self.normalization, bounds, custom, ids
+            parameters, build, designs, self.link, self.normalization, bounds, signature, ids
         )
 
     def _study(self, data: Any, setting: Setting) -> DemandStudy:

@@ -1,7 +1,7 @@
 """The logit family from formulas, with PyBLP's conventions for sigma, pi and rho."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax.numpy as jnp
@@ -36,7 +36,8 @@ class LogitFamily:
 
     def bind(
         self, designs: dict[str, Evaluated], data: DemandData, ids: dict[str, pd.Index]
-    ) -> tuple[Parameters, Callable[[Any, MarketView], DemandMap], Bounds]:
+    ) -> tuple[Parameters, Callable[[Any, MarketView], DemandMap], Bounds, Hashable]:
+        """The parameters, `build`, default bounds, and all that `build` closes over."""
         names = {name: evaluated.design.names for name, evaluated in designs.items()}
         parts: dict[str, Named] = {}
         if self.random is not None:
@@ -88,11 +89,8 @@ class LogitFamily:
                 return NestedLogit(market["nesting_ids"], rho, mu, weights)
             return Logit() if mu is None else MixedLogit(mu, weights)
 
-        return (
-            parameters,
-            build,
-            dict.fromkeys(parts["rho"][1] if "rho" in parts else (), (0.0, 0.99)),
-        )
+        bounds = dict.fromkeys(parts["rho"][1] if "rho" in parts else (), (0.0, 0.99))
+        return parameters, build, bounds, (shocked.tobytes(), data._outside)
 
 
 def _products(tastes: Any, traits: Any) -> Any:

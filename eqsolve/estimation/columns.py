@@ -1,16 +1,37 @@
-"""Finding out which columns a user's `build` reads, so that only those are checked and stored."""
+"""Tracing a model's `build`, and finding which columns it reads so that only those are stored."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqsolve.core.arrays import cast
+from eqsolve.core.arrays import cast, working_dtype
 from eqsolve.core.tracing import trace
 
 ColumnReader = Callable[[Any], jax.Array]
+Found = TypeVar("Found")
+
+_MOST_REMEMBERED = 128
+_remembered: dict[Hashable, Any] = {}
+
+
+def remembered(signature: Hashable | None, shapes: Any, compute: Callable[[], Found]) -> Found:
+    """`compute()`, once for each signature and each set of `shapes` (a pytree of arrays).
+
+    Only the library's own models have a signature. A user's `build` may read anything, and so is
+    traced at every fit.
+    """
+    if signature is None:
+        return compute()
+    leaves, structure = jax.tree.flatten(shapes)
+    key = signature, working_dtype(), structure, tuple((v.shape, v.dtype) for v in leaves)
+    if (found := _remembered.get(key)) is None:
+        if len(_remembered) >= _MOST_REMEMBERED:
+            _remembered.clear()
+        found = _remembered[key] = compute()
+    return found
 
 
 def columns_read(

@@ -1,14 +1,15 @@
 """Objectives, as functions of the statistics that a group's markets add up to."""
 
 import abc
+import dataclasses
 from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 
-class Criterion(eqx.Module):
+class Criterion(abc.ABC):
     """The objective as a function of a group's totals. Arrays have a leading group axis.
 
     `value` runs in NumPy and in JAX alike.
@@ -41,6 +42,8 @@ class Criterion(eqx.Module):
         return False
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class MeanLoss(Criterion):
     observations: np.ndarray
 
@@ -55,8 +58,10 @@ class MeanLoss(Criterion):
         return True
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class ProfiledNormal(Criterion):
-    """Per observation, a loss plus the likelihood of normal errors with their variance profiled out.
+    """Per observation, a loss plus the likelihood of normal errors, their variance profiled out.
 
     The statistics are the loss, a sum of squares, and any projections that explain part of it.
     """
@@ -87,6 +92,8 @@ class ProfiledNormal(Criterion):
         return bend * (self.errors / self.observations)[:, None, None] / squares
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class WeightedMoments(Criterion):
     """`‖root @ moments‖²`. The statistics are an unused loss, a sum of squares, and the moments."""
 

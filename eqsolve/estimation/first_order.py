@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from eqsolve.core.arrays import cast
 from eqsolve.core.auto import Auto
+from eqsolve.core.compiling import quickly_compiled
 from eqsolve.core.control import select
 from eqsolve.core.errors import InputError
 from eqsolve.estimation.descent import Outcome
@@ -94,7 +95,7 @@ def _stepper(engine: Engine, limits: Limits, method: Nested) -> Any:
     study, optimizer = engine.study, optax.with_extra_args_support(method.optimizer)
     solver = method.solver or Auto().first_stage()
 
-    @jax.jit
+    @quickly_compiled(jax.jit)
     def step(
         blocks: list[Markets], criterion: Any, state: _State, drawn: Any
     ) -> tuple[_State, Array]:

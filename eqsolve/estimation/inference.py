@@ -13,9 +13,7 @@ from eqsolve.core.errors import InputError
 
 
 class Test(NamedTuple):
-    """A chi-squared test."""
-
-    __test__ = False  # not for pytest to collect
+    """A test's result. `df` is 0 for a normal statistic."""
 
     statistic: float
     df: float
@@ -24,6 +22,11 @@ class Test(NamedTuple):
 
 def chi_squared(statistic: float, df: float) -> Test:
     return Test(float(statistic), df, float(stats.chi2.sf(statistic, df)))
+
+
+def normal_test(statistic: float, alternative: str) -> Test:
+    tail = stats.norm.sf if alternative == "greater" else stats.norm.cdf
+    return Test(float(statistic), 0, float(tail(statistic)))
 
 
 def checked_level(level: float) -> float:

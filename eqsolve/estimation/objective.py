@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from eqsolve.core.arrays import cast
 from eqsolve.core.auto import Auto
 from eqsolve.core.batching import chunk_size, map_devices
+from eqsolve.core.compiling import quickly_compiled
 from eqsolve.core.equilibrium import Options, equilibrium
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.solver import Solver
@@ -43,7 +44,7 @@ class Markets(eqx.Module):
         return map_devices(one, (self.markets, warm), self.chunk)
 
 
-@jax.jit
+@quickly_compiled(jax.jit)
 def _value(theta: Theta, blocks: list[Markets], criterion: Criterion) -> Float[Array, ""]:
     totals = sum(block.statistics(theta, None, Auto())[0].sum(0) for block in blocks)
     return criterion.value(jnp.asarray(totals)[None])[0]

@@ -1,6 +1,6 @@
 """θ as the user's pytree, and as a labelled vector with limits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -61,6 +61,12 @@ class Parameters:
         self.start = self._entries[self._positions]
         if not np.isfinite(self._entries).all():
             raise InputError("The starting values hold a NaN or an infinity. Give finite ones.")
+
+    @property
+    def signature(self) -> Hashable:
+        """Everything that `tree` depends on."""
+        held = np.delete(self._entries, self._positions)
+        return self._structure, tuple(self._shapes), self._positions.tobytes(), held.tobytes()
 
     def tree(self, vector: Any) -> Any:
         """θ as a pytree, in NumPy or JAX as `vector` is. Leading axes of `vector` are kept."""

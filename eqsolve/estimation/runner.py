@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from eqsolve.core.arrays import cast
-from eqsolve.core.batching import Shares, chunk_size, map_devices
+from eqsolve.core.batching import Shares, chunk_size, in_threads, map_devices
+from eqsolve.core.compiling import quickly_compiled
 from eqsolve.estimation.study import Block, Program
 
 
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@quickly_compiled(functools.partial(jax.jit, static_argnums=(0, 1)))
 def _compiled(kernel: Callable[..., Any], chunk: int, program: Program, *arrays: Any) -> Any:
     return map_devices(lambda market: kernel(program, *market), arrays, chunk)
 
@@ -26,21 +26,16 @@ class Runner:
         self._shares = Shares(len(block.ids), len(block.ids) * block.work)
         parts = {start: self._part(block.markets, start) for start in self._shares.starts}
         self._program, self._markets = jax.device_put(cast((block.program, parts)))
-        self._seen: set[Any] = set()
 
     def _part(self, arrays: Any, start: int) -> Any:
         return jax.tree.map(lambda leaf: leaf[start : start + self._shares.size], arrays)
 
-    def _arguments(self, kernel: Callable[..., Any], start: int, arrays: Any) -> tuple[Any, ...]:
-        chunk = chunk_size(self.block.work)
-        return kernel, chunk, self._program, self._markets[start], *self._part(arrays, start)
-
     def __call__(self, kernel: Callable[..., Any], *arrays: Any) -> Any:
         """`kernel(program, market, *arrays)` for each market, stacked in NumPy."""
+        chunk = chunk_size(self.block.work)
 
         def run(start: int) -> Any:
-            return jax.tree.map(np.asarray, _compiled(*self._arguments(kernel, start, arrays)))
+            own = self._markets[start], *self._part(arrays, start)
+            return jax.tree.map(np.asarray, _compiled(kernel, chunk, self._program, *own))
 
-        results = self._shares.run(run, kernel in self._seen)
-        self._seen.add(kernel)
-        return self._shares.join(results, np.concatenate)
+        return self._shares.join(in_threads(run, self._shares.starts), np.concatenate)

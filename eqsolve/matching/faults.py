@@ -59,6 +59,6 @@ def explain(problem: Problem, labels: tuple[Sequence[Any], Sequence[Any]] | None
         )
         raise InputError(
             f"The market splits into {len(parts)} blocks with no allowed pair between them: "
-            f"{names}. With {type(market.function).__name__} each block needs a normalization of "
+            f"{names}. With {market.function.name} each block needs a normalization of "
             "its own, so solve them as separate markets."
         )

@@ -34,6 +34,10 @@ class AbstractMatchingFunction(eqx.Module):
         return None
 
     @property
+    def name(self) -> str:
+        return "TU" if self.exponent == 0.5 else type(self).__name__
+
+    @property
     def exponent(self) -> float | None:
         """The c for which log M = c·(a + b) + a constant, if there is one."""
         return None

@@ -157,7 +157,9 @@ class HarmonicKernel(_Kernel):
         )
         x_side, y_side = sides
 
-        def clear(factor: Array, total: Array, slope: Array, side: tuple[Array, ...]) -> tuple[Array, Array]:
+        def clear(
+            factor: Array, total: Array, slope: Array, side: tuple[Array, ...]
+        ) -> tuple[Array, Array]:
             """One Newton step on 1 / total, which is nearly linear in the factor; and the error."""
             mass, single, active = side
             if margins.singles:

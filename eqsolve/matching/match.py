@@ -12,6 +12,7 @@ from eqsolve.core.auto import Auto
 from eqsolve.core.equilibrium import Options, Report, Result, deliver
 from eqsolve.core.errors import InputError, check_count
 from eqsolve.core.jacobians import Vector
+from eqsolve.core.memory import require_memory
 from eqsolve.core.normalizations import AbstractNormalization, Balanced, checked_normalization
 from eqsolve.core.problem import Problem
 from eqsolve.core.solver import Solver
@@ -198,6 +199,9 @@ def match(
     """
     n, m = as_vector(n, "n"), as_vector(m, "m")
     shape = len(n), len(m)
+    require_memory(
+        4.0 * len(n) * len(m), f"A market of {len(n):,} × {len(m):,} types", "Merge types."
+    )
     mask = None if allowed is None else as_mask(allowed, "allowed", shape)
     if singles:
         refuse_normalization_with_singles(normalization)

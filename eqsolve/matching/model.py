@@ -14,7 +14,7 @@ from eqsolve.estimation.columns import ColumnReader, columns_read
 from eqsolve.estimation.parameters import Parameters
 from eqsolve.estimation.study import Setting
 from eqsolve.matching.data import MatchingData
-from eqsolve.matching.functions import LTU, TU, AbstractMatchingFunction
+from eqsolve.matching.functions import ETU, LTU, NTU, TU, AbstractMatchingFunction
 from eqsolve.matching.grid import Grid
 from eqsolve.matching.program import Binding
 from eqsolve.matching.study import MatchingStudy
@@ -129,10 +129,16 @@ class _LinearModel(MatchingModel):
             }
             return self._function(**self._fields | values)
 
+        others = tuple(
+            (field, value) for field, value in self._fields.items() if field not in terms
+        )
+        plain = self._function in (TU, NTU, ETU, LTU) and data._traits is None
+        plain &= all(isinstance(value, int | float) for _, value in others)
         return Binding(
             Parameters(init, {label: position[label] for label in labels}),
             lambda grid: {field: part.arrays(grid) for field, part in terms.items()},
             build,
             self.normalization,
             specs={field: part.spec for field, part in terms.items()},
+            signature=(self._function, others) if plain else None,
         )

@@ -1,6 +1,6 @@
 """What one matching market computes in a fit, and the blocks that hold the markets."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +14,7 @@ from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import AbstractNormalization, Pin, checked_normalization
 from eqsolve.core.problem import Problem
 from eqsolve.core.tracing import Traced, trace
+from eqsolve.estimation.columns import remembered
 from eqsolve.estimation.parameters import Parameters
 from eqsolve.estimation.study import Block, Outputs, Program, Theta
 from eqsolve.matching.functions import AbstractMatchingFunction, Cells, Shape
@@ -32,6 +33,7 @@ class Binding(NamedTuple):
     build: Callable[[Any, Any, Shape], Any]  # of θ and one market's columns
     normalization: AbstractNormalization
     specs: Any  # of the formulas; None for a user's own `build`
+    signature: Hashable | None = None  # of `build`, if it is known to depend on nothing else
 
 
 class Sample(NamedTuple):
@@ -128,7 +130,8 @@ def block_of(
         )
 
     example = cast((binding.parameters.start, jax.tree.map(lambda leaf: leaf[0], columns)))
-    traced, function = trace(build, *example, name="build")
+    signature = binding.signature and (binding.signature, binding.parameters.signature, shape)
+    traced, function = remembered(signature, example, lambda: trace(build, *example, name="build"))
     rows, total = (data._x.types.sizes + k * data._y.types.sizes for k in (0, 1))
     rows, total, rule = rows[grid.markets], total[grid.markets], binding.normalization
     pin = np.zeros(len(ids), int)

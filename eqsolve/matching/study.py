@@ -73,7 +73,7 @@ class MatchingStudy(Study):
             isinstance(self.function, Frontier) or self.function.exponent == 0.5
         ):
             raise InputError(
-                f"The data have transfers, but {type(self.function).__name__} predicts none. Leave "
+                f"The data have transfers, but {self.function.name} predicts none. Leave "
                 "transfer= out, or use TU, ETU, LTU or ITU."
             )
         if isinstance(self.estimator, GMM) and (
@@ -133,9 +133,8 @@ class MatchingStudy(Study):
 
     def facts(self, point: Point) -> dict[str, object]:
         data = self.data
-        model = "TU" if self.function.exponent == 0.5 else type(self.function).__name__
         return {
-            "Model": model
+            "Model": self.function.name
             + " with singles" * data._singles
             + ", with transfers" * self.has_transfers,
             "Normalization": "none, with singles" if data._singles else self.binding.normalization,

@@ -1,5 +1,6 @@
 """A user's data frame, copied and checked column by column."""
 
+import decimal
 import numbers
 import os
 import re
@@ -21,6 +22,10 @@ class Labels(NamedTuple):
 
     codes: np.ndarray
     names: pd.Index
+
+
+def _is_real(value: object) -> bool:
+    return isinstance(value, numbers.Real | decimal.Decimal | np.bool_)
 
 
 def _to_pandas(table: Any, name: str) -> pd.DataFrame:
@@ -106,37 +111,32 @@ class Table:
         if isinstance(series.dtype, pd.CategoricalDtype):
             return False
         if series.dtype == object:
-            return all(isinstance(v, numbers.Number | np.bool_) for v in series.dropna().unique())
-        return pd.api.types.is_numeric_dtype(series) or pd.api.types.is_bool_dtype(series)
+            return all(map(_is_real, series.dropna().unique()))
+        return series.dtype.kind in "fiub"
 
     def numbers(self, column: Any, needed: np.ndarray | bool = True) -> np.ndarray:
         """The column as floats. It must be finite wherever it is `needed`."""
         if not self.has(column):
             return np.ones(len(self))
         series = self.frame[column]
-        if isinstance(series.dtype, pd.CategoricalDtype):
-            series = series.astype(object)
-        try:
-            if not self.is_numeric(column) and any(
-                not isinstance(value, numbers.Number) for value in series.dropna().unique()
-            ):
-                raise TypeError
-            values = series.to_numpy(dtype=float, na_value=np.nan)
-        except (TypeError, ValueError):
+        if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
+            values = np.asarray(series.array, float)
+        elif series.dtype.kind in "fiub" or all(map(_is_real, series.dropna().unique())):
+            values = series.astype(object).to_numpy(dtype=float, na_value=np.nan)
+        else:
             self._report_text(column)
             return np.ones(len(self))
-        bad = ~np.isfinite(values) & needed
+        if not (bad := ~np.isfinite(values) & needed).any():
+            return values
         self.flag(bad, f"Column {column!r} is NaN or infinite", "Fill or drop those rows.")
         return np.where(bad, 1.0, values)
 
     def _report_text(self, column: Any) -> None:
-        texts = [
-            v for v in self.frame[column].dropna().unique() if not isinstance(v, numbers.Number)
-        ]
+        texts = [v for v in self.frame[column].dropna().unique() if not _is_real(v)]
         odd = [text for text in texts if np.isnan(pd.to_numeric(str(text), errors="coerce"))]
         self.problems.append(
             f"Column {column!r} of {self.name} should hold numbers, but holds text or other "
-            f"values such as {(odd or texts or ['a complex number'])[0]!r}. Convert it (see "
+            f"values such as {(odd or texts)[0]!r}. Convert it (see "
             f"pd.to_numeric, or decimal= in pd.read_csv); in a formula, C({column}) makes dummies."
         )
 

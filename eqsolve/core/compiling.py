@@ -1,0 +1,49 @@
+"""Compiling the library's own top-level calls quickly.
+
+The solvers are hundreds of small kernels, which gain nothing from XLA's heaviest optimisation on a
+CPU. Options can be set only on a call that is not inside a transformation.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend import core as jex
+
+_QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+
+
+def is_tracing() -> bool:
+    """Whether a transformation such as `jit`, `vmap` or `grad` is under way."""
+    # The function moved between the supported releases of JAX.
+    state = (jex if hasattr(jex, "get_opaque_trace_state") else jax.core).get_opaque_trace_state
+    here = state()
+    with jax.core.eval_context():
+        return here != state()
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    """Those of the quick options that this release of XLA knows."""
+    if jax.default_backend() != "cpu":
+        return {}
+    known = {}
+    for name, value in _QUICK.items():
+        try:
+            jax.jit(lambda: None).lower().compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known
+
+
+def quickly_compiled(jit: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """A decorator like `jit`, which uses the quick options wherever they are allowed."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        nested = jit(function)
+        outermost = functools.cache(lambda: jit(function, compiler_options=_options()))
+        return lambda *args: (nested if is_tracing() else outermost())(*args)
+
+    return decorate

@@ -1,0 +1,158 @@
+"""`diagnose`'s probes of the paper's assumptions, for any supply system."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from eqsolve.core.errors import listing
+
+_POINTS = 8
+_SLACK = 1e-9  # relative; a smaller change is rounding
+_DISTANCES = 2.0 ** np.arange(0, 45, 2)
+_MOST_SUBSETS = 60
+
+
+class Failure(NamedTuple):
+    """An assumption that fails, with a witness: the goods concerned and the prices probed."""
+
+    assumption: str
+    goods: tuple[int, ...]
+    point: np.ndarray
+    detail: str
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """What `diagnose` returns. Print it, or read `ok` and `failures`."""
+
+    checked: tuple[str, ...]
+    failures: tuple[Failure, ...]
+
+    @property
+    def ok(self) -> bool:
+        return not self.failures
+
+    def __repr__(self) -> str:
+        failed = {failure.assumption: failure for failure in self.failures}
+        lines = []
+        for name in self.checked:
+            lines.append(f"{name}: {'FAILS' if name in failed else 'passed'}")
+            if name in failed:
+                point = np.array2string(failed[name].point, precision=4, threshold=12)
+                lines.append(f"    {failed[name].detail}, at p = {point}")
+        return "\n".join([*lines, "A pass is evidence from a few probes, not a proof."])
+
+
+class Probe:
+    """Works in unbounded coordinates. `supply` maps a stack of points to a stack of quantities."""
+
+    def __init__(
+        self,
+        supply: Callable[[np.ndarray], np.ndarray],
+        prices: Callable[[np.ndarray], np.ndarray],
+        target: np.ndarray,
+        centre: np.ndarray,
+    ) -> None:
+        self.supply, self.prices, self.target = supply, prices, target
+        self.rng, self.size = np.random.default_rng(0), len(target)
+        spreads = np.array([0, 0.3, 1, 1, 1, 3, 3, 3])[:, None]
+        self.points = centre + spreads * self.rng.normal(size=(_POINTS, self.size))
+        self.values = supply(self.points)
+
+    def run(self) -> Diagnosis:
+        probes = {"finite values": self._finite, "balance": self._balance}
+        if np.isfinite(self.values).all():
+            # changes[point, j, k] is the change in good k when the price of j rises.
+            steps = np.eye(self.size) / 2
+            self.changes = np.array(
+                [self.supply(p + steps) - q for p, q in zip(self.points, self.values)]
+            )
+            self.noise = _SLACK * np.abs(self.values).max(1)[:, None, None]
+            probes |= {
+                "weak substitutes": self._weak,
+                "connected strict substitutes": self._connected,
+            }
+            probes |= {"responsiveness": self._responsive, "pivotal substitutes": self._pivotal}
+        witnesses = {name: next(probe(), None) for name, probe in probes.items()}
+        failures = [
+            Failure(name, tuple(map(int, found[0])), self.prices(found[1]), found[2])
+            for name, found in witnesses.items()
+            if found is not None
+        ]
+        return Diagnosis(tuple(probes), tuple(failures))
+
+    def _finite(self) -> Iterator[tuple[np.ndarray, np.ndarray, str]]:
+        for point, value in zip(self.points, self.values):
+            if (bad := np.flatnonzero(~np.isfinite(value))).size:
+                yield bad, point, f"Q is not finite for goods {listing(bad)}; see bounds="
+
+    def _balance(self) -> Iterator[tuple[np.ndarray, np.ndarray, str]]:
+        for point, value in zip(self.points, self.values):
+            if abs(value.sum() - self.target.sum()) > _SLACK * np.abs([value, self.target]).sum():
+                detail = f"Q sums to {value.sum():.10g} but q to {self.target.sum():.10g}"
+                yield np.arange(self.size), point, detail
+
+    def _weak(self) -> Iterator[tuple[np.ndarray, np.ndarray, str]]:
+        wrong = self.changes * (1 - 2 * np.eye(self.size)) > self.noise
+        for index, raised, good in np.argwhere(wrong):
+            effect = "lowers its own supply" if raised == good else f"raises that of good {good}"
+            goods = np.array(list(dict.fromkeys([raised, good])))
+            yield goods, self.points[index], f"a higher price of good {raised} {effect}"
+
+    def _connected(self) -> Iterator[tuple[np.ndarray, np.ndarray, str]]:
+        # A link may be flat at some points, as when a share is zero; it must show at one.
+        links = np.any(self.changes < -1e-13 * np.abs(self.values)[:, None], 0)
+        count, labels = csgraph.connected_components(links, connection="strong")
+        for label in range(count if count > 1 else 0):
+            inside = labels == label
+            if not links[~inside][:, inside].any():
+                goods = np.flatnonzero(inside)
+                yield (
+                    goods,
+                    self.points[0],
+                    f"goods {listing(goods)} do not respond to other prices",
+                )
+
+    def _limit(self, point: np.ndarray, moved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Points ever further along `moved`, and Q there, for as long as it is finite."""
+        path = point + _DISTANCES[:, None] * moved
+        values = self.supply(path)
+        finite = np.logical_and.accumulate(np.isfinite(values).all(1))
+        return np.vstack([point, path[finite]]), np.vstack(
+            [self.supply(point[None]), values[finite]]
+        )
+
+    def _responsive(self) -> Iterator[tuple[np.ndarray, np.ndarray, str]]:
+        for point in self.points[:3]:
+            for good in self.rng.permutation(self.size)[:_MOST_SUBSETS]:
+                for sign, way in ((1, "up"), (-1, "down")):
+                    path, values = self._limit(point, sign * np.eye(1, self.size, good)[0])
+                    if not np.any(sign * (values[:, good] - self.target[good]) > 0):
+                        detail = (
+                            f"good {good} gets no further {way} than {values[-1, good]:.6g} "
+                            f"by its own price, against a target of {self.target[good]:.6g}"
+                        )
+                        yield np.array([good]), path[-1], detail
+
+    def _pivotal(self) -> Iterator[tuple[np.ndarray, np.ndarray, str]]:
+        single = np.eye(self.size, dtype=bool)[
+            self.rng.permutation(self.size)[: _MOST_SUBSETS // 3]
+        ]
+        subsets = np.vstack(
+            [single, ~single, self.rng.random((_MOST_SUBSETS // 3, self.size)) < 0.5]
+        )
+        for inside in np.unique(subsets, axis=0)[::-1]:
+            for sign, way in (
+                ((1, "above"), (-1, "below")) if inside.any() and not inside.all() else ()
+            ):
+                path, values = self._limit(self.points[0], sign * ~inside)
+                if not np.any(sign * (values - self.target)[:, inside].sum(1) < 0):
+                    goods = np.flatnonzero(inside)
+                    detail = (
+                        f"the total of goods {listing(goods)} stays at or {way} its target "
+                        f"however far the other prices {'rise' if sign > 0 else 'fall'}"
+                    )
+                    yield goods, path[-1], detail

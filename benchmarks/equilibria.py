@@ -12,6 +12,8 @@ from benchmarks.timing import Row, contest, measure, peak_megabytes
 
 TOL = 1e-10  # eqsolve's default: the largest relative error in any margin
 ACCURACY = 1.05 * TOL
+# The peers stop on the 2-norm of absolute errors. A looser threshold counts if it is accurate.
+LOOSENINGS = (1, 10)
 
 
 def margin_error(mu):
@@ -25,24 +27,29 @@ def sorting_surplus(markets, types, strength):
     return -strength * ((x[:, :, None] - y[:, None]) ** 2).sum(-1)
 
 
+def step_limit(phi):
+    """For the peers, which would otherwise spend minutes on the hardest markets of a batch."""
+    return 10**5 if len(phi) == 1 else 10**4
+
+
 def pot(phi):
-    """POT stops on the 2-norm of absolute errors; several thresholds find its loosest that passes."""
     import ot
 
     n = np.full(phi.shape[-1], 1 / phi.shape[-1])
-    cost = -phi
+    cost, limit = -phi, step_limit(phi)
 
     def solve(threshold):
-        return [ot.sinkhorn(n, n, c, 2.0, stopThr=threshold, numItermax=10**6) for c in cost]
+        return [
+            ot.sinkhorn(n, n, c, 2.0, stopThr=threshold, numItermax=limit, warn=False) for c in cost
+        ]
 
-    loose = (1, 3, 10) if len(phi) == 1 else (1,)
     return [
         (
             f"POT (stopThr={k * TOL * n[0]:.0e})",
             functools.partial(solve, k * TOL * n[0]),
             margin_error,
         )
-        for k in loose
+        for k in LOOSENINGS
     ]
 
 
@@ -52,14 +59,14 @@ def ott(phi):
 
     def solve(threshold, cost):
         geom = geometry.Geometry(cost_matrix=cost, epsilon=2.0)
-        options = {"threshold": threshold, "norm_error": 2, "max_iterations": 10**5}
+        options = {"threshold": threshold, "norm_error": 2, "max_iterations": step_limit(phi)}
         return linear.solve(geom, lse_mode=False, **options).matrix
 
     cost, threshold = jnp.asarray(-phi), TOL / phi.shape[-1]
     if len(phi) == 1:
         calls = {
             f"threshold={k * threshold:.0e}": jax.jit(lambda c, k=k: solve(k * threshold, c[0]))
-            for k in (1, 3, 10)
+            for k in LOOSENINGS
         }
     else:
         one = functools.partial(solve, threshold)

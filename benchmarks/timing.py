@@ -6,6 +6,9 @@ import sys
 import time
 
 import jax
+import numpy as np
+
+PATIENCE = 8.0  # seconds
 
 
 @dataclasses.dataclass
@@ -26,14 +29,17 @@ class Row:
     megabytes: float = 0.0
 
 
-def measure(name, call, error=lambda result: 0.0, budget=1.5):
-    """The fastest of as many calls as fit in `budget` seconds, and at least one after the first."""
-    times = []
-    while len(times) < 2 or (sum(times[1:]) < budget and len(times) < 50):
+def measure(name, call, error=lambda result: 0.0, budget=3.0):
+    """The fastest of as many calls as fit in `budget` seconds after the first.
+
+    A peer that takes longer than `PATIENCE` is called only once.
+    """
+    times, patience = [], np.inf if name in ("eqsolve", "fit_each") else PATIENCE
+    while not times or (times[0] < patience and sum(times[1:]) < budget and len(times) < 50):
         start = time.perf_counter()
         result = jax.block_until_ready(call())
         times.append(time.perf_counter() - start)
-    return Timing(name, times[0], min(times[1:]), float(error(result)))
+    return Timing(name, times[0], min(times[1:] or times), float(error(result)))
 
 
 def peak_megabytes():
@@ -52,5 +58,8 @@ def contest(work, ours, peers, accuracy, target):
     megabytes = peak_megabytes()
     tried = [measure(*peer) for peer in peers] if jax.default_backend() == "cpu" else []
     accurate = [peer for peer in tried if peer.error <= accuracy]
+    if not accurate:
+        # Peers that hit their step limit would need longer still, so the ratio is a lower bound.
+        accurate = tried = [dataclasses.replace(t, name=f"{t.name}, not converged") for t in tried]
     rival = min(accurate, key=lambda peer: peer.best, default=None)
     return Row(work, timing, rival, target, [t for t in tried if t is not rival], megabytes)

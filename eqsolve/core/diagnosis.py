@@ -126,7 +126,7 @@ class Probe:
         )
 
     def _responsive(self) -> Iterator[tuple[np.ndarray, np.ndarray, str]]:
-        for point in self.points[:3]:
+        for point in self.points:
             for good in self.rng.permutation(self.size)[:_MOST_SUBSETS]:
                 for sign, way in ((1, "up"), (-1, "down")):
                     path, values = self._limit(point, sign * np.eye(1, self.size, good)[0])

@@ -184,7 +184,7 @@ def failure(problem: Problem, report: Report, solver: Solver) -> Exception:
         f"against tol={solver.tolerance:g}"
     )
     if status == STALLED:
-        remedy = "Loosen tol, or rescale very large utilities"
+        remedy = "Loosen tol: tiny shares or huge utilities can put it beyond rounding"
         if limits().bits < 64:
             remedy = 'Use float64: jax.config.update("jax_enable_x64", True)'
         return SolveError(

@@ -29,7 +29,7 @@ _PRECISION = 2.0**-12  # of a bisection, relative to the move
 # infeasible, and a pin that is too low leaves only supersolutions.
 _SIDES = np.array([1, 1, 1, 1, -1, -1, -1, -1])
 _MARGINS = np.array([0.5, 0.05, 5e-3, 5e-4] * 2)
-_SWEEPS = np.array([40, 80, 160, 320] * 2)
+_SWEEPS = np.array([40, 100, 400, 1600] * 2)
 
 
 def bracketed_search(
@@ -150,7 +150,10 @@ class Jacobi(Solver):
         def retreat(seek: _Seek) -> _Seek:
             side, margin, sweeps = settings(seek)
             margin = margin * scale
-            direction = jnp.where(free & (side * seek.residual > -margin / 2), -side, 0)
+            # The first try only retreats. Where Q saturates, some goods must also come forward.
+            off = seek.residual + side * margin
+            moving = jnp.where(seek.attempt == 0, side * off > margin / 2, True)
+            direction = jnp.where(free & moving, -jnp.sign(off), 0)
             p, lost = bracketed_search(
                 lambda t: system.own_residual(seek.p, t) + side * margin,
                 seek.p,
@@ -158,7 +161,8 @@ class Jacobi(Solver):
                 jnp.full_like(start, margin),
             )
             residual = system.residual(p)
-            failed = lost.any() | (seek.count >= sweeps) | jnp.isnan(residual).any()
+            hopeless = lost.any() & ((seek.attempt == 0) | (seek.count >= sweeps // 2))
+            failed = hopeless | (seek.count >= sweeps) | jnp.isnan(residual).any()
             return select(
                 failed,
                 _Seek(start, first, seek.attempt + 1, seek.count * 0, seek.spent + 1),

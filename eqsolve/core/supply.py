@@ -8,7 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from eqsolve.core.arrays import as_array, as_vector, concrete, limits, vanishing, working_dtype
+from eqsolve.core.arrays import (
+    as_array,
+    as_vector,
+    cast,
+    concrete,
+    is_abstract,
+    limits,
+    vanishing,
+    working_dtype,
+)
 from eqsolve.core.auto import Auto
 from eqsolve.core.domain import Box, checked_box
 from eqsolve.core.equilibrium import Options, Report, Result, deliver
@@ -135,6 +144,8 @@ def solve(
     init = checked_init(init, size)
     if system.box is not None:
         system.box.check_inside(problem.normalization, init)
+    if throw:
+        _refuse_decreasing(system)
     return deliver(problem, init, Options(solver, throw, history), _finish, _explain)
 
 
@@ -154,9 +165,25 @@ def _explain(problem: Problem) -> None:
             f"to {system.target.sum():.12g}. The two totals must be equal at every p: rescale q, "
             "or add an outside good that takes the difference."
         )
-    slopes = concrete(system.linearize(start)[1].diagonal())
-    if (falling := np.flatnonzero(np.asarray(slopes) < -1e-9)).size:
+
+
+def _refuse_decreasing(system: Supply) -> None:
+    if is_abstract(system):
+        return
+    goods = np.unique(np.linspace(0, system.size - 1, 16).astype(int))
+    with jax.core.eval_context():
+        falls = np.asarray(_falls(jax.tree.map(concrete, cast(system)), goods))
+    if falls.any():
         raise InputError(
-            f"Q decreases in the good's own price for goods {listing(falling)}, but it must be "
-            "increasing. For a demand function, solve for minus the prices: lambda p: Q(-p)."
+            f"Q is decreasing in the good's own price for goods {listing(goods[falls])}, but it "
+            "must be increasing. For a demand function, solve for minus the prices: "
+            "lambda p: Q(-p). See eq.diagnose for the other assumptions."
         )
+
+
+@jax.jit
+def _falls(system: Supply, goods: Int[Array, "few"]) -> Bool[Array, "few"]:
+    steps = jax.nn.one_hot(jnp.append(-1, goods), system.size, dtype=system.target.dtype) / 2
+    values = jax.lax.map(system.quantities, steps)
+    base, moved = values[0], values[1 + jnp.arange(len(goods)), goods]
+    return moved < base[goods] - jnp.sqrt(limits().eps) * jnp.max(jnp.abs(base))

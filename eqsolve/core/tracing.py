@@ -47,6 +47,11 @@ class Traced(eqx.Module):
         return jax.tree.unflatten(self.program.outputs, flat)
 
 
+@jax.jit
+def evaluated(function: Traced, *args: Any) -> Any:
+    return function(*args)
+
+
 def trace(function: Callable[..., Any], *example: Any, name: str) -> tuple[Traced, Any]:
     """`function` as a `Traced`, and the shapes of its result, for arguments like `example`."""
     try:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from eqsolve.core.arrays import as_array, as_mask, as_vector, cast, concrete
+from eqsolve.core.arrays import as_array, as_mask, as_vector, cast, concrete, is_abstract
 from eqsolve.core.errors import InputError, listing, raise_problems
 
 Goods = Float[Array, "J"]
@@ -45,11 +45,18 @@ class DemandMap(eqx.Module):
         if available is not None:
             mask &= as_mask(available, "available", delta.shape)
         demand, delta = cast((self.checked(len(delta)), delta))
-        known = jax.tree.map(concrete, (demand, mask))
-        if len(jax.tree.leaves(known)) == len(jax.tree.leaves((demand, mask))):
-            with jax.ensure_compile_time_eval():
-                raise_problems(known[0].faults(known[1]))
+        demand.refuse_faults(mask)
         return demand, delta, mask
+
+    def refuse_faults(self, available: Any) -> None:
+        """Raise whatever `faults` finds, if the values are concrete."""
+        if not is_abstract((self, available)):
+            demand, available = jax.tree.map(concrete, cast((self, available)))
+            with jax.core.eval_context():
+                raise_problems(demand.faults(available))
+
+    def refuse_broken_functions(self, available: Any) -> None:
+        """Probe any function of the user's, before a solve spends time on it."""
 
     @abc.abstractmethod
     def probabilities(self, delta: Goods, available: Available) -> Goods:

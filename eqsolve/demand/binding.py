@@ -18,10 +18,10 @@ from eqsolve.core.normalizations import (
     Pin,
     checked_normalization,
 )
-from eqsolve.core.tracing import trace, trace_array
+from eqsolve.core.tracing import evaluated, trace, trace_array
 from eqsolve.demand.base import DemandMap
 from eqsolve.demand.choices import Population
-from eqsolve.demand.data import DemandData
+from eqsolve.demand.data import DemandData, naming_goods
 from eqsolve.demand.invert import checked_map
 from eqsolve.demand.program import DemandProgram, Observed
 from eqsolve.demand.shelf import Key, MarketView, Shelf, varies_by_person
@@ -105,12 +105,13 @@ def stock_of(binding: Binding, shelf: Shelf, ids: np.ndarray, loss: str) -> Stoc
     def column(key: Key) -> np.ndarray:
         if key[0] != "design":
             return shelf.column(key, binding.ids)
-        evaluated = binding.designs[key[1]]
-        return laid_out(shelf, evaluated.design.values, evaluated.source)
+        _, design, source = binding.designs[key[1]]
+        return laid_out(shelf, design.values, source)
 
     def reads(theta: Any, read: Callable[[Key], Any]) -> None:
         view = MarketView(lambda key: read(key)[0] if varies_by_person(key) else read(key), shelf)
-        binding.build(parameters.tree(theta), view)
+        # Checking traces the user's utility, which may read columns of its own.
+        checked_map(binding.build(parameters.tree(theta), view), shelf.goods)
         if binding.link is not None:
             binding.link(jnp.ones(shelf.goods), parameters.tree(theta), MarketView(read, shelf))
 
@@ -136,6 +137,9 @@ def stock_of(binding: Binding, shelf: Shelf, ids: np.ndarray, loss: str) -> Stoc
     traced, demand = remembered(
         signature and (signature, people), example, lambda: trace(build, *example, name="build")
     )
+    if binding.signature is None and not by_people:
+        with naming_goods(shelf.data, shelf.markets[0]):
+            evaluated(traced, *example).refuse_broken_functions(shelf.available[0])
     link = None
     if (function := binding.link) is not None:
         link = trace_array(

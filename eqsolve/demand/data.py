@@ -1,7 +1,8 @@
 """`DemandData`: products, and perhaps agents and individual choices, in PyBLP's conventions."""
 
+import contextlib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -171,3 +172,23 @@ class DemandData:
             f"DemandData({len(self._markets.names)} markets of up to {self._goods.sizes.max()} "
             f"goods, {len(self._products):,} rows)"
         )
+
+
+@contextlib.contextmanager
+def naming_goods(data: DemandData, market: int) -> Iterator[None]:
+    """Add the user's own names to an error that speaks of one market's goods by position."""
+    try:
+        yield
+    except InputError as error:
+        rows = data._goods.slots(np.array([market]), data._goods.sizes[market])[0]
+        names = (
+            data._products.index[rows]
+            if data._ids is None
+            else data._ids.names[data._ids.codes[rows]]
+        )
+        mentioned = set(map(int, re.findall(r"(?<![\d.])\d+(?!\.?\d)", str(error))))
+        key = [
+            f"{k} is {name}" for k, name in enumerate(names, int(data._outside)) if k in mentioned
+        ]
+        where = f" (In market {data._markets.names[market]}, good {listing(key, 12)}.)"
+        raise InputError(f"{error}{where * bool(key)}") from None

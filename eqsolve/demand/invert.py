@@ -70,6 +70,8 @@ def invert(
     size = len(observed)
     mask = np.ones(size, bool) if available is None else as_mask(available, "available", (size,))
     system = Inversion(checked_map(demand, size), observed, mask)  # type: ignore[arg-type]
+    if throw:
+        system.demand.refuse_broken_functions(mask)
     return deliver(
         Problem(system, checked_normalization(normalization, size)),
         checked_init(init.delta if isinstance(init, Inverted) else init, size),

@@ -155,6 +155,9 @@ class NARUM(DemandMap):
         utility = trace_array(self.utility, *example, shape=(size,), name="utility(delta, shock)")
         return type(self)(utility, shocks)
 
+    def refuse_broken_functions(self, available: Any) -> None:
+        self.refuse_faults(available)
+
     def in_range(self, available: Available) -> Bool[Array, ""]:
         return self.shocks.in_range(self.utility, available)
 

@@ -9,7 +9,7 @@ from eqsolve.core.errors import InputError, check_choice, raise_problems
 from eqsolve.core.problem import Problem
 from eqsolve.demand import covariance
 from eqsolve.demand.binding import stocks_of
-from eqsolve.demand.data import DemandData, numbered
+from eqsolve.demand.data import DemandData, naming_goods, numbered
 from eqsolve.demand.invert import explain
 from eqsolve.demand.linear import Columns, Effects, Linear, check_moments, scaled_pinv
 from eqsolve.demand.result import DemandFit
@@ -270,20 +270,8 @@ class DemandStudy(Study):
         }
 
     def explain(self, problem: Problem, market: int) -> None:
-        try:
+        with naming_goods(self.data, self.chosen[market]):
             explain(problem)
-        except InputError as error:
-            data = self.data
-            if data._ids is None:
-                raise
-            rows = data._goods.slots(
-                self.chosen[market : market + 1], data._goods.sizes[self.chosen[market]]
-            )[0]
-            names = dict(enumerate(data._ids.names[data._ids.codes[rows]], int(data._outside)))
-            mentioned = [f"{k} is {names[k]}" for k in names if f" {k}" in str(error)][:12]
-            raise InputError(
-                f"{error} (Among the goods, {', '.join(mentioned)}.)" if mentioned else error
-            ) from None
 
     def result(self, estimate: Estimate) -> DemandFit:
         return DemandFit(estimate)

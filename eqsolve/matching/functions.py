@@ -179,7 +179,7 @@ class ETU(Frontier):
 
     def __init__(self, alpha: ArrayLike, gamma: ArrayLike, tau: ArrayLike = 1.0) -> None:
         self.alpha, self.gamma = as_array(alpha, "alpha"), as_array(gamma, "gamma")
-        self.harmonic = isinstance(tau, int | float) and tau == 1
+        self.harmonic = isinstance(tau, int | float) and bool(tau == 1)
         # Left out of the leaves when fixed, so that no gradient step can move it unnoticed.
         self.tau = None if self.harmonic else as_array(tau, "tau")  # type: ignore[assignment]
 
@@ -221,7 +221,7 @@ class LTU(Frontier):
 
     def __init__(self, alpha: ArrayLike, gamma: ArrayLike, weight: ArrayLike) -> None:
         self.alpha, self.gamma = as_array(alpha, "alpha"), as_array(gamma, "gamma")
-        self.even = isinstance(weight, float) and weight == 0.5
+        self.even = isinstance(weight, float) and bool(weight == 0.5)
         self.weight = None if self.even else as_array(weight, "weight")
 
     @property
@@ -299,10 +299,10 @@ def _cellwise(function: Callable[[Cells, Cells], Cells], shape: Shape, name: str
 
 def _probe(function: Traced, shape: Shape, name: str, translates: bool) -> None:
     """Refuse a function that breaks its contract at a few points, if its values are concrete."""
-    values = concrete(_probe_values(function, shape)) if not is_abstract(function) else None
-    if values is None:
+    if is_abstract(function):
         return
-    falls, drifts = values
+    with jax.core.eval_context():
+        falls, drifts = np.asarray(_probe_values(jax.tree.map(concrete, function), shape))
     if falls:
         raise InputError(
             f"{name} is decreasing in one of its arguments, but it must be increasing in both. "

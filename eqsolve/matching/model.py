@@ -16,6 +16,7 @@ from eqsolve.estimation.study import Setting
 from eqsolve.matching.data import MatchingData
 from eqsolve.matching.functions import ETU, LTU, NTU, TU, AbstractMatchingFunction
 from eqsolve.matching.grid import Grid
+from eqsolve.matching.match import checked_function
 from eqsolve.matching.program import Binding
 from eqsolve.matching.study import MatchingStudy
 from eqsolve.matching.surplus import terms_of
@@ -80,7 +81,10 @@ class MatchingModel:
 
         def columns(grid: Grid) -> dict[str, np.ndarray]:
             def reads(theta: Any, read: ColumnReader) -> None:
-                self.build(parameters.tree(theta), _Cells(read, grid.shape))
+                # Checking traces the user's frontier, which may read columns of its own.
+                checked_function(
+                    self.build(parameters.tree(theta), _Cells(read, grid.shape)), grid.shape
+                )
 
             return columns_read(reads, parameters.start, grid.column)
 

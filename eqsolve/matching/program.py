@@ -13,11 +13,11 @@ from eqsolve.core.arrays import cast
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import AbstractNormalization, Pin, checked_normalization
 from eqsolve.core.problem import Problem
-from eqsolve.core.tracing import Traced, trace
+from eqsolve.core.tracing import Traced, evaluated, trace
 from eqsolve.estimation.columns import remembered
 from eqsolve.estimation.parameters import Parameters
 from eqsolve.estimation.study import Block, Outputs, Program, Theta
-from eqsolve.matching.functions import AbstractMatchingFunction, Cells, Shape
+from eqsolve.matching.functions import ETU, LTU, NTU, TU, AbstractMatchingFunction, Cells, Shape
 from eqsolve.matching.grid import Grid
 from eqsolve.matching.likelihood import Households, log_likelihood, poisson_loss
 from eqsolve.matching.match import checked_function, refuse_normalization_with_singles, transfers
@@ -132,6 +132,8 @@ def block_of(
     example = cast((binding.parameters.start, jax.tree.map(lambda leaf: leaf[0], columns)))
     signature = binding.signature and (binding.signature, binding.parameters.signature, shape)
     traced, function = remembered(signature, example, lambda: trace(build, *example, name="build"))
+    if binding.signature is None and not isinstance(function, TU | NTU | ETU | LTU):
+        evaluated(traced, *example).checked(shape)  # with values, a user's function is probed
     rows, total = (data._x.types.sizes + k * data._y.types.sizes for k in (0, 1))
     rows, total, rule = rows[grid.markets], total[grid.markets], binding.normalization
     pin = np.zeros(len(ids), int)

@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs notebooks wheel bench
+
+demo: $(VENV)/.core
+	$(BIN)/eqsolve demo
+
+test: $(VENV)/.test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Runs the notebooks and every snippet of the manual, and checks that docs/api.md is current.
+docs: $(VENV)/.notebooks
+	$(BIN)/python tools/api_reference.py --check
+	$(BIN)/python tools/run_docs.py
+
+# Rewrites the notebooks' outputs and docs/api.md.
+notebooks: $(VENV)/.notebooks
+	$(BIN)/python tools/api_reference.py
+	$(BIN)/python tools/run_docs.py --write
+
+wheel: $(VENV)/.core
+	sh tools/check_install.sh $(BIN)/python
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.run
+
+$(VENV)/.core: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q -e .
+	@touch $@
+
+$(VENV)/.test $(VENV)/.lint $(VENV)/.notebooks $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
+	$(BIN)/python -m pip install -q -e '.[$*]'
+	@touch $@

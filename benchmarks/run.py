@@ -1,0 +1,148 @@
+"""Every benchmark, on each backend present: `python -m benchmarks.run [part of a name ...]`.
+
+Each case has a process of its own, so that its compile time and peak memory are its own. Results
+go to benchmarks/results, as JSON and a plot.
+"""
+
+import dataclasses
+import importlib
+import importlib.metadata
+import json
+import os
+import pathlib
+import platform
+import subprocess
+import sys
+
+RESULTS = pathlib.Path(__file__).parent / "results"
+CASES = {
+    "nevo": ("estimates", "nevo"),
+    "mixed-logit": ("estimates", "mixed_logit"),
+    "tu-large-1": ("equilibria", "tu_large", 1, 2),
+    "tu-large-30": ("equilibria", "tu_large", 30, 6),
+    "tu-many-1": ("equilibria", "tu_many", 1, 12),
+    "tu-many-8": ("equilibria", "tu_many", 8, 15),
+    "etu-many": ("equilibria", "etu_many"),
+    "gravity": ("estimates", "gravity"),
+    "gradient-5": ("equilibria", "gradient_cost", (1, 5)),
+    "gradient-500": ("equilibria", "gradient_cost", (20, 25)),
+    "fit-each": ("estimates", "separate_fits"),
+    "paper": ("equilibria", "papers_algorithms"),
+    **{
+        f"growth-markets-{count}": ("growth", "pooled_fit", count)
+        for count in (1000, 10_000, 100_000)
+    },
+    **{f"growth-types-{count}": ("growth", "one_market", count) for count in (500, 5000)},
+    **{f"growth-goods-{count}": ("growth", "many_goods", count) for count in (500, 5000)},
+}
+PACKAGES = ["eqsolve", "jax", "numpy", "scipy", "pyblp", "POT", "ott-jax", "pyfixest"]
+
+
+def run_case(name):
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    module, function, *arguments = CASES[name]
+    rows = getattr(importlib.import_module(f"benchmarks.{module}"), function)(*arguments)
+    print(json.dumps([dataclasses.asdict(row) for row in rows]))
+
+
+def in_process(arguments, platforms=None):
+    environment = os.environ | ({"JAX_PLATFORMS": platforms} if platforms else {})
+    done = subprocess.run(
+        [sys.executable, *arguments], env=environment, capture_output=True, text=True
+    )
+    if done.returncode:
+        sys.exit(done.stderr)
+    *notes, last = done.stdout.splitlines()
+    for note in notes:
+        print(note)
+    return json.loads(last)
+
+
+def hardware():
+    info = pathlib.Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores"
+
+
+def describe(row):
+    ours, peer, target = row["ours"], row["peer"], row["target"]
+    text = (
+        f"{row['work']}\n    {ours['name']}: {ours['best'] * 1e3:,.1f} ms, first call "
+        f"{ours['first']:.1f} s, error {ours['error']:.0e}, peak {row['megabytes']:,.0f} MB"
+    )
+    for other in filter(None, [peer, *row["others"]]):
+        text += f"\n    {other['name']}: {other['best'] * 1e3:,.1f} ms, error {other['error']:.0e}"
+    if peer:
+        ratio = peer["best"] / ours["best"]
+        capped = target is not None and target < 1
+        text += f"\n    => costs {1 / ratio:.2f}×" if capped else f"\n    => {ratio:.1f}× faster"
+        if target is not None:
+            goal = f"at most {1 / target:g}×" if capped else f"{target:g}×"
+            text += f" (target {goal}: {'met' if ratio >= target else 'MISSED'})"
+    return text
+
+
+def plot(by_backend):
+    from matplotlib import pyplot
+
+    rows = [row for row in by_backend["cpu"] if row["peer"]]
+    series = {"fastest peer (CPU)": {row["work"]: row["peer"]["best"] for row in rows}}
+    for backend, found in by_backend.items():
+        series[f"eqsolve ({backend.upper()})"] = {row["work"]: row["ours"]["best"] for row in found}
+    figure, ax = pyplot.subplots(figsize=(9, 1.4 + 0.45 * len(rows)), layout="constrained")
+    height = 0.8 / len(series)
+    for k, (label, seconds) in enumerate(series.items()):
+        places = [position + k * height for position in range(len(rows))]
+        ax.barh(places, [seconds[row["work"]] for row in rows], height, label=label)
+    ax.set_yticks(
+        [position + 0.4 - height / 2 for position in range(len(rows))],
+        [row["work"] for row in rows],
+    )
+    ax.set(xscale="log", xlabel="seconds")
+    ax.invert_yaxis()
+    figure.legend(loc="outside upper right", ncols=3)
+    figure.savefig(RESULTS / "benchmarks.png", dpi=120)
+
+
+def main(wanted):
+    devices = (
+        "import jax, json; d = jax.devices()[0]; print(json.dumps([d.platform, d.device_kind]))"
+    )
+    default, kind = in_process(["-c", devices])
+    machines = {"cpu": hardware()} | ({} if default == "cpu" else {default: kind})
+    versions = {"python": platform.python_version()} | {
+        name: importlib.metadata.version(name) for name in PACKAGES
+    }
+    print(
+        *machines.values(),
+        ", ".join(f"{name} {version}" for name, version in versions.items()),
+        sep="\n",
+    )
+    if default == "cpu":
+        print("No GPU was found, so GPU speed is not measured.")
+    results = {backend: [] for backend in machines}
+    for name in CASES:
+        if wanted and not any(part in name for part in wanted):
+            continue
+        for backend, rows in results.items():
+            found = in_process(
+                ["-m", "benchmarks.run", "--case", name], "cpu" if backend == "cpu" else None
+            )
+            rows += found
+            for row, on_cpu in zip(found, results["cpu"][-len(found) :]):
+                print(f"[{backend}] {describe(row)}", flush=True)
+                if backend != "cpu":
+                    print(
+                        f"    => {on_cpu['ours']['best'] / row['ours']['best']:.1f}× the speed of the CPU"
+                    )
+    RESULTS.mkdir(exist_ok=True)
+    report = {"hardware": machines, "versions": versions, "results": results}
+    (RESULTS / "benchmarks.json").write_text(json.dumps(report, indent=1))
+    plot(results)
+
+
+if __name__ == "__main__":
+    run_case(sys.argv[2]) if sys.argv[1:2] == ["--case"] else main(sys.argv[1:])

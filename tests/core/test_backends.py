@@ -1,0 +1,99 @@
+"""Several devices, several processes, and GPUs."""
+
+import json
+import socket
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import eqsolve as eq
+from eqsolve.estimation import kernels
+from eqsolve.estimation.engine import QUICK
+from eqsolve.estimation.study import Setting, study_of
+from tests import spread
+from tests.support import ALPHA, GAMMA, M, N, close, output_of, run_python
+
+SHARES = M / M.sum()
+TOLLS = np.array([0, 1, 2.5])
+KERNELS = {
+    "solve": lambda s: eq.solve(lambda p: jax.nn.softmax(s * p), SHARES).p,
+    "TU": lambda s: eq.match(eq.TU(s * ALPHA), N, M).a,
+    "large TU": lambda s: eq.match(eq.TU(s * jnp.eye(400)), *np.ones((2, 400))).a,
+    "ETU": lambda s: eq.match(eq.ETU(s * ALPHA, GAMMA), N, M, normalization=eq.Max(1.0)).a,
+    "singles": lambda s: eq.match(eq.LTU(s * ALPHA, GAMMA, 0.3), N, M, singles=True).a,
+    "mixed logit": lambda s: eq.invert(eq.MixedLogit(s * ALPHA), SHARES).delta,
+    "nested logit": lambda s: eq.NestedLogit([0, 1, 1], s / 2).shares(TOLLS),
+    "probit": lambda s: eq.Probit(s * jnp.eye(3)).shares(TOLLS),
+    "characteristics": lambda s: eq.PureCharacteristics(s * ALPHA.T).shares(TOLLS),
+    "independent": lambda s: eq.NARUM(lambda d, e: d + s * e, eq.Independent()).shares(TOLLS),
+    "shared": lambda s: eq.NARUM(lambda d, e: d * jnp.exp(e) - s * TOLLS, eq.Shared()).shares(
+        TOLLS
+    ),
+}
+
+
+def with_gradient(name):
+    return jax.jit(jax.vmap(jax.value_and_grad(lambda s: jnp.sum(KERNELS[name](s) ** 2))))
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_kernels_and_gradients_lower_for_cuda(name):
+    exported = jax.export.export(with_gradient(name), platforms=["cuda"])(jnp.ones(2))
+    assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize("example", spread.EXAMPLES)
+def test_estimation_kernels_lower_for_cuda(example):
+    model, data, _ = spread.EXAMPLES[example](slice(None))
+    study = study_of(model, data, Setting(None))
+    block = study.blocks[0]
+
+    def run(theta, market):
+        p, outputs, _, _ = kernels.Solve(QUICK)(
+            block.program, market, theta, jnp.zeros(block.goods), 9
+        )
+        return kernels.Curvature(block.work)(block.program, market, theta, p, outputs.statistics)
+
+    exported = jax.export.export(jax.jit(run), platforms=["cuda"])(study.start, block.market(0))
+    assert "callback" not in exported.mlir_module()
+
+
+@pytest.mark.skipif(jax.default_backend() != "gpu", reason="there is no GPU")
+@pytest.mark.parametrize("name", KERNELS)
+def test_gpu_agrees_with_cpu(name):
+    scales = np.array([0.7, 1.1])
+    on_cpu = with_gradient(name)(jax.device_put(scales, jax.devices("cpu")[0]))
+    close(with_gradient(name)(scales), np.asarray(on_cpu), atol=1e-7)
+
+
+@pytest.fixture(scope="module")
+def on_one_device():
+    return spread.estimates(slice(None))
+
+
+def same_estimates(process, wanted):
+    found = json.loads(output_of(process).splitlines()[-1])
+    assert found.keys() == wanted.keys()
+    for name, values in wanted.items():
+        close(found[name], values, rtol=1e-6, atol=1e-9)
+
+
+def test_virtual_devices(on_one_device):
+    same_estimates(run_python("-m", "tests.spread", "devices", JAX_PLATFORMS="cpu"), on_one_device)
+
+
+def test_two_processes(on_one_device):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    hosts = [
+        run_python("-m", "tests.spread", str(k), str(port), JAX_PLATFORMS="cpu") for k in (0, 1)
+    ]
+    try:
+        for host in hosts:
+            same_estimates(host, on_one_device)
+    finally:
+        for host in hosts:
+            host.kill()

@@ -1,0 +1,67 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import eqsolve as eq
+from tests.support import close
+
+ONES = np.ones(30)
+PHI = np.random.default_rng(0).normal(size=(101, 30, 30))
+
+
+def matched(phi, n):
+    return eq.match(eq.TU(phi), n, n, solver=eq.Newton())
+
+
+def test_chunks_and_threads_give_each_market_its_own_answer(caplog):
+    mapped = eq.map_markets(matched, in_axes=(0, None), chunk=8)
+    found = mapped(PHI, ONES)
+    for market in (0, 50, 51, 100):
+        close(found.mu[market], matched(PHI[market], ONES).mu, 1e-12)
+    assert found.transfers.shape == PHI.shape and "101 of 101" in repr(found)
+    with jax.log_compiles():
+        mapped(2 * PHI, ONES)
+    assert "Compiling" not in caplog.text
+
+
+def test_gradients_pass_through():
+    def total(run, scale):
+        return run(lambda phi: matched(scale * phi, ONES).mu[0, 0])(PHI[:7]).sum()
+
+    chunked = jax.grad(lambda s: total(lambda f: eq.map_markets(f, chunk=3), s))(1.5)
+    close(chunked, jax.grad(lambda s: total(jax.vmap, s))(1.5), 1e-12)
+
+
+def test_a_failed_market_leaves_the_others_alone():
+    def run(alpha, pin, total):
+        n, m = jnp.array([4.0]) * total, jnp.array([1.0, 3.0])
+        found = eq.match(eq.ETU(alpha, 0.0), n, m, normalization=eq.Pin(1, pin))
+        return found.a[0], found
+
+    alpha, pin = np.array([0, np.nan, 0, 0, 0.0]), np.array([-0.5, -0.5, 0, -0.5, -0.4])
+    slope, found = eq.map_markets(jax.grad(run, has_aux=True))(
+        alpha, pin, np.array([1, 1, 1, 2, 1.0])
+    )
+    status = eq.Status
+    failures = [status.INVALID_INPUT, status.NO_EQUILIBRIUM, status.INVALID_INPUT]
+    assert list(found.status) == [status.CONVERGED, *failures, status.CONVERGED]
+    assert np.isnan(found.mu[1:4]).all() and np.isnan(slope[1:4]).all()
+    close(found.mu[::4, 0], [[1, 3]] * 2, 1e-9)
+    close(slope[::4], [-1, -1], 1e-8)
+
+
+def test_memory_of_a_gradient_does_not_grow_with_the_steps():
+    def temporary_bytes(steps):
+        solver = eq.Newton(max_steps=steps)
+        slope = jax.jit(jax.grad(lambda phi: eq.match(eq.TU(phi), ONES, ONES, solver=solver).a[0]))
+        return slope.lower(PHI[0]).compile().memory_analysis().temp_size_in_bytes
+
+    assert temporary_bytes(100_000) == temporary_bytes(10)
+
+
+def test_bad_arguments():
+    with pytest.raises(eq.InputError, match=r"same number of markets .* \[30, 101\]"):
+        eq.map_markets(matched)(PHI, ONES)
+    with pytest.raises(eq.InputError, match="in_axes"):
+        eq.map_markets(matched)(PHI, 1.0)

@@ -1,0 +1,10 @@
+import pytest
+
+from benchmarks import coverage
+
+
+@pytest.mark.parametrize("name", coverage.DESIGNS)
+def test_intervals_cover(name):
+    # Three standard errors of a 95% rate over 200 replicates.
+    rates = coverage.rates(name, replicates=200, seed=1)
+    assert rates.between(0.903, 0.996).all(), rates

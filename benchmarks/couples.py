@@ -26,17 +26,12 @@ def main():
     ours = fit.params["phi:" + published["husband_trait"] + ":" + published["wife_trait"]]
     agree = np.abs(ours.to_numpy() - published["affinity"].to_numpy()) <= 0.005
     education = fit.to_frame().loc["phi:educm:educv"]
-    print(
-        f"{fit.message} in {fit.steps} steps, {seconds:.0f} s with compilation, {peak_megabytes():,.0f} MB"
-    )
-    print(
-        f"objective {fit.objective:.10f}; education {education['estimate']:.5f} ({education['se']:.4f})"
-    )
-    print(
-        f"{agree.sum()} of 100 entries round to the published ones; not {ours[~agree].round(3).to_dict()}"
-    )
+    estimate, se, others = education["estimate"], education["se"], ours[~agree].round(3).to_dict()
+    print(f"{fit.message} in {fit.steps} steps, {seconds:.0f} s, {peak_megabytes():,.0f} MB")
+    print(f"objective {fit.objective:.10f}; education {estimate:.5f} ({se:.4f})")
+    print(f"{agree.sum()} of 100 entries round to the published ones; not {others}")
     assert fit.converged and abs(fit.objective - 13.8264612788) < 1e-9 and agree.sum() == 99
-    assert abs(education["estimate"] - 0.56092) < 1e-5 and abs(education["se"] - 0.0402) < 1e-4
+    assert abs(estimate - 0.56092) < 1e-5 and abs(se - 0.0402) < 1e-4
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Matching equilibria and their gradients, beside POT, OTT-JAX and SciPy. All data are simulated."""
+"""Simulated matching equilibria and their gradients, beside POT, OTT-JAX and SciPy."""
 
 import functools
 

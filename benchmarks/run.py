@@ -135,9 +135,8 @@ def main(wanted):
             for row, on_cpu in zip(found, results["cpu"][-len(found) :]):
                 print(f"[{backend}] {describe(row)}", flush=True)
                 if backend != "cpu":
-                    print(
-                        f"    => {on_cpu['ours']['best'] / row['ours']['best']:.1f}× the speed of the CPU"
-                    )
+                    ratio = on_cpu["ours"]["best"] / row["ours"]["best"]
+                    print(f"    => {ratio:.1f}× the speed of the CPU")
     RESULTS.mkdir(exist_ok=True)
     report = {"hardware": machines, "versions": versions, "results": results}
     (RESULTS / "benchmarks.json").write_text(json.dumps(report, indent=1))

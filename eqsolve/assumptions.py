@@ -34,7 +34,7 @@ def diagnose(Q: Any, q: Any, m: ArrayLike | None = None, *, bounds: Any = None) 
         if isinstance(Q, AbstractMatchingFunction):
             Q, q, start = _matching_supply(Q, q if m is None else (q, m))
         elif isinstance(Q, DemandMap):
-            demand, everything = cast(Q.checked(len(as_vector(q, "q")))), np.ones(len(q), bool)
+            demand, everything = cast(Q.checked(len(as_vector(q, "q")))), jnp.ones(len(q), bool)
             start = demand.start(jnp.log(jnp.asarray(q)), everything)
             Q = jax.tree_util.Partial(demand.market_shares, available=everything)
         system = cast(supply_system(Q, q, bounds))
@@ -49,7 +49,10 @@ def diagnose(Q: Any, q: Any, m: ArrayLike | None = None, *, bounds: Any = None) 
             np.zeros(system.size) if start is None else np.nan_to_num(start, posinf=0, neginf=0)
         )
         return Probe(
-            supply, lambda p: np.asarray(system.prices(p)), np.asarray(system.target), centre
+            supply,
+            lambda p: np.asarray(system.prices(jnp.asarray(p))),
+            np.asarray(system.target),
+            centre,
         ).run()
 
 

@@ -1,4 +1,4 @@
-"""Extreme scales, masks, padding and batches: an answer passes a NumPy check, or is a reported failure.
+"""Extreme scales, masks, padding and batches: an answer passes a NumPy check, or fails loudly.
 
 EQSOLVE_EXAMPLES sets the number of examples of each property.
 """

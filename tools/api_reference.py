@@ -77,7 +77,7 @@ def members(owner, names=None):
 
 def blocks():
     assert sorted(" ".join(SECTIONS.values()).split()) == sorted(eq.__all__)
-    yield "# API reference\n\nBuilt from the docstrings by `make notebooks`. Every name is in `eqsolve`."
+    yield "# API reference\n\nBuilt from the docstrings. Every name is in `eqsolve`."
     for title, names in SECTIONS.items():
         yield f"## {title}"
         for name in names.split():

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from eqsolve.core.arrays import cast
+from eqsolve.core.arrays import cast, working_dtype
 from eqsolve.core.compiling import is_tracing, quickly_compiled
 from eqsolve.core.errors import InputError, check_count
 
@@ -97,7 +97,7 @@ def in_threads(function: Callable[[Item], Output], items: Iterable[Item]) -> lis
     items = list(items)
     if len(items) <= 1 or workers() == 1:
         return [function(item) for item in items]
-    x64 = jax.config.jax_enable_x64
+    x64 = working_dtype() == np.float64
 
     def run(item: Item) -> Output:
         with jax.enable_x64(x64):

@@ -9,7 +9,6 @@ from scipy.sparse import csgraph
 
 from eqsolve.core.errors import listing
 
-_POINTS = 8
 _SLACK = 1e-9  # relative; a smaller change is rounding
 _DISTANCES = 2.0 ** np.arange(0, 45, 2)
 _MOST_SUBSETS = 60
@@ -59,7 +58,9 @@ class Probe:
         self.supply, self.prices, self.target = supply, prices, target
         self.rng, self.size = np.random.default_rng(0), len(target)
         spreads = np.array([0, 0.3, 1, 1, 1, 3, 3, 3])[:, None]
-        self.points = centre + spreads * self.rng.normal(size=(_POINTS, self.size))
+        scattered = centre + spreads * self.rng.normal(size=(len(spreads), self.size))
+        # A Q that saturates shows it where all the prices are high, or all low.
+        self.points = np.vstack([scattered, centre + 6, centre - 6])
         self.values = supply(self.points)
 
     def run(self) -> Diagnosis:

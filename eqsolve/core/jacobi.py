@@ -65,7 +65,7 @@ class _Seek(NamedTuple):
     p: Vector
     residual: Vector
     attempt: Int[Array, ""]
-    count: Int[Array, ""]
+    sweeps: Int[Array, ""]
     spent: Int[Array, ""]
 
 
@@ -161,12 +161,12 @@ class Jacobi(Solver):
                 jnp.full_like(start, margin),
             )
             residual = system.residual(p)
-            hopeless = lost.any() & ((seek.attempt == 0) | (seek.count >= sweeps // 2))
-            failed = hopeless | (seek.count >= sweeps) | jnp.isnan(residual).any()
+            hopeless = lost.any() & ((seek.attempt == 0) | (seek.sweeps >= sweeps // 2))
+            failed = hopeless | (seek.sweeps >= sweeps) | jnp.isnan(residual).any()
             return select(
                 failed,
-                _Seek(start, first, seek.attempt + 1, seek.count * 0, seek.spent + 1),
-                _Seek(p, residual, seek.attempt, seek.count + 1, seek.spent + 1),
+                _Seek(start, first, seek.attempt + 1, seek.sweeps * 0, seek.spent + 1),
+                _Seek(p, residual, seek.attempt, seek.sweeps + 1, seek.spent + 1),
             )
 
         zero = jnp.zeros((), jnp.int32)

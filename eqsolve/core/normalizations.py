@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -33,7 +33,11 @@ def _show(value: Any) -> str:
 
 
 class AbstractNormalization(eqx.Module):
-    value: eqx.AbstractVar[Scalar]
+    if TYPE_CHECKING:
+        # Every subclass has K as a field.
+        @property
+        def value(self) -> Scalar: ...
+
     # ψ(p + t) is linear in t, so that one shift meets the normalization.
     shifts_linearly: ClassVar[bool] = True
     # ψ runs off to infinity with any one price, so that it is solvable when Q saturates.

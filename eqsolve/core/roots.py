@@ -47,7 +47,7 @@ def bracketed_roots(equations: Separable, low: Array, high: Array, guess: Array)
         return carry[4].any() & (carry[5] < _MOST_STEPS)
 
     guess = jnp.where((guess >= low) & (guess <= high), guess, (low + high) / 2)
-    start = (guess, low, high, 2 * (high - low), high > low, jnp.array(0))
+    start: tuple[Array, ...] = (guess, low, high, 2 * (high - low), high > low, jnp.array(0))
     return attach(equations, jax.lax.while_loop(going, step, start)[0])
 
 
@@ -65,7 +65,12 @@ def unbracketed_roots(equations: Separable, guess: Array) -> Array:
         width = jnp.where(found, width, jnp.where(jnp.isnan(value), width / 2, 2 * width))
         return near, width, found, count + 1
 
-    start = (guess, jnp.ones_like(guess), jnp.zeros(guess.shape, bool), jnp.array(0))
+    start: tuple[Array, ...] = (
+        guess,
+        jnp.ones_like(guess),
+        jnp.zeros(guess.shape, bool),
+        jnp.array(0),
+    )
     near, width, found, _ = jax.lax.while_loop(
         lambda carry: ~carry[2].all() & (carry[3] < _MOST_STEPS / 2), widen, start
     )

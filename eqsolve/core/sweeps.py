@@ -33,7 +33,7 @@ class _Carry(NamedTuple):
     best: Iterate
     p: Vector
     going: Bool[Array, ""]
-    count: Array
+    sweeps: Array
     checkpoint: Scalar
     memory: _Memory | None
 
@@ -64,10 +64,10 @@ def run_sweeps(
         better = carry.best._replace(p=swept, error=estimate)
         best = select(safe & (estimate < carry.best.error), better, carry.best)
         best = select(carry.going, best.counted(estimate), best)
-        due = carry.count % window == 0
+        due = carry.sweeps % window == 0
         projected = best.error * (best.error / carry.checkpoint) ** (patience // window)
         going = safe & (best.error > tol / 2) & ~(due & (projected > tol))
-        going &= (best.steps < max_steps) & (carry.count < _MOST_SWEEPS)
+        going &= (best.steps < max_steps) & (carry.sweeps < _MOST_SWEEPS)
 
         def extrapolate(both: tuple[Vector, _Memory]) -> tuple[Vector, _Memory]:
             mixed, memory = _anderson(both[1], swept, swept - carry.p)
@@ -75,17 +75,17 @@ def run_sweeps(
 
         p, memory = swept, carry.memory
         if memory is not None:
-            slow = (memory.filled > 0) | ((carry.count > 1) & (estimate > carry.best.error / 3))
+            slow = (memory.filled > 0) | ((carry.sweeps > 1) & (estimate > carry.best.error / 3))
             p, memory = when(going & slow, extrapolate, (swept, memory))
         checkpoint = jnp.where(due, best.error, carry.checkpoint)
-        return _Carry(best, p, going, carry.count + 1, checkpoint, memory)
+        return _Carry(best, p, going, carry.sweeps + 1, checkpoint, memory)
 
     empty, zero = jnp.zeros((_MEMORY, size), state.p.dtype), jnp.zeros((), jnp.int32)
     start = _Carry(
         best=state,
         p=state.p,
         going=state.open & (state.steps < max_steps),
-        count=zero,
+        sweeps=zero,
         checkpoint=jnp.full_like(state.error, jnp.inf),
         memory=_Memory(empty, empty, empty[:, :_MEMORY], state.p, state.p, zero)
         if accelerated

@@ -105,10 +105,11 @@ def _hoist_numbers(jaxpr: jex.Jaxpr) -> tuple[jex.Jaxpr, list[np.ndarray]]:
     variables, numbers = [], []
 
     def hoist(atom: Any) -> Any:
-        if not isinstance(atom, jex.Literal) or atom.aval.dtype.kind != "f":
+        aval = atom.aval
+        if not isinstance(atom, jex.Literal) or aval.dtype.kind != "f":
             return atom
-        variables.append(jex.Var(atom.aval.update(weak_type=False)))
-        numbers.append(np.asarray(atom.val, atom.aval.dtype))
+        variables.append(jex.Var(aval.update(weak_type=False)))
+        numbers.append(np.asarray(atom.val, aval.dtype))
         return variables[-1]
 
     equations = [

@@ -166,10 +166,11 @@ def stock_of(binding: Binding, shelf: Shelf, ids: np.ndarray, loss: str) -> Stoc
     program = DemandProgram(traced, link, checked_normalization(rule, shelf.goods), loss)
     sample = (shelf.choices(), shelf.open_to) if by_people else (None, None)
     zeros = np.zeros(used.shape)
-    markets = Observed(
-        columns, shelf.available, shelf.shares(), used, zeros, zeros[..., None][..., :0], *sample
-    )  # type: ignore[arg-type]
-    whole = Population(demand, shelf.open_to[0], shelf.people[0]) if by_people else demand  # type: ignore[arg-type]
+    no_basis = np.zeros((*used.shape, 0))
+    markets = Observed._make(
+        [columns, shelf.available, shelf.shares(), used, zeros, no_basis, *sample]
+    )
+    whole = Population(demand, shelf.open_to[0], shelf.people[0]) if by_people else demand
     work = shelf.goods * whole.nodes_per_good
     shelf.require(12 * work)
     return Stock(

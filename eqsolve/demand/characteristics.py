@@ -116,8 +116,7 @@ class PureCharacteristics(DemandMap):
         return len(self.x) * len(own)
 
     def refined(self) -> Self:
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return type(self)(**fields | {"rule": self.rule.refined()})
+        return dataclasses.replace(self, rule=self.rule.refined())
 
     def checked(self, size: int) -> Self:
         if len(self.x) != size:

@@ -1,6 +1,6 @@
 """The covariance of (beta, θ) under each of the three demand estimators."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,13 +18,14 @@ if TYPE_CHECKING:
     from eqsolve.demand.study import DemandStudy
 
 
-def free_slopes(engine: Engine, optimum: Optimum) -> list[Outputs]:
+def free_slopes(engine: Engine, optimum: Optimum) -> list[Any]:
     """By block, the outputs' Jacobians, with zeros for the parameters that cannot move."""
     point, free = optimum.point, ~optimum.held & ~optimum.unknown
     size = free.shape[1]
     if not size:
         return [
-            Outputs(*(np.zeros((*part.shape, 0)) for part in outputs)) for outputs in point.outputs
+            Outputs._make(np.zeros((*part.shape, 0)) for part in outputs)
+            for outputs in point.outputs
         ]
     return [
         Outputs(*(part[..., :size] * free[groups, None] for part in outputs))
@@ -38,7 +39,7 @@ def of_moments(study: "DemandStudy", engine: Engine, optimum: Optimum) -> np.nda
     influence = (
         scaled_pinv(study.root @ np.concatenate([study.loadings, -jacobian], -1)) @ study.root
     )
-    return influence @ study.moment_covariance(optimum.point, centred=False) @ influence.mT
+    return influence @ study.moment_covariance(optimum.point) @ influence.mT
 
 
 def of_shares(study: "DemandStudy", engine: Engine, optimum: Optimum) -> np.ndarray:
@@ -72,8 +73,8 @@ def of_shares(study: "DemandStudy", engine: Engine, optimum: Optimum) -> np.ndar
     by_row = np.hstack([-standard * x, standard * moved, 1 - standard**2]) / row_sd
     scores = sum_by(study.row_market, by_row, markets).copy()
     scores[:, -1] -= study.lost_per_market / sd[study.groups]
-    for block, part in zip(study.blocks, slopes):
-        scores[block.ids, x.shape[1] : -1] += part.statistics[:, 0]
+    for block, own_slopes in zip(study.blocks, slopes):
+        scores[block.ids, x.shape[1] : -1] += own_slopes.statistics[:, 0]
     codes, names = study.market_clusters()
     names = study.data._markets.names if study.clusters is None else names
     squares, count = hosts.clustered(
@@ -128,7 +129,5 @@ def of_choices(study: "DemandStudy", engine: Engine, optimum: Optimum) -> np.nda
     else:
         cov = engine.pooled(squares)
     size = projection.shape[1]
-    cov[:, :size, :size] += (
-        projection @ study.moment_covariance(point, centred=False) @ projection.mT
-    )
+    cov[:, :size, :size] += projection @ study.moment_covariance(point) @ projection.mT
     return cov

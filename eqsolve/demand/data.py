@@ -21,10 +21,8 @@ from eqsolve.tables.table import Labels, Table, joint_codes, repeats
 def numbered(table: Table, stem: str) -> list[str]:
     """The columns `stem0`, `stem1`, ... in order, with whatever gaps their numbers have."""
     pattern = re.compile(rf"{stem}_?(\d*)")
-    found = {name: pattern.fullmatch(name) for name in table.frame.columns if isinstance(name, str)}
-    return sorted(
-        (name for name in found if found[name]), key=lambda name: int(found[name][1] or -1)
-    )  # type: ignore[index]
+    matches = (pattern.fullmatch(str(name)) for name in table.frame.columns)
+    return [name for _, name in sorted((int(m[1] or -1), m[0]) for m in matches if m)]
 
 
 class DemandData:

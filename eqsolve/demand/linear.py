@@ -127,7 +127,8 @@ class Linear:
             (before == 0, "are all zero. Drop them"),
             (
                 gone & (before > 0),
-                "are absorbed by the fixed effects, and so not identified. Drop them ('0 +' drops an intercept)",
+                "are absorbed by the fixed effects, and so not identified. Drop them ('0 +' drops "
+                "an intercept)",
             ),
             (
                 dependent & ~gone,

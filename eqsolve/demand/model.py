@@ -110,10 +110,11 @@ class DemandModel:
         formulas = {"mean": (self.mean, "products")} | (family.formulas() if family else {})
         designs = evaluate(formulas, data, earlier.designs if earlier else {})
         ids = {} if earlier is None else earlier.ids
-        if family is None:
-            parameters, build, bounds, signature = Parameters(self.init), self.build, {}, None
-        else:
-            parameters, build, bounds, signature = family.bind(designs, data, ids)
+        parameters, build, bounds, signature = (
+            self.build.bind(designs, data, ids)
+            if isinstance(self.build, LogitFamily)
+            else (Parameters(self.init), self.build, {}, None)
+        )
         signature = None if self.link else signature
         return Binding(
             parameters, build, designs, self.link, self.normalization, bounds, signature, ids

@@ -19,7 +19,7 @@ class Position(NamedTuple):
     """Where a market's index stands at the estimate, and how it moves with the parameters."""
 
     estimate: Params
-    index: Goods
+    level: Goods
     by_theta: Float[Array, "J K"]  # through the inversion, since the observed shares are given
     by_beta: Float[Array, "J B"]  # the change in X from the fitted data
     others: Goods  # the deltas of goods with no xi
@@ -50,7 +50,7 @@ class _Readout:
         theta: Theta = params[betas : betas + thetas]
         change = params - position.estimate
         index = (
-            position.index
+            position.level
             + position.by_beta @ change[:betas]
             + position.by_theta @ change[betas : betas + thetas]
         )
@@ -94,7 +94,7 @@ class _Substitution(_Readout):
             demand, delta = self.state(program, market, params, position, (slopes, step))
             return demand.market_shares(delta, market.available)
 
-        level, linear = jax.linearize(shares, jnp.zeros_like(position.index))
+        level, linear = jax.linearize(shares, jnp.zeros_like(position.level))
         # A few goods at a time, since each derivative is as large as consumers × goods.
         columns = jax.lax.map(
             lambda k: linear(jax.nn.one_hot(k, len(level), dtype=level.dtype)),

@@ -108,9 +108,8 @@ class Scenario:
             rows = stock.shelf.rows
             others = np.where(rows >= 0, deltas[rows], float(self.binding.normalization.value))
             params = np.broadcast_to(estimate.params[0], (len(rows), estimate.params.shape[1]))
-            positions.append(
-                Position(params, *(gather(v, rows) for v in (index, by_theta, change)), others)
-            )  # type: ignore[arg-type]
+            moving = (gather(values, rows) for values in (index, by_theta, change))
+            positions.append(Position._make([params, *moving, others]))
         return positions
 
     def run(

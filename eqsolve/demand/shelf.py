@@ -85,7 +85,7 @@ class Shelf:
     def key(self, name: Any) -> Key:
         """Which table a column comes from."""
         data = self.data
-        choices = data._choices and data._choices.table
+        choices = data._choices.table if data._choices else None
         tables = {"products": data._products, "choices": choices, "agents": data._agents}
         # The choices hold copies of the products' columns, but their own come first.
         own = (

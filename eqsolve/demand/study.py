@@ -194,14 +194,10 @@ class DemandStudy(Study):
             xi[members] = part.residuals(index[members], beta)
         return xi
 
-    def moment_covariance(self, point: Point, centred: bool) -> np.ndarray:
+    def moment_covariance(self, point: Point) -> np.ndarray:
         moments = self.basis * self.xi(point)[:, None]
-        if centred:
-            means = (
-                self.hosts.sum(sum_by(self.row_group, moments, self.count))
-                / self._by_group(self.row_group)[:, None]
-            )
-            moments = moments - means[self.row_group]
+        totals = self.hosts.sum(sum_by(self.row_group, moments, self.count))
+        moments = moments - (totals / self._by_group(self.row_group)[:, None])[self.row_group]
         if self.clusters is None:
             return self.hosts.sum(
                 [moments[members].T @ moments[members] for members in self.members]
@@ -216,9 +212,7 @@ class DemandStudy(Study):
         if not isinstance(self.estimator, GMM) or self.estimator.steps == 1:
             return False
         with np.errstate(all="ignore"):
-            eigenvalues, vectors = np.linalg.eigh(
-                np.nan_to_num(self.moment_covariance(point, True))
-            )
+            eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(self.moment_covariance(point)))
         singular = (
             eigenvalues[:, 0] <= 1e-13 * eigenvalues[:, -1]
             if eigenvalues.size
@@ -231,7 +225,7 @@ class DemandStudy(Study):
         if self.count == 1 and singular[0]:
             raise InputError(fault)
         self.unusable = (
-            dict.fromkeys(np.flatnonzero(singular & point.solved), fault) | self.unusable
+            dict.fromkeys(np.flatnonzero(singular & point.solved).tolist(), fault) | self.unusable
         )
         self.step = 2
         self._weigh(vectors.mT / np.sqrt(np.where(singular[:, None], 1, eigenvalues))[..., None])

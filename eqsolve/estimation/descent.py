@@ -135,7 +135,7 @@ class Descent:
         theta = self.limits.clip(point.theta + step[:, : self.size])
         trial = engine.solve(theta, warm, steps, thorough=self.failures >= 3)
         if not engine.relaxed:
-            self.failures += np.any(self.running & ~trial.solved)
+            self.failures += bool(np.any(self.running & ~trial.solved))
             return trial
         refused = [~np.isin(status, (CONVERGED, UNSOLVED, STALLED)) for status in trial.status]
         valid = engine.pooled([flags[:, None] * 1.0 for flags in refused])[:, 0] == 0
@@ -178,7 +178,7 @@ class Descent:
             self.point, self.local = engine.merged(good, trial, point), None
 
     def _follow_drift(self, moved: np.ndarray, step: np.ndarray, full: np.ndarray) -> None:
-        """Count full Newton steps in one direction that do not shrink, as they must near a minimum."""
+        """Count full Newton steps in one direction that do not shrink; near a minimum they must."""
         new, old = step * self.largest_scale, self.last_step * self.largest_scale
         lengths = np.linalg.norm(new, axis=1), np.linalg.norm(old, axis=1)
         aligned = np.einsum("bk,bk->b", new, old) > 0.9 * lengths[0] * lengths[1]

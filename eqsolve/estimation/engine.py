@@ -18,7 +18,7 @@ from eqsolve.core.status import CONVERGED, INVALID_INPUT, NO_EQUILIBRIUM, STALLE
 from eqsolve.estimation.hosts import sum_by
 from eqsolve.estimation.kernels import Curvature, Slopes, Solve
 from eqsolve.estimation.runner import Runner
-from eqsolve.estimation.study import Outputs, Point, Study
+from eqsolve.estimation.study import Point, Study
 
 ALL_STEPS = 2**30
 # A warm start needs a handful of steps. One that needs this many has a θ worth backing off from.
@@ -50,9 +50,7 @@ class Engine:
         sums = [sum_by(groups, values, count) for groups, values in zip(self.groups, by_block)]
         return self.study.hosts.sum(sum(sums))
 
-    def each(
-        self, kernel: type, point: Point, *arrays: list[np.ndarray], **options: Any
-    ) -> list[Any]:
+    def each(self, kernel: type, point: Point, *arrays: list[Any], **options: Any) -> list[Any]:
         """A derivative kernel's results at `point`, by block."""
         return [
             runner(kernel(runner.block.work, **options), point.theta[groups], p, *rest)
@@ -98,7 +96,7 @@ class Engine:
         with np.errstate(all="ignore"):
             return self.study.criterion.value(point.totals)
 
-    def slopes(self, point: Point) -> list[tuple[Outputs, np.ndarray]]:
+    def slopes(self, point: Point) -> list[tuple[Any, np.ndarray]]:
         """By block, the Jacobians of the outputs and of the equilibria; θ's columns come first."""
         if self._slopes[0] is not point:
             self._slopes = point, self.each(Slopes, point, relaxed=self.relaxed)
@@ -136,13 +134,14 @@ class Engine:
                 lambda a, b: np.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), first, second
             )
 
+        pairs: Any = zip(new, old)
         fields = [
             [pick(chosen[groups], a, b) for groups, a, b in zip(self.groups, first, second)]
             if isinstance(first, list)
             else pick(chosen, first, second)
-            for first, second in zip(new, old)
+            for first, second in pairs
         ]
-        return Point(*fields)
+        return Point._make(fields)
 
     def failure(self, point: Point, where: str) -> Exception:
         def problem(index: int, slot: int) -> Problem:
@@ -165,7 +164,8 @@ def failure(
         f"{Status(code).name.lower().replace('_', ' ')}: {listing(study.markets[status == code])}"
         for code in np.unique(status[status != CONVERGED])
     )
-    head = f"{np.count_nonzero(status)} of {len(status)} markets could not be solved {where} ({kinds})."
+    share = f"{np.count_nonzero(status)} of {len(status)}"
+    head = f"{share} markets could not be solved {where} ({kinds})."
     index = next(k for k, own in enumerate(codes) if own.any())
     slot = int(np.flatnonzero(codes[index])[0])
     market, failed = study.blocks[index].ids[slot], jax.tree.map(np.asarray, problem(index, slot))

@@ -102,7 +102,7 @@ def _stepper(engine: Engine, limits: Limits, method: Nested) -> Any:
         def evaluate(arrays: Any) -> tuple[Array, tuple[list[Array], list[Array]]]:
             theta = jnp.clip(study.parameters.vector(arrays), limits.lower, limits.upper)
             theta = _straight_through(study.parameters.vector(arrays), theta)
-            totals, p, statistics = 0, [], []
+            totals, p, statistics = jnp.zeros(()), [], []
             for index, block in enumerate(blocks):
                 rows = slice(None) if drawn is None else drawn[index]
                 markets = jax.tree.map(lambda leaf, rows=rows: leaf[rows], block.markets)

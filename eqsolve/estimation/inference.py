@@ -91,7 +91,7 @@ def wald(values: np.ndarray, cov: np.ndarray) -> Test:
 
 
 def corrected_ratio(statistic: float, cov: np.ndarray, inverse_information: np.ndarray) -> Test:
-    """Rao and Scott's second-order correction, for a ratio that is a weighted sum of chi-squares."""
+    """Rao and Scott's second-order correction, for a weighted sum of chi-squares."""
     weights = np.linalg.eigvals(np.linalg.solve(inverse_information, cov)).real
     scale, df = (weights @ weights) / weights.sum(), weights.sum() ** 2 / (weights @ weights)
     return Test(float(statistic), len(weights), float(stats.chi2.sf(statistic / scale, df)))

@@ -36,7 +36,7 @@ def pushed(linear: Callable[[Array], Any], point: Array, work: int) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Solve:
-    """Solve from a warm start (NaN for none), with only the last `allowed` of the solver's steps."""
+    """Solve from a warm start (NaN for none), in at most `allowed` steps."""
 
     solver: Solver
     measure: bool = False
@@ -151,7 +151,7 @@ class Sensitivity(_Derivative):
 
 @dataclasses.dataclass(frozen=True)
 class WithVariance:
-    """A kernel's first result, with its variance by the delta method, and then its other results."""
+    """A kernel's results, followed by the delta-method variance of the first."""
 
     kernel: Callable[..., tuple[Array, ...]]
     work: int

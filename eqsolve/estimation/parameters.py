@@ -112,7 +112,11 @@ def limits_of(method: Method, labels: Sequence[str], start: np.ndarray, defaults
     fixed = [method.fixed] if isinstance(method.fixed, str) else method.fixed or {}
     if not isinstance(fixed, Mapping):
         fixed = {label: start[position[label]] if label in position else 0.0 for label in fixed}
-    wanted = {**defaults, **(method.bounds or {}), **{k: (v, v) for k, v in fixed.items()}}
+    wanted: dict[str, Any] = {
+        **defaults,
+        **(method.bounds or {}),
+        **{k: (v, v) for k, v in fixed.items()},
+    }
     limits, problems = Limits(np.full(len(labels), -np.inf), np.full(len(labels), np.inf)), []
     for label, ends in wanted.items():
         if label not in position:

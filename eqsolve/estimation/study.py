@@ -66,7 +66,7 @@ class Point(NamedTuple):
 
     theta: np.ndarray
     p: list[np.ndarray]
-    outputs: list[Outputs]
+    outputs: list[Any]  # `Outputs`, stacked in NumPy
     status: list[np.ndarray]
     totals: np.ndarray
     solved: np.ndarray  # by group

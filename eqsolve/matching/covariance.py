@@ -129,7 +129,7 @@ def _at_fitted(study: "MatchingStudy", engine: Engine, optimum: Optimum) -> np.n
     inflation = 1.0 if data._traits is None else np.mean(data._counts**2)
     variances = []
     for sample, groups in zip(samples, engine.groups):
-        variance = Sample(inflation * sample.counts, None, None)
+        variance: Any = Sample(inflation * sample.counts, None, None)
         if study.has_transfers:
             noise = np.broadcast_to(
                 study.noise_variance(point)[groups, None], sample.transfers.shape
@@ -187,7 +187,7 @@ def bootstrap_sample(
         )
     else:
         expected = samples
-    drawn = []
+    results = []
     for grid, seen, mean, signs in zip(
         study.grids, samples, expected, by_row(rng.choice([-1.0, 1.0], (study.count, units)))
     ):
@@ -203,5 +203,5 @@ def bootstrap_sample(
             if seen.transfers is None
             else mean.transfers + signs * (seen.transfers - mean.transfers)
         )
-        drawn.append(Sample(counts, seen.transfer_weights, transfers))
-    return drawn
+        results.append(Sample(counts, seen.transfer_weights, transfers))
+    return results

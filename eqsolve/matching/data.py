@@ -181,7 +181,7 @@ class MatchingData:
         self._counts = table.numbers(options["count"])
         table.flag(self._counts < 0, "The count is negative", "Counts are zero or more.")
         sides = [table.labels(options[side], blanks=True) for side in "xy"]
-        blanks = sum((side.codes < 0).astype(int) for side in sides)
+        blanks = np.sum([side.codes < 0 for side in sides], axis=0)
         remedy = "Fill it in; or, if such rows count singles, pass singles=True."
         table.flag(blanks > self._singles, "A type is blank or NaN", remedy)
         if any(options[name] not in table for name in "xy") or self._markets.codes.min() < 0:

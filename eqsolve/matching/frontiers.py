@@ -18,11 +18,11 @@ class _Combination(Frontier):
     is_union: bool = eqx.field(static=True)
 
     @property
-    def alpha(self) -> Cells:  # type: ignore[override]
+    def alpha(self) -> Cells:
         return self.parts[0].alpha
 
     @property
-    def gamma(self) -> Cells:  # type: ignore[override]
+    def gamma(self) -> Cells:
         return self.parts[0].gamma
 
     @property
@@ -47,7 +47,7 @@ class _Combination(Frontier):
         return functools.reduce(jnp.logical_and, (part.possible(shape) for part in self.parts))
 
     def in_range(self) -> Pairs | bool:
-        return functools.reduce(jnp.logical_and, (part.in_range() for part in self.parts))  # type: ignore[arg-type]
+        return functools.reduce(jnp.logical_and, (part.in_range() for part in self.parts))
 
     def restricted(self, pairs: Pairs) -> Self:
         return type(self)(tuple(part.restricted(pairs) for part in self.parts), self.is_union)

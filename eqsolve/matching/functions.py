@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -146,8 +146,13 @@ class NTU(_LogLinear):
 class Frontier(AbstractMatchingFunction):
     """Imperfectly transferable utility: `M = exp(-d(-a - alpha, -b - gamma))`."""
 
-    alpha: eqx.AbstractVar[Cells]
-    gamma: eqx.AbstractVar[Cells]
+    if TYPE_CHECKING:
+        # Subclasses have these as fields, or as properties.
+        @property
+        def alpha(self) -> Cells: ...
+        @property
+        def gamma(self) -> Cells: ...
+
     utilities: ClassVar[tuple[str, ...]] = ("alpha", "gamma")
 
     @abc.abstractmethod

@@ -20,7 +20,7 @@ class Grid:
         self.shape = rows, columns = int(x.sizes[markets].max()), int(y.sizes[markets].max())
         self.require(12)
         self.x, self.y = x.slots(markets, rows), y.slots(markets, columns)
-        # The table's rows are the observations. Each falls in one unit: a cell, or a type's singles.
+        # The table's rows are the observations. Each falls in a unit: a cell, or a type's singles.
         observations = Members.of(data._markets.codes, len(data._markets.names))
         self.rows = observations.slots(markets, int(observations.sizes[markets].max()))
         of_x, of_y = data._x.of_row[self.rows], data._y.of_row[self.rows]
@@ -60,7 +60,7 @@ class Grid:
         return gather(values[types.row], (self.x, self.y)[side], fill=None)
 
     def column(self, name: Any) -> np.ndarray:
-        """A column for `build`: by cell, or with an axis of length one if one side determines it."""
+        """A column for `build`: by cell, or by type if one side determines it."""
         data, table = self.data, self.data._table
         traits = data._traits or ([data._options["x"]], [data._options["y"]])
         if not table.has(name):

@@ -43,7 +43,7 @@ class Identified:
         return getattr(self, of), self._variances[of]
 
     def cross_differences(self, of: str = "surplus", *, level: float = 0.95) -> pd.DataFrame:
-        """The cross-difference of each 2 × 2 block of adjacent types, in which fixed effects cancel.
+        """The cross-difference of each 2 × 2 block of adjacent types; fixed effects cancel in it.
 
         Rows are indexed by the block's first (x, y); columns are estimate, se, lower and upper.
         """
@@ -79,12 +79,12 @@ class Identified:
 
 
 def _frontier(function: Any, shape: tuple[int, int], fields: dict[str, Any]) -> Frontier:
-    zero = np.zeros(shape)
+    zero: Any = np.zeros(shape)
     if function is TU or isinstance(function, TU):
         function = LTU(zero, zero, 0.5)
     elif isinstance(function, type) and issubclass(function, Frontier):
         try:
-            function = function(alpha=zero, gamma=zero, **fields)  # type: ignore[call-arg]
+            function = function(alpha=zero, gamma=zero, **fields)
         except TypeError as error:
             raise InputError(f"{function.__name__} needs its other fields: {error}.") from None
     elif callable(function) and not isinstance(function, type):

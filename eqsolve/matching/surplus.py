@@ -53,11 +53,11 @@ class _Column(NamedTuple):
     name: str
     side: int | None
     factor: Factor
-    index: int
+    position: int
 
 
 class TraitTerms:
-    """A formula on couples. A product of one trait from each side is never spread over the cells."""
+    """A formula on couples. A product of a trait from each side is never spread over the cells."""
 
     def __init__(self, formula: Formula, data: MatchingData, spec: Any = None) -> None:
         assert data._traits is not None
@@ -103,7 +103,7 @@ class TraitTerms:
 
     def arrays(self, grid: Grid) -> tuple[np.ndarray, np.ndarray, list[np.ndarray | None]]:
         def by_type(side: int, part: tuple[_Column, ...]) -> np.ndarray:
-            columns = (self._designs[c.factor].values[:, c.index] for c in part)
+            columns = (self._designs[c.factor].values[:, c.position] for c in part)
             return grid.of_types(
                 side, functools.reduce(np.multiply, columns, np.ones(len(self._data._table)))
             )
@@ -114,7 +114,7 @@ class TraitTerms:
         grid.require(6 * len(self._parts[2]))
         crossed = functools.cache(lambda factor: self._crossed(factor, grid))
         joint = [
-            functools.reduce(np.multiply, (crossed(c.factor)[..., c.index] for c in part))
+            functools.reduce(np.multiply, (crossed(c.factor)[..., c.position] for c in part))
             if part
             else None
             for part in self._parts[2]

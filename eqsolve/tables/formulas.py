@@ -199,7 +199,8 @@ def _with_slope(factor: Factor, columns: pd.DataFrame, variable: str) -> tuple[A
 
     try:
         point = jnp.asarray(columns[variable].to_numpy(float))
-        return tuple(map(np.asarray, jax.jvp(evaluate, (point,), (jnp.ones_like(point),))))
+        value, slope = jax.jvp(evaluate, (point,), (jnp.ones_like(point),))
+        return np.asarray(value), np.asarray(slope)
     except (NameError, TypeError, ValueError, AttributeError) as error:
         raise InputError(
             f"The term {factor.expr} cannot be differentiated in {variable!r}. Write it with "

@@ -1,6 +1,7 @@
 """Every solver, under every normalization, on every family of models."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -100,8 +101,14 @@ def reference(family):
     return found.x
 
 
-@pytest.mark.parametrize("normalization", NORMALIZATIONS)
-@pytest.mark.parametrize("family", FAMILIES)
+# The full grid for each of solve, match and invert; then the invariant models' shortcut.
+@pytest.mark.parametrize(
+    ("family", "normalization"),
+    [
+        *itertools.product(["solve", "ETU", "NARUM"], NORMALIZATIONS),
+        *itertools.product(["TU", "mixed logit"], ["Sum", "own"]),
+    ],
+)
 def test_solvers_agree_with_scipy(family, normalization):
     solve, _, _, first = FAMILIES[family]
     make, psi = NORMALIZATIONS[normalization]

@@ -1,11 +1,10 @@
 """Demand estimators on simulated data."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, special, stats
+from scipy import special, stats
 
 import eqsolve as eq
 from tests.support import close, differences, within_errors
@@ -225,7 +224,12 @@ def test_markets_of_any_size_are_as_if_alone(cereal):
         inclusive = np.log(np.exp(scaled) @ (nests == nests[:, None]))
         shares = WEIGHTS @ special.softmax(scaled - rho * inclusive, axis=1)
         close(shares[1:], market["shares"], rtol=1e-9)
-    assert 0 < fit.integration_error().max() < 0.05
+        nodes, weights = eq.GaussHermite(14).nodes(1)
+        finer = eq.NestedLogit(
+            nests + 1, [0, 0.2, 0.4, 0.6], 0.7 * nodes * np.append(0, market["x"]), weights
+        )
+        change = finer.shares(np.append(0, fit.delta[market.index])) / shares - 1
+        close(fit.integration_error()[market.index], np.abs(change[1:]), 1e-9)
 
 
 def test_markets_with_no_outside_good(cereal):
@@ -251,7 +255,7 @@ def test_new_products_and_probit_surplus(cereal):
     gain = delta * stats.norm.cdf(delta) + stats.norm.pdf(delta)
     close(fit.consumer_surplus(), gain / -fit.params["beta:prices"], 1e-9)
     new = table.assign(product_ids=99)
-    with pytest.raises(eq.InputError, match="not in the fit.*column xi"):
+    with pytest.raises(eq.InputError, match=r"not in the fit.*column xi"):
         fit.predict(new)
     wanted = stats.norm.cdf(fit.params.iloc[0] + fit.params.iloc[1] * table["prices"] + 0.1)
     close(fit.predict(new.assign(xi=0.1))["shares"], wanted, 1e-10)

@@ -12,6 +12,7 @@ from benchmarks import cereal
 from tests.support import close
 
 pyblp.options.verbose = False
+pyblp.options.weights_tol = np.inf  # the automobiles have importance weights
 
 
 @pytest.mark.parametrize("method", [eq.Nested(), eq.MPEC()])

@@ -112,7 +112,7 @@ def test_several_starts_saddles_and_failing_markets():
         found = eq.fit(model, DATA, **options).theta
         close(found**2 * (1 + found / 1.5), best, 1e-8)
     assert eq.fit(model, DATA, init=0.0).objective <= local.objective + 1e-12
-    with pytest.raises(eq.InputError, match="12 of 12 markets .* at the starting values"):
+    with pytest.raises(eq.InputError, match=r"12 of 12 markets .* at the starting values"):
         eq.fit(model, DATA, init=2.0)
 
 
@@ -200,6 +200,8 @@ def test_a_plain_optax_loop_recovers_theta(example):
         updates, state = optimizer.update(slope(theta), state)
         theta = optax.apply_updates(theta, updates)
     wanted = [value for label, value in truth.items() if not label.startswith("beta")]
+    if "spread" in theta:
+        theta["spread"] = abs(theta["spread"])  # the shock is symmetric, so its sign is arbitrary
     close(np.hstack(jax.tree.leaves(theta)), wanted, 0.1)
 
 

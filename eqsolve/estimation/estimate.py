@@ -71,17 +71,21 @@ def estimate(
     outcome = _best(
         engine, [_minimize(engine, limits, point, method, progress) for point in points]
     )
-    optimum, messages = _judged(engine, limits, outcome)
-    if not outcome.interrupted and study.next_step(outcome.point):
-        second = _minimize(engine, limits, outcome.point, method, progress)
-        outcome = second._replace(steps=outcome.steps + second.steps)
-        optimum, verdicts = _judged(engine, limits, outcome)
-        # The second step's weights are right only if the first step found its minimum.
-        messages = [
-            f"{first} (in the first step)" if last == CONVERGED != first else last
-            for first, last in zip(messages, verdicts)
-        ]
-    return _concluded(engine, method, outcome, optimum if errors else None, messages)
+    try:
+        optimum, messages = _judged(engine, limits, outcome)
+        if not outcome.interrupted and study.next_step(outcome.point):
+            second = _minimize(engine, limits, outcome.point, method, progress)
+            outcome = second._replace(steps=outcome.steps + second.steps)
+            optimum, verdicts = _judged(engine, limits, outcome)
+            # The second step's weights are right only if the first step found its minimum.
+            messages = [
+                f"{first} (in the first step)" if last == CONVERGED != first else last
+                for first, last in zip(messages, verdicts)
+            ]
+        return _concluded(engine, method, outcome, optimum if errors else None, messages)
+    except KeyboardInterrupt:
+        progress.interrupted, outcome = True, outcome._replace(interrupted=True)
+        return _concluded(engine, method, outcome, *_judged(engine, limits, outcome))
 
 
 def _minimize(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from eqsolve.core.batching import map_chunks
 from eqsolve.core.implicit import Equilibrium, attach
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.solver import Solver
@@ -24,13 +25,8 @@ def at_solution(program: Program, market: Any, theta: Theta, p: Vector) -> tuple
 
 def pushed(linear: Callable[[Array], Any], point: Array, work: int) -> Any:
     """`linear` of each basis vector, along a last axis, a few at a time if they are large."""
-    size = len(point)
-    basis = jnp.eye(size, dtype=point.dtype)
-    most = max(_TANGENT_NUMBERS // work, 1)
-    if most >= size:
-        return jax.vmap(linear, out_axes=-1)(basis)
-    batch = max(count for count in range(1, most + 1) if size % count == 0)
-    columns = jax.lax.map(linear, basis, batch_size=batch if batch > 1 else None)
+    basis = jnp.eye(len(point), dtype=point.dtype)
+    columns = map_chunks(linear, basis, max(_TANGENT_NUMBERS // work, 1))
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), columns)
 
 

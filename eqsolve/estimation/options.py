@@ -8,7 +8,7 @@ from eqsolve.core.errors import InputError, check_choice, check_count
 from eqsolve.core.solver import Solver, checked_solver
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True)
 class MLE:
     """Maximum likelihood.
 
@@ -26,7 +26,7 @@ class MLE:
         check_choice("se", self.se, ("robust", "model", "cells", "cluster"))
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True)
 class GMM:
     """The generalised method of moments.
 

@@ -29,7 +29,8 @@ def run_page(path):
 
 def run_notebook(path):
     notebook = nbformat.read(path, as_version=4)
-    nbclient.NotebookClient(notebook, timeout=600, record_timing=False).execute()
+    options = {"timeout": 600, "record_timing": False, "coalesce_streams": True}
+    nbclient.NotebookClient(notebook, **options).execute()
     if WRITE:
         nbformat.write(notebook, path)
 

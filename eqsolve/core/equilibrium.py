@@ -103,7 +103,8 @@ def equilibrium(problem: Problem, init: Vector | None, options: Options) -> tupl
     recorded = options.solver.max_steps + 1 if options.history else 0
     state = options.solver.run(fixed, fixed.begin(init, recorded))
     solved = state.status == CONVERGED
-    p = jnp.where(solved, state.p, jnp.nan) if options.throw else state.p
+    p = fixed.tidied(state.p)
+    p = jnp.where(solved, p, jnp.nan) if options.throw else p
     report = Report(state.status, state.error, state.steps, state.history if recorded else None)
     return attach(Equilibrium(problem, solved), p), report
 

@@ -57,10 +57,10 @@ class Equilibrium(eqx.Module):
         # A two-sided Jacobian is singular only where links between blocks have vanished. A ridge
         # then picks one solution, which gives the right derivatives of the masses.
         ridged = isinstance(jacobian, Bipartite)
-        inverse = fixed.inverse(
-            fixed_border._replace(shift=fixed_border.shift + ridge() * ridged),
-            accuracy=limits().eps ** 0.75,
-        )
+        shifted = fixed_border._replace(shift=fixed_border.shift + ridge() * ridged)
+        # One factorization serves every tangent of a Hessian, so it pays for longer than in a step.
+        direct = fixed.order <= dense_limit() * (5 if ridged else 1)
+        inverse = fixed.factor(shifted) if direct else fixed.inverse(shifted, limits().eps ** 0.75)
 
         def solve(rhs: Bordered, transposed: bool) -> Bordered:
             solution = inverse(rhs, transposed)
@@ -68,7 +68,7 @@ class Equilibrium(eqx.Module):
             sound = self.solved
             if not ridged:
                 sound &= largest(miss) <= limits().eps ** 0.35 * largest(rhs)
-            elif fixed.order <= dense_limit():
+            elif direct:
                 solution += inverse(miss, transposed)  # refinement takes the ridge's bias out
             # A market that the caller has masked out must not spoil a sum over markets.
             return jnp.where(sound, solution, jnp.where(jnp.all(rhs == 0), 0, jnp.nan))

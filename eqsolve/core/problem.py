@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from eqsolve.core.arrays import limits
 from eqsolve.core.jacobians import Border, Bordered, Vector
 from eqsolve.core.normalizations import AbstractNormalization, Pin, Scalar
 from eqsolve.core.status import CONVERGED, INVALID_INPUT, STALLED, UNSOLVED
@@ -85,6 +86,14 @@ class Problem(eqx.Module):
             return jnp.where(jnp.abs(self.gap(moved)) < jnp.abs(gap), moved, p)
 
         return jax.lax.fori_loop(0, 10, improve, p)
+
+    def tidied(self, p: Vector) -> Vector:
+        """With a pinned price that is right to rounding made exactly right."""
+        pin = self.normalization
+        if not isinstance(pin, Pin) or self.system.bounded:
+            return p
+        near = jnp.abs(p - pin.value) <= 16 * limits().eps
+        return jnp.where(pin.mask(len(p)) & near, pin.value, p)
 
     def begin(self, init: Vector | None, recorded: int = 0) -> Iterate:
         """The first iterate. Entries of `init` that are not finite take the default start."""

@@ -21,6 +21,7 @@ from eqsolve.core.errors import InputError, check_count
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
+SOLUTION = "eqsolve.solution"  # names the results of a solver, for `jax.checkpoint`
 _WORTH_A_THREAD = 4000  # numbers; less work than this is done before a thread has woken
 
 
@@ -39,6 +40,10 @@ def map_chunks(function: Callable[[Any], Any], markets: Any, chunk: int) -> Any:
     count = len(jax.tree.leaves(markets)[0])
     if count <= chunk and count != 1:
         return jax.vmap(function)(markets)
+    # Reverse mode would keep every chunk's cell-sized arrays. Keeping only the solutions, and
+    # computing the rest again while it is in cache, takes less memory and less time.
+    policy = jax.checkpoint_policies.save_only_these_names(SOLUTION)
+    function = jax.checkpoint(function, prevent_cse=False, policy=policy)
     if chunk == 1 or count == 1:
         return jax.lax.map(function, markets)
     # Padding to equal chunks compiles the function once, where a remainder would do so twice.

@@ -8,9 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float, Int
 
 from eqsolve.core.arrays import cast, concrete, is_abstract, limits
+from eqsolve.core.batching import SOLUTION
 from eqsolve.core.compiling import quickly_compiled
 from eqsolve.core.errors import InputError, NoEquilibriumError, SolveError
 from eqsolve.core.implicit import Equilibrium, attach
@@ -102,6 +104,7 @@ def equilibrium(problem: Problem, init: Vector | None, options: Options) -> tupl
     fixed, init = jax.lax.stop_gradient((problem, init))
     recorded = options.solver.max_steps + 1 if options.history else 0
     state = options.solver.run(fixed, fixed.begin(init, recorded))
+    state = jax.tree.map(lambda leaf: checkpoint_name(leaf, SOLUTION), state)
     solved = state.status == CONVERGED
     p = fixed.tidied(state.p)
     p = jnp.where(solved, p, jnp.nan) if options.throw else p

@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import functools
 import re
 import types
 import warnings
@@ -63,6 +64,11 @@ class Formula:
     def parse(cls, text: str, intercept: bool = True) -> "Formula":
         if not isinstance(text, str):
             raise InputError(f"A formula is a string such as '1 + prices', not {text!r:.60}.")
+        return cls._parsed(text, intercept)
+
+    @classmethod
+    @functools.lru_cache(maxsize=256)
+    def _parsed(cls, text: str, intercept: bool) -> "Formula":
         parser = DefaultFormulaParser(include_intercept=intercept)
         try:
             _refuse_powers(text, [token.token for token in parser.get_tokens(text)])

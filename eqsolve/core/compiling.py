@@ -38,12 +38,16 @@ def _options() -> dict[str, Any]:
     return known
 
 
-def quickly_compiled(jit: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """A decorator like `jit`, which uses the quick options wherever they are allowed."""
+class Compiled:
+    """`jit(function)`, with the quick options wherever they are allowed."""
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        nested = jit(function)
-        outermost = functools.cache(lambda: jit(function, compiler_options=_options()))
-        return lambda *args: (nested if is_tracing() else outermost())(*args)
+    def __init__(self, jit: Callable[..., Any], function: Callable[..., Any]) -> None:
+        self._nested = jit(function)
+        self.outermost = functools.cache(lambda: jit(function, compiler_options=_options()))
 
-    return decorate
+    def __call__(self, *args: Any) -> Any:
+        return (self._nested if is_tracing() else self.outermost())(*args)
+
+
+def quickly_compiled(jit: Callable[..., Any]) -> Callable[[Callable[..., Any]], Compiled]:
+    return functools.partial(Compiled, jit)

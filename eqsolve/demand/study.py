@@ -127,6 +127,7 @@ class DemandStudy(Study):
         }
 
         width = max(part.basis.shape[1] for part in self.linear)
+        self.statistics = 2 + width
         self.basis = np.zeros((len(self.rows), width))
         self.loadings = np.zeros((self.count, width, len(x.names)))
         for group, (members, part) in enumerate(zip(self.members, self.linear)):

@@ -1,6 +1,8 @@
 """The objective of every group, and its derivatives, from the kernels of its markets."""
 
-from collections.abc import Callable
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +23,7 @@ from eqsolve.estimation.runner import Runner
 from eqsolve.estimation.study import Point, Study
 
 ALL_STEPS = 2**30
+_COMPILING = 0.5  # seconds; a first solve that takes longer is probably in the compiler
 # A warm start needs a handful of steps. One that needs this many has a θ worth backing off from.
 QUICK = WarmNewton(max_steps=100)
 
@@ -91,6 +94,30 @@ class Engine:
         with np.errstate(invalid="ignore"):
             sums = self.pooled(packed)
         return Point(theta, p, outputs, status, sums[:, :-2], sums[:, -2] == 0, sums[:, -1])
+
+    @contextlib.contextmanager
+    def compiling_derivatives(self) -> Iterator[None]:
+        """If the work inside is slow, as when it compiles, compile the derivatives beside it."""
+        study = self.study
+        least_squares = study.criterion.is_least_squares
+
+        def compile_all() -> None:
+            # A failure here will recur, and be raised, where the kernel is needed.
+            with jax.enable_x64(True), contextlib.suppress(Exception):
+                for runner in self.runners:
+                    block = runner.block
+                    widths = len(study.labels), block.goods, study.statistics
+                    arrays = [np.zeros((len(block.ids), width)) for width in widths]
+                    kernel = (Slopes if least_squares else Curvature)(block.work, self.relaxed)
+                    runner.compile(kernel, *arrays[: 2 if least_squares else 3])
+
+        timer = threading.Timer(_COMPILING, compile_all)
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+            timer.join()
 
     def value(self, point: Point) -> np.ndarray:
         with np.errstate(all="ignore"):

@@ -1,5 +1,6 @@
 """From a study to estimates: run the optimiser, then judge honestly where it ended."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,9 +63,10 @@ def estimate(
         start,
         *(np.asarray(study.parameters.vector(theta), float) for theta in method.starts),
     ]
-    points = [
-        engine.solve(np.tile(limits.clip(s), (study.count, 1)), None, thorough=True) for s in starts
-    ]
+    by_newton = getattr(method, "optimizer", None) is None and 0 < len(start) <= _MOST_FOR_A_HESSIAN
+    with engine.compiling_derivatives() if by_newton else contextlib.nullcontext():
+        thetas = [np.tile(limits.clip(theta), (study.count, 1)) for theta in starts]
+        points = [engine.solve(theta, None, thorough=True) for theta in thetas]
     if study.count == 1 and not any(point.solved[0] for point in points):
         raise engine.failure(points[0], "at the starting values")
 

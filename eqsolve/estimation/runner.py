@@ -30,12 +30,18 @@ class Runner:
     def _part(self, arrays: Any, start: int) -> Any:
         return jax.tree.map(lambda leaf: leaf[start : start + self._shares.size], arrays)
 
+    def _arguments(self, kernel: Callable[..., Any], start: int, arrays: Any) -> tuple[Any, ...]:
+        chunk = chunk_size(self.block.work)
+        return kernel, chunk, self._program, self._markets[start], *self._part(arrays, start)
+
     def __call__(self, kernel: Callable[..., Any], *arrays: Any) -> Any:
         """`kernel(program, market, *arrays)` for each market, stacked in NumPy."""
-        chunk = chunk_size(self.block.work)
 
         def run(start: int) -> Any:
-            own = self._markets[start], *self._part(arrays, start)
-            return jax.tree.map(np.asarray, _compiled(kernel, chunk, self._program, *own))
+            return jax.tree.map(np.asarray, _compiled(*self._arguments(kernel, start, arrays)))
 
         return self._shares.join(in_threads(run, self._shares.starts), np.concatenate)
+
+    def compile(self, kernel: Callable[..., Any], *arrays: Any) -> None:
+        """Compile for arguments like these, so that a later call need not."""
+        _compiled.outermost().lower(*self._arguments(kernel, 0, arrays)).compile()

@@ -109,6 +109,7 @@ class Study(abc.ABC):
     bounds: Bounds
     blocks: list[Block]
     criterion: Criterion
+    statistics: int  # how many each market has
     observations: np.ndarray  # by group
 
     def __init__(self, markets: pd.Index, setting: Setting) -> None:

@@ -42,6 +42,7 @@ class MatchingStudy(Study):
         self.parameters = self.binding.parameters
         self.has_transfers = data._transfers is not None
         self.reported = self.labels + ["transfer:sd"] * self.has_transfers
+        self.statistics = 1 + self.has_transfers
         self._grids: dict[int, Grid] = {}
         if self.binding.specs is None or isinstance(self.binding.normalization, Normalization):
             self.blocks = padded_safely(self._blocks, self.start)

@@ -8,7 +8,7 @@ demo: $(VENV)/.core
 	$(BIN)/eqsolve demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --durations 10
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

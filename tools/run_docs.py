@@ -13,6 +13,8 @@ import nbformat
 
 ROOT = pathlib.Path(__file__).parents[1]
 WRITE = "--write" in sys.argv
+# Notebooks and snippets are run in pairs, and OpenBLAS's idle threads would take the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def run_page(path):

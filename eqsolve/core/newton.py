@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
@@ -58,6 +58,8 @@ class Newton(Solver):
     `tol` bounds the relative error of every equation; the default is 1e-10, or 2e-5 in float32.
     """
 
+    _one_round: ClassVar[bool] = False
+
     def run(self, problem: Problem, state: Iterate, cautious: Array | bool = False) -> Iterate:
         """Alternate between taking exponentials at the current point and stepping near it.
 
@@ -94,7 +96,7 @@ class Newton(Solver):
             idle=jnp.zeros_like(state.steps),
             done=jnp.array(False),
         )
-        carry = self._rounds(problem, anchor, start)
+        carry = anchor(start) if self._one_round else self._rounds(problem, anchor, start)
         state = carry.state
         state = state.marked(state.open & self._stalled(carry), STALLED)
         return select(carry.done, state.judged(self.tolerance), state)
@@ -196,10 +198,7 @@ class SweepsThenNewton(Newton):
 class SweepsAlone(SweepsThenNewton):
     """The sweeps and a check of their result: a small program, with little memory to touch."""
 
-    def _rounds(
-        self, problem: Problem, anchor: Callable[[_Carry], _Carry], start: _Carry
-    ) -> _Carry:
-        return anchor(start)
+    _one_round: ClassVar[bool] = True
 
     def _descend(self, problem: Problem, local: Equations, carry: _Carry, centre: Vector) -> _Carry:
         return carry
@@ -218,10 +217,7 @@ class PolishedNewton(Newton):
 class WarmNewton(PolishedNewton):
     """For a start that is close: one round, no diagnosis of failure, and so a small program."""
 
-    def _rounds(
-        self, problem: Problem, anchor: Callable[[_Carry], _Carry], start: _Carry
-    ) -> _Carry:
-        return anchor(start)
+    _one_round: ClassVar[bool] = True
 
     def _approach(self, problem: Problem, local: Equations, state: Iterate) -> Iterate:
         # A sweep of the exact equations is a direct inverse, and needed where supply can vanish.

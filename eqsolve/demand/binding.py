@@ -174,7 +174,7 @@ def stock_of(binding: Binding, shelf: Shelf, ids: np.ndarray, loss: str) -> Stoc
     work = shelf.goods * whole.nodes_per_good
     shelf.require(12 * work)
     return Stock(
-        Block(program, markets, ids, (~shelf.available).sum(1), shelf.goods, work),
+        Block(program, markets, ids, shelf.padding, shelf.goods, work),
         shelf,
         keys,
         demand,

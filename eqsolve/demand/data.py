@@ -18,10 +18,9 @@ from eqsolve.tables.markets import groups_of, markets_of, positions_in
 from eqsolve.tables.table import Labels, Table, joint_codes, repeats
 
 
-def numbered(table: Table, stem: str) -> list[str]:
-    """The columns `stem0`, `stem1`, ... in order, with whatever gaps their numbers have."""
-    pattern = re.compile(rf"{stem}_?(\d*)")
-    matches = (pattern.fullmatch(str(name)) for name in table.frame.columns)
+def node_columns(table: Table) -> list[str]:
+    """The columns `nodes0`, `nodes1`, ... in order, with whatever gaps their numbers have."""
+    matches = (re.fullmatch(r"nodes_?(\d*)", str(name)) for name in table.frame.columns)
     return [name for _, name in sorted((int(m[1] or -1), m[0]) for m in matches if m)]
 
 

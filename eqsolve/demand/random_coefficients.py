@@ -12,7 +12,7 @@ from eqsolve.core.arrays import as_array
 from eqsolve.core.errors import InputError, raise_problems
 from eqsolve.demand.base import DemandMap
 from eqsolve.demand.binding import Evaluated
-from eqsolve.demand.data import DemandData, numbered
+from eqsolve.demand.data import DemandData, node_columns
 from eqsolve.demand.logit import Logit, MixedLogit, NestedLogit
 from eqsolve.demand.shelf import MarketView
 from eqsolve.estimation.parameters import Bounds, Parameters
@@ -68,7 +68,7 @@ class LogitFamily:
         if (
             "sigma" in parts
             and data._agents
-            and len(numbered(data._agents, "nodes")) == len(names["random"])
+            and len(node_columns(data._agents)) == len(names["random"])
         ):
             shocked = np.arange(len(names["random"]))
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from eqsolve.core.errors import InputError, suggestion
 from eqsolve.core.memory import require_memory
-from eqsolve.demand.data import DemandData, numbered
+from eqsolve.demand.data import DemandData, node_columns
 from eqsolve.demand.quadrature import default_rule
 from eqsolve.tables.layout import gather
 from eqsolve.tables.markets import positions_in
@@ -40,6 +40,11 @@ class Shelf:
             )
             # The choices' row for each person and inside good. Padding copies a real person.
             self.options = gather(options[:, : self.inside.shape[1]], self.people, None)
+
+    @property
+    def padding(self) -> np.ndarray:
+        axes = [self.inside, self.agents] if self.data._agents else [self.inside]
+        return np.column_stack([(slots < 0).sum(1) for slots in axes])
 
     def require(self, numbers: float) -> None:
         what = f"Fitting {len(self.markets):,} markets of {self.goods:,} goods"
@@ -137,7 +142,7 @@ class Shelf:
             return np.broadcast_to(nodes, (count, *nodes.shape)), np.broadcast_to(
                 weights, (count, len(weights))
             )
-        names = numbered(data._agents, "nodes")
+        names = node_columns(data._agents)
         if len(names) < dimensions:
             raise InputError(
                 f"The model needs {dimensions} columns of nodes (nodes0, nodes1, ...), but the "

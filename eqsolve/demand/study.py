@@ -9,7 +9,7 @@ from eqsolve.core.errors import InputError, check_choice, raise_problems
 from eqsolve.core.problem import Problem
 from eqsolve.demand import covariance
 from eqsolve.demand.binding import stocks_of
-from eqsolve.demand.data import DemandData, naming_goods, numbered
+from eqsolve.demand.data import DemandData, naming_goods
 from eqsolve.demand.invert import explain
 from eqsolve.demand.linear import Columns, Effects, Linear, check_moments, scaled_pinv
 from eqsolve.demand.result import DemandFit
@@ -98,7 +98,8 @@ class DemandStudy(Study):
         exogenous = [
             k for k, used in enumerate(self.mean.variables) if not used & set(model.endogenous)
         ]
-        named = {name: table.numbers(name) for name in numbered(table, "demand_instruments")}
+        excluded = sorted(n for n in table.frame.columns if str(n).startswith("demand_instruments"))
+        named = {name: table.numbers(name) for name in excluded}
         named |= {self.mean.names[k]: self.mean.values[:, k] for k in exogenous}
         if model.offset is not None and model.offset not in model.endogenous:
             named[model.offset] = offset

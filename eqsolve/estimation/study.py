@@ -53,7 +53,7 @@ class Block(NamedTuple):
     program: Program
     markets: Any
     ids: np.ndarray  # positions among the study's markets
-    padding: np.ndarray  # by market, how many of its goods are padding
+    padding: np.ndarray  # markets × axes: how much of each axis is padding
     goods: int  # the length of p
     work: int  # numbers in one market's largest array
 
@@ -206,18 +206,17 @@ def padded_safely(
     """
     blocks = make(None, False)
     probe = cast(theta + 0.05 * (1 + np.abs(theta)) * np.cos(np.arange(len(theta))) ** 2)
+
+    def residuals(block: Block, slot: int) -> np.ndarray:
+        residual, active = _probe(block.program, probe, cast(block.market(slot)))
+        return np.asarray(residual)[np.asarray(active)]
+
     for block in blocks:
-        padding = block.padding
-        if not padding.any():
-            continue
-        slot = int(padding.argmax())
-        (alone,) = make(block.ids[slot : slot + 1], True)
-        found = [
-            _probe(b.program, probe, cast(b.market(k))) for b, k in ((block, slot), (alone, 0))
-        ]
-        padded, plain = (np.asarray(residual)[np.asarray(active)] for residual, active in found)
-        if not np.allclose(padded, plain, rtol=0, atol=1e4 * np.finfo(padded.dtype).eps):
-            return make(None, True)
+        for slot in {int(axis.argmax()) for axis in block.padding.T if axis.any()}:
+            (alone,) = make(block.ids[slot : slot + 1], True)
+            padded, plain = residuals(block, slot), residuals(alone, 0)
+            if not np.allclose(padded, plain, rtol=0, atol=1e4 * np.finfo(padded.dtype).eps):
+                return make(None, True)
     return blocks
 
 

@@ -87,14 +87,14 @@ class AbstractMatchingFunction(eqx.Module):
     def checked(self, shape: Shape) -> Self:
         """This function, ready for a market of X × Y types."""
         for name, value in self.cell_fields().items():
-            _check_shape(f"{type(self).__name__}'s {name}", value.shape, shape)
+            _check_shape(f"{type(self).__name__}'s {name.strip('_')}", value.shape, shape)
         return self
 
     def faults(self, pairs: np.ndarray) -> list[str]:
         """What is wrong with the concrete values in these cells."""
         return [
-            f"{name} is NaN or infinite in cells {listing(map(tuple, bad.tolist()))}. Give finite "
-            "values; mark an impossible pair by a utility of -inf, or with allowed=."
+            f"{name.strip('_')} is NaN or infinite in cells {listing(map(tuple, bad.tolist()))}. "
+            "Give finite values; mark an impossible pair by a utility of -inf, or with allowed=."
             for name, value in self.cell_fields().items()
             if (bad := np.argwhere(pairs & ~np.isfinite(value))).size
         ]
@@ -178,26 +178,34 @@ class ETU(Frontier):
 
     alpha: Cells
     gamma: Cells
-    tau: Cells
-    # With tau fixed at 1, the solver needs no power in its loop.
-    harmonic: bool = eqx.field(static=True, repr=False)
+    _tau: Cells | None
 
     def __init__(self, alpha: ArrayLike, gamma: ArrayLike, tau: ArrayLike = 1.0) -> None:
         self.alpha, self.gamma = as_array(alpha, "alpha"), as_array(gamma, "gamma")
-        self.harmonic = isinstance(tau, int | float) and bool(tau == 1)
         # Left out of the leaves when fixed, so that no gradient step can move it unnoticed.
-        self.tau = None if self.harmonic else as_array(tau, "tau")  # type: ignore[assignment]
+        self._tau = None if isinstance(tau, int | float) and tau == 1 else as_array(tau, "tau")
+
+    @property
+    def harmonic(self) -> bool:
+        """With tau fixed at 1, the solver needs no power in its loop."""
+        return self._tau is None
+
+    @property
+    def tau(self) -> Cells | float:
+        return 1.0 if self._tau is None else self._tau
 
     def distance_to_frontier(self, u: Cells, v: Cells) -> Cells:
         if self.harmonic:
-            return jnp.logaddexp(u, v) - float(np.log(2))
+            # Unlike logaddexp's, the derivatives of this form need no logarithm.
+            top = jax.lax.stop_gradient(jnp.maximum(u, v))
+            return top + jnp.log((jnp.exp(u - top) + jnp.exp(v - top)) / 2)
         return (u + v) / 2 + self.tau * _log_cosh((u - v) / (2 * self.tau))
 
     def horizon(self) -> Float[Array, ""]:
-        return jnp.max(jnp.abs(self.alpha - self.gamma) + 40 * (1 if self.harmonic else self.tau))
+        return jnp.max(jnp.abs(self.alpha - self.gamma) + 40 * self.tau)
 
     def in_range(self) -> Pairs | bool:
-        return True if self.harmonic else self.tau > 0
+        return self.tau > 0
 
     def faults(self, pairs: np.ndarray) -> list[str]:
         wrong = np.any(pairs & ~np.asarray(self.in_range()))
@@ -220,25 +228,26 @@ class LTU(Frontier):
 
     alpha: Cells
     gamma: Cells
-    weight: Cells | None
-    # With the weight fixed at one half, the solver can use everything that it knows of TU.
-    even: bool = eqx.field(static=True, repr=False)
+    _weight: Cells | None  # None if fixed at one half, where all that is known of TU applies
 
     def __init__(self, alpha: ArrayLike, gamma: ArrayLike, weight: ArrayLike) -> None:
         self.alpha, self.gamma = as_array(alpha, "alpha"), as_array(gamma, "gamma")
-        self.even = isinstance(weight, float) and bool(weight == 0.5)
-        self.weight = None if self.even else as_array(weight, "weight")
+        even = isinstance(weight, float) and weight == 0.5
+        self._weight = None if even else as_array(weight, "weight")
+
+    @property
+    def weight(self) -> Cells | float:
+        return 0.5 if self._weight is None else self._weight
 
     @property
     def exponent(self) -> float | None:
-        return 0.5 if self.even else None
+        return 0.5 if self._weight is None else None
 
     def distance_to_frontier(self, u: Cells, v: Cells) -> Cells:
-        weight = 0.5 if self.weight is None else self.weight
-        return weight * u + (1 - weight) * v
+        return self.weight * u + (1 - self.weight) * v
 
     def in_range(self) -> Pairs | bool:
-        return True if self.weight is None else (self.weight > 0) & (self.weight < 1)
+        return (self.weight > 0) & (self.weight < 1)
 
     def faults(self, pairs: np.ndarray) -> list[str]:
         wrong = np.any(pairs & ~np.asarray(self.in_range()))

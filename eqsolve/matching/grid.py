@@ -4,11 +4,13 @@ import functools
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from eqsolve.core.errors import InputError
 from eqsolve.core.memory import require_memory
 from eqsolve.matching.data import MatchingData, Side
 from eqsolve.tables.layout import Members, gather
+from eqsolve.tables.markets import positions_in
 
 
 class Grid:
@@ -59,14 +61,18 @@ class Grid:
         types: Side = (self.data._x, self.data._y)[side]
         return gather(values[types.row], (self.x, self.y)[side], fill=None)
 
-    def column(self, name: Any) -> np.ndarray:
-        """A column for `build`: by cell, or by type if one side determines it."""
+    def column(self, name: Any, ids: dict[Any, pd.Index]) -> np.ndarray:
+        """A column for `build`: by cell, or by type if one side determines it.
+
+        `ids` remembers how each column of text was first numbered.
+        """
         data, table = self.data, self.data._table
         traits = data._traits or ([data._options["x"]], [data._options["y"]])
         if not table.has(name):
             table.finish()
         if name in (*traits[0], *traits[1], data._options["market"]) and not table.is_numeric(name):
-            values = table.labels(name, blanks=True).codes
+            names = ids.setdefault(name, table.labels(name, blanks=True).names)
+            values = positions_in(names, table, name, "the fitted data", blanks=True)
         else:
             needed = data._couples
             values = table.numbers(name, needed)

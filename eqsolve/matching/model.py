@@ -74,7 +74,7 @@ class MatchingModel:
         return _LinearModel(function, fields, normalization)
 
     def _bind(self, data: MatchingData, earlier: Binding | None = None) -> Binding:
-        parameters = Parameters(self.init)
+        parameters, ids = Parameters(self.init), {} if earlier is None else earlier.specs
 
         def build(theta: Any, columns: Any, shape: tuple[int, int]) -> Any:
             return self.build(theta, _Cells(columns.__getitem__, shape))
@@ -86,9 +86,9 @@ class MatchingModel:
                     self.build(parameters.tree(theta), _Cells(read, grid.shape)), grid.shape
                 )
 
-            return columns_read(reads, parameters.start, grid.column)
+            return columns_read(reads, parameters.start, lambda name: grid.column(name, ids))
 
-        return Binding(parameters, columns, build, self.normalization, specs=None)
+        return Binding(parameters, columns, build, self.normalization, True, ids)
 
     def _study(self, data: Any, setting: Setting) -> MatchingStudy:
         if not isinstance(data, MatchingData):
@@ -115,7 +115,7 @@ class _LinearModel(MatchingModel):
 
     def _bind(self, data: MatchingData, earlier: Binding | None = None) -> Binding:
         texts = {field: value for field, value in self._fields.items() if isinstance(value, str)}
-        terms = terms_of(texts, data, (earlier and earlier.specs) or {})
+        terms = terms_of(texts, data, {} if earlier is None else earlier.specs)
         init = {
             field: np.array(
                 [_STARTS.get(field, 0.0) * (name == "Intercept") for name in part.names]
@@ -143,6 +143,7 @@ class _LinearModel(MatchingModel):
             lambda grid: {field: part.arrays(grid) for field, part in terms.items()},
             build,
             self.normalization,
+            custom=False,
             specs={field: part.spec for field, part in terms.items()},
             signature=(self._function, others) if plain else None,
         )

@@ -32,7 +32,9 @@ class Binding(NamedTuple):
     columns: Callable[[Grid], Any]
     build: Callable[[Any, Any, Shape], Any]  # of θ and one market's columns
     normalization: AbstractNormalization
-    specs: Any  # of the formulas; None for a user's own `build`
+    custom: bool  # whether the user wrote `build`
+    # What new data must be read by: the formulas' state, or the numbering of the text columns.
+    specs: dict[Any, Any]
     signature: Hashable | None = None  # of `build`, if it is known to depend on nothing else
 
 
@@ -147,6 +149,5 @@ def block_of(
     sample = sample_of(grid, gather(data._counts, grid.rows))
     markets = Observed(columns, None if allowed.all() else allowed, grid.units, pin, sample)  # type: ignore[arg-type]
     program = MatchingProgram(traced, rule, shape, matches_moments)
-    return Block(
-        program, markets, ids, sum(shape) - total, sum(shape), shape[0] * shape[1]
-    ), function
+    padding = np.column_stack([(slots < 0).sum(1) for slots in (grid.x, grid.y)])
+    return Block(program, markets, ids, padding, sum(shape), shape[0] * shape[1]), function

@@ -44,7 +44,7 @@ class MatchingStudy(Study):
         self.reported = self.labels + ["transfer:sd"] * self.has_transfers
         self.statistics = 1 + self.has_transfers
         self._grids: dict[int, Grid] = {}
-        if self.binding.specs is None or isinstance(self.binding.normalization, Normalization):
+        if self.binding.custom or isinstance(self.binding.normalization, Normalization):
             self.blocks = padded_safely(self._blocks, self.start)
         else:
             self.blocks = self._blocks(None, False)

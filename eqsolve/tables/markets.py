@@ -43,9 +43,11 @@ def groups_of(table: Table, markets: Labels, by: Any) -> Labels:
     return groups
 
 
-def positions_in(names: pd.Index, table: Table, column: Any, owner: str) -> np.ndarray:
+def positions_in(
+    names: pd.Index, table: Table, column: Any, owner: str, blanks: bool = False
+) -> np.ndarray:
     """Each row's position among another table's ids, or -1, which is recorded as a problem."""
-    codes, own = table.labels(column)
+    codes, own = table.labels(column, blanks)
     positions = np.append(names.get_indexer(own), -1)[codes]
     remedy = "Spell ids the same way, and with the same type, in both tables; or drop the rows."
     table.flag(

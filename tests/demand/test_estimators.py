@@ -264,3 +264,19 @@ def test_new_products_and_probit_surplus(cereal):
 def test_elasticity_plot(cereal):
     fit = eq.fit(eq.DemandModel.logit("1 + prices + x"), eq.DemandData(cereal))
     assert fit.plot_elasticities(1).images[0].get_array().shape == (3, 3)
+
+
+def test_a_build_that_ignores_the_weights_never_sees_padded_agents(cereal):
+    table = cereal[cereal["market_ids"].isin([1, 4])]
+    agents = pd.DataFrame(
+        {"market_ids": [1, 1, 4, 4, 4], "weights": 0.2, "taste": [-1, 2, 0, 1, 3]}
+    )
+
+    def build(theta, market):
+        return eq.MixedLogit(market["taste"][:, None] * market["x"])
+
+    data = eq.DemandData(table, agents)
+    delta = eq.fit(eq.DemandModel("1", build, {}), data, estimator=eq.GMM(steps=1)).delta
+    first = table.iloc[:3]
+    utilities = np.append(0, delta[first.index]) + np.outer([-1, 2], np.append(0, first["x"]))
+    close(special.softmax(utilities, axis=1).mean(0)[1:], first["shares"], rtol=1e-9)

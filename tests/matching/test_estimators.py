@@ -163,3 +163,17 @@ def test_markets_of_different_sizes_are_as_if_alone(averages):
         for trait, count in zip(traits, counts)
     ]
     close(fit.log_likelihood, sum(alone), rtol=1e-10)
+
+
+def test_types_keep_their_numbers_in_new_data():
+    cells = pd.MultiIndex.from_product([list("abc"), [0, 1]], names=["x", "y"]).to_frame(
+        index=False
+    )
+    cells["count"] = [10, 10, 10, 20, 10, 40]
+
+    def build(theta, cells):
+        return eq.NTU(jnp.append(0, theta)[cells["x"]] * cells["y"])
+
+    fit = eq.fit(eq.MatchingModel(build, np.zeros(2)), eq.MatchingData(cells, "x", "y", "count"))
+    without_b = cells.query("x != 'b'")
+    close(fit.predict(without_b)["predicted"], without_b["count"], 1e-7)

@@ -89,7 +89,7 @@ def plot(by_backend):
     from matplotlib import pyplot
 
     rows = [row for row in by_backend["cpu"] if row["peer"]]
-    series = {"fastest peer (CPU)": {row["work"]: row["peer"]["best"] for row in rows}}
+    series = {"what it is compared with (CPU)": {row["work"]: row["peer"]["best"] for row in rows}}
     for backend, found in by_backend.items():
         series[f"eqsolve ({backend.upper()})"] = {row["work"]: row["ours"]["best"] for row in found}
     figure, ax = pyplot.subplots(figsize=(9, 1.4 + 0.45 * len(rows)), layout="constrained")

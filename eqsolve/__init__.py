@@ -3,8 +3,6 @@
 The names below are the whole public API; the modules behind them are private.
 """
 
-import importlib.metadata
-
 from eqsolve.assumptions import diagnose
 from eqsolve.core.auto import Auto
 from eqsolve.core.batching import map_markets
@@ -35,7 +33,7 @@ from eqsolve.matching.identification import identify
 from eqsolve.matching.match import match
 from eqsolve.matching.model import MatchingModel
 
-__version__ = importlib.metadata.version("eqsolve")
+__version__ = "0.1.0"
 
 __all__ = [
     "ETU",

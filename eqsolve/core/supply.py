@@ -117,7 +117,7 @@ def solve(
     normalization: AbstractNormalization = Pin(0, 0.0),
     bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     solver: Solver = Auto(),
-    init: ArrayLike | None = None,
+    init: Solution | ArrayLike | None = None,
     throw: bool = True,
     history: bool = False,
 ) -> Solution:
@@ -133,7 +133,7 @@ def solve(
         bounds: `(lower, upper)`, each a number, one number per price, or None. `Q` is evaluated
             only strictly inside them.
         solver: The method, with its `tol` and `max_steps`.
-        init: Prices to start from.
+        init: Where to start: an earlier result, or prices.
         throw: If true, a failure raises, or gives NaN under `jit` and `vmap`. If false, the last
             iterate comes back with its status.
         history: Record the residual after each step, in `.history`.
@@ -141,7 +141,7 @@ def solve(
     system = supply_system(Q, q, bounds)
     size = len(system.target)
     problem = Problem(system, checked_normalization(normalization, size))
-    init = checked_init(init, size)
+    init = checked_init(init.p if isinstance(init, Solution) else init, size)
     if system.box is not None:
         system.box.check_inside(problem.normalization, init)
     if throw:

@@ -15,6 +15,7 @@ def test_logit_closed_form_and_report():
     close(found.p, LOGS, 1e-9)
     assert found.converged and found.status == eq.Status.CONVERGED and found.residual <= 1e-10
     assert "converged after" in repr(found)
+    assert eq.solve(jax.nn.softmax, SHARES, init=found).steps == 0
 
 
 @pytest.mark.parametrize(

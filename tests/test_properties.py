@@ -10,7 +10,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import special
 
@@ -19,7 +19,9 @@ from benchmarks.stress import etu_mass, tu_mass
 from tests.support import close
 
 EXAMPLES = int(os.environ.get("EQSOLVE_EXAMPLES", 60))
-seeded = settings(max_examples=EXAMPLES, deadline=None, derandomize=True, database=None)
+seeded = settings(
+    max_examples=EXAMPLES, deadline=None, derandomize=True, database=None, phases=[Phase.generate]
+)
 generators = st.integers(0, 2**32).map(np.random.default_rng)
 scales = st.sampled_from([0, 1e-8, 1, 5, 30, 300, 1e4])
 spreads = st.sampled_from([0, 1, 5, 20])

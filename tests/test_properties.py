@@ -49,11 +49,8 @@ def test_match(rng, model, scale, spread, sparse, singles):
         assert scale > 30 or spread > 5 or sparse
         return
     a, b = np.asarray(found.a), np.asarray(found.b)
-    mu = allowed * (
-        etu_mass(a, b, alpha, gamma)
-        if model == "ETU"
-        else tu_mass(a, b, np.where(allowed, alpha + gamma, -np.inf))
-    )
+    alpha = np.where(allowed, alpha, -np.inf)
+    mu = etu_mass(a, b, alpha, gamma) if model == "ETU" else tu_mass(a, b, alpha + gamma)
     close(found.mu, mu, atol=1e-200, rtol=1e-9)
     close(
         np.append(mu.sum(1), mu.sum(0)) + (np.exp(np.append(a, b)) if singles else 0),

@@ -131,6 +131,15 @@ class Shares:
     def size(self) -> int:
         return self.count - self.starts[-1]
 
+    def part(self, arrays: Any, start: int) -> Any:
+        """One share of each array. On a CPU, slicing through NumPy copies nothing."""
+
+        def cut(leaf: Any) -> Any:
+            is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+            return (leaf if is_key else np.asarray(leaf))[start : start + self.size]
+
+        return jax.tree.map(cut, arrays)
+
     def join(self, results: list[Any], concatenate: Callable[..., Any]) -> Any:
         if len(results) == 1:
             return results[0]
@@ -163,12 +172,8 @@ def map_markets(
         check_count("chunk", chunk)
 
     @quickly_compiled(eqx.filter_jit)
-    def compiled(mapped: Any, shared: Any, first: Any = None, size: int = 0) -> Any:
+    def compiled(mapped: Any, shared: Any) -> Any:
         numbers = max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(mapped))
-        if first is not None:
-            mapped = jax.tree.map(
-                lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, size), mapped
-            )
 
         def one(market: Any) -> Any:
             args, kwargs = eqx.combine(market, shared)
@@ -183,9 +188,8 @@ def map_markets(
         shares = Shares(len(leaves[0]), sum(leaf.size for leaf in leaves) // 10)
         if len(shares.starts) == 1 or is_tracing():
             return compiled(mapped, shared)
-        mapped = jax.device_put(mapped)
         results = in_threads(
-            lambda first: compiled(mapped, shared, np.array(first), shares.size), shares.starts
+            lambda start: compiled(shares.part(mapped, start), shared), shares.starts
         )
         return _joined(results, shares)
 

@@ -1,5 +1,6 @@
 """The fast path: a model's closed-form sweeps, for as long as they beat Newton's method."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from eqsolve.core.system import Sweep
 LARGE = 150  # goods; below this, Anderson's bookkeeping costs more than a sweep
 _MEMORY = 12
 _MOST_SWEEPS = 400
+_FURTHEST = 30  # the passes that one extrapolation may stand for
 
 
 class _Memory(NamedTuple):
@@ -38,9 +40,24 @@ class _Carry(NamedTuple):
     memory: _Memory | None
 
 
-def passes_per_sweep(size: int) -> int:
-    """In a small market the bookkeeping outweighs a pass, so a model does well to make several."""
-    return 1 if size >= LARGE else 5
+def head_start(rescale: Callable[[Array], Array], factors: Array, size: int) -> Array:
+    """Positive factors, moved towards a fixed point of `rescale` ahead of a sweep's own pass.
+
+    In a small market the loop's bookkeeping outweighs a pass, so it pays to make several, with
+    Irons and Tuck's extrapolation between them. A large market gets Anderson's instead.
+    """
+    if size >= LARGE:
+        return factors
+    factors = rescale(factors)
+    for _ in range(2):
+        once = rescale(factors)
+        twice = rescale(once)
+        change = twice / once - 1
+        bend = once / factors - 1 - change
+        ahead = jnp.clip(change @ bend / (bend @ bend + limits().tiny), 0, _FURTHEST)
+        leap = jnp.clip(ahead * change, -1, 1)
+        factors = twice * (2 + leap) / (2 - leap)  # nearly exp(leap), and cheaper
+    return factors
 
 
 def run_sweeps(
@@ -56,9 +73,11 @@ def run_sweeps(
     window = 30 if accelerated else 2
     # About the number of sweeps that would cost as much as finishing by Newton's method.
     patience = _MOST_SWEEPS if accelerated else 24
+    level = jax.grad(problem.gap)(state.p)
+    level = level / jnp.maximum(level.sum(), limits().tiny)
 
     def step(carry: _Carry) -> _Carry:
-        swept, estimate = sweep(carry.p)
+        swept, estimate = sweep(carry.p, level)
         swept = problem.shifted(swept)
         safe = carry.going & jnp.all(jnp.abs(swept - state.p) < reach)
         better = carry.best._replace(p=swept, error=estimate)

@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 from eqsolve.core.jacobians import Dense, Jacobian, MatrixFree, Vector, dense_limit
 from eqsolve.core.status import UNSOLVED
 
-# One cheap pass over the goods: the next point, and an estimate of the error at the last one.
-Sweep = Callable[[Vector], tuple[Vector, Float[Array, ""]]]
+# One cheap pass over the goods: the next point, and an estimate of its error.
+# It is also told the normalization's gradient, scaled to sum to one, or zeros if there is none.
+Sweep = Callable[[Vector, Vector], tuple[Vector, Float[Array, ""]]]
 
 
 class Equations(eqx.Module):

@@ -7,7 +7,7 @@ from eqsolve.core.arrays import rounding_gap, safe_log
 from eqsolve.core.jacobians import Border, Dense, Inverse, Jacobian, Vector
 from eqsolve.core.problem import largest
 from eqsolve.core.status import INVALID_INPUT, NO_EQUILIBRIUM, UNSOLVED
-from eqsolve.core.sweeps import passes_per_sweep
+from eqsolve.core.sweeps import head_start
 from eqsolve.core.system import Equations, Sweep, System
 from eqsolve.demand.base import Available, Choices, Consumers, DemandMap, Goods
 
@@ -68,12 +68,13 @@ class _LogitKernel(Equations):
     def sweep(self) -> Sweep:
         # Berry's contraction with the outside good free to move too. That is Sinkhorn's
         # iteration, which a small outside share does not slow down.
-        def sweep(p: Vector) -> tuple[Vector, Array]:
-            odds = jnp.exp(p - self.anchor)
-            for _ in range(passes_per_sweep(len(p))):
-                ratio = jnp.where(self.available, self.target / self._shares(odds), 1)
-                odds *= ratio
-            return self.anchor + jnp.log(odds), largest(ratio - 1)
+        def ratio(odds: Goods) -> Goods:
+            return jnp.where(self.available, self.target / self._shares(odds), 1)
+
+        def sweep(p: Vector, level: Vector) -> tuple[Vector, Array]:
+            odds = head_start(lambda odds: odds * ratio(odds), jnp.exp(p - self.anchor), len(p))
+            last = ratio(odds)
+            return self.anchor + jnp.log(odds * last), largest(last - 1)
 
         return sweep
 
@@ -129,7 +130,7 @@ class Inversion(System):
         if (inverse := self.demand.inverse(self.target, self.available)) is None:
             return None
 
-        def sweep(p: Vector) -> tuple[Vector, Array]:
+        def sweep(p: Vector, level: Vector) -> tuple[Vector, Array]:
             solution = inverse(p)
             return solution, largest(solution - p)
 

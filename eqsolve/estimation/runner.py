@@ -24,15 +24,12 @@ class Runner:
     def __init__(self, block: Block) -> None:
         self.block = block
         self._shares = Shares(len(block.ids), len(block.ids) * block.work)
-        parts = {start: self._part(block.markets, start) for start in self._shares.starts}
+        parts = {start: self._shares.part(block.markets, start) for start in self._shares.starts}
         self._program, self._markets = jax.device_put(cast((block.program, parts)))
-
-    def _part(self, arrays: Any, start: int) -> Any:
-        return jax.tree.map(lambda leaf: leaf[start : start + self._shares.size], arrays)
 
     def _arguments(self, kernel: Callable[..., Any], start: int, arrays: Any) -> tuple[Any, ...]:
         chunk = chunk_size(self.block.work)
-        return kernel, chunk, self._program, self._markets[start], *self._part(arrays, start)
+        return kernel, chunk, self._program, self._markets[start], *self._shares.part(arrays, start)
 
     def __call__(self, kernel: Callable[..., Any], *arrays: Any) -> Any:
         """`kernel(program, market, *arrays)` for each market, stacked in NumPy."""

@@ -10,12 +10,14 @@ from jaxtyping import Array, Bool, Float
 from eqsolve.core.arrays import log_range, safe_log
 from eqsolve.core.jacobians import Bipartite, Vector
 from eqsolve.core.problem import largest
-from eqsolve.core.sweeps import passes_per_sweep
+from eqsolve.core.sweeps import head_start
 from eqsolve.core.system import Equations, Sweep
 from eqsolve.matching.functions import Cells
 
 Rows = Float[Array, "X"]
 Columns = Float[Array, "Y"]
+
+_LONGEST_STEP = 3.0
 
 
 def capped_exp(x: Array) -> Array:
@@ -116,11 +118,13 @@ class ScalingKernel(_Kernel):
                 partners = partners + single
             return jnp.where(active, mass / partners, 1)
 
-        def sweep(p: Vector) -> tuple[Vector, Array]:
-            v = self._factors(p, self.exponent)[1]
-            for _ in range(passes_per_sweep(len(p))):
-                u = clear(self.mass @ v, x_side)
-                before, v = v, clear(u @ self.mass, y_side)
+        def both(v: Columns) -> tuple[Rows, Columns]:
+            u = clear(self.mass @ v, x_side)
+            return u, clear(u @ self.mass, y_side)
+
+        def sweep(p: Vector, level: Vector) -> tuple[Vector, Array]:
+            before = head_start(lambda v: both(v)[1], self._factors(p, self.exponent)[1], len(p))
+            u, v = both(before)
             moved = margins.signs * jnp.log(jnp.concatenate([u, v])) / self.exponent
             change = jnp.where(y_side[2], v / before - 1, 0)
             return self.anchor + moved, largest(change) * (1 + margins.singles)
@@ -140,42 +144,57 @@ class HarmonicKernel(_Kernel):
     def _slopes(self, u: Rows, v: Columns) -> Slopes:
         left, right = self.left * u[:, None], self.right * v
         mass = 1 / (left + right)
-        mass = jnp.where(self.left < 0, 0, mass)
+        mass = jnp.where(mass < 0, 0, mass)
         return Slopes(mass, mass * (mass * left), mass * (mass * right))
 
     def slopes(self, p: Vector) -> Slopes:
         return self._slopes(*self._factors(p, -1.0))
 
     def residual(self, p: Vector) -> Vector:
-        mass = self.slopes(p).mass
-        return self.margins.residual(p, mass.sum(1), mass.sum(0))
+        u, v = self._factors(p, -1.0)
+        mass = self._slopes(u, v).mass
+        return self.margins.residual(p, mass @ _ones(v), _ones(u) @ mass)
 
     def sweep(self) -> Sweep:
+        """A Newton step, its linear system solved roughly by passes that divide nothing."""
         margins = self.margins
-        sides = zip(
-            *map(margins.split, (margins.safe, margins.unmatched(self.anchor), margins.active))
-        )
-        x_side, y_side = sides
+        unmatched = margins.unmatched(self.anchor)
 
-        def clear(
-            factor: Array, total: Array, slope: Array, side: tuple[Array, ...]
-        ) -> tuple[Array, Array]:
-            """One Newton step on 1 / total, which is nearly linear in the factor; and the error."""
-            mass, single, active = side
-            if margins.singles:
-                total, slope = total + single / factor, slope + single / factor
-            excess = jnp.where(active, total / mass - 1, 0)
-            return jnp.clip(jnp.where(active, excess * total / slope, 0), -0.9, 9), excess
-
-        def sweep(p: Vector) -> tuple[Vector, Array]:
+        def sweep(p: Vector, level: Vector) -> tuple[Vector, Array]:
             u, v = self._factors(p, -1.0)
-            cells = self._slopes(u, v)
-            by_row, row_excess = clear(u, cells.mass.sum(1), cells.by_a.sum(1), x_side)
-            cells = self._slopes(u * (1 + by_row), v)
-            by_column, column_excess = clear(v, cells.mass.sum(0), cells.by_b.sum(0), y_side)
-            change = jnp.concatenate([by_row, by_column])
-            # Padé's form of log(1 + change): as good for a step, and much cheaper.
-            moved = p - margins.signs * change / (1 + change / 2)
-            return moved, jnp.maximum(largest(row_excess), largest(column_excess))
+            _, by_a, by_b = self._slopes(u, v)
+            singles = unmatched / jnp.concatenate([u, v]) if margins.singles else 0 * p
+            own = jnp.concatenate([by_a @ _ones(v), _ones(u) @ by_b]) + singles
+            totals = own + jnp.concatenate([by_b @ _ones(v), _ones(u) @ by_a])
+            excess = safe_log(jnp.where(margins.active, totals / margins.safe, 1))
+            x_need, y_need = margins.split(excess * totals)
+            x_ease, y_ease = margins.split(jnp.where(margins.active, 1 / own, 0))
+
+            # Passes barely move the level of p, so each one sets it: by the normalization, or
+            # by the difference between the two sides' singles.
+            gap: Array | float = 0.0
+            if margins.singles:
+                level = singles / singles.sum()
+                gap = jnp.clip(margins.signs @ (singles - margins.masses) / singles.sum(), -1, 1)
+            x_level, y_level = margins.split(level)
+
+            # Lowering every effect by one amount is an exact step, and so needs no bound.
+            common = excess @ margins.masses / margins.masses.sum()
+            bounds = common - _LONGEST_STEP, common + _LONGEST_STEP
+            b_fall = before = jnp.full_like(v, common)
+            for last in (False, False, True):
+                a_fall = jnp.clip((x_need - by_b @ b_fall) * x_ease, *bounds)
+                before, b_fall = b_fall, jnp.clip((y_need - a_fall @ by_a) * y_ease, *bounds)
+                if not last:
+                    b_fall += a_fall @ x_level - b_fall @ y_level + gap
+            fall = jnp.where(margins.active, jnp.concatenate([a_fall, b_fall]), 0)
+            unsettled = jnp.where(margins.split(margins.active)[1], b_fall - before, 0)
+            # What the linearisation leaves out, and about what further passes would change.
+            return p - margins.signs * fall, largest(fall) ** 2 + largest(unsettled) / 3
 
         return sweep
+
+
+def _ones(factors: Array) -> Array:
+    """Ones to sum with. On a CPU a product is faster than `sum`, unless XLA sees a constant."""
+    return jnp.sign(factors)

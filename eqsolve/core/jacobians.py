@@ -120,12 +120,11 @@ def _lu_solver(matrix: Float[Array, "n n"]) -> Inverse:
     # factorization. A column of row numbers carried through the elimination reveals it instead.
     rows = jnp.arange(size, dtype=matrix.dtype)
     lu, carried = jnp.split(jax.lax.linalg.lu(jnp.column_stack([matrix, rows]))[0], [size], 1)
-    order = jnp.round(carried[:, 0] + (jnp.tril(lu, -1) * carried[:, 0]).sum(1))
-    permutation = order[:, None] == rows
+    order = jnp.round(carried[:, 0] + carried[:, 0] @ jnp.triu(lu.T, 1)).astype(jnp.int32)
 
     def solve(rhs: Vector, transposed: bool) -> Vector:
         if not transposed:
-            rhs = jnp.where(permutation, rhs, 0).sum(1)
+            rhs = rhs.at[order].get(mode="clip", wrap_negative_indices=False)
         for lower in (not transposed, transposed):
             rhs = jax.lax.linalg.triangular_solve(
                 lu,
@@ -135,7 +134,7 @@ def _lu_solver(matrix: Float[Array, "n n"]) -> Inverse:
                 unit_diagonal=lower,
                 transpose_a=transposed,
             )[:, 0]
-        return jnp.where(permutation, rhs[:, None], 0).sum(0) if transposed else rhs
+        return jnp.where(order[:, None] == rows, rhs[:, None], 0).sum(0) if transposed else rhs
 
     return solve
 

@@ -69,6 +69,11 @@ class DemandMap(eqx.Module):
             shares if mass is None else mass * shares + (jnp.arange(len(delta)) == 0) * (1 - mass)
         )
 
+    @property
+    def _name(self) -> str:
+        """What summaries and errors call this map."""
+        return type(self).__name__
+
     def mass(self) -> Float[Array, ""] | None:
         """The total weight of the consumers, if it can differ from one."""
         return None

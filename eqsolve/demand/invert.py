@@ -34,7 +34,7 @@ def checked_map(demand: object, size: int) -> DemandMap:
             f"{demand!r:.60}."
         )
     demand = demand.checked(size)
-    what = f"{type(demand).__name__} with {size:,} goods"
+    what = f"{demand._name} with {size:,} goods"
     require_memory(2.0 * size * demand.nodes_per_good, what, "Use fewer nodes or goods.")
     return demand
 

@@ -77,7 +77,10 @@ def orthonormal(columns: np.ndarray, hosts: Hosts) -> tuple[np.ndarray, np.ndarr
         kept = eigenvalues > _DEPENDENT
         if first:
             dependent = (vectors[:, ~kept] ** 2).sum(1) > 1e-8
-        columns = columns @ (vectors[:, kept] / np.sqrt(eigenvalues[kept]) / scale[:, None])
+        change = vectors[:, kept] / np.sqrt(eigenvalues[kept]) / scale[:, None]
+        # BLAS would wake its threads even for a small product, and they spin through a short fit.
+        small = len(columns) * change.size < 5e6
+        columns = np.einsum("nj,jk->nk", columns, change) if small else columns @ change
     return columns, dependent
 
 

@@ -13,6 +13,7 @@ from eqsolve.core.errors import InputError, raise_problems
 from eqsolve.demand.base import DemandMap
 from eqsolve.demand.binding import Evaluated
 from eqsolve.demand.data import DemandData, node_columns
+from eqsolve.demand.factored import FactoredLogit, Factors
 from eqsolve.demand.logit import Logit, MixedLogit, NestedLogit
 from eqsolve.demand.shelf import MarketView
 from eqsolve.estimation.parameters import Bounds, Parameters
@@ -79,7 +80,10 @@ class LogitFamily:
                 tastes = nodes @ theta["sigma"][:, shocked].T
                 if "pi" in theta:
                     tastes += market._read(("design", "demographics")) @ theta["pi"].T
-                mu = _products(tastes, market._read(("design", "random")))
+                factors = Factors(tastes, market._read(("design", "random")))
+                if theta.keys() <= {"sigma", "pi"}:
+                    return FactoredLogit(factors, weights)
+                mu = factors.product()
             if "individual" in theta:
                 own = market._read(("design", "individual")) @ theta["individual"]
                 mu = own[None] if mu is None else mu + own
@@ -91,13 +95,6 @@ class LogitFamily:
 
         bounds = dict.fromkeys(parts["rho"][1] if "rho" in parts else (), (0.0, 0.99))
         return parameters, build, bounds, (shocked.tobytes(), data._outside)
-
-
-def _products(tastes: Any, traits: Any) -> Any:
-    """`tastes @ traits.T`. Written out, a short sum fuses into the logit that follows."""
-    if traits.shape[1] > 8:
-        return tastes @ traits.T
-    return sum(taste[:, None] * trait for taste, trait in zip(tastes.T, traits.T))
 
 
 def _matrix(name: str, given: Any, rows: list[str], columns: list[str]) -> Named:

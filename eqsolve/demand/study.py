@@ -257,7 +257,7 @@ class DemandStudy(Study):
             "choices": "likelihood of individual choices",
         }
         return {
-            "Model": type(demand).__name__ + shocks,
+            "Model": demand._name + shocks,
             "Estimator": estimator[self.loss],
             "Normalization": self.binding.normalization,
             **({"Absorbed": ", ".join(map(str, self.absorbed))} if self.absorbed else {}),

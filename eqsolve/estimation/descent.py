@@ -4,6 +4,7 @@ SciPy's and optax's optimisers take one problem at a time, and cannot back off f
 market has no equilibrium; hence this one.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from eqsolve.core.status import CONVERGED, STALLED, UNSOLVED
 from eqsolve.estimation.engine import ALL_STEPS, Engine, Local
 from eqsolve.estimation.parameters import Limits
 from eqsolve.estimation.progress import Progress
-from eqsolve.estimation.quadratic import Shape, shape_of
+from eqsolve.estimation.quadratic import Shape, secant_corrected, shape_of
 from eqsolve.estimation.study import Point
 
 # Newton decrements, relative to the objective: the one to aim for, and the largest that passes
@@ -22,6 +23,8 @@ _AIM, _GAUSS_NEWTON_AIM = 1e-19, 1e-15
 ACCEPTED = 1e-12
 _NOISE = 1e-11  # a relative change in the objective that the solver's tolerance could hide
 _GAUSS_NEWTON_STEPS = 25
+_NEAR = 1e-2  # the decrement below which the objective is taken to be nearly quadratic
+_SECANTS = 4
 _DRIFT_STEPS = 8
 _FEASIBLE = 1e-9
 
@@ -55,6 +58,7 @@ class Descent:
         self.drift = np.zeros((count, self.size))
         self.penalty = np.zeros(count)
         self.failures = 0
+        self.visited: list[tuple[np.ndarray, np.ndarray]] = []  # the latest θ and gradients
 
     def run(self, max_steps: int, progress: Progress) -> Outcome:
         engine = self.engine
@@ -104,6 +108,21 @@ class Descent:
     def _markets(self) -> np.ndarray:
         return np.bincount(self.engine.study.groups)
 
+    def _refined(self, local: Local, shape: Shape) -> tuple[Local, Shape]:
+        """Near a minimum, add what the last steps show of the curvature that Gauss–Newton omits."""
+        theta = self.point.theta
+        near = shape.decrement < _NEAR * self.engine.study.criterion.unit(self.point.totals)
+        if self.exact or not near.any():
+            self.visited = []
+            return local, shape
+        here = np.where(near[:, None], theta, np.nan), local.gradient
+        self.visited = [*self.visited[-_SECANTS:], here]
+        hessian = local.hessian
+        for before, after in itertools.pairwise(self.visited):
+            hessian = secant_corrected(hessian, after[0] - before[0], after[1] - before[1])
+        local = local._replace(hessian=hessian)
+        return local, shape_of(local, theta, self.limits)
+
     def _proposal(self, shape: Shape) -> np.ndarray:
         """The step in θ, followed under MPEC by the share τ of the violation that it removes."""
         local, theta, size = self.local, self.point.theta, self.size
@@ -144,6 +163,7 @@ class Descent:
     def _advance(self, shape: Shape) -> None:
         engine, point, local = self.engine, self.point, self.local
         assert local is not None
+        local, shape = self._refined(local, shape)
         step = self._proposal(shape)
         trial = self._trial(step)
         with np.errstate(all="ignore"):

@@ -86,3 +86,16 @@ def shape_of(local: Local, theta: np.ndarray, limits: Limits) -> Shape:
     eigenvalues, vectors = np.linalg.eigh(scaled)
     along = np.einsum("bkj,bk->bj", vectors, gradient * weight)
     return Shape(scale, eigenvalues, vectors, along, held, finite)
+
+
+def secant_corrected(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The BFGS update: `hessian`, made to take `step` to the gradient's `change` along it.
+
+    Groups where the two curvatures are far apart keep their Hessian.
+    """
+    image = np.einsum("bjk,bk->bj", hessian, step)
+    modelled, seen = (np.einsum("bk,bk->b", step, v)[:, None, None] for v in (image, change))
+    with np.errstate(all="ignore"):
+        update = change[:, None] * change[..., None] / seen
+        update -= image[:, None] * image[..., None] / modelled
+    return np.where((seen > modelled / 5) & (seen < 5 * modelled), hessian + update, hessian)

@@ -5,13 +5,19 @@ CPU. Options can be set only on a call that is not inside a transformation.
 """
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax.extend import core as jex
 
-_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_QUICK: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    # Each part has a fixed cost, so there should be few more than the cores can work on.
+    "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),
+}
 
 
 def is_tracing() -> bool:
@@ -28,14 +34,17 @@ def _options() -> dict[str, Any]:
     """Those of the quick options that this release of XLA knows."""
     if jax.default_backend() != "cpu":
         return {}
-    known = {}
-    for name, value in _QUICK.items():
-        try:
-            jax.jit(lambda: None).lower().compile({name: value})
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+    if _accepted(_QUICK):
+        return _QUICK
+    return {name: value for name, value in _QUICK.items() if _accepted({name: value})}
+
+
+def _accepted(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 class Compiled:

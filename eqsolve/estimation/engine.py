@@ -108,8 +108,11 @@ class Engine:
                     block = runner.block
                     widths = len(study.labels), block.goods, study.statistics
                     arrays = [np.zeros((len(block.ids), width)) for width in widths]
+                    # Python runs one thread at a time, so wait for the solve to reach the compiler.
+                    allowed = np.full(len(block.ids), ALL_STEPS)
+                    runner.lowered(Solve(self._solvers[0], self.relaxed), *arrays[:2], allowed)
                     kernel = (Slopes if least_squares else Curvature)(block.work, self.relaxed)
-                    runner.compile(kernel, *arrays[: 2 if least_squares else 3])
+                    runner.lowered(kernel, *arrays[: 2 if least_squares else 3]).compile()
 
         timer = threading.Timer(_COMPILING, compile_all)
         timer.start()

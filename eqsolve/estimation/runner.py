@@ -39,6 +39,6 @@ class Runner:
 
         return self._shares.join(in_threads(run, self._shares.starts), np.concatenate)
 
-    def compile(self, kernel: Callable[..., Any], *arrays: Any) -> None:
-        """Compile for arguments like these, so that a later call need not."""
-        _compiled.outermost().lower(*self._arguments(kernel, 0, arrays)).compile()
+    def lowered(self, kernel: Callable[..., Any], *arrays: Any) -> jax.stages.Lowered:
+        """The kernel for arguments like these. Once it is compiled, a later call need not be."""
+        return _compiled.outermost().lower(*self._arguments(kernel, 0, arrays))

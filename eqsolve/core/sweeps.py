@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from eqsolve.core.arrays import limits
-from eqsolve.core.control import select, when, while_any
+from eqsolve.core.control import select, while_any
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import Scalar
 from eqsolve.core.problem import Iterate, Problem
@@ -88,14 +88,11 @@ def run_sweeps(
         going = safe & (best.error > tol / 2) & ~(due & (projected > tol))
         going &= (best.steps < max_steps) & (carry.sweeps < _MOST_SWEEPS)
 
-        def extrapolate(both: tuple[Vector, _Memory]) -> tuple[Vector, _Memory]:
-            mixed, memory = _anderson(both[1], swept, swept - carry.p)
-            return jnp.where(jnp.all(jnp.abs(mixed - state.p) < reach), mixed, swept), memory
-
         p, memory = swept, carry.memory
         if memory is not None:
-            slow = (memory.filled > 0) | ((carry.sweeps > 1) & (estimate > carry.best.error / 3))
-            p, memory = when(going & slow, extrapolate, (swept, memory))
+            slow = (memory.filled > 0) | ((carry.sweeps > 1) & (estimate > carry.best.error / 10))
+            mixed, memory = _anderson(memory, swept, swept - carry.p, slow)
+            p = jnp.where(slow & jnp.all(jnp.abs(mixed - state.p) < reach), mixed, swept)
         checkpoint = jnp.where(due, best.error, carry.checkpoint)
         return _Carry(best, p, going, carry.sweeps + 1, checkpoint, memory)
 
@@ -113,16 +110,20 @@ def run_sweeps(
     return while_any(lambda carry: carry.going, step, start).best
 
 
-def _anderson(memory: _Memory, output: Vector, move: Vector) -> tuple[Vector, _Memory]:
+def _anderson(
+    memory: _Memory, output: Vector, move: Vector, recording: Array
+) -> tuple[Vector, _Memory]:
     """Anderson's extrapolation: the mix of recent outputs whose displacement is smallest."""
-    slot, known = memory.filled % _MEMORY, memory.filled > 0
-    outputs = memory.outputs.at[slot].set(known * (output - memory.output))
-    newest = known * (move - memory.move)
-    moves = memory.moves.at[slot].set(newest)
-    products = moves @ newest
-    gram = memory.gram.at[slot].set(products).at[:, slot].set(products)
+    slot = memory.filled % _MEMORY
+    new_output = jnp.where(recording, output - memory.output, 0)
+    new_move = jnp.where(recording, move - memory.move, 0)
+    # The products read the old memory, since XLA would fuse its update into them, and crawl.
+    newest = jnp.arange(_MEMORY) == slot
+    products = jnp.where(newest, new_move @ new_move, memory.moves @ new_move)
+    aims = jnp.where(newest, new_move @ move, memory.moves @ move)
+    gram = jnp.where(newest, products[:, None], jnp.where(newest[:, None], products, memory.gram))
     ridge = jnp.diag(jnp.diag(gram) * limits().eps ** 0.6 + limits().eps ** 4)
-    weights = jax.scipy.linalg.solve(gram + ridge, moves @ move, assume_a="pos")
-    return output - weights @ outputs, _Memory(
-        outputs, moves, gram, output, move, memory.filled + 1
-    )
+    weights = jax.scipy.linalg.solve(gram + ridge, aims, assume_a="pos")
+    mixed = output - jnp.where(newest, 0, weights) @ memory.outputs - weights[slot] * new_output
+    outputs, moves = memory.outputs.at[slot].set(new_output), memory.moves.at[slot].set(new_move)
+    return mixed, _Memory(outputs, moves, gram, output, move, memory.filled + recording)

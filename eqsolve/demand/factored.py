@@ -1,5 +1,7 @@
 """The mixed logit with `mu = tastes @ traits.T`, whose derivatives never form a tangent of `mu`."""
 
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,7 +20,8 @@ class Factors(NamedTuple):
         if self.traits.shape[1] > 8 or len(self.tastes) * len(self.traits) > 4000:
             return self.tastes @ self.traits.T
         # A small product takes less time written out than a call of the matrix routine does.
-        return sum(taste[:, None] * trait for taste, trait in zip(self.tastes.T, self.traits.T))
+        terms = (taste[:, None] * trait for taste, trait in zip(self.tastes.T, self.traits.T))
+        return functools.reduce(operator.add, terms)
 
 
 class FactoredLogit(MixedLogit):

@@ -74,7 +74,10 @@ def ott(phi):
             f"{size or 1} at a time": jax.jit(functools.partial(jax.lax.map, one, batch_size=size))
             for size in (None, 50)
         }
-    return [(f"OTT-JAX ({k})", functools.partial(f, cost), margin_error) for k, f in calls.items()]
+    return [
+        (f"OTT-JAX ({name})", functools.partial(call.lower(cost).compile(), cost), margin_error)
+        for name, call in calls.items()
+    ]
 
 
 def tu_large(strength, target):

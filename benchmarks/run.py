@@ -108,6 +108,8 @@ def plot(by_backend):
 
 
 def main(wanted):
+    if unknown := [part for part in wanted if not any(part in name for name in CASES)]:
+        sys.exit(f"No benchmark matches {unknown}. Choose among: {', '.join(CASES)}.")
     devices = (
         "import jax, json; d = jax.devices()[0]; print(json.dumps([d.platform, d.device_kind]))"
     )

@@ -8,7 +8,7 @@ import time
 import jax
 import numpy as np
 
-PATIENCE = 8.0  # seconds
+PATIENCE = 20.0  # seconds; a peer that takes longer is called only once
 
 
 @dataclasses.dataclass
@@ -29,17 +29,17 @@ class Row:
     megabytes: float = 0.0
 
 
-def measure(name, call, error=lambda result: 0.0, budget=3.0):
+def measure(name, call, error=lambda result: 0.0, budget=3.0, patience=np.inf):
     """The fastest of as many calls as fit in `budget` seconds after the first.
 
-    A peer that takes longer than `PATIENCE` is called only once.
+    A first call that outlasts `patience` is the only one, so it must not compile.
     """
-    times, patience = [], np.inf if name in ("eqsolve", "fit_each") else PATIENCE
+    times = []
     while not times or (times[0] < patience and sum(times[1:]) < budget and len(times) < 50):
         start = time.perf_counter()
         result = jax.block_until_ready(call())
         times.append(time.perf_counter() - start)
-    return Timing(name, times[0], min(times[1:] or times), float(error(result)))
+    return Timing(name, times[0], min(times), float(error(result)))
 
 
 def peak_megabytes():
@@ -56,7 +56,8 @@ def contest(work, ours, peers, accuracy, target):
     if not timing.error <= accuracy:
         raise AssertionError(f"{work}: eqsolve's error is {timing.error:g}, above {accuracy:g}")
     megabytes = peak_megabytes()
-    tried = [measure(*peer) for peer in peers] if jax.default_backend() == "cpu" else []
+    on_cpu = jax.default_backend() == "cpu"
+    tried = [measure(*peer, patience=PATIENCE) for peer in peers if on_cpu]
     accurate = [peer for peer in tried if peer.error <= accuracy]
     if not accurate:
         # Peers that hit their step limit would need longer still, so the ratio is a lower bound.

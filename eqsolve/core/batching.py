@@ -31,7 +31,7 @@ def chunk_size(numbers_per_market: int) -> int:
     A chunk waits for its slowest market, and on a CPU it should stay in cache. An accelerator
     needs far more work at a time.
     """
-    numbers, most = (2**14, 64) if jax.default_backend() == "cpu" else (2**24, 8192)
+    numbers, most = (25_000, 64) if jax.default_backend() == "cpu" else (2**24, 8192)
     return int(np.clip(numbers // max(numbers_per_market, 1), 1, most))
 
 

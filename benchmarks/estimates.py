@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import eqsolve as eq
-from benchmarks.timing import Row, Timing, contest, measure, peak_megabytes
+from benchmarks.timing import PATIENCE, Row, Timing, contest, measure, peak_megabytes
 
 DATA = pathlib.Path(
     os.environ.get("EQSOLVE_DATA", pathlib.Path(__file__).parents[2] / "shared" / "data")
@@ -183,7 +183,10 @@ def separate_fits():
     megabytes = peak_megabytes()
     eq.fit(ETU_MODEL, apart[0])
     peer = measure(
-        "a loop over a compiled fit", loop, lambda params: np.abs(params - found["params"]).max()
+        "a loop over a compiled fit",
+        loop,
+        lambda params: np.abs(params - found["params"]).max(),
+        patience=PATIENCE,
     )
     assert peer.error < 1e-7
     return [Row("1,000 separate ETU fits of 10×10", ours, peer, 10, megabytes=megabytes)]

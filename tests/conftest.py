@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 
@@ -20,6 +21,9 @@ from eqsolve.core import compiling  # noqa: E402
 jax.config.update("jax_enable_x64", True)
 if not OPTIMIZED:
     compiling._QUICK["xla_backend_optimization_level"] = 0
+# Tracing makes millions of objects, and records the source line of each operation.
+gc.set_threshold(50_000, 20, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -27,3 +31,4 @@ def release_compiled_code():
     """Each compiled kernel holds memory maps, of which a process may have only so many."""
     yield
     jax.clear_caches()
+    gc.collect()

@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Python compiles the few modules that are used far sooner than pip compiles them all.
+INSTALL := $(BIN)/python -m pip install -q --no-compile -e
 
-.PHONY: demo test lint docs notebooks wheel bench
+.PHONY: demo test lint docs notebooks wheel bench install
 
 demo: $(VENV)/.core
 	$(BIN)/eqsolve demo
@@ -31,12 +33,19 @@ wheel: $(VENV)/.core
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.run
 
-$(VENV)/.core: pyproject.toml
+# One installation for all the checks.
+install: $(VENV)/pyvenv.cfg
+	$(INSTALL) '.[test,lint,notebooks]'
+	@touch $(VENV)/.core $(VENV)/.test $(VENV)/.lint $(VENV)/.notebooks
+
+$(VENV)/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q -e .
+
+$(VENV)/.core: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(INSTALL) .
 	@touch $@
 
 $(VENV)/.test $(VENV)/.lint $(VENV)/.notebooks $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
-	$(BIN)/python -m pip install -q -e '.[$*]'
+	$(INSTALL) '.[$*]'
 	@touch $@

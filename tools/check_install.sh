@@ -9,9 +9,9 @@ trap 'rm -rf "$work"' EXIT
 packages='import sysconfig; print(sysconfig.get_path("purelib"))'
 
 check() {
-    "$python" -m venv "$work/$1"
+    "$python" -m venv --without-pip "$work/$1"
     own="$work/$1/bin/python"
-    "$own" -m pip install -q --no-deps "$2"
+    "$python" -m pip --python "$own" install -q --no-deps "$2"
     "$python" -c "$packages" > "$("$own" -c "$packages")/dependencies.pth"
     test -f "$("$own" -c "$packages")/eqsolve/py.typed"
     "$own" -c 'import eqsolve, sys; assert eqsolve.__file__.startswith(sys.prefix)'

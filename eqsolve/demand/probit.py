@@ -12,12 +12,27 @@ from scipy import special
 from eqsolve.core.arrays import as_array, concrete, limits
 from eqsolve.core.errors import InputError, raise_problems
 from eqsolve.demand.base import Available, Consumers, DemandMap, Goods
-from eqsolve.demand.distributions import normal_tails
 from eqsolve.demand.quadrature import GaussHermite, Rule, Sobol
 
 Covariance = Float[Array, "J J"]
 
 _DEFAULT_RULES: dict[int, Rule] = {3: GaussHermite(64), 4: GaussHermite(32), 5: GaussHermite(16)}
+
+
+def _normal_cdf(x: Array) -> Array:
+    return jax.lax.erfc(-x * 0.5**0.5) / 2
+
+
+@jax.custom_jvp
+def _normal_quantile(level: Array) -> Array:
+    return jax.scipy.special.ndtri(level)
+
+
+@_normal_quantile.defjvp
+def _normal_quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # JAX would differentiate its long polynomials, whose third derivatives take minutes to compile.
+    x = _normal_quantile(*primals)
+    return x, tangents[0] * ((2 * np.pi) ** 0.5 * jnp.exp(x * x / 2))
 
 
 def gaussian_welfare(
@@ -70,11 +85,11 @@ class Probit(DemandMap):
             ) -> tuple[tuple[Array, Array], None]:
                 chance, room = carry
                 index, column, draw, rival = row
-                step = jnp.where(rival, normal_tails(room[index] / column[index])[0], 1)
+                step = jnp.where(rival, _normal_cdf(room[index] / column[index]), 1)
                 level = jnp.clip(draw * step, limits().tiny ** 0.3, 1 - limits().eps)
                 return (
                     chance * step,
-                    room - column[:, None] * jax.scipy.special.ndtri(level),
+                    room - column[:, None] * _normal_quantile(level),
                 ), None
 
             room = jnp.broadcast_to((-contrast @ delta)[:, None], draws.shape)

@@ -65,3 +65,12 @@ def test_bad_arguments():
         eq.map_markets(matched)(PHI, ONES)
     with pytest.raises(eq.InputError, match="in_axes"):
         eq.map_markets(matched)(PHI, 1.0)
+
+
+def test_random_keys_are_shared_among_threads():
+    keys = jax.random.split(jax.random.key(0), len(PHI))
+
+    def noisy(key, phi):
+        return phi[0] + jax.random.normal(key)
+
+    close(eq.map_markets(noisy)(keys, PHI), jax.vmap(noisy)(keys, PHI), 1e-14)

@@ -3,6 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Python compiles the few modules that are used far sooner than pip compiles them all.
 INSTALL := $(BIN)/python -m pip install -q --no-compile -e
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint docs notebooks wheel bench install
 

@@ -48,13 +48,16 @@ class Auto(Solver):
 
     def _from_two_starts(self, problem: Problem, state: Iterate) -> Iterate:
         """The first stage; if that fails, once more, cautiously and from the model's own start."""
-        own = problem.begin(None)
+
+        def restarted(last: Iterate) -> Iterate:
+            return problem.begin(None)._replace(steps=last.steps, history=last.history)
+
+        may_restart = problem.begin(None).open
 
         def attempt(carry: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
             last, again, _ = carry
-            begun = select(again, own._replace(steps=last.steps, history=last.history), last)
-            found = self.first_stage().run(problem, begun, cautious=again)
-            failed = found.open | ((found.status == INVALID_INPUT) & own.open)
+            found = self.first_stage().run(problem, when(again, restarted, last), cautious=again)
+            failed = found.open | ((found.status == INVALID_INPUT) & may_restart)
             retry = failed & ~again & (found.steps < self.first_stage().max_steps)
             return found, retry, retry
 

@@ -40,24 +40,27 @@ class _Carry(NamedTuple):
     memory: _Memory | None
 
 
-def head_start(rescale: Callable[[Array], Array], factors: Array, size: int) -> Array:
+def head_start(rescale: Callable[[Array], Array], factors: Array, size: int, passes: int) -> Array:
     """Positive factors, moved towards a fixed point of `rescale` ahead of a sweep's own pass.
 
-    In a small market the loop's bookkeeping outweighs a pass, so it pays to make several, with
-    Irons and Tuck's extrapolation between them. A large market gets Anderson's instead.
+    In a small market the loop's bookkeeping outweighs a pass, so it pays to make several, each
+    lengthened by Barzilai and Borwein's rule. A large market gets Anderson's extrapolation instead.
     """
     if size >= LARGE:
         return factors
-    factors = rescale(factors)
-    for _ in range(2):
-        once = rescale(factors)
-        twice = rescale(once)
-        change = twice / once - 1
-        bend = once / factors - 1 - change
-        ahead = jnp.clip(change @ bend / (bend @ bend + limits().tiny), 0, _FURTHEST)
-        leap = jnp.clip(ahead * change, -1, 1)
-        factors = twice * (2 + leap) / (2 - leap)  # nearly exp(leap), and cheaper
-    return factors
+
+    def advance(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        factors, last_change, length = carry
+        rescaled = rescale(factors)
+        change = rescaled / factors - 1
+        bend = last_change - change
+        secant = jnp.sum(last_change * bend) / (jnp.sum(bend * bend) + limits().tiny)
+        length = jnp.clip(length * secant, 1, _FURTHEST)
+        leap = jnp.clip((length - 1) * change, -1, 1)
+        return rescaled * (2 + leap) / (2 - leap), change, length  # nearly exp(leap), and cheaper
+
+    start = factors, jnp.zeros_like(factors), jnp.ones((), factors.dtype)
+    return jax.lax.fori_loop(0, passes, advance, start)[0]
 
 
 def run_sweeps(

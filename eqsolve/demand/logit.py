@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from eqsolve.core.arrays import as_array, concrete
 from eqsolve.core.errors import InputError
+from eqsolve.core.exponential import bulk_exp
 from eqsolve.demand.base import (
     Available,
     Choices,
@@ -39,7 +40,7 @@ def mixed_shares(utilities: Choices, weights: Consumers, available: Available) -
 def _odds(utilities: Choices, available: Available) -> tuple[Choices, Consumers]:
     utilities = jnp.where(available, utilities, -jnp.inf)
     top = jax.lax.stop_gradient(utilities).max(1)
-    return jnp.exp(utilities - top[:, None]), top
+    return bulk_exp(utilities - top[:, None]), top
 
 
 class Logit(DemandMap):

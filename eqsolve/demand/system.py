@@ -72,7 +72,8 @@ class _LogitKernel(Equations):
             return jnp.where(self.available, self.target / self._shares(odds), 1)
 
         def sweep(p: Vector, level: Vector) -> tuple[Vector, Array]:
-            odds = head_start(lambda odds: odds * ratio(odds), jnp.exp(p - self.anchor), len(p))
+            start = jnp.exp(p - self.anchor)
+            odds = head_start(lambda odds: odds * ratio(odds), start, len(p), passes=5)
             last = ratio(odds)
             return self.anchor + jnp.log(odds * last), largest(last - 1)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from eqsolve.core.arrays import log_range, safe_log
+from eqsolve.core.exponential import bulk_exp
 from eqsolve.core.jacobians import Bipartite, Vector
 from eqsolve.core.problem import largest
 from eqsolve.core.sweeps import head_start
@@ -23,7 +24,7 @@ _LONGEST_STEP = 3.0
 def capped_exp(x: Array) -> Array:
     """`exp(x)`, held low enough that sums and rescalings of it stay finite."""
     cap = 0.55 * log_range()
-    return jnp.exp(jnp.where(x > cap, cap, x))
+    return bulk_exp(jnp.where(x > cap, cap, x))
 
 
 class Margins(eqx.Module):
@@ -123,7 +124,8 @@ class ScalingKernel(_Kernel):
             return u, clear(u @ self.mass, y_side)
 
         def sweep(p: Vector, level: Vector) -> tuple[Vector, Array]:
-            before = head_start(lambda v: both(v)[1], self._factors(p, self.exponent)[1], len(p))
+            start = self._factors(p, self.exponent)[1]
+            before = head_start(lambda v: both(v)[1], start, len(p), passes=9)
             u, v = both(before)
             moved = margins.signs * jnp.log(jnp.concatenate([u, v])) / self.exponent
             change = jnp.where(y_side[2], v / before - 1, 0)

@@ -88,7 +88,7 @@ def run_sweeps(
         best = select(carry.going, best.counted(estimate), best)
         due = carry.sweeps % window == 0
         projected = best.error * (best.error / carry.checkpoint) ** (patience // window)
-        going = safe & (best.error > tol / 2) & ~(due & (projected > tol))
+        going = safe & (best.error > tol / 2) & ~(due & (projected > tol / 2))
         going &= (best.steps < max_steps) & (carry.sweeps < _MOST_SWEEPS)
 
         p, memory = swept, carry.memory

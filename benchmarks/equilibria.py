@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 import eqsolve as eq
-from benchmarks.timing import Row, contest, measure, peak_megabytes
+from benchmarks.timing import Row, contest, in_turns, measure, peak_megabytes
 
 TOL = 1e-10  # eqsolve's default: the largest relative error in any margin
 ACCURACY = 1.05 * TOL
@@ -193,9 +193,11 @@ def directional_error(value, arguments):
 def gradient_cost(shape):
     likelihood, arguments = bilinear_likelihood(shape, 1000, implicit)
     value, both = jax.jit(likelihood), jax.jit(jax.value_and_grad(likelihood))
-    alone = measure("the likelihood alone", lambda: value(*arguments))
     error = directional_error(value, arguments)
-    ours = measure("eqsolve", lambda: both(*arguments)[1], error)
+    alone, ours = in_turns(
+        ("the likelihood alone", lambda: value(*arguments)),
+        ("eqsolve", lambda: both(*arguments)[1], error),
+    )
     assert ours.error < 1e-5, ours
     work = f"ETU likelihood and gradient, {np.prod(shape)} parameters"
     row = Row(work, ours, alone, 0.5, megabytes=peak_megabytes())

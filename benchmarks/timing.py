@@ -42,6 +42,15 @@ def measure(name, call, error=lambda result: 0.0, budget=3.0, patience=np.inf):
     return Timing(name, times[0], min(times), float(error(result)))
 
 
+def in_turns(first, second, rounds=30):
+    """Two `(name, call, error)` timed alternately, so that a slow spell falls on both alike."""
+    timings = [measure(*entry, budget=0.0) for entry in (first, second)]
+    for _ in range(rounds):
+        for timing, (name, call, *_) in zip(timings, (first, second)):
+            timing.best = min(timing.best, measure(name, call, budget=0.0).best)
+    return timings
+
+
 def peak_megabytes():
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e6 if sys.platform == "darwin" else 1e3)

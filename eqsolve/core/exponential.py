@@ -1,10 +1,12 @@
-"""An exponential for the arrays of cells on which the solvers spend their time."""
+"""Exponentials for the arrays of cells on which the solvers spend their time."""
 
 import math
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
+
+from eqsolve.core.arrays import log_range
 
 _WORTH_COMPILING = 600  # entries of one market
 # log(2) in two parts; the first ends in enough zero bits that its multiples are exact.
@@ -39,3 +41,34 @@ def _series_exp(x: Array) -> Array:
 def _series_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     value = _series_exp(*primals)
     return value, value * tangents[0]
+
+
+@jax.custom_jvp
+def log_mean_exp(u: Array, v: Array) -> Array:
+    """`log((exp(u) + exp(v)) / 2)`. Its derivatives of all orders take one exponential in all."""
+    return jnp.where(u < v, v, u) + jnp.log((1 + jnp.exp(-jnp.abs(u - v))) / 2)
+
+
+@log_mean_exp.defjvp
+def _log_mean_exp_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    first, second = _weights(primals[0] - primals[1])
+    return log_mean_exp(*primals), first * tangents[0] + second * tangents[1]
+
+
+@jax.custom_jvp
+def _weights(gap: Array) -> tuple[Array, Array]:
+    """The logistic function at `gap` and at `-gap`, each to full relative precision."""
+    odds = bulk_exp(jnp.minimum(-gap, 0.95 * log_range()))
+    first = 1 / (1 + odds)
+    return first, odds * first
+
+
+@_weights.defjvp
+def _weights_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    first, second = _weights(*primals)
+    change = first * second * tangents[0]
+    return (first, second), (change, -change)

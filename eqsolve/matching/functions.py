@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from eqsolve.core.arrays import as_array, concrete, is_abstract, working_dtype
 from eqsolve.core.errors import InputError, listing
+from eqsolve.core.exponential import log_mean_exp
 from eqsolve.core.tracing import Traced, as_pytree, trace_array
 
 Cells = Float[Array, "X Y"]
@@ -196,9 +197,7 @@ class ETU(Frontier):
 
     def distance_to_frontier(self, u: Cells, v: Cells) -> Cells:
         if self.harmonic:
-            # Unlike logaddexp's, the derivatives of this form need no logarithm.
-            top = jax.lax.stop_gradient(jnp.maximum(u, v))
-            return top + jnp.log((jnp.exp(u - top) + jnp.exp(v - top)) / 2)
+            return log_mean_exp(u, v)
         return (u + v) / 2 + self.tau * _log_cosh((u - v) / (2 * self.tau))
 
     def horizon(self) -> Float[Array, ""]:

@@ -107,9 +107,13 @@ class Market(System):
     def _harmonic_parts(self, p: Vector) -> tuple[Cells, Cells]:
         function, (a, b) = self.function.restricted(self.pairs), self.effects(p)
         assert isinstance(function, ETU)
-        ends = -0.45 * log_range(), 0.8 * log_range()  # with room to be rescaled
-        left, right = (jnp.clip(-u, *ends) for u in (a + function.alpha, b + function.gamma))
-        return jnp.exp(left) / 2, jnp.exp(right) / 2
+        low, high = -0.45 * log_range(), 0.8 * log_range()  # with room to be rescaled
+
+        def part(x: Cells) -> Cells:
+            # The derivative of `clip` would cost a division in every cell.
+            return jnp.exp(jnp.where(x < low, low, jnp.where(x > high, high, x))) / 2
+
+        return part(-a - function.alpha), part(-b - function.gamma)
 
     def residual(self, p: Vector) -> Vector:
         mass = self.mass(p)

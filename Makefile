@@ -34,9 +34,11 @@ wheel: $(VENV)/.core
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.run
 
-# One installation for all the checks.
+# One installation for all the checks. uv is far quicker, but knows nothing of pip's settings.
+CHECKS := '.[test,lint,notebooks]'
 install: $(VENV)/pyvenv.cfg
-	$(INSTALL) '.[test,lint,notebooks]'
+	$(BIN)/python -m pip install -q uv && $(BIN)/uv pip install -q -p $(BIN)/python -e $(CHECKS) \
+		|| $(INSTALL) $(CHECKS)
 	@touch $(VENV)/.core $(VENV)/.test $(VENV)/.lint $(VENV)/.notebooks
 
 $(VENV)/pyvenv.cfg:

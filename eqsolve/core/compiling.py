@@ -31,12 +31,14 @@ def is_tracing() -> bool:
 
 @functools.cache
 def _options() -> dict[str, Any]:
-    """Those of the quick options that this release of XLA knows."""
+    """Those of the quick options that this release of XLA knows, and `XLA_FLAGS` does not set."""
     if jax.default_backend() != "cpu":
         return {}
-    if _accepted(_QUICK):
-        return _QUICK
-    return {name: value for name, value in _QUICK.items() if _accepted({name: value})}
+    flags = os.environ.get("XLA_FLAGS", "")
+    options = {name: value for name, value in _QUICK.items() if f"--{name}" not in flags}
+    if _accepted(options):
+        return options
+    return {name: value for name, value in options.items() if _accepted({name: value})}
 
 
 def _accepted(options: dict[str, Any]) -> bool:

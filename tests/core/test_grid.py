@@ -3,7 +3,6 @@
 import functools
 import itertools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -116,7 +115,6 @@ def test_solvers_agree_with_scipy(family, normalization):
     for name, solver in SOLVERS.items():
         found = solve(normalization=rule, solver=solver)
         np.testing.assert_allclose(found, reference(family), atol=2e-8, err_msg=name)
-    jax.clear_caches()
 
 
 def test_dichotomy_around_newton():

@@ -23,13 +23,25 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 MAPS = pathlib.Path("/proc/self/maps")
 
 
-@pytest.fixture(autouse=True)
 def release_compiled_code():
+    gc.unfreeze()
+    jax.clear_caches()
+    gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_by_module_where_maps_cannot_be_counted():
+    yield
+    if not MAPS.exists():
+        release_compiled_code()
+
+
+@pytest.fixture(autouse=True)
+def release_when_crowded():
     """Each compiled kernel holds memory maps, of which Linux allows a process 65,530."""
     yield
-    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 30_000:
-        gc.unfreeze()
-        jax.clear_caches()
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 20_000:
+        release_compiled_code()
     gc.collect()
     gc.freeze()  # so that later collections pass over what is cached
 

@@ -98,6 +98,10 @@ def cast(tree: Tree) -> Tree:
     dtype = working_dtype()
 
     def convert(leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray):
+            # JAX remembers an array, by its identity, in the precision of its first use. A view
+            # keeps one that serves in both, such as a default argument's, from being stuck.
+            leaf = leaf.view()
         if not hasattr(leaf, "dtype") or not jnp.issubdtype(leaf.dtype, jnp.floating):
             return leaf
         if leaf.dtype == np.float64 != dtype and leaf.ndim:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from eqsolve.core.arrays import limits
@@ -27,9 +26,9 @@ _PRECISION = 2.0**-12  # of a bisection, relative to the move
 # The tries at a one-sided start: its side (1 for a subsolution, -1 for a supersolution), the
 # margin that each good leaves, and the sweeps allowed. Where Q saturates, a wide margin is
 # infeasible, and a pin that is too low leaves only supersolutions.
-_SIDES = np.array([1, 1, 1, 1, -1, -1, -1, -1])
-_MARGINS = np.array([0.5, 0.05, 5e-3, 5e-4] * 2)
-_SWEEPS = np.array([40, 100, 400, 1600] * 2)
+_SIDES = (1, 1, 1, 1, -1, -1, -1, -1)
+_MARGINS = (0.5, 0.05, 5e-3, 5e-4) * 2
+_SWEEPS = (40, 100, 400, 1600) * 2
 
 
 def bracketed_search(
@@ -99,7 +98,7 @@ class Jacobi(Solver):
         if isinstance(pin, Pin):
             free &= ~pin.mask(len(p))
             p = jnp.where(pin.mask(len(p)), system.coordinates(jnp.full_like(p, pin.value)), p)
-        allowed = self.max_steps - state.steps if count_all else _SWEEPS.sum() + 8
+        allowed = self.max_steps - state.steps if count_all else sum(_SWEEPS) + 8
         p, residual, spent = self._one_sided_start(problem, p, free, allowed * state.open)
         error = problem.error(p, residual)
         state = state._replace(p=p, error=error).counted(error, spent * count_all)

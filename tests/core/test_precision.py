@@ -39,3 +39,19 @@ def test_float32_converges_or_says_that_it_did_not():
         close(eq.MixedLogit(alpha).shares(delta), M / M.sum(), rtol=1e-4)
         with pytest.raises(eq.SolveError, match="jax_enable_x64"):
             eq.match(eq.TU(alpha + np.float32(1e5)), n, m)
+
+
+def test_arrays_used_in_one_precision_serve_in_the_other():
+    same, shares = np.eye(2) / 3, np.float32([0.25, 0.75])
+    model = eq.MatchingModel(lambda theta, cells: eq.NTU(theta * same), 0.0)
+    fit = eq.fit(model, eq.MatchingData.from_arrays([[5, 2], [3, 6]]))
+    close(fit.params, [1.5 * np.log(5)], rtol=1e-9)
+    # While this function lives, it holds the default normalization and the solver's tables.
+    in_double = jax.jit(lambda s: eq.invert(eq.MixedLogit(np.zeros((1, 2), "f")), s).delta)
+    traced = in_double.trace(shares)
+    assert traced.out_info.dtype == np.float64
+    with jax.enable_x64(False):
+        assert jax.jit(lambda scale: scale * same)(1.0).dtype == np.float32
+        for solver in (eq.Newton(), eq.Jacobi()):
+            found = eq.invert(eq.Logit(), shares, solver=solver)
+            close(found.delta, [0, np.log(3)], rtol=1e-4)

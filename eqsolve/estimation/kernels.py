@@ -15,6 +15,7 @@ from eqsolve.core.solver import Solver
 from eqsolve.estimation.study import Outputs, Program, Theta
 
 _TANGENT_NUMBERS = 2**22  # the numbers in one array, over all the tangents pushed at a time
+_LARGE_WORK = 2**18  # beyond this, a CPU is faster with one tangent at a time
 
 
 def at_solution(program: Program, market: Any, theta: Theta, p: Vector) -> tuple[Outputs, Vector]:
@@ -26,7 +27,8 @@ def at_solution(program: Program, market: Any, theta: Theta, p: Vector) -> tuple
 def pushed(linear: Callable[[Array], Any], point: Array, work: int) -> Any:
     """`linear` of each basis vector, along a last axis, a few at a time if they are large."""
     basis = jnp.eye(len(point), dtype=point.dtype)
-    columns = map_chunks(linear, basis, max(_TANGENT_NUMBERS // work, 1))
+    singly = work >= _LARGE_WORK and jax.default_backend() == "cpu"
+    columns = map_chunks(linear, basis, 1 if singly else max(_TANGENT_NUMBERS // work, 1))
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), columns)
 
 

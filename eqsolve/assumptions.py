@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from eqsolve.core.arrays import as_vector, cast
 from eqsolve.core.diagnosis import Diagnosis, Probe
-from eqsolve.core.errors import InputError
-from eqsolve.core.supply import supply_system
-from eqsolve.demand.base import DemandMap
-from eqsolve.matching.functions import AbstractMatchingFunction
-from eqsolve.matching.system import Market
+from eqsolve.core.solve import supply_system
+from eqsolve.demand.maps.base import DemandMap
+from eqsolve.matching.equilibrium.system import Market
+from eqsolve.matching.functions.base import AbstractMatchingFunction
+from eqsolve.runtime.arrays import as_vector, cast
+from eqsolve.runtime.errors import InputError
 
 
 def diagnose(Q: Any, q: Any, m: ArrayLike | None = None, *, bounds: Any = None) -> Diagnosis:

@@ -8,13 +8,13 @@ import sys
 import eqsolve as eq
 from eqsolve.core.diagnosis import Diagnosis
 from eqsolve.core.equilibrium import Result
-from eqsolve.core.supply import Solution
-from eqsolve.demand.base import DemandMap
+from eqsolve.core.solve import Solution
 from eqsolve.demand.invert import Inverted
-from eqsolve.demand.quadrature import Rule
+from eqsolve.demand.maps.base import DemandMap
+from eqsolve.demand.maps.quadrature import Rule
 from eqsolve.demand.result import DemandFit
-from eqsolve.estimation.batch import Bootstrap, Fits
-from eqsolve.estimation.result import Fit
+from eqsolve.estimation.results.fit import Fit
+from eqsolve.estimation.results.fits import Bootstrap, Fits
 from eqsolve.matching.identification import Identified
 from eqsolve.matching.match import Matching
 from eqsolve.matching.result import MatchingFit

@@ -14,8 +14,6 @@ from unoptimized import turn_optimizer_down
 
 ROOT = pathlib.Path(__file__).parents[1]
 WRITE = "--write" in sys.argv
-# Notebooks and snippets are run in pairs, and OpenBLAS's idle threads would take the cores.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if not WRITE:
     turn_optimizer_down()
 

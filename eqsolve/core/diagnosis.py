@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csgraph
+import scipy
 
-from eqsolve.core.errors import listing
+from eqsolve.runtime.errors import listing
 
 _SLACK = 1e-9  # relative; a smaller change is rounding
 _DISTANCES = 2.0 ** np.arange(0, 45, 2)
@@ -106,7 +106,7 @@ class Probe:
     def _connected(self) -> Iterator[tuple[np.ndarray, np.ndarray, str]]:
         # A link may be flat at some points, as when a share is zero; it must show at one.
         links = np.any(self.changes < -1e-13 * np.abs(self.values)[:, None], 0)
-        count, labels = csgraph.connected_components(links, connection="strong")
+        count, labels = scipy.sparse.csgraph.connected_components(links, connection="strong")
         for label in range(count if count > 1 else 0):
             inside = labels == label
             if not links[~inside][:, inside].any():

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqsolve.core.arrays import as_array, concrete, limits, log_range
-from eqsolve.core.errors import InputError, listing
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import Pin
+from eqsolve.runtime.arrays import as_array, concrete, limits, log_range
+from eqsolve.runtime.errors import InputError, listing
 
 
 class Box(eqx.Module):

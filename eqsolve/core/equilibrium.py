@@ -1,6 +1,5 @@
 """From a problem to a differentiable result, and from a failure to an exception."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,18 +10,19 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float, Int
 
-from eqsolve.core.arrays import cast, concrete, is_abstract, limits
-from eqsolve.core.batching import SOLUTION
-from eqsolve.core.compiling import quickly_compiled
-from eqsolve.core.errors import InputError, NoEquilibriumError, SolveError
 from eqsolve.core.implicit import Equilibrium, attach
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import Scalar
-from eqsolve.core.plots import plot_convergence
 from eqsolve.core.problem import Problem
-from eqsolve.core.saturation import level_range
-from eqsolve.core.solver import Solver, checked_solver
+from eqsolve.core.solvers.base import Solver, checked_solver
+from eqsolve.core.solvers.saturation import level_range
 from eqsolve.core.status import CONVERGED, INVALID_INPUT, NO_EQUILIBRIUM, STALLED, UNSOLVED, Status
+from eqsolve.runtime.arrays import cast, concrete, is_abstract, limits
+from eqsolve.runtime.batching import SOLUTION
+from eqsolve.runtime.compilation.compiled import compiled
+from eqsolve.runtime.errors import InputError, NoEquilibriumError, SolveError
+from eqsolve.runtime.mapping import first_try
+from eqsolve.runtime.plots import plot_convergence
 
 
 class Report(NamedTuple):
@@ -112,8 +112,8 @@ def equilibrium(problem: Problem, init: Vector | None, options: Options) -> tupl
     return attach(Equilibrium(problem, solved), p), report
 
 
-@quickly_compiled(functools.partial(jax.jit, static_argnums=(2, 3)))
-def _compiled(problem: Problem, init: Vector | None, options: Options, finish: Finish) -> Any:
+@compiled("the solver")
+def _solved(problem: Problem, init: Vector | None, options: Options, finish: Finish) -> Any:
     return finish(problem.system, *equilibrium(problem, init, options))
 
 
@@ -130,12 +130,16 @@ def deliver(
     """
     solver = checked_solver(options.solver)
     problem, init = cast((problem, init))
-    stages = [solver]
-    if not is_abstract((problem, init)) and not options.history:
+    stages, shortcuts = [solver], [] if options.history else solver.shortcuts(problem.system)
+    if not is_abstract((problem, init)):
         # With values in hand, the fallbacks need not even be compiled until one is needed.
-        stages = [*solver.shortcuts(problem.system), solver]
+        stages = [*shortcuts, solver]
+    elif (unfinished := first_try()) is not None and shortcuts:
+        result = _solved(problem, init, options._replace(solver=shortcuts[-1]), finish)
+        unfinished.append((result.status == UNSOLVED) | (result.status == STALLED))
+        return result
     for stage in stages:
-        result = _compiled(problem, init, options._replace(solver=stage), finish)
+        result = _solved(problem, init, options._replace(solver=stage), finish)
         status = concrete(result.status)
         if status is None:
             continue

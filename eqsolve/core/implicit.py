@@ -5,6 +5,7 @@ solution. Its rule calls `attach` again, so derivatives of every order are exact
 the rule into the adjoint method; and nothing depends on how many steps the solver took.
 """
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import equinox as eqx
@@ -12,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from eqsolve.core.arrays import limits
-from eqsolve.core.jacobians import Bipartite, Bordered, Vector, dense_limit
-from eqsolve.core.newton import ridge
+from eqsolve.core.jacobians import Bipartite, Bordered, Inverse, Vector, dense_limit
 from eqsolve.core.problem import Problem, largest
+from eqsolve.core.solvers.newton import ridge
+from eqsolve.runtime.arrays import full_precision, limits
 
 
 class Implicit(Protocol):
@@ -36,8 +37,9 @@ def attach(equations: Implicit, p: Array) -> Array:
 def _attach_jvp(primals: tuple[Implicit, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
     (equations, p), (change, _) = primals, tangents
     p = attach(equations, p)
-    _, push = eqx.filter_jvp(lambda moved: moved.equations(p), (equations,), (change,))
-    return p, jnp.zeros_like(p) if push is None else equations.solve_linearized(p, -push)
+    with full_precision():
+        _, push = eqx.filter_jvp(lambda moved: moved.equations(p), (equations,), (change,))
+        return p, jnp.zeros_like(p) if push is None else equations.solve_linearized(p, -push)
 
 
 class Equilibrium(eqx.Module):
@@ -51,6 +53,16 @@ class Equilibrium(eqx.Module):
         return self.problem.equations(p) - self.offset
 
     def solve_linearized(self, p: Vector, rhs: Bordered) -> Vector:
+        multiply, solve = self.linearized(p)
+        return jax.lax.custom_linear_solve(
+            multiply,
+            rhs,
+            solve=lambda _, rhs: solve(rhs, False),
+            transpose_solve=lambda _, rhs: solve(rhs, True),
+        )[:-1]
+
+    def linearized(self, p: Vector) -> tuple[Callable[[Bordered], Bordered], Inverse]:
+        """Products with the bordered Jacobian at `p`, and solves of it or its transpose."""
         _, jacobian = self.problem.system.linearize(p)
         border = self.problem.border(p, 0.0)
         fixed, fixed_border = jax.lax.stop_gradient((jacobian, border))
@@ -73,9 +85,4 @@ class Equilibrium(eqx.Module):
             # A market that the caller has masked out must not spoil a sum over markets.
             return jnp.where(sound, solution, jnp.where(jnp.all(rhs == 0), 0, jnp.nan))
 
-        return jax.lax.custom_linear_solve(
-            jacobian.multiplier(border, False),
-            rhs,
-            solve=lambda _, rhs: solve(rhs, False),
-            transpose_solve=lambda _, rhs: solve(rhs, True),
-        )[:-1]
+        return jacobian.multiplier(border, False), solve

@@ -15,8 +15,8 @@ import jax.scipy.linalg as linalg
 from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, Float
 
-from eqsolve.core.arrays import limits
-from eqsolve.core.control import when
+from eqsolve.runtime.arrays import limits
+from eqsolve.runtime.control import when
 
 Vector = Float[Array, "n"]
 Bordered = Float[Array, "n+1"]

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from eqsolve.core.arrays import as_array, concrete, working_dtype
-from eqsolve.core.errors import InputError
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.system import System
-from eqsolve.core.tracing import as_pytree, trace_array
+from eqsolve.runtime.arrays import as_array, concrete, working_dtype
+from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.tracing import as_pytree, trace_array
 
 Scalar = Float[Array, ""]
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from eqsolve.core.arrays import limits
 from eqsolve.core.jacobians import Border, Bordered, Vector
 from eqsolve.core.normalizations import AbstractNormalization, Pin, Scalar
 from eqsolve.core.status import CONVERGED, INVALID_INPUT, STALLED, UNSOLVED
 from eqsolve.core.system import System
+from eqsolve.runtime.arrays import limits
 
 
 class Iterate(NamedTuple):

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from eqsolve.core.arrays import limits
 from eqsolve.core.implicit import attach
+from eqsolve.runtime.arrays import limits
 
 _MOST_STEPS = 200
 

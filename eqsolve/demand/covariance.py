@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from eqsolve.core.errors import InputError
-from eqsolve.demand.linear import scaled_pinv
-from eqsolve.demand.program import by_person
+from eqsolve.demand.estimators.equations import by_person
+from eqsolve.demand.estimators.linear import scaled_pinv
 from eqsolve.estimation.engine import Engine
-from eqsolve.estimation.hosts import sum_by
 from eqsolve.estimation.kernels import Influence, Sensitivity
 from eqsolve.estimation.study import Optimum, Outputs
+from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.hosts import sum_by
 from eqsolve.tables.table import Labels
 
 if TYPE_CHECKING:
-    from eqsolve.demand.study import DemandStudy
+    from eqsolve.demand.estimators.base import DemandStudy
 
 
 def free_slopes(engine: Engine, optimum: Optimum) -> list[Any]:

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike
 
-from eqsolve.core.arrays import ROUNDING_GAP, as_array
-from eqsolve.core.errors import InputError, listing
-from eqsolve.demand.choices import Choices
-from eqsolve.demand.quadrature import Rule
+from eqsolve.demand.inputs.choices import Choices
+from eqsolve.demand.maps.quadrature import Rule
+from eqsolve.runtime.arrays import ROUNDING_GAP, as_array
+from eqsolve.runtime.errors import InputError, listing
 from eqsolve.tables.layout import Members
 from eqsolve.tables.markets import groups_of, markets_of, positions_in
 from eqsolve.tables.table import Labels, Table, joint_codes, repeats

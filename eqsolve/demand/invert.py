@@ -4,18 +4,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from eqsolve.core.arrays import as_mask, as_vector, rounding_gap
-from eqsolve.core.auto import Auto
 from eqsolve.core.equilibrium import Options, Report, Result, deliver
-from eqsolve.core.errors import InputError, NoEquilibriumError, listing, raise_problems
 from eqsolve.core.jacobians import Vector
-from eqsolve.core.memory import require_memory
 from eqsolve.core.normalizations import AbstractNormalization, Pin, checked_normalization
 from eqsolve.core.problem import Problem
-from eqsolve.core.solver import Solver
-from eqsolve.core.supply import checked_init
-from eqsolve.demand.base import DemandMap, Goods
+from eqsolve.core.solve import checked_init
+from eqsolve.core.solvers.auto import Auto
+from eqsolve.core.solvers.base import Solver
+from eqsolve.demand.maps.base import DemandMap, Goods
 from eqsolve.demand.system import Inversion
+from eqsolve.runtime.arrays import as_mask, as_vector, rounding_gap
+from eqsolve.runtime.errors import InputError, NoEquilibriumError, listing, raise_problems
+from eqsolve.runtime.memory import require_memory
 
 
 class Inverted(Result):

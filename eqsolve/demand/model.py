@@ -5,15 +5,15 @@ from typing import Any
 
 from jaxtyping import ArrayLike
 
-from eqsolve.core.errors import InputError
 from eqsolve.core.normalizations import AbstractNormalization, Pin
-from eqsolve.demand.base import DemandMap
-from eqsolve.demand.binding import Binding, evaluate
 from eqsolve.demand.data import DemandData
+from eqsolve.demand.design import Binding, evaluate
+from eqsolve.demand.estimators.base import DemandStudy
+from eqsolve.demand.maps.base import DemandMap
 from eqsolve.demand.random_coefficients import LogitFamily
-from eqsolve.demand.study import DemandStudy
 from eqsolve.estimation.parameters import Parameters
 from eqsolve.estimation.study import Setting
+from eqsolve.runtime.errors import InputError
 
 
 def _names(given: str | Sequence[str] | None) -> list[str]:

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from eqsolve.core.arrays import as_array
-from eqsolve.core.errors import InputError, raise_problems
-from eqsolve.demand.base import DemandMap
-from eqsolve.demand.binding import Evaluated
 from eqsolve.demand.data import DemandData, node_columns
-from eqsolve.demand.factored import FactoredLogit, Factors
-from eqsolve.demand.logit import Logit, MixedLogit, NestedLogit
-from eqsolve.demand.shelf import MarketView
+from eqsolve.demand.design import Evaluated
+from eqsolve.demand.inputs.layout import MarketView
+from eqsolve.demand.maps.base import DemandMap
+from eqsolve.demand.maps.factored import FactoredLogit, Factors
+from eqsolve.demand.maps.logit import Logit, MixedLogit, NestedLogit
 from eqsolve.estimation.parameters import Bounds, Parameters
+from eqsolve.runtime.arrays import as_array
+from eqsolve.runtime.errors import InputError, raise_problems
 
 Named = tuple[np.ndarray, dict[str, int]]  # a start, and the labels of the entries that are free
 

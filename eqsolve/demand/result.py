@@ -6,19 +6,19 @@ import jax
 import numpy as np
 import pandas as pd
 
-from eqsolve.core.errors import InputError, listing
-from eqsolve.core.memory import require_memory
-from eqsolve.core.plots import axes, plain
-from eqsolve.demand import readouts
-from eqsolve.demand.binding import Stock
-from eqsolve.demand.scenario import Scenario, by_row
-from eqsolve.estimation.inference import Test, chi_squared
-from eqsolve.estimation.inference import interval as interval_columns
-from eqsolve.estimation.result import Fit
+from eqsolve.demand.design import Stock
+from eqsolve.demand.outputs import readouts
+from eqsolve.demand.outputs.scenario import Scenario, by_row
+from eqsolve.estimation.inference.tests import Test, chi_squared
+from eqsolve.estimation.inference.tests import interval as interval_columns
+from eqsolve.estimation.results.fit import Fit
+from eqsolve.runtime.errors import InputError, listing
+from eqsolve.runtime.memory import require_memory
+from eqsolve.runtime.plots import axes, plain
 from eqsolve.tables.layout import gather
 
 if TYPE_CHECKING:
-    from eqsolve.demand.study import DemandStudy
+    from eqsolve.demand.estimators.base import DemandStudy
 
 
 class DemandFit(Fit):

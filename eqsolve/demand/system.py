@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from eqsolve.core.arrays import rounding_gap, safe_log
 from eqsolve.core.jacobians import Border, Dense, Inverse, Jacobian, Vector
 from eqsolve.core.problem import largest
+from eqsolve.core.solvers.sweeps import head_start
 from eqsolve.core.status import INVALID_INPUT, NO_EQUILIBRIUM, UNSOLVED
-from eqsolve.core.sweeps import head_start
 from eqsolve.core.system import Equations, Sweep, System
-from eqsolve.demand.base import Available, Choices, Consumers, DemandMap, Goods
+from eqsolve.demand.maps.base import Available, Choices, Consumers, DemandMap, Goods
+from eqsolve.runtime.arrays import rounding_gap, safe_log
 
 
 def _log_ratio(shares: Goods, target: Goods, available: Available) -> Goods:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqsolve.core.arrays import cast, working_dtype
-from eqsolve.core.tracing import trace
+from eqsolve.runtime.arrays import cast, working_dtype
+from eqsolve.runtime.tracing import trace
 
 ColumnReader = Callable[[Any], jax.Array]
 Found = TypeVar("Found")

@@ -1,29 +1,26 @@
 """The objective of every group, and its derivatives, from the kernels of its markets."""
 
-import contextlib
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqsolve.core.arrays import cast
-from eqsolve.core.auto import Auto
 from eqsolve.core.equilibrium import out_of_range
-from eqsolve.core.errors import InputError, NoEquilibriumError, SolveError, listing
-from eqsolve.core.newton import WarmNewton
 from eqsolve.core.problem import Problem
-from eqsolve.core.solver import Solver
+from eqsolve.core.solvers.auto import Auto
+from eqsolve.core.solvers.base import Solver
+from eqsolve.core.solvers.newton import WarmNewton
 from eqsolve.core.status import CONVERGED, INVALID_INPUT, NO_EQUILIBRIUM, STALLED, UNSOLVED, Status
-from eqsolve.estimation.hosts import sum_by
 from eqsolve.estimation.kernels import Curvature, Slopes, Solve
 from eqsolve.estimation.runner import Runner
 from eqsolve.estimation.study import Point, Study
+from eqsolve.runtime.arrays import cast
+from eqsolve.runtime.errors import InputError, NoEquilibriumError, SolveError, listing
+from eqsolve.runtime.hosts import sum_by
 
 ALL_STEPS = 2**30
-_COMPILING = 0.5  # seconds; a first solve that takes longer is probably in the compiler
 # A warm start needs a handful of steps. One that needs this many has a θ worth backing off from.
 QUICK = WarmNewton(max_steps=100)
 
@@ -94,33 +91,6 @@ class Engine:
         with np.errstate(invalid="ignore"):
             sums = self.pooled(packed)
         return Point(theta, p, outputs, status, sums[:, :-2], sums[:, -2] == 0, sums[:, -1])
-
-    @contextlib.contextmanager
-    def compiling_derivatives(self) -> Iterator[None]:
-        """If the work inside is slow, as when it compiles, compile the derivatives beside it."""
-        study = self.study
-        least_squares = study.criterion.is_least_squares
-
-        def compile_all() -> None:
-            # A failure here will recur, and be raised, where the kernel is needed.
-            with jax.enable_x64(True), contextlib.suppress(Exception):
-                for runner in self.runners:
-                    block = runner.block
-                    widths = len(study.labels), block.goods, study.statistics
-                    arrays = [np.zeros((len(block.ids), width)) for width in widths]
-                    # Python runs one thread at a time, so wait for the solve to reach the compiler.
-                    allowed = np.full(len(block.ids), ALL_STEPS)
-                    runner.lowered(Solve(self._solvers[0], self.relaxed), *arrays[:2], allowed)
-                    kernel = (Slopes if least_squares else Curvature)(block.work, self.relaxed)
-                    runner.lowered(kernel, *arrays[: 2 if least_squares else 3]).compile()
-
-        timer = threading.Timer(_COMPILING, compile_all)
-        timer.start()
-        try:
-            yield
-        finally:
-            timer.cancel()
-            timer.join()
 
     def value(self, point: Point) -> np.ndarray:
         with np.errstate(all="ignore"):

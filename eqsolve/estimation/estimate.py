@@ -1,20 +1,19 @@
 """From a study to estimates: run the optimiser, then judge honestly where it ended."""
 
-import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from eqsolve.core.errors import InputError, listing
-from eqsolve.core.memory import require_memory
-from eqsolve.estimation.descent import Descent, Outcome
 from eqsolve.estimation.engine import Engine, Local
-from eqsolve.estimation.first_order import descend
+from eqsolve.estimation.optimizers.descent import Descent, Outcome
+from eqsolve.estimation.optimizers.first_order import descend
+from eqsolve.estimation.optimizers.progress import Progress
+from eqsolve.estimation.optimizers.quadratic import Shape, shape_of
 from eqsolve.estimation.options import MPEC, Method, Nested
 from eqsolve.estimation.parameters import Limits, limits_of
-from eqsolve.estimation.progress import Progress
-from eqsolve.estimation.quadratic import Shape, shape_of
 from eqsolve.estimation.study import Optimum, Point, Study
+from eqsolve.runtime.errors import InputError, listing
+from eqsolve.runtime.memory import require_memory
 
 _MOST_FOR_A_HESSIAN = 1000  # parameters
 CONVERGED = "converged"
@@ -63,10 +62,8 @@ def estimate(
         start,
         *(np.asarray(study.parameters.vector(theta), float) for theta in method.starts),
     ]
-    by_newton = getattr(method, "optimizer", None) is None and 0 < len(start) <= _MOST_FOR_A_HESSIAN
-    with engine.compiling_derivatives() if by_newton else contextlib.nullcontext():
-        thetas = [np.tile(limits.clip(theta), (study.count, 1)) for theta in starts]
-        points = [engine.solve(theta, None, thorough=True) for theta in thetas]
+    thetas = [np.tile(limits.clip(theta), (study.count, 1)) for theta in starts]
+    points = [engine.solve(theta, None, thorough=True) for theta in thetas]
     if study.count == 1 and not any(point.solved[0] for point in points):
         raise engine.failure(points[0], "at the starting values")
 

@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from eqsolve.core.errors import InputError
-from eqsolve.estimation.batch import Fits, warn_of_failures
 from eqsolve.estimation.estimate import estimate
+from eqsolve.estimation.optimizers.progress import Progress, Step
 from eqsolve.estimation.options import Estimator, Method, Nested
-from eqsolve.estimation.progress import Progress, Step
-from eqsolve.estimation.result import Fit
+from eqsolve.estimation.results.fit import Fit
+from eqsolve.estimation.results.fits import Fits, warn_of_failures
 from eqsolve.estimation.study import Setting, Study, study_of
+from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.threads import single_threaded_blas
 
 
 def _start(study: Study, init: Any) -> np.ndarray:
@@ -45,7 +46,7 @@ def fit(
         init: A θ to start from instead of the model's, or an earlier fit to resume.
         callback: Called after each step with an object that has `step`, `theta` and `objective`.
     """
-    with jax.enable_x64(True), Progress(callback) as progress:
+    with jax.enable_x64(True), single_threaded_blas(), Progress(callback) as progress:
         study = study_of(model, data, Setting(estimator))
         result = study.result(estimate(study, method, _start(study, init), progress))
     if not result.converged:
@@ -76,7 +77,7 @@ def fit_each(
     if not hasattr(data, "_groups"):
         raise InputError("data must be an eq.MatchingData or an eq.DemandData.")
     groups, names = data._groups(by)
-    with jax.enable_x64(True), Progress(callback, batched=True) as progress:
+    with jax.enable_x64(True), single_threaded_blas(), Progress(callback, batched=True) as progress:
         study = study_of(model, data, Setting(estimator, local=True, groups=groups))
         found = estimate(study, method, _start(study, init), progress)
     warn_of_failures(found.messages, found.converged, "fits")

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from eqsolve.core.batching import map_chunks
 from eqsolve.core.implicit import Equilibrium, attach
 from eqsolve.core.jacobians import Vector
-from eqsolve.core.solver import Solver
+from eqsolve.core.solvers.base import Solver
 from eqsolve.estimation.study import Outputs, Program, Theta
+from eqsolve.runtime.batching import map_chunks
 
 _TANGENT_NUMBERS = 2**22  # the numbers in one array, over all the tangents pushed at a time
 _LARGE_WORK = 2**18  # beyond this, a CPU is faster with one tangent at a time

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eqsolve.core.arrays import cast
-from eqsolve.core.auto import Auto
-from eqsolve.core.batching import chunk_size, map_devices
-from eqsolve.core.compiling import quickly_compiled
 from eqsolve.core.equilibrium import Options, equilibrium
 from eqsolve.core.jacobians import Vector
-from eqsolve.core.solver import Solver
+from eqsolve.core.solvers.auto import Auto
+from eqsolve.core.solvers.base import Solver
 from eqsolve.estimation.criteria import Criterion
 from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.study import Program, Setting, Study, Theta, study_of
+from eqsolve.runtime.arrays import cast
+from eqsolve.runtime.batching import chunk_size, map_devices
+from eqsolve.runtime.compilation.compiled import compiled
 
 
 class Markets(eqx.Module):
@@ -44,7 +44,7 @@ class Markets(eqx.Module):
         return map_devices(one, (self.markets, warm), self.chunk)
 
 
-@quickly_compiled(jax.jit)
+@compiled("the objective")
 def _value(theta: Theta, blocks: list[Markets], criterion: Criterion) -> Float[Array, ""]:
     totals = sum(block.statistics(theta, None, Auto())[0].sum(0) for block in blocks)
     return criterion.value(jnp.asarray(totals)[None])[0]

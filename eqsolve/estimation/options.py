@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from eqsolve.core.errors import InputError, check_choice, check_count
-from eqsolve.core.solver import Solver, checked_solver
+from eqsolve.core.solvers.base import Solver, checked_solver
+from eqsolve.runtime.errors import InputError, check_choice, check_count
 
 
 @dataclasses.dataclass(frozen=True)

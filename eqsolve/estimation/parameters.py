@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqsolve.core.arrays import as_array
-from eqsolve.core.errors import InputError, raise_problems, suggestion
 from eqsolve.estimation.options import Method
+from eqsolve.runtime.arrays import as_array
+from eqsolve.runtime.errors import InputError, raise_problems, suggestion
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 

@@ -1,44 +1,73 @@
 """Running a kernel over all the markets of a block, on every core or device."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
 
-from eqsolve.core.arrays import cast
-from eqsolve.core.batching import Shares, chunk_size, in_threads, map_devices
-from eqsolve.core.compiling import quickly_compiled
-from eqsolve.estimation.study import Block, Program
+from eqsolve.estimation.study import Block
+from eqsolve.runtime.arrays import cast
+from eqsolve.runtime.batching import Slices, chunk_size, is_small, is_tiny, map_devices
+from eqsolve.runtime.compilation.compiled import Compiled, Executable, Signature
+from eqsolve.runtime.threads import in_threads
+
+Kernel = Callable[..., Any]
 
 
-@quickly_compiled(functools.partial(jax.jit, static_argnums=(0, 1)))
-def _compiled(kernel: Callable[..., Any], chunk: int, program: Program, *arrays: Any) -> Any:
-    return map_devices(lambda market: kernel(program, *market), arrays, chunk)
+def _over_markets(kernel: Kernel, chunk: int, shared: tuple[Any, ...], *mapped: Any) -> Any:
+    return map_devices(lambda market: kernel(*shared, *market), mapped, chunk)
+
+
+_compiled = Compiled(_over_markets, "the model")
 
 
 class Runner:
-    """Keeps a block's data on the device, divided among the threads that work on it."""
+    """Keeps a block's data on the device, in slices that the threads take in turn."""
 
     def __init__(self, block: Block) -> None:
-        self.block = block
-        self._shares = Shares(len(block.ids), len(block.ids) * block.work)
-        parts = {start: self._shares.part(block.markets, start) for start in self._shares.starts}
+        self.block, count = block, len(block.ids)
+        self.is_small, self._hasty = is_small(count * block.work), is_tiny(count * block.work)
+        self._slices = (
+            Slices.by_chunk(count, block.work)
+            if self.is_small
+            else Slices.by_thread(count, count * block.work)
+        )
+        parts = [self._part(block.markets, start) for start in self._slices.starts]
         self._program, self._markets = jax.device_put(cast((block.program, parts)))
+        self._data = [Signature.of((self._program, part))[1] for part in self._markets]
+        self._executables: dict[Hashable, Executable] = {}
 
-    def _arguments(self, kernel: Callable[..., Any], start: int, arrays: Any) -> tuple[Any, ...]:
-        chunk = chunk_size(self.block.work)
-        return kernel, chunk, self._program, self._markets[start], *self._shares.part(arrays, start)
+    def _part(self, tree: Any, start: int) -> Any:
+        return jax.tree.map(functools.partial(self._slices.part, start=start), tree)
 
-    def __call__(self, kernel: Callable[..., Any], *arrays: Any) -> Any:
+    def prepare(self, kernel: Kernel, *arrays: Any) -> Executable:
+        """Start to compile the kernel for arguments like these."""
+        signature, _ = Signature.of(arrays)
+        if (kernel, signature) not in self._executables:
+            # A kernel that needs nothing of the model is shared by all models of its shape.
+            data = ((self._program,), self._markets[0]) if _reads_data(kernel) else ((),)
+            chunk = self._slices.size if self.is_small else chunk_size(self.block.work)
+            call = Signature.of((kernel, chunk, *data, *self._part(arrays, 0)))
+            hasty = self._hasty or (self.is_small and getattr(kernel, "is_light", False))
+            self._executables[kernel, signature] = _compiled.executable(*call, hasty)
+        return self._executables[kernel, signature]
+
+    def __call__(self, kernel: Kernel, *arrays: Any) -> Any:
         """`kernel(program, market, *arrays)` for each market, stacked in NumPy."""
+        executable, slices = self.prepare(kernel, *arrays), self._slices
+        leaves = Signature.of(arrays)[1]
+        calls = [
+            data * _reads_data(kernel) + [slices.part(leaf, start) for leaf in leaves]
+            for data, start in zip(self._data, slices.starts)
+        ]
+        executable.wait()
+        results = in_threads(lambda call: list(map(np.asarray, executable(call))), calls)
+        return executable.structured(
+            [slices.joined(parts, np.concatenate) for parts in zip(*results)]
+        )
 
-        def run(start: int) -> Any:
-            return jax.tree.map(np.asarray, _compiled(*self._arguments(kernel, start, arrays)))
 
-        return self._shares.join(in_threads(run, self._shares.starts), np.concatenate)
-
-    def lowered(self, kernel: Callable[..., Any], *arrays: Any) -> jax.stages.Lowered:
-        """The kernel for arguments like these. Once it is compiled, a later call need not be."""
-        return _compiled.outermost().lower(*self._arguments(kernel, 0, arrays))
+def _reads_data(kernel: Kernel) -> bool:
+    return getattr(kernel, "reads_data", True)

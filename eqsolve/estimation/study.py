@@ -16,14 +16,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from eqsolve.core.arrays import cast
-from eqsolve.core.errors import InputError
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.problem import Problem
 from eqsolve.estimation.criteria import Criterion
-from eqsolve.estimation.hosts import Hosts
 from eqsolve.estimation.options import MLE, Estimator
 from eqsolve.estimation.parameters import Bounds, Parameters
+from eqsolve.runtime.arrays import cast
+from eqsolve.runtime.compilation.compiled import compiled
+from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.hosts import Hosts
 
 Theta = Float[Array, "K"]
 
@@ -220,7 +221,7 @@ def padded_safely(
     return blocks
 
 
-@jax.jit
+@compiled("a check of the padding", hasty=True)
 def _probe(program: Program, theta: Theta, market: Any) -> tuple[Vector, Array]:
     system = program.problem(theta, market).system
     uneven = jnp.where(system.active, jnp.sin(jnp.cumsum(system.active)) / 3, 0)

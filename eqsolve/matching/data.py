@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike
 
-from eqsolve.core.errors import InputError, check_choice, listing
-from eqsolve.core.memory import require_memory
-from eqsolve.matching.stacking import table_from_arrays
+from eqsolve.matching.inputs.arrays import table_from_arrays
+from eqsolve.runtime.errors import InputError, check_choice, listing
+from eqsolve.runtime.memory import require_memory
 from eqsolve.tables.layout import Members
 from eqsolve.tables.markets import groups_of, markets_of
 from eqsolve.tables.table import Labels, Table, first_rows, joint_codes, repeats

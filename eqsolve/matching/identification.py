@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike
 
-from eqsolve.core.arrays import as_array, cast
-from eqsolve.core.errors import InputError, check_choice, listing, raise_problems
-from eqsolve.estimation.inference import Test, chi_squared, interval, normal_test
-from eqsolve.matching.functions import ITU, LTU, TU, Frontier
+from eqsolve.estimation.inference.tests import Test, chi_squared, interval, normal_test
+from eqsolve.matching.functions.base import ITU, LTU, TU, Frontier
+from eqsolve.runtime.arrays import as_array, cast
+from eqsolve.runtime.errors import InputError, check_choice, listing, raise_problems
 
 _QUANTITIES = ("alpha", "gamma", "surplus")
 

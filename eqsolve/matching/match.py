@@ -7,21 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from eqsolve.core.arrays import as_array, as_mask, as_vector, cast, concrete
-from eqsolve.core.auto import Auto
 from eqsolve.core.equilibrium import Options, Report, Result, deliver
-from eqsolve.core.errors import InputError, check_count
 from eqsolve.core.jacobians import Vector
-from eqsolve.core.memory import require_memory
 from eqsolve.core.normalizations import AbstractNormalization, Balanced, checked_normalization
 from eqsolve.core.problem import Problem
-from eqsolve.core.solver import Solver
-from eqsolve.core.supply import checked_init
-from eqsolve.matching.faults import explain
-from eqsolve.matching.functions import AbstractMatchingFunction, Cells, Shape
-from eqsolve.matching.kernels import Columns, Rows
-from eqsolve.matching.likelihood import Households, log_likelihood
-from eqsolve.matching.system import Market
+from eqsolve.core.solve import checked_init
+from eqsolve.core.solvers.auto import Auto
+from eqsolve.core.solvers.base import Solver
+from eqsolve.matching.equilibrium.faults import explain
+from eqsolve.matching.equilibrium.kernels import Columns, Rows
+from eqsolve.matching.equilibrium.likelihood import Households, log_likelihood
+from eqsolve.matching.equilibrium.system import Market
+from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells, Shape
+from eqsolve.runtime.arrays import as_array, as_mask, as_vector, cast, concrete
+from eqsolve.runtime.errors import InputError, check_count
+from eqsolve.runtime.memory import require_memory
 
 
 class Matching(Result):

@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqsolve.core.errors import InputError
 from eqsolve.core.normalizations import AbstractNormalization, Balanced
 from eqsolve.estimation.columns import ColumnReader, columns_read
 from eqsolve.estimation.parameters import Parameters
 from eqsolve.estimation.study import Setting
 from eqsolve.matching.data import MatchingData
-from eqsolve.matching.functions import ETU, LTU, NTU, TU, AbstractMatchingFunction
-from eqsolve.matching.grid import Grid
+from eqsolve.matching.estimators.base import MatchingStudy
+from eqsolve.matching.estimators.equations import Binding
+from eqsolve.matching.functions.base import ETU, LTU, NTU, TU, AbstractMatchingFunction
+from eqsolve.matching.inputs.layout import Grid
 from eqsolve.matching.match import checked_function
-from eqsolve.matching.program import Binding
-from eqsolve.matching.study import MatchingStudy
-from eqsolve.matching.surplus import terms_of
+from eqsolve.matching.terms import terms_of
+from eqsolve.runtime.errors import InputError
 
 _STARTS = {"tau": 1.0, "weight": 0.5}  # of the intercepts of fields for which zero is not valid
 

@@ -9,31 +9,31 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from eqsolve.core.arrays import cast
-from eqsolve.core.auto import Auto
 from eqsolve.core.equilibrium import Options, equilibrium
-from eqsolve.core.errors import InputError, listing
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import AbstractNormalization
-from eqsolve.core.plots import axes
-from eqsolve.core.solver import Solver
+from eqsolve.core.solvers.auto import Auto
+from eqsolve.core.solvers.base import Solver
 from eqsolve.core.status import STALLED, UNSOLVED
 from eqsolve.estimation.engine import failure
-from eqsolve.estimation.inference import interval as interval_columns
-from eqsolve.estimation.inference import root_of
+from eqsolve.estimation.inference.tests import interval as interval_columns
+from eqsolve.estimation.inference.tests import root_of
 from eqsolve.estimation.kernels import WithVariance
 from eqsolve.estimation.options import MLE
-from eqsolve.estimation.result import Fit
+from eqsolve.estimation.results.fit import Fit
 from eqsolve.estimation.runner import Runner
 from eqsolve.estimation.study import Setting, Theta
 from eqsolve.matching.data import MatchingData, Side
-from eqsolve.matching.grid import Grid
-from eqsolve.matching.program import MatchingProgram, Observed
-from eqsolve.matching.system import Market
+from eqsolve.matching.equilibrium.system import Market
+from eqsolve.matching.estimators.equations import MatchingProgram, Observed
+from eqsolve.matching.inputs.layout import Grid
+from eqsolve.runtime.arrays import cast
+from eqsolve.runtime.errors import InputError, listing
+from eqsolve.runtime.plots import axes
 from eqsolve.tables.layout import gather
 
 if TYPE_CHECKING:
-    from eqsolve.matching.study import MatchingStudy
+    from eqsolve.matching.estimators.base import MatchingStudy
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,7 +18,7 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
-from eqsolve.core.errors import InputError
+from eqsolve.runtime.errors import InputError
 from eqsolve.tables.table import Table
 
 _QUOTED = re.compile(r"`([^`]*)`|\bQ\(['\"]([^'\"]*)['\"]\)")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eqsolve.core.errors import InputError
+from eqsolve.runtime.errors import InputError
 from eqsolve.tables.table import Labels, Table, first_rows
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from eqsolve.core.errors import InputError, listing, raise_problems, suggestion
+from eqsolve.runtime.errors import InputError, listing, raise_problems, suggestion
 
 _NUMBER_AS_TEXT = re.compile(
     r"\s*[-+−(]?\s*[$€£¥]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£)]?\s*"

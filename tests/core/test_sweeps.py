@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import eqsolve as eq
-from eqsolve.core.newton import SweepsAlone
+from eqsolve.core.solvers.newton import SweepsAlone
 from tests.support import close
 
 

@@ -8,7 +8,7 @@ import pytest
 import eqsolve as eq
 from benchmarks import stress
 from eqsolve.core.problem import Problem
-from eqsolve.matching.system import Market
+from eqsolve.matching.equilibrium.system import Market
 from tests.support import close
 
 SEEDS = range(8)

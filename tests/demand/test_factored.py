@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import eqsolve as eq
-from eqsolve.demand.factored import FactoredLogit, Factors
+from eqsolve.demand.maps.factored import FactoredLogit, Factors
 from tests.support import close
 
 

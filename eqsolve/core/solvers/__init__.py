@@ -1,0 +1,1 @@
+"""The algorithms that solve Q(p) = q, one a file."""

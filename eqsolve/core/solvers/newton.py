@@ -1,0 +1,226 @@
+"""Newton's method on the bordered system, with pseudo-transient damping when it is needed."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from eqsolve.core.jacobians import Vector
+from eqsolve.core.normalizations import Scalar
+from eqsolve.core.problem import Iterate, Problem, largest
+from eqsolve.core.solvers.base import Solver
+from eqsolve.core.solvers.sweeps import run_sweeps
+from eqsolve.core.status import INVALID_INPUT, STALLED, UNSOLVED
+from eqsolve.core.system import Equations
+from eqsolve.runtime.arrays import limits, log_range, vanishing
+from eqsolve.runtime.control import select, when, while_any
+
+_RADIUS = 2.0  # the first bound on each coordinate of a step
+_DAMPING = 0.6
+_COMMON = 2e-3
+_PATIENCE = 200  # steps without real progress before giving up
+_PATIENCE_AT_ROUNDING = 12
+
+
+def reach() -> float:
+    """How far from `p` the equations `system.near(p)` are trusted."""
+    return log_range() / 7
+
+
+def ridge() -> float:
+    """Added to the Jacobian's diagonal, for blocks of goods whose links have underflowed."""
+    return 1e-13 if limits().bits == 64 else 1e-6
+
+
+class _Carry(NamedTuple):
+    state: Iterate
+    radius: Vector
+    cautious: Bool[Array, ""]
+    fraction: Scalar
+    last_step: Vector
+    damped: Bool[Array, ""]
+    best: Scalar
+    idle: Int[Array, ""]
+    done: Bool[Array, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class Newton(Solver):
+    """Newton's method on the log residuals, for any normalization.
+
+    Steps are bounded coordinate by coordinate. Once a step fails to lower the error, the
+    Jacobian's diagonal is raised in proportion to the residuals, which keeps its substitutes
+    structure and moves even a good with no supply. Large systems take matrix-free steps.
+
+    `tol` bounds the relative error of every equation; the default is 1e-10, or 2e-5 in float32.
+    """
+
+    _one_round: ClassVar[bool] = False
+
+    def run(self, problem: Problem, state: Iterate, cautious: Array | bool = False) -> Iterate:
+        """Alternate between taking exponentials at the current point and stepping near it.
+
+        A `cautious` run is damped from its first step, and never narrows its bounds.
+        """
+
+        def anchor(carry: _Carry) -> _Carry:
+            centre = carry.state.p
+            local = problem.system.near(centre)
+            carry = carry._replace(state=self._approach(problem, local, carry.state))
+            p = carry.state.p
+            error = problem.error(p, local.residual(p))
+            state = carry.state._replace(error=error)
+            state = state.marked(state.open & jnp.isnan(error), INVALID_INPUT)
+            exact = local is problem.system
+            carry = self._descend(
+                problem, local, carry._replace(state=state, done=error <= self._aim), centre
+            )
+            state = carry.state
+            # Where rounding could hide an error, the next anchor checks the exact equations.
+            rounding = 4 * limits().eps * largest(state.p)
+            sure = exact | jnp.all(state.p == centre) | (state.error + rounding <= self.tolerance)
+            return carry._replace(state=state, done=sure & (state.error <= self.tolerance))
+
+        zero = jnp.zeros_like(state.p)
+        start = _Carry(
+            state=state,
+            radius=zero + _RADIUS,
+            cautious=jnp.asarray(cautious),
+            fraction=jnp.ones_like(state.error),
+            last_step=zero,
+            damped=jnp.asarray(cautious),
+            best=jnp.full_like(state.error, jnp.inf),
+            idle=jnp.zeros_like(state.steps),
+            done=jnp.array(False),
+        )
+        carry = anchor(start) if self._one_round else self._rounds(problem, anchor, start)
+        state = carry.state
+        state = state.marked(state.open & self._stalled(carry), STALLED)
+        return select(carry.done, state.judged(self.tolerance), state)
+
+    @property
+    def _aim(self) -> float:
+        """An error this small ends the solve at once."""
+        return self.tolerance
+
+    def _approach(self, problem: Problem, local: Equations, state: Iterate) -> Iterate:
+        return state
+
+    def _rounds(
+        self, problem: Problem, anchor: Callable[[_Carry], _Carry], start: _Carry
+    ) -> _Carry:
+        def round_(carry: _Carry) -> _Carry:
+            carry = anchor(carry)
+            failing = ~carry.done & (carry.state.status == UNSOLVED)
+            state = when(failing, lambda s: s.marked(True, problem.system.refute(s.p)), carry.state)
+            return carry._replace(state=state)
+
+        def going(carry: _Carry) -> Bool[Array, ""]:
+            # The first round runs even with no steps left, so that the error is always measured.
+            return self._unfinished(carry) | (carry.state.open & jnp.isinf(carry.state.error))
+
+        return while_any(going, lambda carry: select(going(carry), round_(carry), carry), start)
+
+    def _descend(self, problem: Problem, local: Equations, carry: _Carry, centre: Vector) -> _Carry:
+        bound = jnp.inf if local is problem.system else reach()
+
+        def going(carry: _Carry) -> Bool[Array, ""]:
+            return self._unfinished(carry) & jnp.all(jnp.abs(carry.state.p - centre) < bound)
+
+        def step(both: tuple[_Carry, Array]) -> tuple[_Carry, Array]:
+            carry = select(both[1], self._step(problem, local, both[0], bound), both[0])
+            return carry, going(carry)
+
+        return while_any(lambda both: both[1], step, (carry, going(carry)))[0]
+
+    def _stalled(self, carry: _Carry) -> Bool[Array, ""]:
+        at_rounding = carry.best < 50 * limits().eps * jnp.maximum(largest(carry.state.p), 1)
+        return carry.idle >= jnp.where(at_rounding, _PATIENCE_AT_ROUNDING, _PATIENCE)
+
+    def _unfinished(self, carry: _Carry) -> Bool[Array, ""]:
+        state = carry.state
+        in_time = (state.steps < self.max_steps) & ~self._stalled(carry)
+        return ~carry.done & (state.status == UNSOLVED) & in_time
+
+    def _step(self, problem: Problem, local: Equations, carry: _Carry, bound: float) -> _Carry:
+        state, radius = carry.state, carry.radius
+        residual, jacobian = local.linearize(state.p)
+        # The common part keeps a weakly linked block of goods from drifting off as a whole.
+        size = jnp.abs(residual) + _COMMON * largest(residual)
+        damping = jnp.where(carry.damped, _DAMPING, 1e-4) * size / radius
+        inverse = jacobian.inverse(problem.border(state.p, damping + ridge()), accuracy=1e-4)
+        wanted = inverse(-jnp.append(residual, problem.gap(state.p)), False)[:-1]
+        step = carry.fraction * jnp.clip(wanted, -radius, radius)
+        p = state.p + step
+        error = problem.error(p, local.residual(p))
+        # Where a good's supply vanishes the Jacobian says nothing, so no step may lead back there.
+        lost = -math.log(vanishing()) - 1
+        usable = jnp.isfinite(error) & ((error < lost) | (state.error >= lost))
+
+        # A coordinate that keeps pressing one way may go faster; one that turns back, slower.
+        pressing = jnp.abs(step) > radius / 2
+        turn = step * carry.last_step
+        pressed = radius * jnp.where(turn > 0, 1.5, jnp.where(turn < 0, 0.5, 1))
+        relaxed = jnp.maximum(radius / 2, jnp.minimum(radius, _RADIUS))
+        adapted = jnp.clip(jnp.where(pressing, pressed, relaxed), carry.cautious * _RADIUS, bound)
+        progress = error < 0.9 * carry.best
+        moved = select(usable, state._replace(p=p, error=error), state)
+        return _Carry(
+            state=moved.counted(moved.error),
+            radius=jnp.where(usable, adapted, radius),
+            cautious=carry.cautious,
+            fraction=jnp.where(usable, jnp.minimum(2 * carry.fraction, 1), carry.fraction / 4),
+            last_step=jnp.where(usable, step, 0),
+            damped=carry.damped | (usable & (error >= state.error)),
+            best=jnp.where(progress, error, carry.best),
+            idle=jnp.where(progress, 0, carry.idle + 1),
+            done=(error <= self._aim) | (jnp.maximum(error, state.error) <= self.tolerance),
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class SweepsThenNewton(Newton):
+    """The model's closed-form sweeps first, then Newton's method for whatever they leave."""
+
+    def _approach(self, problem: Problem, local: Equations, state: Iterate) -> Iterate:
+        sweep = local.sweep()
+        if sweep is None:
+            return state
+        max_steps: Array | int = jnp.where(jnp.isinf(state.error), self.max_steps, 0)
+        bound = jnp.inf if local is problem.system else reach()
+        return run_sweeps(problem, sweep, state, (self.tolerance, max_steps), bound)
+
+
+@dataclasses.dataclass(frozen=True)
+class SweepsAlone(SweepsThenNewton):
+    """The sweeps and a check of their result: a small program, with little memory to touch."""
+
+    _one_round: ClassVar[bool] = True
+
+    def _descend(self, problem: Problem, local: Equations, carry: _Carry, centre: Vector) -> _Carry:
+        return carry
+
+
+@dataclasses.dataclass(frozen=True)
+class PolishedNewton(Newton):
+    """Newton's method with one step beyond `tol`, so that an optimiser sees no solver noise."""
+
+    @property
+    def _aim(self) -> float:
+        return self.tolerance * 1e-3
+
+
+@dataclasses.dataclass(frozen=True)
+class WarmNewton(PolishedNewton):
+    """For a start that is close: one round, no diagnosis of failure, and so a small program."""
+
+    _one_round: ClassVar[bool] = True
+
+    def _approach(self, problem: Problem, local: Equations, state: Iterate) -> Iterate:
+        # A sweep of the exact equations is a direct inverse, and needed where supply can vanish.
+        if local is not problem.system or (sweep := local.sweep()) is None:
+            return state
+        return run_sweeps(problem, sweep, state, (self.tolerance, self.max_steps), jnp.inf)

@@ -1,0 +1,132 @@
+"""The fast path: a model's closed-form sweeps, for as long as they beat Newton's method."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from eqsolve.core.jacobians import Vector
+from eqsolve.core.normalizations import Scalar
+from eqsolve.core.problem import Iterate, Problem
+from eqsolve.core.system import Sweep
+from eqsolve.runtime.arrays import limits
+from eqsolve.runtime.control import select, while_any
+
+LARGE = 150  # goods; below this, Anderson's bookkeeping costs more than a sweep
+_MEMORY = 12
+_MOST_SWEEPS = 400
+_FURTHEST = 30  # the passes that one extrapolation may stand for
+
+
+class _Memory(NamedTuple):
+    """The latest changes in the sweep's output and in its displacement."""
+
+    outputs: Float[Array, "memory n"]
+    moves: Float[Array, "memory n"]
+    gram: Float[Array, "memory memory"]
+    output: Vector
+    move: Vector
+    filled: Array
+
+
+class _Carry(NamedTuple):
+    best: Iterate
+    p: Vector
+    going: Bool[Array, ""]
+    sweeps: Array
+    checkpoint: Scalar
+    memory: _Memory | None
+
+
+def head_start(rescale: Callable[[Array], Array], factors: Array, size: int, passes: int) -> Array:
+    """Positive factors, moved towards a fixed point of `rescale` ahead of a sweep's own pass.
+
+    In a small market the loop's bookkeeping outweighs a pass, so it pays to make several, each
+    lengthened by Barzilai and Borwein's rule. A large market gets Anderson's extrapolation instead.
+    """
+    if size >= LARGE:
+        return factors
+
+    def advance(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        factors, last_change, length = carry
+        rescaled = rescale(factors)
+        change = rescaled / factors - 1
+        bend = last_change - change
+        secant = jnp.sum(last_change * bend) / (jnp.sum(bend * bend) + limits().tiny)
+        length = jnp.clip(length * secant, 1, _FURTHEST)
+        leap = jnp.clip((length - 1) * change, -1, 1)
+        return rescaled * (2 + leap) / (2 - leap), change, length  # nearly exp(leap), and cheaper
+
+    start = factors, jnp.zeros_like(factors), jnp.ones((), factors.dtype)
+    return jax.lax.fori_loop(0, passes, advance, start)[0]
+
+
+def run_sweeps(
+    problem: Problem, sweep: Sweep, state: Iterate, limit: tuple[float, Array | int], reach: float
+) -> Iterate:
+    """Sweep until the estimated error is within `limit = (tol, max_steps)`, or falls too slowly.
+
+    The point that comes back is the best one seen, and is within `reach` of the start.
+    """
+    tol, max_steps = limit
+    size = len(state.p)
+    accelerated = size >= LARGE
+    window = 30 if accelerated else 2
+    # About the number of sweeps that would cost as much as finishing by Newton's method.
+    patience = _MOST_SWEEPS if accelerated else 24
+    level = jax.grad(problem.gap)(state.p)
+    level = level / jnp.maximum(level.sum(), limits().tiny)
+
+    def step(carry: _Carry) -> _Carry:
+        swept, estimate = sweep(carry.p, level)
+        swept = problem.shifted(swept)
+        safe = carry.going & jnp.all(jnp.abs(swept - state.p) < reach)
+        better = carry.best._replace(p=swept, error=estimate)
+        best = select(safe & (estimate < carry.best.error), better, carry.best)
+        best = select(carry.going, best.counted(estimate), best)
+        due = carry.sweeps % window == 0
+        projected = best.error * (best.error / carry.checkpoint) ** (patience // window)
+        going = safe & (best.error > tol / 2) & ~(due & (projected > tol / 2))
+        going &= (best.steps < max_steps) & (carry.sweeps < _MOST_SWEEPS)
+
+        p, memory = swept, carry.memory
+        if memory is not None:
+            slow = (memory.filled > 0) | ((carry.sweeps > 1) & (estimate > carry.best.error / 10))
+            mixed, memory = _anderson(memory, swept, swept - carry.p, slow)
+            p = jnp.where(slow & jnp.all(jnp.abs(mixed - state.p) < reach), mixed, swept)
+        checkpoint = jnp.where(due, best.error, carry.checkpoint)
+        return _Carry(best, p, going, carry.sweeps + 1, checkpoint, memory)
+
+    empty, zero = jnp.zeros((_MEMORY, size), state.p.dtype), jnp.zeros((), jnp.int32)
+    start = _Carry(
+        best=state,
+        p=state.p,
+        going=state.open & (state.steps < max_steps),
+        sweeps=zero,
+        checkpoint=jnp.full_like(state.error, jnp.inf),
+        memory=_Memory(empty, empty, empty[:, :_MEMORY], state.p, state.p, zero)
+        if accelerated
+        else None,
+    )
+    return while_any(lambda carry: carry.going, step, start).best
+
+
+def _anderson(
+    memory: _Memory, output: Vector, move: Vector, recording: Array
+) -> tuple[Vector, _Memory]:
+    """Anderson's extrapolation: the mix of recent outputs whose displacement is smallest."""
+    slot = memory.filled % _MEMORY
+    new_output = jnp.where(recording, output - memory.output, 0)
+    new_move = jnp.where(recording, move - memory.move, 0)
+    # The products read the old memory, since XLA would fuse its update into them, and crawl.
+    newest = jnp.arange(_MEMORY) == slot
+    products = jnp.where(newest, new_move @ new_move, memory.moves @ new_move)
+    aims = jnp.where(newest, new_move @ move, memory.moves @ move)
+    gram = jnp.where(newest, products[:, None], jnp.where(newest[:, None], products, memory.gram))
+    ridge = jnp.diag(jnp.diag(gram) * limits().eps ** 0.6 + limits().eps ** 4)
+    weights = jax.scipy.linalg.solve(gram + ridge, aims, assume_a="pos")
+    mixed = output - jnp.where(newest, 0, weights) @ memory.outputs - weights[slot] * new_output
+    outputs, moves = memory.outputs.at[slot].set(new_output), memory.moves.at[slot].set(new_move)
+    return mixed, _Memory(outputs, moves, gram, output, move, memory.filled + recording)

@@ -1,0 +1,1 @@
+"""Estimators of demand, one a file."""

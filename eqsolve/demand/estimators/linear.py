@@ -1,0 +1,163 @@
+"""The linear part of mean utility: absorbed effects, instruments and concentrated coefficients.
+
+Everything is built from sums over rows, so the rows may be spread over several processes.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from eqsolve.runtime.errors import InputError, SolveError, listing
+from eqsolve.runtime.hosts import Hosts
+from eqsolve.runtime.memory import require_memory
+from eqsolve.tables.table import Labels
+
+_DEPENDENT = 1e-13  # an eigenvalue of the columns' correlation matrix
+
+
+class Effects:
+    """Fixed effects over some rows."""
+
+    def __init__(self, columns: list[Labels], hosts: Hosts) -> None:
+        self._hosts, self._ways = hosts, len(columns)
+        blocks = []
+        for column in columns:
+            codes, count = hosts.codes(*column)
+            rows = len(codes)
+            blocks.append(
+                sparse.csr_array((np.ones(rows), codes, np.arange(rows + 1)), (rows, count))
+            )
+        if columns:
+            self.dummies = sparse.hstack(blocks, format="csr") if len(blocks) > 1 else blocks[0]
+            self._sizes = hosts.sum(self.dummies.sum(0))
+
+    def __bool__(self) -> bool:
+        return self._ways > 0
+
+    def removed(self, values: np.ndarray) -> np.ndarray:
+        """The residuals of each column on the effects."""
+        if not self._ways or not values.size:
+            return values
+        columns = values.reshape(len(values), -1)
+        totals = self._hosts.sum(self.dummies.T @ columns)
+        if self._ways == 1:
+            effects = totals / self._sizes[:, None]
+        else:
+            scales = np.sqrt(self._hosts.sum((columns**2).sum(0)))
+            effects = np.column_stack([self._solve(*pair) for pair in zip(totals.T, scales)])
+        return (columns - self.dummies @ effects).reshape(values.shape)
+
+    def _solve(self, totals: np.ndarray, scale: float) -> np.ndarray:
+        if not np.isfinite(scale):
+            return totals * np.nan
+        root, size = np.sqrt(self._sizes), len(totals)
+
+        def normal(v: np.ndarray) -> np.ndarray:
+            return self._hosts.sum(self.dummies.T @ (self.dummies @ (v / root))) / root
+
+        operator = sparse.linalg.LinearOperator((size, size), normal, dtype=float)
+        effects, unfinished = sparse.linalg.cg(
+            operator, totals / root, rtol=0, atol=1e-13 * scale + 1e-300, maxiter=20 * size + 100
+        )
+        if unfinished:
+            raise SolveError("The fixed effects could not be absorbed accurately. Absorb fewer.")
+        return effects / root
+
+
+def orthonormal(columns: np.ndarray, hosts: Hosts) -> tuple[np.ndarray, np.ndarray]:
+    """An orthonormal basis of the columns' span, and a mask of those that are collinear."""
+    dependent = np.zeros(columns.shape[1], bool)
+    # One pass loses accuracy with the square of the condition number; a second restores it.
+    for first in (True, False):
+        gram = hosts.sum(columns.T @ columns)
+        scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+        eigenvalues, vectors = np.linalg.eigh(gram / scale / scale[:, None])
+        kept = eigenvalues > _DEPENDENT
+        if first:
+            dependent = (vectors[:, ~kept] ** 2).sum(1) > 1e-8
+        change = vectors[:, kept] / np.sqrt(eigenvalues[kept]) / scale[:, None]
+        # BLAS would wake its threads even for a small product, and they spin through a short fit.
+        small = len(columns) * change.size < 5e6
+        columns = np.einsum("nj,jk->nk", columns, change) if small else columns @ change
+    return columns, dependent
+
+
+class Columns(NamedTuple):
+    values: np.ndarray
+    names: list[str]
+
+    def take(self, rows: Any) -> "Columns":
+        return Columns(self.values[rows], self.names)
+
+
+class Linear:
+    """One group's regression of the index on X, given a basis for the moments.
+
+    With instruments the basis spans them. Without, it spans X and the fixed effects, so that what
+    it leaves of the index is xi.
+    """
+
+    def __init__(self, x: Columns, z: Columns | None, effects: Effects, hosts: Hosts) -> None:
+        self.effects, self.hosts, self.problems = effects, hosts, list[str]()
+        self.x, self.basis = self._checked(x, "The mean's terms")
+        if z is not None:
+            _, self.basis = self._checked(z, "The instruments")
+        elif effects:
+            rows, levels = effects.dummies.shape
+            remedy = "Absorb fewer effects, or use eq.GMM()."
+            require_memory(
+                6.0 * levels * (rows + levels), "This likelihood's fixed effects", remedy
+            )
+            self.basis = np.hstack([self.basis, orthonormal(effects.dummies.toarray(), hosts)[0]])
+        self.loadings = hosts.sum(self.basis.T @ self.x)
+        if not self.problems:
+            scale = np.sqrt(hosts.sum((self.x**2).sum(0)))
+            weak = np.linalg.norm(self.loadings, axis=0) < 1e-9 * scale
+            if (lost := weak | orthonormal(self.loadings, Hosts(False))[1]).any():
+                self.problems.append(
+                    f"The instruments leave {listing(np.array(x.names)[lost])} not identified. Add "
+                    "demand_instruments that move the endogenous terms."
+                )
+
+    def _checked(self, columns: Columns, what: str) -> tuple[np.ndarray, np.ndarray]:
+        values, names = self.effects.removed(columns.values), np.array(columns.names)
+        before, after = (self.hosts.sum((v**2).sum(0)) for v in (columns.values, values))
+        gone = after <= 1e-20 * before
+        basis, dependent = orthonormal(values * ~gone, self.hosts)
+        for mask, fault in (
+            (before == 0, "are all zero. Drop them"),
+            (
+                gone & (before > 0),
+                "are absorbed by the fixed effects, and so not identified. Drop them ('0 +' drops "
+                "an intercept)",
+            ),
+            (
+                dependent & ~gone,
+                "are collinear, and so not identified. Drop one of each dependent set",
+            ),
+        ):
+            if mask.any():
+                self.problems.append(f"{what} {listing(names[mask], 12)} {fault}.")
+        return values, basis
+
+    def residuals(self, index: np.ndarray, beta: np.ndarray) -> np.ndarray:
+        return self.effects.removed(index) - self.x @ beta
+
+
+def scaled_pinv(matrix: np.ndarray) -> np.ndarray:
+    """The pseudo-inverse, over the last two axes, whatever the units of the columns."""
+    finite = np.isfinite(matrix).all((-1, -2), keepdims=True)
+    matrix = np.where(finite, matrix, 0)
+    norms = np.linalg.norm(matrix, axis=-2, keepdims=True)
+    norms = np.where(norms > 0, norms, 1)
+    return np.where(finite, np.linalg.pinv(matrix / norms, rtol=1e-14) / norms.mT, np.nan)
+
+
+def check_moments(moments: int, beta: int, theta: int) -> None:
+    if moments < beta + theta:
+        raise InputError(
+            f"There are fewer moments ({moments}) than parameters ({beta} in the mean and {theta} "
+            "others). Add columns demand_instruments0, demand_instruments1, ...; or, if no term "
+            "is endogenous, say so with endogenous=()."
+        )

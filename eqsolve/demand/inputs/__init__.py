@@ -1,0 +1,1 @@
+"""Products, agents and choices, checked and laid out by market."""

@@ -1,0 +1,1 @@
+"""Demand maps, from mean utilities to shares, one a file."""

@@ -1,0 +1,176 @@
+"""What a demand map provides."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from eqsolve.runtime.arrays import as_array, as_mask, as_vector, cast, concrete, is_abstract
+from eqsolve.runtime.compilation.compiled import compiled
+from eqsolve.runtime.errors import InputError, listing, raise_problems
+
+Goods = Float[Array, "J"]
+Available = Bool[Array, "J"]
+Consumers = Float[Array, "I"]
+Choices = Float[Array, "I J"]
+Inverse = Callable[[Goods], Goods]
+
+
+class DemandMap(eqx.Module):
+    """A subclass gives `probabilities`, and overrides whatever else its structure improves."""
+
+    # Whether adding a number to every delta is known to leave the shares unchanged.
+    invariant: ClassVar[bool] = False
+
+    def shares(self, delta: ArrayLike, available: ArrayLike | None = None) -> Goods:
+        """The share of each good. A good with `delta = -inf`, or not `available`, has none."""
+        demand, delta, mask = self._prepared(delta, available)
+        return _compiled_shares(demand, delta, mask)
+
+    def integration_error(self, delta: ArrayLike, available: ArrayLike | None = None) -> Goods:
+        """An estimate of each share's error: its change when the map's own rule is refined.
+
+        Nodes that you passed in are taken as given, so this is zero for maps that use only those.
+        """
+        finer = self.refined().shares(delta, available)
+        return jnp.abs(finer - self.shares(delta, available))
+
+    def _prepared(self, delta: Any, available: Any) -> tuple[Self, Goods, Available]:
+        delta = as_vector(delta, "delta")
+        mask = delta != -np.inf
+        if available is not None:
+            mask &= as_mask(available, "available", delta.shape)
+        demand, delta = cast((self.checked(len(delta)), delta))
+        demand.refuse_faults(mask)
+        return demand, delta, mask
+
+    def refuse_faults(self, available: Any) -> None:
+        """Raise whatever `faults` finds, if the values are concrete."""
+        if not is_abstract((self, available)):
+            demand, available = jax.tree.map(concrete, cast((self, available)))
+            with jax.core.eval_context():
+                raise_problems(demand.faults(available))
+
+    def refuse_broken_functions(self, available: Any) -> None:
+        """Probe any function of the user's, before a solve spends time on it."""
+
+    @abc.abstractmethod
+    def probabilities(self, delta: Goods, available: Available) -> Goods:
+        """Choice probabilities that sum to one. `delta` is finite, also where not available."""
+
+    def market_shares(self, delta: Goods, available: Available) -> Goods:
+        """As `probabilities`, with good 0 taking whatever weight the consumers leave."""
+        shares, mass = self.probabilities(delta, available), self.mass()
+        return (
+            shares if mass is None else mass * shares + (jnp.arange(len(delta)) == 0) * (1 - mass)
+        )
+
+    @property
+    def _name(self) -> str:
+        """What summaries and errors call this map."""
+        return type(self).__name__
+
+    def mass(self) -> Float[Array, ""] | None:
+        """The total weight of the consumers, if it can differ from one."""
+        return None
+
+    def logit_choices(self, delta: Goods, available: Available) -> tuple[Choices, Consumers] | None:
+        """For a mixture of logits in delta, each consumer's probabilities and weight."""
+        return None
+
+    def inverse(self, target: Goods, available: Available) -> Inverse | None:
+        """If there is one, a direct way from a delta to the solution that keeps its first entry."""
+        return None
+
+    def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers] | None:
+        """Each consumer's expected best utility and weight, if these are known."""
+        return None
+
+    def start(self, log_shares: Goods, available: Available) -> Goods:
+        return jnp.zeros_like(log_shares)
+
+    @property
+    def nodes_per_good(self) -> int:
+        """Roughly the work of one share."""
+        return 1
+
+    def checked(self, size: int) -> Self:
+        """This map, ready for a market of `size` goods."""
+        return self
+
+    def refined(self) -> Self:
+        return self
+
+    def in_range(self, available: Available) -> Bool[Array, ""]:
+        """Whether the parameters define a demand system. `faults` says what is wrong if not."""
+        return jnp.array(True)
+
+    def faults(self, available: np.ndarray) -> list[str]:
+        return []
+
+
+@compiled("the shares")
+def _compiled_shares(demand: DemandMap, delta: Goods, available: Available) -> Goods:
+    shares = demand.market_shares(jnp.where(available, delta, 0), available)
+    return shares * jnp.where(demand.in_range(available), 1, jnp.nan)
+
+
+def as_weights(weights: Any, count: int) -> Any:
+    """Consumers' weights, used as given; equal by default."""
+    if weights is None:
+        return np.full(count, 1 / count, jax.dtypes.canonicalize_dtype(float))
+    weights = as_array(weights, "weights")
+    if weights.shape != (count,):
+        raise InputError(
+            f"weights must have one entry for each of {count} consumers, but its shape is "
+            f"{weights.shape}. Consumers go in rows, and goods in columns."
+        )
+    return weights
+
+
+_MOST_WEIGHT = 1.5  # importance weights exceed one by a little; counts do so by a lot
+
+
+def total_weight(weights: Consumers) -> Float[Array, ""]:
+    total = weights.sum()
+    # Rounding in a sum that is meant to be one must not leak into a tiny outside share.
+    rounding = jnp.abs(total - 1) < 1e-9 + 100 * jnp.finfo(total.dtype).eps
+    return total - jax.lax.stop_gradient(jnp.where(rounding, total - 1, 0))
+
+
+def weights_in_range(weights: Any) -> Any:
+    return (weights.sum() > 0) & (weights.sum() <= _MOST_WEIGHT)
+
+
+def weight_faults(weights: np.ndarray) -> list[str]:
+    if weights_in_range(weights):
+        return []
+    return [f"The consumers' weights sum to {weights.sum():g}. Divide them by their sum."]
+
+
+def nonfinite_faults(name: str, by_good: np.ndarray, available: np.ndarray) -> list[str]:
+    """`by_good` has the goods along its first axis."""
+    finite = np.isfinite(by_good).reshape(len(available), -1).all(1)
+    if (bad := np.flatnonzero(available & ~finite)).size:
+        return [f"{name} is NaN or infinite for goods {listing(bad)}. Give finite values."]
+    return []
+
+
+def tie_faults(tied: Any, remedy: str) -> list[str]:
+    """`tied` is a J × J mask of the pairs of goods that consumers cannot tell apart."""
+    pairs = [f"{j} and {k}" for j, k in np.argwhere(np.triu(np.asarray(tied), 1))]
+    if not pairs:
+        return []
+    return [
+        f"Goods {listing(pairs)} are tied: all consumers rank them alike, so their shares jump "
+        f"and cannot be inverted. Merge them into one good, or {remedy}."
+    ]
+
+
+def distinct_pairs(available: Available) -> Bool[Array, "J J"]:
+    return available[:, None] & available & ~jnp.eye(len(available), dtype=bool)

@@ -1,0 +1,152 @@
+"""The distributions of scalar shocks, with both tails kept accurate."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jaxtyping import Array, Float
+
+from eqsolve.core.roots import Separable, bracketed_roots
+from eqsolve.runtime.arrays import limits, working_dtype
+from eqsolve.runtime.errors import InputError, suggestion
+from eqsolve.runtime.tracing import trace_array
+
+Tails = tuple[Array, Array]  # P(shock <= x) and P(shock > x)
+
+
+class Distribution(eqx.Module):
+    @abc.abstractmethod
+    def tails(self, x: Array) -> Tails: ...
+
+    @abc.abstractmethod
+    def grid(self) -> Float[Array, "grid"]:
+        """Increasing quantiles, about a standard normal score apart, that span the support."""
+
+    def checked(self) -> "Distribution":
+        return self
+
+    def log_cdf(self, x: Array, upward: Array) -> Array:
+        """The log of the lower tail where `upward`, and of the upper tail elsewhere."""
+        lower, upper = self.tails(x)
+        below, above = jnp.where(upward, lower, upper), jnp.where(upward, upper, lower)
+        low = below < 0.5
+        lower = jnp.log(jnp.where(low, jnp.maximum(below, limits().tiny ** 0.3), 1))
+        return jnp.where(low, lower, jnp.log1p(-jnp.where(low, 0, above)))
+
+    def quantile(self, below: Array, above: Array) -> Array:
+        """The points that have these two tail probabilities, which sum to one."""
+        low, high = (jnp.full_like(below, self.grid()[end]) for end in (0, -1))
+        return bracketed_roots(_HasTails(self, below, above), low, high, below * 0 + self.grid()[8])
+
+    def between(self, low: Array, high: Array) -> Array:
+        """P(low < shock <= high), from whichever tail is smaller; zero if `high <= low`."""
+        (below_low, above_low), (below_high, above_high) = self.tails(low), self.tails(high)
+        mass = jnp.where(below_low < 0.5, below_high - below_low, above_low - above_high)
+        return jnp.where(high > low, mass, 0)
+
+
+class _HasTails(Separable):
+    dist: Distribution
+    below: Array
+    above: Array
+
+    def equations(self, x: Array) -> Array:
+        below, above = self.dist.tails(x)
+        return jnp.where(self.below < 0.5, below - self.below, self.above - above)
+
+
+def _symmetric(x: Array, outer_tail: Callable[[Array], Array]) -> Tails:
+    tail = outer_tail(jnp.where(x < 0, -x, x))
+    return jnp.where(x < 0, tail, 1 - tail), jnp.where(x < 0, 1 - tail, tail)
+
+
+def normal_tails(x: Array) -> Tails:
+    return _symmetric(x, lambda size: jax.lax.erfc(size * 0.5**0.5) / 2)
+
+
+def _gumbel_tails(x: Array) -> Tails:
+    exponent = -jnp.exp(-jnp.maximum(x, -30))
+    return jnp.exp(exponent), -jnp.expm1(exponent)
+
+
+def _exponential_tails(x: Array) -> Tails:
+    exponent = -jnp.where(x < 0, 0, x)
+    return -jnp.expm1(exponent), jnp.exp(exponent)
+
+
+def _uniform_tails(x: Array) -> Tails:
+    below = jnp.where(x < 0, 0, jnp.where(x > 1, 1, x))
+    return below, 1 - below
+
+
+# The tails, and the name in scipy.stats, which is slow to import and so is loaded when needed.
+_NAMED: dict[str, tuple[Callable[[Array], Tails], str]] = {
+    "normal": (normal_tails, "norm"),
+    "gumbel": (_gumbel_tails, "gumbel_r"),
+    "logistic": (lambda x: (jax.nn.sigmoid(x), jax.nn.sigmoid(-x)), "logistic"),
+    "laplace": (lambda x: _symmetric(x, lambda size: jnp.exp(-size) / 2), "laplace"),
+    "lognormal": (lambda x: normal_tails(jnp.log(jnp.maximum(x, 1e-30))), "lognorm"),
+    "exponential": (_exponential_tails, "expon"),
+    "uniform": (_uniform_tails, "uniform"),
+}
+
+
+def _scores() -> np.ndarray:
+    """Normal scores out to where a probability can still be told from one."""
+    return np.linspace(-1, 1, 17) * (8 if limits().bits == 64 else 5)
+
+
+class Named(Distribution):
+    name: str = eqx.field(static=True)
+
+    def tails(self, x: Array) -> Tails:
+        return _NAMED[self.name][0](x)
+
+    def grid(self) -> Float[Array, "grid"]:
+        # A tiny share is won in the upper tail, which these distributions can follow further.
+        scores = np.append(_scores(), _scores()[-1] * np.array([1.2, 1.5]))
+        shape = (1,) if self.name == "lognormal" else ()
+        law = getattr(scipy.stats, _NAMED[self.name][1])(*shape)
+        tail = scipy.special.ndtr(-np.abs(scores))
+        return jnp.asarray(np.where(scores < 0, law.ppf(tail), law.isf(tail)), working_dtype())
+
+
+class Custom(Distribution):
+    cdf: Callable[[Array], Array]
+    icdf: Callable[[Array], Array]
+
+    def tails(self, x: Array) -> Tails:
+        below = jax.vmap(self.cdf)(x.ravel()).reshape(x.shape)
+        return below, 1 - below
+
+    def grid(self) -> Float[Array, "grid"]:
+        return jax.vmap(self.icdf)(jnp.asarray(scipy.special.ndtr(_scores()), working_dtype()))
+
+    def checked(self) -> "Custom":
+        number = jax.ShapeDtypeStruct((), working_dtype())
+        return Custom(
+            trace_array(self.cdf, number, shape=(), name="The distribution's cdf"),
+            trace_array(self.icdf, number, shape=(), name="The distribution's icdf"),
+        )
+
+
+def as_distribution(dist: Any) -> Distribution:
+    if isinstance(dist, Distribution):
+        return dist
+    if isinstance(dist, str):
+        if dist not in _NAMED:
+            raise InputError(f"There is no distribution {dist!r}. {suggestion(dist, _NAMED)}")
+        return Named(dist)
+    if not (hasattr(dist, "cdf") and hasattr(dist, "icdf")):
+        raise InputError(
+            f"A distribution is one of {', '.join(map(repr, _NAMED))}, or an object with JAX "
+            f"functions cdf and icdf; got {dist!r:.60}."
+        )
+    # The lambdas keep a method's object out of the pytree's static data, where it must hash.
+    partial = jax.tree_util.Partial
+    return Custom(partial(lambda x: dist.cdf(x)), partial(lambda u: dist.icdf(u)))

@@ -1,0 +1,72 @@
+"""The mixed logit with `mu = tastes @ traits.T`, whose derivatives never form a tangent of `mu`."""
+
+import functools
+import operator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from eqsolve.demand.maps.base import Available, Choices, Consumers, Goods
+from eqsolve.demand.maps.logit import MixedLogit, logit
+from eqsolve.runtime.arrays import full_precision
+
+
+class Factors(NamedTuple):
+    tastes: Float[Array, "I K"]
+    traits: Float[Array, "J K"]
+
+    def product(self) -> Choices:
+        if self.traits.shape[1] > 8 or len(self.tastes) * len(self.traits) > 4000:
+            return self.tastes @ self.traits.T
+        # A small product takes less time written out than a call of the matrix routine does.
+        terms = (taste[:, None] * trait for taste, trait in zip(self.tastes.T, self.traits.T))
+        return functools.reduce(operator.add, terms)
+
+
+class FactoredLogit(MixedLogit):
+    factors: Factors
+
+    def __init__(self, factors: Factors, weights: Consumers) -> None:
+        super().__init__(factors.product(), weights)
+        self.factors = factors
+
+    @property
+    def _name(self) -> str:
+        return MixedLogit.__name__
+
+    def probabilities(self, delta: Goods, available: Available) -> Goods:
+        return _shares(delta, self.factors, self._fractions, available)
+
+
+@eqx.filter_custom_jvp
+def _shares(delta: Goods, factors: Factors, weights: Consumers, available: Available) -> Goods:
+    return weights @ logit(delta + factors.product(), available)[0]
+
+
+@_shares.def_jvp
+def _shares_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Goods, Goods]:
+    with full_precision():
+        return _shares_with_change(primals, tangents)
+
+
+def _shares_with_change(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Goods, Goods]:
+    (delta, factors, weights, available), (d_delta, d_factors, d_weights, _) = primals, tangents
+    choices = logit(delta + factors.product(), available)[0]
+    shares = weights @ choices
+
+    def response(tastes: Array, traits: Array) -> Goods:
+        """The change in shares when utilities change by `tastes @ traits.T`."""
+        tastes, traits = weights[:, None] * tastes, jnp.where(available[:, None], traits, 0)
+        expected = (tastes * (choices @ traits)).sum(1)
+        return ((tastes.T @ choices) * traits.T).sum(0) - expected @ choices
+
+    change = jnp.zeros_like(shares) if d_weights is None else d_weights @ choices
+    if d_delta is not None:
+        change += response(jnp.ones_like(weights)[:, None], d_delta[:, None])
+    if d_factors.tastes is not None:
+        change += response(d_factors.tastes, factors.traits)
+    if d_factors.traits is not None:
+        change += response(factors.tastes, d_factors.traits)
+    return shares, change

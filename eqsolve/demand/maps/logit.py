@@ -1,0 +1,229 @@
+"""Demand maps with a logit error: plain, mixed and nested."""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from eqsolve.demand.maps.base import (
+    Available,
+    Choices,
+    Consumers,
+    DemandMap,
+    Goods,
+    as_weights,
+    nonfinite_faults,
+    total_weight,
+    weight_faults,
+    weights_in_range,
+)
+from eqsolve.runtime.arrays import as_array, concrete
+from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.exponential import bulk_exp
+
+
+def logit(utilities: Choices, available: Available) -> tuple[Choices, Consumers]:
+    """Each consumer's choice probabilities, and her expected best utility."""
+    odds, top = _odds(utilities, available)
+    return odds * (1 / odds.sum(1))[:, None], top + jnp.log(odds.sum(1))
+
+
+def mixed_shares(utilities: Choices, weights: Consumers, available: Available) -> Goods:
+    """`weights @ logit(...)[0]`, in a form whose derivatives take far fewer passes over memory."""
+    odds, _ = _odds(utilities, available)
+    return (odds * (weights / odds.sum(1))[:, None]).sum(0)
+
+
+def _odds(utilities: Choices, available: Available) -> tuple[Choices, Consumers]:
+    utilities = jnp.where(available, utilities, -jnp.inf)
+    top = jax.lax.stop_gradient(utilities).max(1)
+    return bulk_exp(utilities - top[:, None]), top
+
+
+class Logit(DemandMap):
+    """The multinomial logit."""
+
+    invariant: ClassVar[bool] = True
+
+    def probabilities(self, delta: Goods, available: Available) -> Goods:
+        return logit(delta[None], available)[0][0]
+
+    def logit_choices(self, delta: Goods, available: Available) -> tuple[Choices, Consumers]:
+        return logit(delta[None], available)[0], jnp.ones(1, delta.dtype)
+
+    def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers]:
+        return logit(delta[None], available)[1], jnp.ones(1, delta.dtype)
+
+    def start(self, log_shares: Goods, available: Available) -> Goods:
+        return log_shares
+
+
+class _Mixture(DemandMap):
+    """Consumers with their own additive utilities `mu`."""
+
+    mu: eqx.AbstractVar[Choices]
+    weights: eqx.AbstractVar[Consumers]
+    invariant: ClassVar[bool] = True
+
+    def mass(self) -> Float[Array, ""]:
+        return total_weight(self.weights)
+
+    def start(self, log_shares: Goods, available: Available) -> Goods:
+        return log_shares - self._fractions @ jnp.where(available, self.mu, 0)
+
+    @property
+    def _fractions(self) -> Consumers:
+        return self.weights / self.weights.sum()
+
+    @property
+    def nodes_per_good(self) -> int:
+        return self.weights.shape[0]
+
+    def checked(self, size: int) -> Self:
+        if self.mu.ndim != 2 or self.mu.shape[1] != size:
+            raise InputError(
+                f"mu must be consumers × goods, with {size} columns (the outside good's "
+                f"included), but its shape is {self.mu.shape}."
+            )
+        return self
+
+    def in_range(self, available: Available) -> Bool[Array, ""]:
+        return weights_in_range(self.weights)
+
+    def faults(self, available: np.ndarray) -> list[str]:
+        # -inf takes a good out of one consumer's choice set, which is allowed.
+        mu = np.where(np.asarray(self.mu) == -np.inf, 0, self.mu)
+        return nonfinite_faults("mu", mu.T, available) + weight_faults(np.asarray(self.weights))
+
+
+def _consumers(mu: Any, weights: Any) -> tuple[Choices, Consumers]:
+    mu = as_array(mu, "mu")
+    if mu.ndim != 2:
+        raise InputError(f"mu must be a matrix, consumers × goods, but its shape is {mu.shape}.")
+    return mu, as_weights(weights, len(mu))
+
+
+class MixedLogit(_Mixture):
+    """The random-coefficients logit: consumer i has utility `delta + mu[i]` plus a logit error.
+
+    `mu` is consumers × goods. `weights` are equal by default. They are used as given, as in
+    PyBLP: if they sum to less than one, good 0 takes the rest.
+    """
+
+    mu: Choices
+    weights: Consumers
+
+    def __init__(self, mu: ArrayLike, weights: ArrayLike | None = None) -> None:
+        self.mu, self.weights = _consumers(mu, weights)
+
+    def logit_choices(self, delta: Goods, available: Available) -> tuple[Choices, Consumers]:
+        return logit(delta + self.mu, available)[0], self._fractions
+
+    def probabilities(self, delta: Goods, available: Available) -> Goods:
+        return mixed_shares(delta + self.mu, self._fractions, available)
+
+    def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers]:
+        return logit(delta + self.mu, available)[1], self.weights
+
+
+class NestedLogit(_Mixture):
+    """The nested logit, with random coefficients if `mu` and `weights` are given.
+
+    `nests` has one label per good, the outside good's included. `rho` is in [0, 1), with 0 for
+    the plain logit: one number, or one per nest. Integer labels then index `rho`, and other
+    labels take its entries in sorted order.
+    """
+
+    nests: Int[Array, "J"]
+    rho: Float[Array, "..."]
+    mu: Choices
+    weights: Consumers
+
+    def __init__(
+        self,
+        nests: ArrayLike,
+        rho: ArrayLike,
+        mu: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+    ) -> None:
+        self.rho = as_array(rho, "rho")
+        self.nests = _nest_codes(nests, self.rho.shape)
+        plain = np.zeros((1, len(self.nests)), np.float32)
+        self.mu, self.weights = _consumers(plain if mu is None else mu, weights)
+
+    def _structure(self) -> tuple[Int[Array, "J"], Goods]:
+        """For each good, a slot below J that stands for its nest, and that nest's 1 − rho."""
+        slots = jnp.searchsorted(jnp.sort(self.nests), self.nests, method="compare_all")
+        rho = jnp.asarray(self.rho)
+        by_good = rho.at[self.nests].get(mode="fill") if rho.ndim else rho + jnp.zeros(len(slots))
+        return slots, 1 - by_good
+
+    def _choices(self, delta: Goods, available: Available) -> tuple[Choices, Consumers]:
+        slots, scale = self._structure()
+        scaled = jnp.where(
+            available, (delta + jnp.where(available, self.mu, 0)) / scale, -jnp.inf
+        ).T
+        top = jax.ops.segment_max(jax.lax.stop_gradient(scaled), slots, len(slots))[slots]
+        top = jnp.where(jnp.isfinite(top), top, 0)
+        odds = jnp.exp(scaled - top)
+        total = jnp.where(
+            available[:, None], jax.ops.segment_sum(odds, slots, len(slots))[slots], 1
+        )
+        # A good's probability is a logit in its own utility, less rho times its nest's value.
+        inclusive = top + jnp.log(total)
+        return logit(
+            (jnp.where(available[:, None], scaled, 0) - inclusive * (1 - scale[:, None])).T,
+            available,
+        )
+
+    def probabilities(self, delta: Goods, available: Available) -> Goods:
+        return self._fractions @ self._choices(delta, available)[0]
+
+    def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers]:
+        return self._choices(delta, available)[1], self.weights
+
+    def start(self, log_shares: Goods, available: Available) -> Goods:
+        slots, scale = self._structure()
+        totals = jax.ops.segment_sum(
+            jnp.where(available, jnp.exp(log_shares), 0), slots, len(slots)
+        )
+        within = log_shares - jnp.log(jnp.where(available, totals[slots], 1))
+        return super().start(log_shares - (1 - scale) * within, available)
+
+    def checked(self, size: int) -> Self:
+        if len(self.nests) != size:
+            raise InputError(
+                f"nests has {len(self.nests)} labels for {size} goods. Give the outside good a "
+                "label too, as a rule one of its own."
+            )
+        return super().checked(size)
+
+    def in_range(self, available: Available) -> Bool[Array, ""]:
+        return super().in_range(available) & jnp.all((self.rho >= 0) & (self.rho < 1))
+
+    def faults(self, available: np.ndarray) -> list[str]:
+        if np.all((self.rho >= 0) & (self.rho < 1)):
+            return super().faults(available)
+        return [*super().faults(available), f"rho must be in [0, 1), but it is {self.rho}."]
+
+
+def _nest_codes(nests: Any, rho_shape: tuple[int, ...]) -> Any:
+    if np.ndim(nests) != 1 or len(rho_shape) > 1:
+        raise InputError("nests must have one label per good, and rho be a number or a vector.")
+    labels = concrete(nests)
+    if labels is None:
+        return nests.astype(int)
+    names, codes = np.unique(labels, return_inverse=True)
+    if not rho_shape:
+        return codes
+    if labels.dtype.kind in "iuf" and np.isin(labels, np.arange(rho_shape[0])).all():
+        return labels.astype(int)
+    if len(names) != rho_shape[0]:
+        raise InputError(
+            f"rho has {rho_shape[0]} entries for {len(names)} nests. Give one number, or one for "
+            "each nest, the outside good's included."
+        )
+    return codes

@@ -1,0 +1,1 @@
+"""What a fitted demand model implies."""

@@ -1,0 +1,213 @@
+"""`Fit`: one estimate, with its errors, tests and exports."""
+
+import abc
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from eqsolve.estimation.estimate import Estimate
+from eqsolve.estimation.inference.tests import (
+    Test,
+    chi_squared,
+    corrected_ratio,
+    interval,
+    propagate,
+    wald,
+)
+from eqsolve.estimation.results.fits import Bootstrap, bootstrap
+from eqsolve.estimation.results.summary import Summary, latex, summary
+from eqsolve.runtime.errors import InputError, check_choice, raise_problems, suggestion
+from eqsolve.runtime.plots import axes, plain
+
+
+class Fit(abc.ABC):
+    """What `fit` returns.
+
+    Attributes:
+        params: The estimates, labelled.
+        se: Their standard errors; NaN for one that is fixed, at a bound or not identified.
+        theta: The estimate in the structure of the model's start, in NumPy.
+        objective: The negative log-likelihood per observation, or the GMM objective.
+        converged: Whether the gradient is small, every market is solved, and the curvature is
+            that of an isolated minimum.
+        message: "converged", or what is wrong and what to try.
+        steps: The optimiser's steps.
+        observations: The number of households, product rows or individuals.
+    """
+
+    def __init__(self, estimate: Estimate) -> None:
+        self._estimate, self._study = estimate, estimate.study
+        labels = pd.Index(estimate.study.reported)
+        self.params = pd.Series(estimate.params[0], labels, name="estimate")
+        self.se = pd.Series(estimate.se[0], labels, name="se")
+        self.theta = self._study.parameters.tree(estimate.point.theta[0].copy())
+        self.objective = float(estimate.objective[0])
+        self.converged = bool(estimate.converged[0])
+        self.message = estimate.messages[0]
+        self.steps = int(estimate.steps[0])
+        self.observations = float(self._study.observations[0])
+
+    @abc.abstractmethod
+    def predict(self, new_data: Any = None) -> pd.DataFrame: ...
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of `params`."""
+        known = self._estimate.cov
+        return pd.DataFrame(np.nan if known is None else known[0].copy(), *[self.params.index] * 2)
+
+    @property
+    def _free(self) -> pd.Index:
+        return self.params.index[~self._estimate.held[0]]
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-likelihood at the estimate."""
+        if not self._study.has_likelihood:
+            raise InputError("This fit has no likelihood. Fit with estimator=eq.MLE().")
+        return -self.objective * self.observations
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting the free entries of `params`."""
+        return 2 * len(self._free) - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, counting the free entries of `params`."""
+        return float(np.log(self.observations)) * len(self._free) - 2 * self.log_likelihood
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Normal confidence intervals, in columns `lower` and `upper`."""
+        return self.to_frame(level)[["lower", "upper"]]
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """One row per parameter: estimate, se, z, p, lower, upper."""
+        with np.errstate(all="ignore"):
+            z = self.params / self.se
+        tests = {"estimate": self.params, "se": self.se, "z": z, "p": 2 * special.ndtr(-z.abs())}
+        return pd.DataFrame(tests | interval(self.params, self.se, level))
+
+    def to_latex(self, level: float = 0.95) -> str:
+        """The table of estimates as a LaTeX `tabular`, with labels escaped."""
+        facts = self._facts()
+        shown = ("Standard errors", "Normalization", "Converged")
+        return latex(self.to_frame(level), [f"{k}: {facts[k]}" for k in shown if k in facts])
+
+    def _facts(self) -> dict[str, object]:
+        verdict = f"yes, in {self.steps} steps" if self.converged else f"NO: {self.message}"
+        held = self.params.index.difference(self._free, sort=False)
+        return {
+            **self._study.facts(self._estimate.point),
+            "Standard errors": self._study.estimator.se,
+            "Objective": self.objective,
+            **({"Fixed or at a bound": ", ".join(held)} if len(held) else {}),
+            "Converged": verdict,
+        }
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The fit as readable text."""
+        title = f"{type(self._study.estimator).__name__}, {type(self._estimate.method).__name__}"
+        return summary(title, self._facts(), self.to_frame(level))
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def delta_method(
+        self, function: Callable[[Any], Any], *, of: str = "theta", level: float = 0.95
+    ) -> pd.DataFrame:
+        """Estimates, errors and intervals for any JAX function of the parameters.
+
+        Args:
+            function: Returns a number, an array or a pytree. It may solve equilibria.
+            of: "theta" to pass it a pytree like `fit.theta`, or "params" for a dict by label,
+                which includes the coefficients that are concentrated out.
+            level: Of the intervals.
+        """
+        values, cov = self._propagate(function, of)
+        return pd.DataFrame({"estimate": values} | interval(values, np.sqrt(np.diag(cov)), level))
+
+    def _propagate(self, function: Callable[[Any], Any], of: str) -> tuple[pd.Series, np.ndarray]:
+        check_choice("of", of, ("theta", "params"))
+        study = self._study
+
+        def of_vector(vector: Any) -> Any:
+            if of == "params":
+                return function(dict(zip(study.reported, vector)))
+            return function(study.parameters.tree(vector[np.array(study.positions, int)]))
+
+        return propagate(of_vector, self._estimate.params[0], self.cov.to_numpy())
+
+    def wald_test(
+        self, restrictions: str | Sequence[str] | Mapping[str, float] | Callable[[Any], Any]
+    ) -> Test:
+        """Test that some parameters are zero, or have given values.
+
+        `restrictions` is labels, values by label, or a JAX function of the parameters (a dict by
+        label) that is zero under the hypothesis.
+        """
+        if callable(restrictions):
+            values, cov = self._propagate(restrictions, "params")
+            return wald(values.to_numpy(), cov)
+        listed = [restrictions] if isinstance(restrictions, str) else restrictions
+        null = dict(listed) if isinstance(listed, Mapping) else dict.fromkeys(listed, 0.0)
+        known = self.params.index
+        raise_problems(
+            [f"No parameter is {k!r}. {suggestion(k, known)}" for k in null if k not in known]
+        )
+        gaps = self.params[list(null)].to_numpy() - list(null.values())
+        return wald(gaps, self.cov.loc[list(null), list(null)].to_numpy())
+
+    def lr_test(self, restricted: "Fit") -> Test:
+        """The likelihood-ratio test against a fit of the same data with fewer free parameters.
+
+        Where the ratio is not chi-squared (outside TU and NTU, or with cell or cluster errors),
+        the p-value has Rao and Scott's correction.
+        """
+        df, study = len(self._free) - len(restricted._free), self._study
+        statistic = 2 * (self.log_likelihood - restricted.log_likelihood)
+        same_data = np.isclose(self.observations, restricted.observations)
+        if df < 1 or not same_data or statistic < -1e-9 * self.observations:
+            raise InputError(
+                "Call full.lr_test(restricted), where restricted fits the same data with some of "
+                "the parameters dropped or fixed."
+            )
+        if not (self.converged and restricted.converged):
+            raise InputError("A likelihood-ratio test needs two converged fits; see .message.")
+        if study.has_exact_information:
+            return chi_squared(max(statistic, 0), df)
+        tested = self._free.difference(restricted._free)
+        if len(tested) != df or not tested.isin(study.labels).all():
+            raise InputError(
+                "For this model the test must know which parameters are restricted. Fit the "
+                "restricted model with method=eq.Nested(fixed=...), or use wald_test."
+            )
+        assert self._estimate.optimum is not None
+        bread = pd.DataFrame(self._estimate.optimum.bread[0], study.labels, study.labels)
+        cov, inverse = (table.loc[tested, tested].to_numpy() for table in (self.cov, bread))
+        return corrected_ratio(max(statistic, 0), cov, inverse / self.observations)
+
+    def bootstrap(self, replicates: int = 200, *, seed: int = 0) -> Bootstrap:
+        """Refit on resampled data, many replicates at a time. The kind of `se` sets the scheme."""
+        if not self.converged:
+            raise InputError(f"Only a converged fit can be bootstrapped. This one: {self.message}.")
+        return bootstrap(self._estimate, replicates, seed)
+
+    def plot_coefficients(self, ax: Any = None, *, level: float = 0.95) -> Any:
+        """The estimates with their intervals. Returns the matplotlib axes."""
+        table = self.to_frame(level)
+        ax = axes(ax, (5.5, 1.2 + 0.3 * len(table)))
+        rows = np.arange(len(table))
+        ax.axvline(0, color="0.7", linewidth=0.8)
+        ax.errorbar(
+            table["estimate"], rows, xerr=table["upper"] - table["estimate"], fmt="o", capsize=3
+        )
+        ax.set_yticks(rows, map(plain, table.index))
+        ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"estimate, with {level:.0%} interval")
+        return ax

@@ -1,0 +1,1 @@
+"""A matching market as a system that the core can solve."""

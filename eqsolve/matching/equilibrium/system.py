@@ -1,0 +1,213 @@
+"""A matching market as a supply system, with p = (-a, b) and q = (-n, m)."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from eqsolve.core.jacobians import Bipartite, Vector
+from eqsolve.core.status import INVALID_INPUT, NO_EQUILIBRIUM, NOT_UNIQUE, UNSOLVED
+from eqsolve.core.system import Equations, System
+from eqsolve.matching.equilibrium.kernels import (
+    Columns,
+    HarmonicKernel,
+    Margins,
+    Rows,
+    ScalingKernel,
+    Slopes,
+    capped_exp,
+    linearized,
+)
+from eqsolve.matching.equilibrium.support import is_connected, overloaded
+from eqsolve.matching.functions.base import ETU, AbstractMatchingFunction, Cells, Pairs, Shape
+from eqsolve.runtime.arrays import log_range, rounding_gap, safe_log
+from eqsolve.runtime.control import when
+
+
+class Market(System):
+    function: AbstractMatchingFunction
+    n: Rows
+    m: Columns
+    allowed: Pairs | None
+    singles: bool = eqx.field(static=True)
+
+    @property
+    def shape(self) -> Shape:
+        return len(self.n), len(self.m)
+
+    @property
+    def margins(self) -> Margins:
+        n, m = self.n, self.m
+        if not self.singles:
+            # Totals that differ by rounding meet halfway; `screen` refuses any larger gap.
+            ratio = jnp.sqrt(m.sum() / n.sum())
+            n, m = n * ratio, m / ratio
+        return Margins(jnp.concatenate([n, m]), len(n), self.singles)
+
+    @property
+    def pairs(self) -> Pairs:
+        """The pairs of types that can match."""
+        return self.function.possible(self.shape) & self._permitted
+
+    @property
+    def _permitted(self) -> Pairs:
+        pairs = (self.n > 0)[:, None] & (self.m > 0)
+        return pairs if self.allowed is None else pairs & self.allowed
+
+    @property
+    def size(self) -> int:
+        return sum(self.shape)
+
+    @property
+    def _harmonic(self) -> bool:
+        return isinstance(self.function, ETU) and self.function.harmonic
+
+    @property
+    def has_sweeps(self) -> bool:
+        return self.function.exponent is not None or self._harmonic
+
+    @property
+    def active(self) -> Bool[Array, "n"]:
+        return jnp.concatenate([self.n, self.m]) > 0
+
+    @property
+    def invariant(self) -> bool:
+        return self.function.invariant and not self.singles
+
+    @property
+    def cost(self) -> int:
+        return 30 * len(self.n) * len(self.m)
+
+    @property
+    def first_side(self) -> Bool[Array, "n"]:
+        return jnp.arange(sum(self.shape)) < len(self.n)
+
+    def effects(self, p: Vector) -> tuple[Cells, Cells]:
+        """`a` and `b`, each spread over the cells."""
+        rows = len(self.n)
+        return jnp.broadcast_to(-p[:rows, None], self.shape), jnp.broadcast_to(p[rows:], self.shape)
+
+    def log_mass(self, p: Vector) -> Cells:
+        """Finite, and meaningless, outside `pairs`."""
+        pairs = self.pairs
+        return jnp.where(pairs, self.function.restricted(pairs).log_mass(*self.effects(p)), 0)
+
+    def _extended_log_mass(self, p: Vector) -> Cells:
+        """-inf outside `pairs`. A linear function needs no guard against NaN gradients."""
+        if self.function.exponent is None:
+            return jnp.where(self.pairs, self.log_mass(p), -jnp.inf)
+        return jnp.where(self._permitted, self.function.log_mass(*self.effects(p)), -jnp.inf)
+
+    def mass(self, p: Vector) -> Cells:
+        if not self._harmonic:
+            return capped_exp(self._extended_log_mass(p))
+        left, right = self._harmonic_parts(p)
+        return jnp.where(self.pairs, 1 / (left + right), 0)
+
+    def _harmonic_parts(self, p: Vector) -> tuple[Cells, Cells]:
+        function, (a, b) = self.function.restricted(self.pairs), self.effects(p)
+        assert isinstance(function, ETU)
+        low, high = -0.45 * log_range(), 0.8 * log_range()  # with room to be rescaled
+
+        def part(x: Cells) -> Cells:
+            # The derivative of `clip` would cost a division in every cell.
+            return jnp.exp(jnp.where(x < low, low, jnp.where(x > high, high, x))) / 2
+
+        return part(-a - function.alpha), part(-b - function.gamma)
+
+    def residual(self, p: Vector) -> Vector:
+        mass = self.mass(p)
+        return self.margins.residual(p, mass.sum(1), mass.sum(0))
+
+    def linearize(self, p: Vector) -> tuple[Vector, Bipartite]:
+        if (exponent := self.function.exponent) is not None:
+            mass = self.mass(p)
+            return linearized(self.margins, p, Slopes(mass, *(exponent * mass,) * 2))
+        if self._harmonic:
+            left, right = self._harmonic_parts(p)
+            mass = jnp.where(self.pairs, 1 / (left + right), 0)
+            return linearized(
+                self.margins, p, Slopes(mass, mass * (mass * left), mass * (mass * right))
+            )
+        # A cell depends on one a and one b, so two products give every derivative.
+        mass, product = jax.linearize(self.mass, p)
+        first = self.first_side.astype(p.dtype)
+        return linearized(self.margins, p, Slopes(mass, product(-first), product(1 - first)))
+
+    def near(self, p: Vector) -> Equations:
+        if (exponent := self.function.exponent) is not None:
+            return ScalingKernel(self.margins, p, self.mass(p), exponent)
+        if self._harmonic:
+            parts = (jnp.where(self.pairs, part, -1) for part in self._harmonic_parts(p))
+            return HarmonicKernel(self.margins, p, *parts)
+        return self
+
+    def start(self) -> Vector:
+        if self.function.exponent is None or self.singles or min(self.shape) < 256:
+            return self._scaled_start()
+        # If a sample of the cells shows a mild surplus, two passes over all of them are saved.
+        steps = [size // 32 for size in self.shape]
+
+        def sampled(field: Array) -> Array:
+            return field[:: steps[0], :: steps[1]] if field.ndim else field
+
+        sample = jax.tree.map(sampled, self.function).log_mass(jnp.zeros(()), jnp.zeros(()))
+        log_n, log_m = self.margins.split(jnp.log(self.margins.safe))
+        rough = jnp.append(sample.max() - log_n, log_m - jnp.log(self.m.sum()))
+        wild = ~(jnp.ptp(sample) < log_range() / 20)
+        return when(wild, lambda _: self._scaled_start(), rough / self.function.exponent)
+
+    def _scaled_start(self) -> Vector:
+        """Effects at which no cell exceeds its margins by much, and no margin underflows."""
+        margins, pairs = self.margins, self.pairs
+        function = self.function.restricted(pairs)
+        log_n, log_m = margins.split(jnp.log(margins.safe))
+
+        def best(values: Cells, axis: int) -> Array:
+            top = jnp.max(values, axis)
+            return jnp.where(top == -jnp.inf, 0, top)
+
+        if (exponent := function.exponent) is not None:
+            b = self.singles * log_m
+            a = (log_n - best(self._extended_log_mass(jnp.append(0 * log_n, b)), 1)) / exponent
+            b += (log_m - best(self._extended_log_mass(jnp.append(-a, b)), 0)) / exponent
+        else:
+            alpha, gamma = (jnp.where(pairs, u, -jnp.inf) for u in function.guess(self.shape))
+            a, b = log_n - best(alpha, 1), log_m - best(gamma, 0)
+        if self.singles:
+            a, b = jnp.minimum(a, log_n), jnp.minimum(b, log_m)
+        return jnp.concatenate([-a, b])
+
+    def own_residual(self, p: Vector, own: Vector) -> Vector:
+        first = self.first_side
+        rows = self.mass(jnp.where(first, own, p)).sum(1)
+        return self.margins.residual(own, rows, self.mass(jnp.where(first, p, own)).sum(0))
+
+    def groups(self) -> tuple[Int[Array, "n"], int]:
+        return jnp.where(self.first_side, 0, 1), 2
+
+    def screen(self) -> Int[Array, ""]:
+        masses = jnp.concatenate([self.n, self.m])
+        valid = jnp.all(jnp.isfinite(masses) & (masses >= 0))
+        if (in_range := self.function.in_range()) is not True:
+            valid &= jnp.all(in_range | ~self.pairs)
+        status = jnp.array(UNSOLVED)
+        if not self.singles:
+            valid &= jnp.abs(safe_log(self.n.sum() / self.m.sum())) <= rounding_gap()
+            if not self.invariant:
+                status = jnp.where(is_connected(self.pairs, self.active), status, NOT_UNIQUE)
+        return jnp.where(valid, status, INVALID_INPUT)
+
+    def refute(self, p: Vector) -> Int[Array, ""]:
+        if self.singles:
+            return jnp.array(UNSOLVED)
+        # The effects of types that cannot be placed run off to infinity, ahead of the others.
+        (n, m), (minus_a, b) = self.margins.split(self.margins.masses), self.margins.split(p)
+        stuck = overloaded(self.pairs, n, m, -minus_a) | overloaded(self.pairs.T, m, n, b)
+        return jnp.where(stuck, NO_EQUILIBRIUM, UNSOLVED)
+
+    def horizon(self) -> Float[Array, ""] | None:
+        gap = self.function.restricted(self.pairs).horizon()
+        if gap is None or self.singles:
+            return None
+        return 2 * (gap + jnp.max(jnp.abs(self.start())))

@@ -1,0 +1,1 @@
+"""Estimators of matching models, one a file."""

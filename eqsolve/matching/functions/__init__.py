@@ -1,0 +1,1 @@
+"""Matching functions, one a file."""

@@ -1,0 +1,1 @@
+"""Observed matches, checked and laid out by market."""

@@ -1,0 +1,92 @@
+"""Some markets of a `MatchingData`, laid out as padded arrays."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eqsolve.matching.data import MatchingData, Side
+from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.memory import require_memory
+from eqsolve.tables.layout import Members, gather
+from eqsolve.tables.markets import positions_in
+
+
+class Grid:
+    """Index arrays, each with a leading market axis, that hold -1 in padding."""
+
+    def __init__(self, data: MatchingData, markets: np.ndarray) -> None:
+        self.data, self.markets = data, markets
+        x, y = data._x.types, data._y.types
+        self.shape = rows, columns = int(x.sizes[markets].max()), int(y.sizes[markets].max())
+        self.require(12)
+        self.x, self.y = x.slots(markets, rows), y.slots(markets, columns)
+        # The table's rows are the observations. Each falls in a unit: a cell, or a type's singles.
+        observations = Members.of(data._markets.codes, len(data._markets.names))
+        self.rows = observations.slots(markets, int(observations.sizes[markets].max()))
+        of_x, of_y = data._x.of_row[self.rows], data._y.of_row[self.rows]
+        at_x, at_y = x.position[of_x], y.position[of_y]
+        alone = rows * columns + np.where(of_y < 0, at_x, rows + at_y)
+        self.units = np.where((of_x < 0) | (of_y < 0), alone, at_x * columns + at_y) * (
+            self.rows >= 0
+        )
+        self.width = rows * columns + (rows + columns) * data._singles
+
+    def require(self, arrays: int) -> None:
+        size = f"{len(self.markets):,} markets of {self.shape[0]:,} × {self.shape[1]:,} types"
+        numbers = arrays * len(self.markets) * float(np.prod(self.shape))
+        require_memory(numbers, f"Fitting {size}", "Use fewer types or terms, or more hosts.")
+
+    def totals(self, weights: np.ndarray) -> np.ndarray:
+        """The sum of the observations' weights in each unit."""
+        flat = np.arange(len(self.markets))[:, None] * self.width + self.units
+        sums = np.bincount(flat.ravel(), weights.ravel(), len(self.markets) * self.width)
+        return sums.reshape(-1, self.width)
+
+    @functools.cached_property
+    def cells(self) -> np.ndarray:
+        """For a table of cells, the row of each."""
+        rows = self.totals(self.rows + 1.0)[:, : self.shape[0] * self.shape[1]]
+        return rows.astype(int).reshape(-1, *self.shape) - 1
+
+    @property
+    def allowed(self) -> np.ndarray:
+        if self.data._traits is None:
+            return self.cells >= 0
+        return (self.x >= 0)[:, :, None] & (self.y >= 0)[:, None]
+
+    def of_types(self, side: int, values: np.ndarray) -> np.ndarray:
+        """Values by row of the table, for each type of side 0 or 1."""
+        types: Side = (self.data._x, self.data._y)[side]
+        return gather(values[types.row], (self.x, self.y)[side], fill=None)
+
+    def column(self, name: Any, ids: dict[Any, pd.Index]) -> np.ndarray:
+        """A column for `build`: by cell, or by type if one side determines it.
+
+        `ids` remembers how each column of text was first numbered.
+        """
+        data, table = self.data, self.data._table
+        traits = data._traits or ([data._options["x"]], [data._options["y"]])
+        if not table.has(name):
+            table.finish()
+        if name in (*traits[0], *traits[1], data._options["market"]) and not table.is_numeric(name):
+            names = ids.setdefault(name, table.labels(name, blanks=True).names)
+            values = positions_in(names, table, name, "the fitted data", blanks=True)
+        else:
+            needed = data._couples
+            values = table.numbers(name, needed)
+            if table.frame[name].dtype.kind in "iu" and name in (*traits[0], *traits[1]):
+                values = np.nan_to_num(values).astype(int)  # so that types can index θ
+        table.finish()
+        for side, types in enumerate((data._x, data._y)):
+            known = np.flatnonzero((types.of_row >= 0) & np.isfinite(values))
+            by_type = np.zeros(len(types.row), values.dtype)
+            by_type[types.of_row[known]] = values[known]
+            if name not in traits[1 - side] and np.array_equal(
+                by_type[types.of_row[known]], values[known]
+            ):
+                return np.expand_dims(gather(by_type, (self.x, self.y)[side], None), 2 - side)
+        if data._traits is not None:
+            raise InputError(f"Column {name!r} is not a trait of either side. List it in x= or y=.")
+        return gather(values, self.cells, fill=None)

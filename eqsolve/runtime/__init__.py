@@ -1,0 +1,1 @@
+"""JAX mechanics, with no mathematics: precision, tracing, compiling, chunks, devices and hosts."""

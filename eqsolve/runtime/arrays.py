@@ -1,0 +1,142 @@
+"""Arrays at the boundary: conversion, working precision, and concrete values."""
+
+import contextlib
+import functools
+import warnings
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from eqsolve.runtime.errors import InputError
+
+Tree = TypeVar("Tree")
+
+# Totals that differ by less than this share are taken to differ by rounding alone.
+ROUNDING_GAP = 1e-6
+
+
+def working_dtype() -> np.dtype:
+    """float64 if JAX's `jax_enable_x64` flag is on, otherwise float32."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def full_precision() -> contextlib.AbstractContextManager[Any]:
+    """Matrix products as exact as the dtype, unless the user has chosen otherwise.
+
+    A GPU's default in float32 keeps three digits, which no tolerance or derivative survives.
+    """
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen or "highest")
+
+
+def limits() -> np.finfo:
+    return np.finfo(working_dtype())
+
+
+def default_tolerance() -> float:
+    return 1e-10 if working_dtype() == np.float64 else 2e-5
+
+
+def rounding_gap() -> float:
+    return max(ROUNDING_GAP, default_tolerance())
+
+
+def log_range() -> float:
+    """The largest number whose exponential is finite."""
+    return float(np.log(limits().max))
+
+
+def vanishing() -> float:
+    """A ratio that counts as zero; large enough that second derivatives, 1/x², stay finite."""
+    return float(limits().tiny) ** 0.45
+
+
+def safe_log(x: Array) -> Array:
+    """`log(x)`, finite and flat where `x` has vanished. NaN stays NaN."""
+    return jnp.log(jnp.where(x < vanishing(), vanishing(), x))
+
+
+def as_array(value: Any, name: str = "An argument") -> Any:
+    """Numbers as an array, with no loss of precision: `cast` picks the dtype at the call."""
+    if isinstance(value, jax.Array):
+        array: Any = value
+    elif any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        array = jnp.asarray(value)
+    else:
+        try:
+            array = np.asarray(value)
+            if value is None or array.dtype.kind in "USMm":
+                raise TypeError
+            if array.dtype.kind not in "fc":
+                array = array.astype(float)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"{name} must be a number or a rectangular array of numbers, not {value!r:.80}."
+            ) from None
+        if isinstance(value, np.ma.MaskedArray):
+            array = np.where(np.ma.getmaskarray(value), np.nan, array)
+    if array.dtype.kind == "c":
+        raise InputError(f"{name} must be real, but it is complex.")
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def as_vector(value: Any, name: str) -> Any:
+    array = as_array(value, name)
+    if array.ndim != 1 or array.size == 0:
+        raise InputError(
+            f"{name} must be a vector with at least one entry, but its shape is {array.shape}. "
+            "To solve many markets, wrap the call in eq.map_markets."
+        )
+    return array
+
+
+def as_mask(value: Any, name: str, shape: tuple[int, ...]) -> Any:
+    array = value if isinstance(value, jax.Array) else as_array(value, name)
+    if array.shape != shape:
+        raise InputError(f"{name} must have shape {shape}, but its shape is {array.shape}.")
+    known = concrete(array)
+    if known is not None and known.dtype != bool and not np.isin(known, (0, 1)).all():
+        raise InputError(f"{name} must hold only True and False (or 1 and 0).")
+    return array.astype(bool)
+
+
+def cast(tree: Tree) -> Tree:
+    """Every floating leaf in the working precision."""
+    dtype = working_dtype()
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray):
+            # JAX remembers an array, by its identity, in the precision of its first use. A view
+            # keeps one that serves in both, such as a default argument's, from being stuck.
+            leaf = leaf.view()
+        if not hasattr(leaf, "dtype") or not jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf
+        if leaf.dtype == np.float64 != dtype and leaf.ndim:
+            _warn_of_float32()
+        return leaf if leaf.dtype == dtype else leaf.astype(dtype)
+
+    return jax.tree.map(convert, tree)
+
+
+@functools.cache
+def _warn_of_float32() -> None:
+    warnings.warn(
+        "eqsolve is cutting float64 input to float32, so equilibria hold to about 1e-5 only. "
+        'Put jax.config.update("jax_enable_x64", True) at the top of your script.',
+        stacklevel=2,
+    )
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value in NumPy, or None under `jit` or `vmap`. Values under `grad` are concrete."""
+    if isinstance(value, jax.core.Tracer):
+        value = value.to_concrete_value()
+    return None if value is None else np.asarray(value)
+
+
+def is_abstract(tree: Any) -> bool:
+    tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
+    return any(tracer.to_concrete_value() is None for tracer in tracers)

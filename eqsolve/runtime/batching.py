@@ -1,0 +1,137 @@
+"""Many markets at once: vectorised in chunks, and divided among devices and threads."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from eqsolve.runtime.threads import workers
+
+SOLUTION = "eqsolve.solution"  # names the results of a solver, for `jax.checkpoint`
+_WORTH_A_THREAD = 4000  # numbers; less work than this is done before a thread has woken
+
+
+def is_small(numbers: int) -> bool:
+    """Whether a fit of this many numbers spends far longer in the compiler than at work.
+
+    Its programs are then cut and padded so that other fits can share them, at some cost in speed.
+    """
+    return numbers <= 80_000
+
+
+def is_tiny(numbers: int) -> bool:
+    """Whether code that the compiler has not optimised at all takes no time either."""
+    return numbers <= _WORTH_A_THREAD
+
+
+def chunk_size(numbers_per_market: int) -> int:
+    """How many markets to vectorise together.
+
+    A chunk waits for its slowest market, and on a CPU it should stay in cache. An accelerator
+    needs far more work at a time.
+    """
+    numbers, most = (25_000, 64) if jax.default_backend() == "cpu" else (2**24, 8192)
+    return int(np.clip(numbers // max(numbers_per_market, 1), 1, most))
+
+
+def map_chunks(function: Callable[[Any], Any], markets: Any, chunk: int) -> Any:
+    """`vmap(function)` over the leading axis, at most `chunk` markets at a time."""
+    count = len(jax.tree.leaves(markets)[0])
+    if count == 1:
+        alone = function(jax.tree.map(lambda leaf: leaf[0], markets))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], alone)
+    if count <= chunk:
+        return jax.vmap(function)(markets)
+    # Reverse mode would keep every chunk's cell-sized arrays. Keeping only the solutions, and
+    # computing the rest again while it is in cache, takes less memory and less time.
+    policy = jax.checkpoint_policies.save_only_these_names(SOLUTION)
+    function = jax.checkpoint(function, prevent_cse=False, policy=policy)
+    if chunk == 1:
+        return jax.lax.map(function, markets)
+    # Padding to equal chunks compiles the function once, where a remainder would do so twice.
+    chunks = math.ceil(count / chunk)
+    exact = [c for c in range(chunks, 2 * chunks) if count % c == 0]
+    chunks = exact[0] if exact else chunks
+    chunk = math.ceil(count / chunks)
+    stacked = jax.tree.map(
+        lambda leaf: _repeat_last(leaf, chunks * chunk).reshape(chunks, chunk, *leaf.shape[1:]),
+        markets,
+    )
+    results = jax.lax.map(jax.vmap(function), stacked)
+    return jax.tree.map(lambda leaf: leaf.reshape(chunks * chunk, *leaf.shape[2:])[:count], results)
+
+
+def map_devices(function: Callable[[Any], Any], markets: Any, chunk: int) -> Any:
+    """`map_chunks`, with the markets divided among this process's devices."""
+    count, devices = len(jax.tree.leaves(markets)[0]), jax.local_devices()
+    if len(devices) == 1 or count < len(devices) or not jax.sharding.get_abstract_mesh().empty:
+        return map_chunks(function, markets, chunk)
+    padded = math.ceil(count / len(devices)) * len(devices)
+    sharded = jax.shard_map(
+        lambda share: map_chunks(function, share, chunk),
+        mesh=Mesh(np.array(devices), ("markets",)),
+        in_specs=PartitionSpec("markets"),
+        out_specs=PartitionSpec("markets"),
+        check_vma=False,
+    )
+    results = sharded(jax.tree.map(lambda leaf: _repeat_last(leaf, padded), markets))
+    return jax.tree.map(lambda leaf: leaf[:count], results)
+
+
+def _repeat_last(leaf: jax.Array, length: int) -> jax.Array:
+    """Copies of a real market make safe padding: they fail only if it does."""
+    if len(leaf) == length:
+        return leaf
+    return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], length - len(leaf), axis=0)])
+
+
+class Slices(NamedTuple):
+    """Markets divided into slices of one size, so that one program serves them all.
+
+    The last slice overlaps the one before it, and a lone slice repeats its last market.
+    """
+
+    markets: int
+    size: int
+
+    @classmethod
+    def by_thread(cls, markets: int, numbers: int) -> "Slices":
+        """One slice for each thread that work of this many numbers can keep busy."""
+        threads = int(np.clip(numbers // _WORTH_A_THREAD, 1, min(workers(), markets)))
+        return cls(markets, math.ceil(markets / threads))
+
+    @classmethod
+    def by_chunk(cls, markets: int, work: int) -> "Slices":
+        """One chunk a slice, of a round size: a few more markets then need no new program."""
+        if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
+            return cls(markets, markets)
+        if work >= _WORTH_A_THREAD or markets == 1:
+            return cls(markets, 1)
+        per_thread = cls.by_thread(markets, markets * work).size
+        wanted = math.ceil(per_thread / math.ceil(per_thread / chunk_size(work)))
+        step = min(2 ** int(math.log2(_WORTH_A_THREAD / work)), 16)
+        return cls(markets, math.ceil(wanted / step) * step)
+
+    @property
+    def starts(self) -> list[int]:
+        last = max(self.markets - self.size, 0)
+        return [*range(0, last, self.size), last]
+
+    def part(self, array: Any, start: int) -> Any:
+        """One slice of an array. On a CPU, slicing through NumPy copies nothing."""
+        if not jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+            array = np.asarray(array)
+        if self.size > self.markets:
+            return array[np.minimum(np.arange(self.size), self.markets - 1)]
+        return array[start : start + self.size]
+
+    def joined(self, parts: Any, concatenate: Callable[..., Any]) -> Any:
+        """The inverse of `part`, from each slice's array in turn."""
+        if len(parts) == 1:
+            return parts[0][: self.markets]
+        overlap = self.size * len(parts) - self.markets
+        return concatenate([*parts[:-1], parts[-1][overlap:]])

@@ -1,0 +1,1 @@
+"""Compiling the library's programs once, and keeping them between runs."""

@@ -1,0 +1,111 @@
+"""Executables as bytes, and what they depend on besides their program.
+
+This is the one file that uses an unstable interface of JAX. Where that fails, the answer is None,
+and the caller compiles as usual.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pathlib
+import pickle
+import platform
+import sys
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jaxlib
+import numpy as np
+
+
+def _library_digest() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(pathlib.Path(__file__).parents[2].rglob("*.py")):
+        digest.update(path.name.encode() + path.read_bytes())
+    return digest.hexdigest()
+
+
+# Read at import, since the files may be edited while a session goes on with the old code.
+try:
+    _LIBRARY: str | None = _library_digest() if os.path.exists(__file__) else None
+except OSError:
+    _LIBRARY = None
+
+
+def _processor() -> str:
+    """The model and the instructions that the code may use, which differ across a cluster."""
+    with contextlib.suppress(OSError):
+        first_core = pathlib.Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
+        kept = ("model", "cpu family", "vendor", "flags", "Features", "CPU ")
+        return "\n".join(line for line in first_core.splitlines() if line.startswith(kept))
+    return f"{platform.node()} {platform.processor()}"
+
+
+@functools.cache
+def _machine() -> str:
+    import scipy
+
+    device = jax.local_devices()[0]
+    versions = [package.__version__ for package in (jax, jaxlib, eqx, np, scipy)]
+    backend = device.platform, device.device_kind, device.client.platform_version
+    return repr((_LIBRARY, sys.version, versions, platform.machine(), _processor(), backend))
+
+
+def environment() -> str | None:
+    """What an executable depends on besides its program, or None if it should not be stored."""
+    if _LIBRARY is None or jax.device_count() > 1:
+        return None
+    return f"{_machine()} {os.environ.get('XLA_FLAGS', '')}"
+
+
+def to_bytes(executable: jax.stages.Compiled, results: Any) -> bytes | None:
+    """The executable, with the structure of its `results` unless that is None."""
+    try:
+        from jax.experimental import serialize_executable
+
+        serialized = serialize_executable.serialize(executable)
+        skeleton = results and jax.tree.unflatten(results, range(results.num_leaves))
+        return zlib.compress(pickle.dumps((serialized, skeleton)), level=1)
+    except Exception:
+        return None
+
+
+def from_bytes(contents: bytes) -> tuple[jax.stages.Compiled, Any] | None:
+    """The inverse of `to_bytes`."""
+    try:
+        from jax.experimental import serialize_executable
+
+        _initialise_linear_algebra()
+        serialized, skeleton = pickle.loads(zlib.decompress(contents))
+        with _no_version_warning():
+            executable = serialize_executable.deserialize_and_load(*serialized)
+        return executable, jax.tree.structure(skeleton)
+    except Exception:
+        return None
+
+
+@contextlib.contextmanager
+def _no_version_warning() -> Iterator[None]:
+    """XLA warns at each load that it cannot check versions, which the entry's key has done."""
+    level = int(os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1"))
+    unchosen = level == 1 and jax.config.values.get("jax_logging_level") is None
+    set_level = getattr(getattr(jaxlib, "utils", None), "absl_set_min_log_level", None)
+    if set_level is None or not unchosen:
+        yield
+        return
+    set_level(level + 1)
+    try:
+        yield
+    finally:
+        set_level(level)
+
+
+@functools.cache
+def _initialise_linear_algebra() -> None:
+    """JAX finds LAPACK while lowering; without it a loaded program crashes (jax-ml/jax#28908)."""
+    with jax.core.eval_context():
+        jax.jit(jax.lax.linalg.lu).lower(jax.ShapeDtypeStruct((2, 2), np.float32))

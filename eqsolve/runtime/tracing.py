@@ -1,0 +1,115 @@
+"""Users' Python functions as pytrees.
+
+A function is traced afresh at each public call, and whatever it closes over becomes a leaf. So
+closed-over values get gradients; a global that has changed since the last call is never stale;
+and a new lambda with the same structure reuses the compiled code.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend import core as jex
+
+from eqsolve.runtime.arrays import full_precision
+from eqsolve.runtime.compilation.compiled import compiled
+from eqsolve.runtime.compilation.fingerprints import Fingerprinted, fingerprint
+from eqsolve.runtime.errors import InputError
+
+# A number that is an operand of one of these becomes a leaf too, so that changing it does not
+# recompile. Other literals, such as exponents, stay where the compiler can exploit them.
+_ARITHMETIC = frozenset({"add", "sub", "mul", "div", "neg", "exp", "log", "max", "min"})
+
+
+class Traced(eqx.Module):
+    """A function fixed to one set of argument shapes, with its constants as leaves."""
+
+    program: Fingerprinted = eqx.field(static=True)  # the jaxpr, and the structure of its results
+    constants: tuple[Any, ...]
+
+    def __call__(self, *args: Any) -> Any:
+        jaxpr, results = self.program.value
+        flat = jax.core.eval_jaxpr(jaxpr, self.constants, *jax.tree.leaves(args))
+        return jax.tree.unflatten(results, flat)
+
+
+@compiled("your model", hasty=True)
+def evaluated(function: Traced, *args: Any) -> Any:
+    return function(*args)
+
+
+def trace(function: Callable[..., Any], *example: Any, name: str) -> tuple[Traced, Any]:
+    """`function` as a `Traced`, and the shapes of its result, for arguments like `example`."""
+    try:
+        # The fresh lambda defeats JAX's own cache of traces, which would hold stale globals.
+        with full_precision():
+            closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*example)
+    except InputError:
+        raise
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise InputError(
+            f"{name} cannot be traced by JAX. Write it with jax.numpy instead of NumPy or math, "
+            f"and with jnp.where instead of `if`. JAX said: {_first_line(error)}"
+        ) from error
+    except (TypeError, ValueError, IndexError) as error:
+        shapes = ", ".join(str(np.shape(leaf)) for leaf in jax.tree.leaves(example)[:4])
+        raise InputError(
+            f"{name} failed on arrays of shape {shapes}. Check its arguments and the shapes "
+            f"that it expects. It raised: {_first_line(error)}"
+        ) from error
+    jaxpr, numbers = _hoist_numbers(closed.jaxpr)
+    constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
+    program = jaxpr, jax.tree.structure(result)
+    with full_precision():  # custom rules are traced here
+        key = fingerprint(program)
+    return Traced(Fingerprinted(program, key), (*numbers, *constants)), result
+
+
+def trace_array(
+    function: Callable[..., Any], *example: Any, shape: tuple[int, ...], name: str
+) -> Traced:
+    """`trace` for a function that must return one array of the given shape."""
+    traced, result = trace(function, *example, name=name)
+    found = getattr(result, "shape", None)
+    if found != shape:
+        what = f"a {type(result).__name__}" if found is None else f"shape {found}"
+        raise InputError(f"{name} must return an array of shape {shape}, but it returns {what}.")
+    return traced
+
+
+def as_pytree(function: Any) -> Any:
+    """A callable that can be a field of a module passed through `jit` or `vmap`."""
+    if not callable(function):
+        raise InputError(f"Expected a function, but got {function!r:.80}.")
+    leaves = jax.tree.leaves(function)
+    return (
+        jax.tree_util.Partial(function) if len(leaves) == 1 and leaves[0] is function else function
+    )
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().split("\n")[0]
+
+
+def _hoist_numbers(jaxpr: jex.Jaxpr) -> tuple[jex.Jaxpr, list[np.ndarray]]:
+    variables, numbers = [], []
+
+    def hoist(atom: Any) -> Any:
+        aval = atom.aval
+        if not isinstance(atom, jex.Literal) or aval.dtype.kind != "f":
+            return atom
+        variables.append(jex.Var(aval.update(weak_type=False)))
+        numbers.append(np.asarray(atom.val, aval.dtype))
+        return variables[-1]
+
+    equations = [
+        eqn.replace(invars=[hoist(atom) for atom in eqn.invars])
+        if eqn.primitive.name in _ARITHMETIC
+        else eqn
+        for eqn in jaxpr.eqns
+    ]
+    results = [hoist(atom) for atom in jaxpr.outvars]
+    constvars = [*variables, *jaxpr.constvars]
+    return jaxpr.replace(constvars=constvars, outvars=results, eqns=equations), numbers

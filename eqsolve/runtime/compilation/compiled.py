@@ -66,7 +66,7 @@ class Signature(NamedTuple):
         )
 
 
-def _described(leaf: Any) -> Hashable:
+def _described(leaf: Any) -> tuple[Any, ...]:
     if not _is_array(leaf):
         return type(leaf), leaf
     placed = (

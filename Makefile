@@ -5,13 +5,18 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install -q --no-compile -e
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs notebooks wheel bench install
+.PHONY: demo test replicate lint docs notebooks wheel bench install
 
 demo: $(VENV)/.core
 	$(BIN)/eqsolve demo
 
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --durations 10
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --durations 10
+	$(PYTEST) -m "not slow"
+
+# The published values and the slow tests, under the compiler's settings that users get.
+replicate: $(VENV)/.test
+	EQSOLVE_TEST_OPTIMIZED=1 $(PYTEST) -m slow
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -193,14 +193,16 @@ def directional_error(value, arguments):
 def gradient_cost(shape):
     likelihood, arguments = bilinear_likelihood(shape, 1000, implicit)
     value, both = jax.jit(likelihood), jax.jit(jax.value_and_grad(likelihood))
-    error = directional_error(value, arguments)
     alone, ours = in_turns(
         ("the likelihood alone", lambda: value(*arguments)),
-        ("eqsolve", lambda: both(*arguments)[1], error),
+        ("eqsolve", lambda: both(*arguments)[1]),
     )
+    # Only now, or the likelihood's first call would not include its compilation.
+    error = directional_error(value, arguments)
+    ours.error = float(error(both(*arguments)[1]))
     assert ours.error < 1e-5, ours
     work = f"ETU likelihood and gradient, {np.prod(shape)} parameters"
-    row = Row(work, ours, alone, 0.5, megabytes=peak_megabytes())
+    row = Row(work, ours, alone, 0.5, megabytes=peak_megabytes(), is_cost=True)
 
     def differences():
         theta, *data = arguments

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import eqsolve as eq
-from benchmarks.timing import PATIENCE, Row, Timing, contest, measure, peak_megabytes
+from benchmarks.timing import PATIENCE, Row, contest, measure, peak_megabytes
 
 DATA = pathlib.Path(
     os.environ.get("EQSOLVE_DATA", pathlib.Path(__file__).parents[2] / "shared" / "data")
@@ -56,11 +56,7 @@ def nevo():
         1e-6,
         100,
     )
-    first = Timing("eqsolve", row.ours.first, row.ours.first, row.ours.error)
-    return [
-        row,
-        Row("Nevo, first call with compilation", first, row.peer, 4, megabytes=row.megabytes),
-    ]
+    return [row]
 
 
 def mixed_logit(markets=200, goods=50, draws=500):

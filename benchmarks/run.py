@@ -16,6 +16,12 @@ import sys
 
 RESULTS = pathlib.Path(__file__).parent / "results"
 CASES = {
+    "script-nevo": ("processes", "nevo"),
+    "script-gravity": ("processes", "gravity", 1),
+    "script-five": ("processes", "gravity", 5),
+    "script-readme": ("processes", "readme"),
+    "script-own-build": ("processes", "own_build"),
+    "script-demo": ("processes", "demo"),
     "nevo": ("estimates", "nevo"),
     "mixed-logit": ("estimates", "mixed_logit"),
     "tu-large-1": ("equilibria", "tu_large", 1, 2),
@@ -48,7 +54,10 @@ def run_case(name):
 
 
 def in_process(arguments, platforms=None):
-    environment = os.environ | ({"JAX_PLATFORMS": platforms} if platforms else {})
+    # With no programs kept from earlier runs, a first call always includes its compilation.
+    environment = (
+        os.environ | {"EQSOLVE_CACHE": "off"} | ({"JAX_PLATFORMS": platforms} if platforms else {})
+    )
     done = subprocess.run(
         [sys.executable, *arguments], env=environment, capture_output=True, text=True
     )
@@ -69,16 +78,15 @@ def hardware():
 
 def describe(row):
     ours, peer, target = row["ours"], row["peer"], row["target"]
-    text = (
-        f"{row['work']}\n    {ours['name']}: {ours['best'] * 1e3:,.1f} ms, first call "
-        f"{ours['first']:.1f} s, error {ours['error']:.0e}, peak {row['megabytes']:,.0f} MB"
-    )
+    text = f"{row['work']}\n    {ours['name']}: {ours['best'] * 1e3:,.1f} ms, error {ours['error']:.0e}"
+    if row["megabytes"]:
+        text += f", first call {ours['first']:.1f} s, peak {row['megabytes']:,.0f} MB"
     for other in filter(None, [peer, *row["others"]]):
         text += f"\n    {other['name']}: {other['best'] * 1e3:,.1f} ms, error {other['error']:.0e}"
     if peer:
         ratio = peer["best"] / ours["best"]
-        capped = target is not None and target < 1
-        text += f"\n    => costs {1 / ratio:.2f}×" if capped else f"\n    => {ratio:.1f}× faster"
+        capped = row["is_cost"]
+        text += f"\n    => costs {1 / ratio:.2f}×" if capped else f"\n    => {ratio:.2f}× its speed"
         if target is not None:
             goal = f"at most {1 / target:g}×" if capped else f"{target:g}×"
             text += f" (target {goal}: {'met' if ratio >= target else 'MISSED'})"

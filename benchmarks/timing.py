@@ -24,9 +24,10 @@ class Row:
     work: str
     ours: Timing
     peer: Timing | None = None
-    target: float | None = None  # the least peer / ours; below 1, it caps ours / peer
+    target: float | None = None  # the least peer / ours
     others: list[Timing] = dataclasses.field(default_factory=list)
     megabytes: float = 0.0
+    is_cost: bool = False  # whether to report ours / peer
 
 
 def measure(name, call, error=lambda result: 0.0, budget=3.0, patience=np.inf):

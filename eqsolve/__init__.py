@@ -25,8 +25,11 @@ from eqsolve.estimation.fit import fit, fit_each
 from eqsolve.estimation.objective import objective
 from eqsolve.estimation.options import GMM, MLE, MPEC, Nested
 from eqsolve.matching.data import MatchingData
-from eqsolve.matching.functions.base import ETU, ITU, LTU, NTU, TU, MatchingFunction
 from eqsolve.matching.functions.combinations import intersection, union
+from eqsolve.matching.functions.custom import ITU, MatchingFunction
+from eqsolve.matching.functions.exponential import ETU
+from eqsolve.matching.functions.linear import LTU
+from eqsolve.matching.functions.log_linear import NTU, TU
 from eqsolve.matching.identification import identify
 from eqsolve.matching.match import match
 from eqsolve.matching.model import MatchingModel

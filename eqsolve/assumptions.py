@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from eqsolve.core.diagnosis import Diagnosis, Probe
-from eqsolve.core.solve import supply_system
+from eqsolve.core.solve import Supply, supply_system
 from eqsolve.demand.maps.base import DemandMap
 from eqsolve.matching.equilibrium.system import Market
 from eqsolve.matching.functions.base import AbstractMatchingFunction
 from eqsolve.runtime.arrays import as_vector, cast
+from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.errors import InputError
 
 
@@ -38,12 +39,11 @@ def diagnose(Q: Any, q: Any, m: ArrayLike | None = None, *, bounds: Any = None) 
             start = demand.start(jnp.log(jnp.asarray(q)), everything)
             Q = jax.tree_util.Partial(demand.market_shares, available=everything)
         system = cast(supply_system(Q, q, bounds))
-        compiled = jax.jit(lambda points: jax.lax.map(system.quantities, points))
 
         def supply(points: np.ndarray) -> np.ndarray:
             # Equal batches share one compilation.
             batches = np.resize(points, (-(-len(points) // 8), 8, system.size))
-            return np.vstack([compiled(batch) for batch in batches])[: len(points)]
+            return np.vstack([_quantities(system, batch) for batch in batches])[: len(points)]
 
         centre = (
             np.zeros(system.size) if start is None else np.nan_to_num(start, posinf=0, neginf=0)
@@ -54,6 +54,11 @@ def diagnose(Q: Any, q: Any, m: ArrayLike | None = None, *, bounds: Any = None) 
             np.asarray(system.target),
             centre,
         ).run()
+
+
+@compiled("the probes of Q")
+def _quantities(system: Supply, points: jax.Array) -> jax.Array:
+    return jax.lax.map(system.quantities, points)
 
 
 def _matching_supply(function: AbstractMatchingFunction, margins: Any) -> tuple[Any, ...]:

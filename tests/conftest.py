@@ -1,9 +1,11 @@
 import gc
 import os
+import pathlib
 
 from tools.unoptimized import turn_optimizer_down
 
 turn_optimizer_down()
+os.environ.setdefault("EQSOLVE_CACHE", str(pathlib.Path(__file__).parents[1] / ".cache"))
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax  # noqa: E402

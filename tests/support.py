@@ -93,11 +93,11 @@ def run_python(*arguments, **environment):
     )
 
 
-def output_of(process):
+def output_of(process, quiet=False):
     with process:
         try:
             out, err = process.communicate(timeout=400)
         finally:
             process.kill()
-    assert process.returncode == 0, err
+    assert process.returncode == 0 and not (quiet and err), err
     return out

@@ -160,7 +160,7 @@ def deliver(
 def out_of_range(problem: Problem) -> Exception | None:
     """The error for a normalization beyond the range that a saturating model can reach."""
     rule = problem.normalization
-    if rule is None or rule.unbounded or problem.system.horizon() is None:
+    if rule is None or not problem.may_saturate:
         return None
     low, high = np.asarray(level_range(problem))
     if not (rule.value <= low or rule.value >= high):

@@ -45,6 +45,18 @@ class Problem(eqx.Module):
     # None for a system with an outside option, whose solution is unique as it stands.
     normalization: AbstractNormalization | None
 
+    @property
+    def may_saturate(self) -> bool:
+        """Whether the normalization's value could be beyond the reach of a saturating Q."""
+        rule = self.normalization
+        return rule is not None and not rule.unbounded and self.system.horizon() is not None
+
+    def softened(self, factor: Scalar) -> "Problem":
+        rule = self.normalization
+        if rule is not None:
+            rule = eqx.tree_at(lambda own: own.value, rule, factor * rule.value)
+        return Problem(self.system.softened(factor), rule)
+
     def level(self, p: Vector) -> Scalar:
         assert self.normalization is not None
         return self.normalization.level(self.system.prices(p), self.system)

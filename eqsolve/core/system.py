@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -113,6 +114,19 @@ class System(Equations):
     def refute(self, p: Vector) -> Int[Array, ""]:
         """The status that a failing iterate proves; `UNSOLVED` if it proves nothing."""
         return jnp.array(UNSOLVED)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether Q is known to have no flat region, where Newton's method could stop."""
+        return False
+
+    def sharpness(self) -> Float[Array, ""] | None:
+        """The range of the utilities in units of the shocks, if `softened` can lower it."""
+        return None
+
+    def softened(self, factor: Float[Array, ""]) -> Self:
+        """The system with its utilities multiplied by `factor`, as if the shocks were larger."""
+        return self
 
     def horizon(self) -> Float[Array, ""] | None:
         """For a Q that saturates, a price that is as good as infinite."""

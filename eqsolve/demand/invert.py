@@ -15,6 +15,7 @@ from eqsolve.demand.maps.base import DemandMap, Goods
 from eqsolve.demand.system import Inversion
 from eqsolve.runtime.arrays import as_mask, as_vector, rounding_gap
 from eqsolve.runtime.errors import InputError, NoEquilibriumError, listing, raise_problems
+from eqsolve.runtime.labels import refuse_reordered
 from eqsolve.runtime.memory import require_memory
 
 
@@ -34,7 +35,7 @@ def checked_map(demand: object, size: int) -> DemandMap:
             f"{demand!r:.60}."
         )
     demand = demand.checked(size)
-    what = f"{demand._name} with {size:,} goods"
+    what = f"{demand.name} with {size:,} goods"
     require_memory(2.0 * size * demand.nodes_per_good, what, "Use fewer nodes or goods.")
     return demand
 
@@ -70,6 +71,7 @@ def invert(
     size = len(observed)
     mask = np.ones(size, bool) if available is None else as_mask(available, "available", (size,))
     system = Inversion(checked_map(demand, size), observed, mask)  # type: ignore[arg-type]
+    refuse_reordered("goods", ((demand, observed, available), -1))
     if throw:
         system.demand.refuse_broken_functions(mask)
     return deliver(

@@ -1,26 +1,42 @@
 """`DemandModel`: a formula for mean utility, and how θ and the data make a demand map."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jaxtyping import ArrayLike
 
 from eqsolve.core.normalizations import AbstractNormalization, Pin
 from eqsolve.demand.data import DemandData
-from eqsolve.demand.design import Binding, evaluate
+from eqsolve.demand.design import Definition, Family, OwnFamily, Specification
 from eqsolve.demand.estimators.base import DemandStudy
+from eqsolve.demand.estimators.choices import ChoiceLikelihood
+from eqsolve.demand.estimators.gmm import DemandGMM
+from eqsolve.demand.estimators.shares import ShareLikelihood
+from eqsolve.demand.inputs.purchases import Purchases
 from eqsolve.demand.maps.base import DemandMap
 from eqsolve.demand.random_coefficients import LogitFamily
-from eqsolve.estimation.parameters import Parameters
-from eqsolve.estimation.study import Setting
-from eqsolve.runtime.errors import InputError
+from eqsolve.demand.result import DemandFit
+from eqsolve.estimation.engine.markets import Pool
+from eqsolve.estimation.estimate import Estimate
+from eqsolve.estimation.family import Model
+from eqsolve.estimation.options import GMM, MLE, Estimator
+from eqsolve.runtime.errors import InputError, Unsaid
+from eqsolve.tables.formulas.syntax import Formula, Scope
+
+# By the kind of estimator asked for, and whether the data have individual choices.
+_ESTIMATORS: dict[tuple[type, bool], type[DemandStudy]] = {
+    (GMM, False): DemandGMM,
+    (GMM, True): DemandGMM,
+    (MLE, False): ShareLikelihood,
+    (MLE, True): ChoiceLikelihood,
+}
 
 
 def _names(given: str | Sequence[str] | None) -> list[str]:
-    return [given] if isinstance(given, str) else list(given or ())
+    return [given] if isinstance(given, str) else [] if given is None else list(given)
 
 
-class DemandModel:
+class DemandModel(Model[DemandFit]):
     """Mean utility `delta = X @ beta + xi`, and a demand map for each market.
 
     Args:
@@ -31,7 +47,7 @@ class DemandModel:
             positions, from 1 after an outside good. `market.nodes(d)` gives nodes and weights
             in d dimensions. With individual choices, `build` describes one person.
         init: The start for θ: any pytree of floats and arrays.
-        absorb: One or more columns of fixed effects.
+        absorb: One or more columns of fixed effects, which take the intercept's place.
         endogenous: The columns whose terms are not their own instruments.
         link: For a nonlinear mean utility, `delta = link(index, theta, market)` good by good,
             where `index = offset + X @ beta + xi`. It is strictly monotone in the index, and is
@@ -45,22 +61,23 @@ class DemandModel:
     def __init__(
         self,
         mean: str,
-        build: Callable[[Any, Any], DemandMap] | LogitFamily,
+        build: Callable[[Any, Any], DemandMap] | Family,
         init: Any,
         *,
         absorb: str | Sequence[str] | None = None,
-        endogenous: str | Sequence[str] = "prices",
+        endogenous: str | Sequence[str] = Unsaid("prices"),
         link: Callable[[Any, Any, Any], Any] | None = None,
         offset: str | None = None,
         normalization: AbstractNormalization = Pin(0, 0.0),
     ) -> None:
-        if not (callable(build) or isinstance(build, LogitFamily)) or not (
+        if not (callable(build) or isinstance(build, Family)) or not (
             link is None or callable(link)
         ):
             raise InputError("build and link must be functions; or see DemandModel.logit.")
         self.mean, self.build, self.init = mean, build, init
         self.absorb, self.endogenous = _names(absorb), _names(endogenous)
         self.link, self.offset, self.normalization = link, offset, normalization
+        self._scope = Scope.of_caller(mean, *(build.texts if isinstance(build, Family) else ()))
 
     @classmethod
     def logit(cls, mean: str, *, individual: str | None = None, **options: Any) -> "DemandModel":
@@ -87,9 +104,9 @@ class DemandModel:
         mean: str,
         *,
         random: str,
-        sigma: ArrayLike,
+        sigma: ArrayLike | Mapping[str, Any],
         demographics: str | None = None,
-        pi: ArrayLike | None = None,
+        pi: ArrayLike | Mapping[Any, Any] | None = None,
         rho: ArrayLike | None = None,
         individual: str | None = None,
         **options: Any,
@@ -98,6 +115,8 @@ class DemandModel:
 
         Tastes for the terms of `random` are `sigma @ nodes + pi @ demographics`. `sigma` is a
         lower Cholesky root, or its diagonal. Both are starts, and a zero in them stays zero.
+        They follow the terms sorted by degree, or can be given by name, as in
+        `sigma={"prices": 2.0}` and `pi={"prices": {"income": 5.0}}`.
         """
         if (demographics is None) != (pi is None):
             raise InputError("demographics= and pi= go together: pass both or neither.")
@@ -105,24 +124,28 @@ class DemandModel:
             mean, LogitFamily(random, sigma, demographics, pi, rho, individual), None, **options
         )
 
-    def _bind(self, data: DemandData, earlier: Binding | None = None) -> Binding:
-        family = self.build if isinstance(self.build, LogitFamily) else None
-        formulas = {"mean": (self.mean, "products")} | (family.formulas() if family else {})
-        designs = evaluate(formulas, data, earlier.designs if earlier else {})
-        ids = {} if earlier is None else earlier.ids
-        parameters, build, bounds, signature = (
-            self.build.bind(designs, data, ids)
-            if isinstance(self.build, LogitFamily)
-            else (Parameters(self.init), self.build, {}, None)
-        )
-        signature = None if self.link else signature
-        return Binding(
-            parameters, build, designs, self.link, self.normalization, bounds, signature, ids
-        )
-
-    def _study(self, data: Any, setting: Setting) -> DemandStudy:
+    def _check_data(self, data: object) -> None:
         if not isinstance(data, DemandData):
             raise InputError(
                 f"A DemandModel needs eq.DemandData(products), not a {type(data).__name__}."
             )
-        return DemandStudy(self, data, setting)
+
+    def _study(self, checked: Purchases, estimator: Estimator | None, pool: Pool) -> DemandStudy:
+        has_choices = checked.choices is not None
+        estimator = estimator or (MLE() if has_choices else GMM())
+        definition = Definition(
+            mean=Formula.parse(self.mean, self._scope),
+            family=self.build
+            if isinstance(self.build, Family)
+            else OwnFamily(self.build, self.init),
+            absorb=self.absorb,
+            endogenous=self.endogenous,
+            link=self.link,
+            offset=self.offset,
+            normalization=self.normalization,
+        )
+        kind = _ESTIMATORS[type(estimator), has_choices]
+        return kind.of(Specification.of(definition, checked), estimator, pool)
+
+    def _result(self, estimate: Estimate) -> DemandFit:
+        return DemandFit(estimate)

@@ -1,58 +1,53 @@
 """`DemandFit`: mean utilities, substitution, surplus and counterfactual shares."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-from eqsolve.demand.design import Stock
+from eqsolve.demand.estimators.base import DemandStudy
+from eqsolve.demand.estimators.blocks import DemandBlock
 from eqsolve.demand.outputs import readouts
 from eqsolve.demand.outputs.scenario import Scenario, by_row
 from eqsolve.estimation.inference.tests import Test, chi_squared
 from eqsolve.estimation.inference.tests import interval as interval_columns
 from eqsolve.estimation.results.fit import Fit
-from eqsolve.runtime.errors import InputError, listing
+from eqsolve.runtime.errors import InputError, listing, warn
 from eqsolve.runtime.memory import require_memory
 from eqsolve.runtime.plots import axes, plain
-from eqsolve.tables.layout import gather
-
-if TYPE_CHECKING:
-    from eqsolve.demand.estimators.base import DemandStudy
 
 
-class DemandFit(Fit):
+class DemandFit(Fit[DemandStudy]):
     """A fitted demand model. Beside all that a `Fit` has:
 
     In the methods, `new_data` is a frame of products or a `DemandData`, in which prices, traits
     or choice sets may differ from the fitted ones. Each product keeps its `xi` and absorbed
-    effects, and a new one takes their sum from a column `xi`. `interval` is a level such as 0.95,
-    which adds delta-method columns `se`, `lower` and `upper`.
+    effects. A new one takes its residual from a column `xi`, and gets the absorbed effects of its
+    own levels, or their mean for a new level. `interval` is a level such as 0.95, which adds
+    delta-method columns `se`, `lower` and `upper`.
     """
-
-    _study: "DemandStudy"
 
     @property
     def delta(self) -> pd.Series:
         """Each product row's mean utility, in the order of the input."""
-        values = by_row(self._study, self._estimate.point.p)
-        return pd.Series(values, self._study.data._products.index, name="delta")
+        values = by_row(self._study.blocks, self._estimate.point.p)
+        return pd.Series(values, self._study.data.products.table.index, name="delta")
 
     @property
     def xi(self) -> pd.Series:
         """Each product row's unobserved quality, net of absorbed effects."""
         study = self._study
-        values = np.full(len(study.data._products), np.nan)
+        values = np.full(len(study.data.products.table), np.nan)
         with jax.enable_x64(True):
-            values[study.rows] = study.xi(self._estimate.point)
-        return pd.Series(values, study.data._products.index, name="xi")
+            values[study.regression.rows] = study.xi(self._estimate.point)
+        return pd.Series(values, study.data.products.table.index, name="xi")
 
     def j_test(self) -> Test:
         """Hansen's test of the overidentifying restrictions."""
-        study = self._study
-        if study.loss != "moments" or study.step != 2:
+        if (moments := self._study.efficient_moments) is None:
             raise InputError("The J test needs efficient weights. Fit with eq.GMM(steps=2).")
-        if (df := study.basis.shape[1] - len(self._free)) < 1:
+        if (df := moments - len(self._free)) < 1:
             raise InputError("The model is exactly identified, so there is nothing to test.")
         return chi_squared(self.objective, df)
 
@@ -60,11 +55,9 @@ class DemandFit(Fit):
         """Shares and mean utilities, one row for each product row, in the order of the input."""
         with jax.enable_x64(True):
             scenario = Scenario(self._estimate, new_data)
-            found = scenario.run(
-                [readouts.Shares()] * len(scenario.stocks), None, interval is not None
-            )
-        products = scenario.data._products
-        shares, delta, *variance = (by_row(scenario, list(part)) for part in zip(*found))
+            found = scenario.run(readouts.Shares, interval is not None)
+        products = scenario.products.table
+        shares, delta, *variance = (by_row(scenario.blocks, part) for part in zip(*found))
         remedy = "Look for tied goods, or values outside the domain of the utility."
         products.flag(np.isnan(shares), "The model gives no share", remedy)
         products.finish()
@@ -87,7 +80,8 @@ class DemandFit(Fit):
 
         For one `market` it is a square table, with shares in rows. For all the markets, or with
         `interval`, it has one row per pair: `market_ids`, `product`, `other`, `elasticity`.
-        Products are named by `product_ids`, or else by the index of their rows.
+        Products are named by `product_ids`, or else by the index of their rows. A column of the
+        individual choices changes in the same proportion for everyone.
         """
         return self._pairs("elasticity", name, (market, new_data), interval)
 
@@ -111,23 +105,12 @@ class DemandFit(Fit):
         market, new_data = where
         with jax.enable_x64(True):
             scenario = Scenario(self._estimate, new_data, market)
-            pairs = sum(
-                len(stock.block.ids) * float(stock.block.goods) ** 2 for stock in scenario.stocks
-            )
+            pairs = sum(len(block.ids) * float(block.goods) ** 2 for block in scenario.blocks)
             require_memory(12 * pairs, "A table of every pair of products", "Pass market=.")
-            slopes, table = scenario.slopes(name), scenario.data._products
-            values = table.numbers(name) if kind == "elasticity" else np.ones(len(table))
-            table.finish()
-            readout = readouts.Elasticities if kind == "elasticity" else readouts.Diversions
-            found = scenario.run(
-                [readout(axes) for axes, _ in slopes],
-                [
-                    (own, gather(values, stock.shelf.rows))
-                    for (_, own), stock in zip(slopes, scenario.stocks)
-                ],
-                level is not None,
-            )
-        parts = [_long(stock, own, kind, level) for stock, own in zip(scenario.stocks, found)]
+            in_logs = kind == "elasticity"
+            readout = readouts.Elasticities if in_logs else readouts.Diversions
+            found = scenario.run(readout, level is not None, scenario.slopes(name, in_logs))
+        parts = [_long(block, own, kind, level) for block, own in zip(scenario.blocks, found)]
         long = pd.concat(parts).sort_index().reset_index(drop=True)
         if market is None or level is not None:
             return long
@@ -144,22 +127,22 @@ class DemandFit(Fit):
         """
         with jax.enable_x64(True):
             scenario = Scenario(self._estimate, new_data)
-            slopes = scenario.slopes(name)
-            found = scenario.run(
-                [readouts.Surplus(axes) for axes, _ in slopes],
-                [
-                    (own, (stock.shelf.rows >= 0) * 1.0)
-                    for (_, own), stock in zip(slopes, scenario.stocks)
-                ],
-                interval is not None,
-            )
-        order = np.argsort(np.concatenate([stock.block.ids for stock in scenario.stocks]))
-        surplus, defined, *variance = (np.concatenate(part)[order] for part in zip(*found))
-        markets = scenario.data._markets.names.rename("market_ids")
+            found = scenario.run(readouts.Surplus, interval is not None, scenario.slopes(name))
+        order = np.argsort(np.concatenate([block.ids for block in scenario.blocks]))
+        surplus, defined, perverse, *variance = (np.concatenate(own)[order] for own in zip(*found))
+        markets = scenario.products.markets.names.rename("market_ids")
         if not defined.all():
             raise InputError(
                 f"Surplus is not defined in markets {listing(markets[~defined])}: the marginal "
                 f"utility of {name!r} is not a constant for each consumer. Compare shares instead."
+            )
+        if perverse.any():
+            warn(
+                f"Utility rises with {name!r} for {100 * perverse.mean():.3g}% of consumers (up to "
+                f"{100 * perverse.max():.3g}% in one market), in {np.count_nonzero(perverse)} of "
+                f"{len(markets)} markets. Their surplus has the wrong sign, and one with a "
+                "coefficient near zero can swamp the rest. Use a coefficient of one sign, such as "
+                "a lognormal."
             )
         if interval is None:
             return pd.Series(surplus, markets, name="surplus")
@@ -175,20 +158,18 @@ class DemandFit(Fit):
         """
         with jax.enable_x64(True):
             scenario = Scenario(self._estimate, None, finer=True)
-            sources = {source for source, _ in scenario.stocks[0].keys}
-            if scenario.data._agents is not None and sources & {"agents", "nodes"}:
+            sources = {source for source, _ in scenario.blocks[0].keys}
+            if self._study.data.agents is not None and sources & {"agents", "nodes"}:
                 raise InputError(
                     "The nodes come from your agents, so they cannot be refined. Fit again with "
                     "more of them, or pass agents=eq.Sobol(n) or eq.GaussHermite(n)."
                 )
-            finer = by_row(
-                scenario, scenario.run([readouts.FinerShares()] * len(scenario.stocks), None, False)
-            )
+            finer = by_row(scenario.blocks, scenario.run(readouts.FinerShares, False))
         return (finer / self.predict()["shares"] - 1).abs().rename("integration_error")
 
     def plot_elasticities(self, market: Any = None, ax: Any = None, *, name: str = "prices") -> Any:
         """One market's elasticities as a heat map; by default the first's. Returns the axes."""
-        market = self._study.data._markets.names[0] if market is None else market
+        market = self._study.data.products.markets.names[0] if market is None else market
         table, ax = self.elasticities(name, market=market), axes(ax, (6.4, 5.4))
         from matplotlib.colors import SymLogNorm
 
@@ -208,14 +189,14 @@ class DemandFit(Fit):
 
 
 def _long(
-    stock: Stock, found: tuple[np.ndarray, ...], kind: str, level: float | None
+    block: DemandBlock, found: tuple[np.ndarray, ...], kind: str, level: float | None
 ) -> pd.DataFrame:
     """One block's pairs, indexed so that sorting follows the input rows."""
-    data, rows = stock.shelf.data, stock.shelf.rows
+    products, rows = block.layout.data.products, block.layout.rows
     where = market, first, second = np.nonzero((rows >= 0)[:, :, None] & (rows >= 0)[:, None])
     own, other = rows[market, first], rows[market, second]
-    names = data._products.index if data._ids is None else data._ids.names[data._ids.codes]
-    columns = {"market_ids": data._markets.names[data._markets.codes[own]], "product": names[own]}
+    names, markets = products.names, products.markets
+    columns = {"market_ids": markets.names[markets.codes[own]], "product": names[own]}
     columns |= {"other": names[other], kind: found[0][where]}
     if level is not None:
         columns |= interval_columns(columns[kind], np.sqrt(found[1][where]), level)

@@ -1,5 +1,6 @@
 """Demand inversion as a supply system, with p = delta and q = the shares."""
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
@@ -140,6 +141,18 @@ class Inversion(System):
     def start(self) -> Vector:
         start = self.demand.start(jnp.log(self.target), self.available)
         return jnp.where(jnp.isfinite(start), start, 0)
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.demand.is_smooth
+
+    def sharpness(self) -> Array | None:
+        if (mu := self.demand.tastes()) is None:
+            return None
+        return jnp.max(jnp.where(self.available & jnp.isfinite(mu), jnp.abs(mu), 0))
+
+    def softened(self, factor: Array) -> "Inversion":
+        return eqx.tree_at(lambda own: own.demand.tastes(), self, replace_fn=lambda mu: factor * mu)
 
     def screen(self) -> Int[Array, ""]:
         valid = jnp.all(jnp.where(self.available, self.observed > 0, ~(self.observed > 0)))

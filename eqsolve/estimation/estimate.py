@@ -1,30 +1,41 @@
-"""From a study to estimates: run the optimiser, then judge honestly where it ended."""
+"""From a study to estimates: run the optimiser from each start, and conclude."""
 
+import dataclasses
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from eqsolve.estimation.engine import Engine, Local
+from eqsolve.core.problem import Problem
+from eqsolve.estimation.engine.derivatives import Curvature, Slopes
+from eqsolve.estimation.engine.evaluation import Engine, Evaluation, Plan
 from eqsolve.estimation.optimizers.descent import Descent, Outcome
 from eqsolve.estimation.optimizers.first_order import descend
 from eqsolve.estimation.optimizers.progress import Progress
-from eqsolve.estimation.optimizers.quadratic import Shape, shape_of
 from eqsolve.estimation.options import MPEC, Method, Nested
-from eqsolve.estimation.parameters import Limits, limits_of
-from eqsolve.estimation.study import Optimum, Point, Study
-from eqsolve.runtime.errors import InputError, listing
+from eqsolve.estimation.parameters import limits_of
+from eqsolve.estimation.study import Optimum, Study, failure
+from eqsolve.estimation.verdicts import CONVERGED, MOST_FOR_A_HESSIAN, Feasible, judged
+from eqsolve.runtime.arrays import cast
+from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.memory import require_memory
 
-_MOST_FOR_A_HESSIAN = 1000  # parameters
-CONVERGED = "converged"
+
+class Attempt(NamedTuple):
+    """Where one start led, by group, in the estimator's first step."""
+
+    params: np.ndarray
+    objective: np.ndarray  # NaN if some market could not be solved
+    steps: np.ndarray
 
 
 class Estimate(NamedTuple):
     """Arrays have a leading group axis, and follow `study.reported`."""
 
-    engine: Engine
+    study: Study
     method: Method
-    point: Point
+    point: Evaluation
     objective: np.ndarray
     params: np.ndarray
     optimum: Optimum | None
@@ -32,10 +43,7 @@ class Estimate(NamedTuple):
     held: np.ndarray
     steps: np.ndarray
     messages: list[str]
-
-    @property
-    def study(self) -> Study:
-        return self.engine.study
+    attempts: list[Attempt]
 
     @property
     def converged(self) -> np.ndarray:
@@ -52,74 +60,169 @@ class Estimate(NamedTuple):
 def estimate(
     study: Study, method: Method, start: np.ndarray, progress: Progress, errors: bool = True
 ) -> Estimate:
-    """Fit every group from `start`, a vector like `study.start`."""
+    """Fit every group from `start`, a vector like the model's own."""
     if not isinstance(method, Method):
         raise InputError(f"method must be eq.Nested() or eq.MPEC(), not {method!r:.60}.")
-    limits = limits_of(method, study.labels, start, study.bounds)
-    study.check_free(int(np.sum(limits.lower < limits.upper)))
-    engine = Engine(study, getattr(method, "solver", None), relaxed=isinstance(method, MPEC))
-    starts = [
-        start,
-        *(np.asarray(study.parameters.vector(theta), float) for theta in method.starts),
-    ]
-    thetas = [np.tile(limits.clip(theta), (study.count, 1)) for theta in starts]
-    points = [engine.solve(theta, None, thorough=True) for theta in thetas]
-    if study.count == 1 and not any(point.solved[0] for point in points):
-        raise engine.failure(points[0], "at the starting values")
-
-    outcome = _best(
-        engine, [_minimize(engine, limits, point, method, progress) for point in points]
-    )
+    asked = limits_of(method, study.labels, start, study.bounds)
+    limits = asked.within(study.domain, study.labels)
+    study = study.screened(asked.lower < asked.upper, np.isinf(asked.lower) & np.isinf(asked.upper))
+    if study.existence is not None:
+        limits = limits.holding(study.existence.redundant, start)
+    engine = Engine(study.blocks, study.pool, _plan(study, method, errors))
+    search = _Search(study, engine, method, Feasible(asked, limits), progress)
+    outcomes = list(search.from_each_start(start))
+    if study.pool.size == 1 and not any(outcome.point.solved[0] for outcome in outcomes):
+        raise search.failure(outcomes[0].point)
+    attempts = [search.attempt(outcome) for outcome in outcomes]
+    outcome = _best(engine, outcomes, attempts)
     try:
-        optimum, messages = _judged(engine, limits, outcome)
-        if not outcome.interrupted and study.next_step(outcome.point):
-            second = _minimize(engine, limits, outcome.point, method, progress)
+        optimum, messages = search.judged(outcome)
+        if not outcome.interrupted and (later := study.next_step(outcome.point)) is not None:
+            search = dataclasses.replace(search, study=later)
+            second = search.minimize(outcome.point)
             outcome = second._replace(steps=outcome.steps + second.steps)
-            optimum, verdicts = _judged(engine, limits, outcome)
+            optimum, verdicts = search.judged(outcome)
             # The second step's weights are right only if the first step found its minimum.
             messages = [
                 f"{first} (in the first step)" if last == CONVERGED != first else last
                 for first, last in zip(messages, verdicts)
             ]
-        return _concluded(engine, method, outcome, optimum if errors else None, messages)
+        return search.concluded(outcome, optimum if errors else None, messages, attempts)
     except KeyboardInterrupt:
         progress.interrupted, outcome = True, outcome._replace(interrupted=True)
-        return _concluded(engine, method, outcome, *_judged(engine, limits, outcome))
+        return search.concluded(outcome, *search.judged(outcome), attempts)
 
 
-def _minimize(
-    engine: Engine, limits: Limits, point: Point, method: Method, progress: Progress
-) -> Outcome:
-    size = point.theta.shape[1]
-    if progress.interrupted or (engine.study.count == 1 and not point.solved[0]):
-        steps = np.zeros(len(point.theta), int)
-        return Outcome(point, None, steps, 0 * point.theta, interrupted=progress.interrupted)
-    if isinstance(method, Nested) and method.optimizer is not None and size:
-        outcome = descend(engine, limits, point, method, progress)
-    else:
-        if size > _MOST_FOR_A_HESSIAN:
-            raise InputError(
-                f"{size} parameters are too many for Newton steps. Pass "
-                "method=eq.Nested(optimizer=optax.adam(1e-3))."
-            )
-        numbers = sum(len(b.ids) * (size + 2 * b.goods) * size for b in engine.study.blocks)
-        require_memory(2 * numbers, "The Hessians of these markets", "Use an optax optimizer.")
-        max_steps = 200 if method.max_steps is None else method.max_steps
-        outcome = Descent(engine, limits, point).run(max_steps, progress)
-    progress.interrupted |= outcome.interrupted
-    return outcome
+def _plan(study: Study, method: Method, errors: bool) -> Plan:
+    relaxed = isinstance(method, MPEC)
+    first = Slopes if study.criterion.is_least_squares else Curvature
+    return Plan(
+        solver=method.solver if isinstance(method, Nested) else None,
+        relaxed=relaxed,
+        first_derivatives=first if 0 < len(study.labels) <= MOST_FOR_A_HESSIAN else None,
+        influence=errors and study.uses_influence,
+    )
 
 
-def _best(engine: Engine, outcomes: list[Outcome]) -> Outcome:
+@dataclasses.dataclass(frozen=True)
+class _Search:
+    study: Study
+    engine: Engine
+    method: Method
+    feasible: Feasible
+    progress: Progress
+
+    def solve(self, theta: np.ndarray, thorough: bool) -> Evaluation:
+        thetas = np.broadcast_to(theta, (self.study.pool.size, theta.shape[-1]))
+        return self.engine.solve(self.feasible.limits.clip(thetas), None, thorough=thorough)
+
+    def value(self, point: Evaluation) -> np.ndarray:
+        found = self.study.criterion.at(point.totals)
+        return np.where(point.solved & np.isfinite(found), found, np.inf)
+
+    def from_each_start(self, start: np.ndarray) -> Iterator[Outcome]:
+        parameters, further = self.study.parameters, self.method.starts
+        listed = [] if isinstance(further, int | np.integer) else further
+        starts = [parameters.start_from(theta) for theta in listed]
+        yield (first := self.minimize(self._first_point(start)))
+        for theta in starts:
+            yield self.minimize(self.solve(theta, thorough=True))
+        if listed is not further:
+            # A start of zero says nothing of a parameter's scale, but its first estimate does.
+            scale = np.abs(np.where(start == 0, first.point.theta, start))
+            rng = np.random.default_rng(self.method.seed)
+            for shocks in rng.normal(size=(further, len(start))):  # type: ignore[arg-type]
+                yield self.minimize(self.solve(start + scale * shocks, thorough=False))
+
+    def _first_point(self, start: np.ndarray) -> Evaluation:
+        default = self.study.parameters.start
+        by_newton = getattr(self.method, "optimizer", None) is None and self.method.max_steps != 0
+        if not (self.study.is_convex and by_newton) or np.array_equal(start, default):
+            return self.solve(start, thorough=True)
+        # With one minimum, a start that is worse than the default only costs steps.
+        given, own = self.solve(start, thorough=False), self.solve(default, thorough=True)
+        return self.engine.merged(self.value(own) < self.value(given), own, given)
+
+    def minimize(self, point: Evaluation) -> Outcome:
+        study, method, progress = self.study, self.method, self.progress
+        size, limits = point.theta.shape[1], self.feasible.limits
+        if progress.interrupted or (study.pool.size == 1 and not point.solved[0]):
+            steps = np.zeros(len(point.theta), int)
+            return Outcome(point, None, steps, 0 * point.theta, interrupted=progress.interrupted)
+        if isinstance(method, Nested) and method.optimizer is not None and size:
+            outcome = descend(study, self.engine, limits, point, (method, progress))
+        else:
+            if size > MOST_FOR_A_HESSIAN:
+                raise InputError(
+                    f"{size} parameters are too many for Newton steps. Pass "
+                    "method=eq.Nested(optimizer=optax.adam(1e-3))."
+                )
+            numbers = sum(len(b.ids) * (size + 2 * b.goods) * size for b in study.blocks)
+            require_memory(2 * numbers, "The Hessians of these markets", "Use an optax optimizer.")
+            max_steps = 200 if method.max_steps is None else method.max_steps
+            outcome = Descent(study, self.engine, limits, point).run(max_steps, progress)
+        progress.interrupted |= outcome.interrupted
+        return outcome
+
+    def attempt(self, outcome: Outcome) -> Attempt:
+        value = self.value(outcome.point)
+        with np.errstate(all="ignore"):
+            params = self.study.params(outcome.point)
+        return Attempt(params, np.where(np.isinf(value), np.nan, value), outcome.steps)
+
+    def judged(self, outcome: Outcome) -> tuple[Optimum | None, list[str]]:
+        return judged(self.study, self.engine, self.feasible, outcome)
+
+    def failure(self, point: Evaluation) -> Exception:
+        def problem(index: int, slot: int) -> Problem:
+            block = self.study.blocks[index]
+            return block.model.problem(jnp.asarray(point.theta[0]), cast(block.market(slot)))
+
+        return failure(self.study, point.status, problem, "at the starting values")
+
+    def concluded(
+        self,
+        outcome: Outcome,
+        optimum: Optimum | None,
+        messages: list[str],
+        attempts: list[Attempt],
+    ) -> Estimate:
+        study, point, positions = self.study, outcome.point, self.study.positions
+        with np.errstate(all="ignore"):
+            params = study.params(point)
+            cov: Any = None if optimum is None else study.covariance(self.engine, optimum)
+        failed = ~point.solved & (not outcome.interrupted)
+        failed[list(study.unusable)] = True
+        held, missing = np.zeros(params.shape, bool), np.tile(failed[:, None], params.shape[1])
+        if study.existence is not None:
+            missing[:, positions] |= study.existence.arbitrary
+        if optimum is not None:
+            unknown = missing.copy()
+            held[:, positions] = optimum.held
+            unknown[:, positions] |= optimum.unknown
+            cov = np.where(unknown[:, None] | unknown[..., None], np.nan, (cov + cov.mT) / 2)
+        return Estimate(
+            study=study,
+            method=self.method,
+            point=point,
+            objective=np.where(failed, np.nan, study.criterion.at(point.totals)),
+            params=np.where(missing, np.nan, params),
+            optimum=optimum,
+            cov=cov,
+            held=held,
+            steps=outcome.steps,
+            messages=messages,
+            attempts=attempts,
+        )
+
+
+def _best(engine: Engine, outcomes: list[Outcome], attempts: list[Attempt]) -> Outcome:
     """For each group, the start that ended lowest."""
-
-    def value(outcome: Outcome) -> np.ndarray:
-        found = engine.value(outcome.point)
-        return np.where(outcome.point.solved & np.isfinite(found), found, np.inf)
-
-    best = outcomes[0]
-    for other in outcomes[1:]:
-        better = value(other) < value(best) * (1 - 1e-10 * np.sign(value(best)))
+    values = [np.nan_to_num(attempt.objective, nan=np.inf) for attempt in attempts]
+    best, lowest = outcomes[0], values[0]
+    for other, value in zip(outcomes[1:], values[1:]):
+        better = value < lowest * (1 - 1e-10 * np.sign(lowest))
+        lowest = np.where(better, value, lowest)
         best = best._replace(
             point=engine.merged(better, other.point, best.point),
             local=None,
@@ -128,88 +231,3 @@ def _best(engine: Engine, outcomes: list[Outcome]) -> Outcome:
             interrupted=best.interrupted or other.interrupted,
         )
     return best
-
-
-def _judged(engine: Engine, limits: Limits, outcome: Outcome) -> tuple[Optimum | None, list[str]]:
-    study, point = engine.study, outcome.point
-    count, size = point.theta.shape
-    if outcome.interrupted:
-        return None, ["interrupted; pass this fit as init= to resume"] * count
-    if size > _MOST_FOR_A_HESSIAN:
-        return None, [f"with {size} parameters, the optimum and its errors are not checked"]
-    if size:
-        local = outcome.local or engine.local(point, exact=True)
-    else:
-        empty = np.zeros((count, 0))
-        local = Local(empty, np.zeros((count, 0, 0)), empty, [])
-    shape = shape_of(local, point.theta, limits)
-    with np.errstate(all="ignore"):
-        stationary = shape.decrement <= outcome.accepted * study.criterion.unit(point.totals)
-    finite = np.isfinite(engine.value(point)) & shape.finite
-    runaway = np.abs(outcome.drift) > 0.1 * np.abs(outcome.drift).max(1, initial=0, keepdims=True)
-    unknown = shape.unidentified | runaway
-    sound = point.solved & finite & stationary & ~shape.concave & ~unknown.any(1)
-    messages = [
-        study.unusable.get(g)
-        or (CONVERGED if sound[g] else _trouble(study, outcome, shape, runaway, g))
-        for g in range(count)
-    ]
-    unknown |= ~(point.solved & finite)[:, None]
-    return Optimum(point, shape.bread, shape.held, unknown), messages
-
-
-def _trouble(study: Study, outcome: Outcome, shape: Shape, runaway: np.ndarray, group: int) -> str:
-    labels, point = np.array(study.labels), outcome.point
-    if not point.solved[group]:
-        return "some market could not be solved; try other starting values"
-    with np.errstate(all="ignore"):
-        unit = study.criterion.unit(point.totals)[group]
-    if not (shape.finite[group] and np.isfinite(unit)):
-        return (
-            "the objective or its derivatives are not finite; look for observations that the "
-            "model makes impossible, or try other starting values"
-        )
-    if runaway[group].any():
-        ends = [
-            f"{label} runs off to {'+' if way > 0 else '-'}infinity"
-            for label, way in zip(labels[runaway[group]], outcome.drift[group, runaway[group]])
-        ]
-        return (
-            f"the estimate does not exist: the objective keeps improving as {listing(ends)}; "
-            "drop or bound the term, which may be predicting empty cells perfectly"
-        )
-    flat = f"not identified: {listing(labels[shape.unidentified[group]], 12)}"
-    if shape.decrement[group] > outcome.accepted * unit:
-        return (
-            f"the gradient is not yet small after {outcome.steps[group]} steps (one more could "
-            f"gain {shape.decrement[group]:.1e}); raise max_steps, or try other starting values"
-        ) + f"; here these are also {flat}" * bool(shape.unidentified[group].any())
-    if shape.concave[group]:
-        return "the curvature is wrong, so this is a saddle point; try other starting values"
-    return (
-        f"{flat}; the objective is flat along them, so drop or fix one of each collinear set, "
-        "and any term that fixed effects absorb"
-    )
-
-
-def _concluded(
-    engine: Engine, method: Method, outcome: Outcome, optimum: Optimum | None, messages: list[str]
-) -> Estimate:
-    study, point = engine.study, outcome.point
-    positions = study.positions
-    with np.errstate(all="ignore"):
-        params = study.params(point)
-        cov: Any = None if optimum is None else study.covariance(engine, optimum)
-    held = np.zeros(params.shape, bool)
-    failed = ~point.solved & (not outcome.interrupted)
-    failed[list(study.unusable)] = True
-    if optimum is not None:
-        unknown = np.tile(failed[:, None], params.shape[1])
-        held[:, positions] = optimum.held
-        unknown[:, positions] |= optimum.unknown
-        cov = np.where(unknown[:, None] | unknown[..., None], np.nan, (cov + cov.mT) / 2)
-    params = np.where(failed[:, None], np.nan, params)
-    value = np.where(failed, np.nan, engine.value(point))
-    return Estimate(
-        engine, method, point, value, params, optimum, cov, held, outcome.steps, messages
-    )

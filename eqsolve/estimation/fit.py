@@ -1,37 +1,46 @@
 """`fit` and `fit_each`."""
 
-import warnings
-from collections.abc import Callable
-from typing import Any
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from eqsolve.estimation.estimate import estimate
+from eqsolve.estimation.family import Data, Model, groups_in, result_of, study_of
 from eqsolve.estimation.optimizers.progress import Progress, Step
 from eqsolve.estimation.options import Estimator, Method, Nested
 from eqsolve.estimation.results.fit import Fit
 from eqsolve.estimation.results.fits import Fits, warn_of_failures
-from eqsolve.estimation.study import Setting, Study, study_of
-from eqsolve.runtime.errors import InputError
+from eqsolve.estimation.study import Study
+from eqsolve.runtime.errors import warn
 from eqsolve.runtime.threads import single_threaded_blas
+
+FamilyFit = TypeVar("FamilyFit", bound=Fit)
 
 
 def _start(study: Study, init: Any) -> np.ndarray:
     if init is None:
-        return study.start
-    return np.asarray(study.parameters.vector(init.theta if isinstance(init, Fit) else init), float)
+        return study.parameters.start
+    return study.parameters.start_from(init.theta if isinstance(init, Fit) else init)
+
+
+@contextlib.contextmanager
+def _fitting(progress: Progress) -> Iterator[Progress]:
+    with jax.enable_x64(True), single_threaded_blas(), progress:
+        yield progress
 
 
 def fit(
-    model: Any,
-    data: Any,
+    model: Model[FamilyFit],
+    data: Data[Any],
     *,
     estimator: Estimator | None = None,
     method: Method = Nested(),
     init: Any = None,
     callback: Callable[[Step], Any] | None = None,
-) -> Any:
+) -> FamilyFit:
     """Estimate one θ from all the markets, in float64, and return a `Fit`.
 
     A fit that has not converged warns, and says why in `.message`. Ctrl-C returns the best fit so
@@ -43,20 +52,23 @@ def fit(
         estimator: `MLE` or `GMM`. The default is `MLE` for matching and for individual choices,
             and two-step `GMM` for market shares.
         method: `Nested` or `MPEC`, with any bounds, fixed parameters and further starts.
-        init: A θ to start from instead of the model's, or an earlier fit to resume.
+        init: A θ to start from instead of the model's, some values by label, or an earlier fit.
         callback: Called after each step with an object that has `step`, `theta` and `objective`.
     """
-    with jax.enable_x64(True), single_threaded_blas(), Progress(callback) as progress:
-        study = study_of(model, data, Setting(estimator))
-        result = study.result(estimate(study, method, _start(study, init), progress))
+    with _fitting(Progress(callback)) as progress:
+        study = study_of(model, data, estimator, local=False)
+        found = estimate(study, method, _start(study, init), progress)
+        result = result_of(model, found)
     if not result.converged:
-        warnings.warn(f"The fit has not converged: {result.message}.", RuntimeWarning, stacklevel=2)
+        warn(f"The fit has not converged: {result.message}.", RuntimeWarning)
+    for caution in found.study.cautions():
+        warn(caution)
     return result
 
 
 def fit_each(
-    model: Any,
-    data: Any,
+    model: Model[Fit],
+    data: Data[Any],
     *,
     by: Any = None,
     estimator: Estimator | None = None,
@@ -74,11 +86,11 @@ def fit_each(
 
     The other arguments are those of `fit`.
     """
-    if not hasattr(data, "_groups"):
-        raise InputError("data must be an eq.MatchingData or an eq.DemandData.")
-    groups, names = data._groups(by)
-    with jax.enable_x64(True), single_threaded_blas(), Progress(callback, batched=True) as progress:
-        study = study_of(model, data, Setting(estimator, local=True, groups=groups))
+    groups, names = groups_in(data, by)
+    with _fitting(Progress(callback, batched=True)) as progress:
+        study = study_of(model, data, estimator, groups=groups)
         found = estimate(study, method, _start(study, init), progress)
     warn_of_failures(found.messages, found.converged, "fits")
+    for caution in found.study.cautions():
+        warn(caution)
     return Fits(found, names)

@@ -1,11 +1,12 @@
 """What to estimate (`MLE`, `GMM`) and how (`Nested`, `MPEC`)."""
 
 import dataclasses
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from eqsolve.core.solvers.base import Solver, checked_solver
-from eqsolve.runtime.errors import InputError, check_choice, check_count
+from eqsolve.runtime.errors import InputError, Unsaid, check_choice, check_count
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +21,7 @@ class MLE:
             "cluster", or for matching "cells" (cells are sampled, as in PPML).
     """
 
-    se: str = "robust"
+    se: str = Unsaid("robust")
 
     def __post_init__(self) -> None:
         check_choice("se", self.se, ("robust", "model", "cells", "cluster"))
@@ -39,7 +40,7 @@ class GMM:
     """
 
     steps: int = 2
-    se: str = "robust"
+    se: str = Unsaid("robust")
 
     def __post_init__(self) -> None:
         check_choice("steps", self.steps, (1, 2))
@@ -53,12 +54,15 @@ Estimator = MLE | GMM
 class Method:
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None
     fixed: Mapping[str, float] | Sequence[str] | None = None
-    starts: Sequence[Any] = ()
+    starts: Sequence[Any] | int = ()
     max_steps: int | None = None
+    seed: int = 0
 
     def __post_init__(self) -> None:
         if self.max_steps is not None:
             check_count("max_steps", self.max_steps, least=0)
+        if isinstance(self.starts, numbers.Number):
+            check_count("starts", self.starts, least=0)
         if self.bounds is not None and not isinstance(self.bounds, Mapping):
             raise InputError('bounds maps labels to limits, as in {"sigma:prices": (0, None)}.')
 
@@ -68,7 +72,7 @@ class MPEC(Method):
     """Solve for θ and all the equilibria together, by Newton steps on the exact KKT system.
 
     The equilibria hold only at the end. Each market is eliminated on its own, so a step costs in
-    proportion to their number. `bounds`, `fixed`, `starts` and `max_steps` are as for `Nested`.
+    proportion to their number. Its arguments are as for `Nested`.
     """
 
 
@@ -80,17 +84,17 @@ class Nested(Method):
         optimizer: None for damped Newton or Gauss–Newton steps, or any optax optimiser.
         bounds: `(lower, upper)` by label of `fit.params`, with None for no limit.
         fixed: Values by label, or labels to hold at their start.
-        starts: Further values of θ to start from. The best result is kept.
+        starts: Further starts: how many to draw around the first, or a list of them, each a θ or
+            some values by label. The best result is kept, and `fit.starts` shows them all.
         max_steps: The limit on steps; 200 by default, and 2,000 with optax.
         batch_size: With optax, the number of markets drawn for each step.
-        seed: Seeds those draws.
+        seed: Seeds the draws of starts and of markets.
         solver: The solver of the equilibria. The default is Newton's method, backed by `Auto`.
     """
 
     optimizer: Any = None
     _: dataclasses.KW_ONLY
     batch_size: int | None = None
-    seed: int = 0
     solver: Solver | None = None
 
     def __post_init__(self) -> None:

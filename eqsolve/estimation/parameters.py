@@ -13,6 +13,8 @@ from eqsolve.runtime.arrays import as_array
 from eqsolve.runtime.errors import InputError, raise_problems, suggestion
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
+_EDGE = 1e-4  # how near the open end of a domain θ may go; nearer, markets get hard to solve
+_CONCENTRATED = ("beta:", "xi:sd", "transfer:sd")
 
 
 def _numeric(theta: Any) -> Any:
@@ -86,6 +88,17 @@ class Parameters:
         ]
         return eqx.combine(jax.tree.unflatten(self._structure, leaves), self._static)
 
+    def start_from(self, given: Any) -> np.ndarray:
+        """The vector for a θ, or for some values by label with the rest at the model's start."""
+        named = dict(given.items()) if hasattr(given, "items") else {}
+        by_label = all(isinstance(key, str) and np.isscalar(value) for key, value in named.items())
+        if not (by_label and any(key in self.labels or ":" in key for key in named)):
+            return np.asarray(self.vector(given), float)
+        # A fit's params also hold what is concentrated out, which needs no start.
+        unknown = [k for k in named if k not in self.labels and not k.startswith(_CONCENTRATED)]
+        raise_problems([f"No parameter is {k!r}. {suggestion(k, self.labels)}" for k in unknown])
+        return np.array([named.get(k, own) for k, own in zip(self.labels, self.start)], float)
+
     def vector(self, theta: Any) -> Any:
         leaves = jax.tree.leaves(eqx.filter(_numeric(theta), eqx.is_inexact_array))
         if (shapes := [leaf.shape for leaf in leaves]) != self._shapes:
@@ -102,6 +115,20 @@ class Limits(NamedTuple):
 
     lower: np.ndarray
     upper: np.ndarray
+
+    def holding(self, held: np.ndarray, theta: np.ndarray) -> "Limits":
+        """With more entries fixed, perhaps different ones in each group."""
+        return Limits(*(np.where(held, self.clip(theta), end) for end in self))
+
+    def within(self, domain: Bounds, labels: Sequence[str]) -> "Limits":
+        """With each end that lies outside the model's domain, [low, high), brought inside."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        for label, (low, high) in domain.items():
+            k = labels.index(label)
+            if lower[k] < upper[k] and low is not None and high is not None:
+                lower[k] = max(lower[k], low)
+                upper[k] = upper[k] if upper[k] < high else high - _EDGE * (high - low)
+        return Limits(lower, upper)
 
     def clip(self, theta: np.ndarray) -> np.ndarray:
         return np.clip(theta, self.lower, self.upper)

@@ -12,9 +12,13 @@ import pandas as pd
 from jaxtyping import ArrayLike
 
 from eqsolve.estimation.inference.tests import Test, chi_squared, interval, normal_test
-from eqsolve.matching.functions.base import ITU, LTU, TU, Frontier
+from eqsolve.matching.functions.base import Frontier
+from eqsolve.matching.functions.custom import ITU
+from eqsolve.matching.functions.linear import LTU
+from eqsolve.matching.functions.log_linear import TU
 from eqsolve.runtime.arrays import as_array, cast
 from eqsolve.runtime.errors import InputError, check_choice, listing, raise_problems
+from eqsolve.runtime.labels import refuse_reordered
 
 _QUANTITIES = ("alpha", "gamma", "surplus")
 
@@ -116,6 +120,10 @@ def identify(
         singles: The counts `(single_x, single_y)`, which identify the fixed effects too.
         fields: The frontier's other fields, such as `tau=2.0`.
     """
+    cells = [counts, transfers, transfer_se, fields]
+    for side, axis in (("x", 0), ("y", 1)):
+        own = singles[axis] if isinstance(singles, tuple | list) and len(singles) == 2 else None
+        refuse_reordered(f"{side} types", (cells, axis), (own, 0))
     mu = np.asarray(as_array(counts, "counts"), float)
     if mu.ndim != 2 or not np.all(np.isfinite(mu) & (mu >= 0)):
         raise InputError("counts must be an X × Y matrix of finite numbers that are zero or more.")

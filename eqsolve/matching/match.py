@@ -1,5 +1,6 @@
 """`match`: the equilibrium of a two-sided market."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -21,6 +22,7 @@ from eqsolve.matching.equilibrium.system import Market
 from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells, Shape
 from eqsolve.runtime.arrays import as_array, as_mask, as_vector, cast, concrete
 from eqsolve.runtime.errors import InputError, check_count
+from eqsolve.runtime.labels import refuse_reordered
 from eqsolve.runtime.memory import require_memory
 
 
@@ -206,6 +208,8 @@ def match(
     if singles:
         refuse_normalization_with_singles(normalization)
     market = Market(checked_function(function, shape), n, m, mask, bool(singles))
+    refuse_reordered("x types", ((function, allowed), 0), (n, 0))
+    refuse_reordered("y types", ((function, allowed), -1), (m, 0))
     if isinstance(init, Matching):
         init = init.a, init.b
     if isinstance(init, tuple | list) and len(init) == 2 and np.ndim(init[0]):
@@ -218,7 +222,7 @@ def match(
         explain,
     )
     # The market is added here because passing it out of the compiled call would copy it.
-    return Matching(result._report, result.mu, result.a, result.b, result._p, cast(market))
+    return dataclasses.replace(result, _market=cast(market))
 
 
 def _finish(market: Market, p: Vector, report: Report) -> Matching:

@@ -4,27 +4,36 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-
 from eqsolve.core.normalizations import AbstractNormalization, Balanced
-from eqsolve.estimation.columns import ColumnReader, columns_read
+from eqsolve.estimation.engine.markets import Pool
+from eqsolve.estimation.estimate import Estimate
+from eqsolve.estimation.family import Model
+from eqsolve.estimation.options import GMM, MLE, Estimator
 from eqsolve.estimation.parameters import Parameters
-from eqsolve.estimation.study import Setting
 from eqsolve.matching.data import MatchingData
+from eqsolve.matching.design import CustomSpecification, LinearSpecification, Specification
 from eqsolve.matching.estimators.base import MatchingStudy
-from eqsolve.matching.estimators.equations import Binding
-from eqsolve.matching.functions.base import ETU, LTU, NTU, TU, AbstractMatchingFunction
-from eqsolve.matching.inputs.layout import Grid
-from eqsolve.matching.match import checked_function
-from eqsolve.matching.terms import terms_of
+from eqsolve.matching.estimators.likelihood import MatchLikelihood
+from eqsolve.matching.estimators.moments import MomentMatching
+from eqsolve.matching.estimators.transfers import TransferLikelihood
+from eqsolve.matching.functions.base import AbstractMatchingFunction
+from eqsolve.matching.functions.linear import LTU
+from eqsolve.matching.functions.log_linear import TU
+from eqsolve.matching.inputs.matches import Matches
+from eqsolve.matching.result import MatchingFit
 from eqsolve.runtime.errors import InputError
+from eqsolve.tables.formulas.syntax import Scope
 
-_STARTS = {"tau": 1.0, "weight": 0.5}  # of the intercepts of fields for which zero is not valid
+# By the kind of estimator asked for, and whether the data have transfers.
+_ESTIMATORS: dict[tuple[type, bool], type[MatchingStudy]] = {
+    (MLE, False): MatchLikelihood,
+    (MLE, True): TransferLikelihood,
+    (GMM, False): MomentMatching,
+    (GMM, True): MomentMatching,
+}
 
 
-class MatchingModel:
+class MatchingModel(Model[MatchingFit]):
     """A matching function for each market, as a function of θ.
 
     Args:
@@ -73,77 +82,38 @@ class MatchingModel:
             ) from None
         return _LinearModel(function, fields, normalization)
 
-    def _bind(self, data: MatchingData, earlier: Binding | None = None) -> Binding:
-        parameters, ids = Parameters(self.init), {} if earlier is None else earlier.specs
+    def _specified(self, data: Matches) -> Specification:
+        return CustomSpecification(
+            data=data,
+            parameters=Parameters(self.init),
+            normalization=self.normalization,
+            build=self.build,
+            ids={},
+        )
 
-        def build(theta: Any, columns: Any, shape: tuple[int, int]) -> Any:
-            return self.build(theta, _Cells(columns.__getitem__, shape))
-
-        def columns(grid: Grid) -> dict[str, np.ndarray]:
-            def reads(theta: Any, read: ColumnReader) -> None:
-                # Checking traces the user's frontier, which may read columns of its own.
-                checked_function(
-                    self.build(parameters.tree(theta), _Cells(read, grid.shape)), grid.shape
-                )
-
-            return columns_read(reads, parameters.start, lambda name: grid.column(name, ids))
-
-        return Binding(parameters, columns, build, self.normalization, True, ids)
-
-    def _study(self, data: Any, setting: Setting) -> MatchingStudy:
+    def _check_data(self, data: object) -> None:
         if not isinstance(data, MatchingData):
             raise InputError(
                 f"A MatchingModel needs eq.MatchingData(table, x=..., y=..., count=...), not a "
                 f"{type(data).__name__}."
             )
-        return MatchingStudy(self._bind, data, setting)
 
+    def _study(self, checked: Matches, estimator: Estimator | None, pool: Pool) -> MatchingStudy:
+        estimator = estimator or MLE()
+        kind = _ESTIMATORS[type(estimator), checked.transfers is not None]
+        return kind.of(self._specified(checked), estimator, pool)
 
-class _Cells:
-    def __init__(self, read: ColumnReader, shape: tuple[int, int]) -> None:
-        self._read, self.shape = read, shape
-
-    def __getitem__(self, name: Any) -> jax.Array:
-        return jnp.broadcast_to(self._read(name), self.shape)
+    def _result(self, estimate: Estimate) -> MatchingFit:
+        return MatchingFit(estimate)
 
 
 class _LinearModel(MatchingModel):
     def __init__(
         self, function: Any, fields: dict[str, Any], normalization: AbstractNormalization
     ) -> None:
-        self._function, self._fields, self.normalization = function, fields, normalization
+        texts = (value for value in fields.values() if isinstance(value, str))
+        self._definition = function, fields, Scope.of_caller(*texts)
+        self.normalization = normalization
 
-    def _bind(self, data: MatchingData, earlier: Binding | None = None) -> Binding:
-        texts = {field: value for field, value in self._fields.items() if isinstance(value, str)}
-        terms = terms_of(texts, data, {} if earlier is None else earlier.specs)
-        init = {
-            field: np.array(
-                [_STARTS.get(field, 0.0) * (name == "Intercept") for name in part.names]
-            )
-            for field, part in terms.items()
-        }
-        # JAX flattens a dict in sorted order, while labels follow the order of the arguments.
-        flat = [f"{field}:{name}" for field in sorted(terms) for name in terms[field].names]
-        position = {label: k for k, label in enumerate(flat)}
-        labels = [f"{field}:{name}" for field, part in terms.items() for name in part.names]
-
-        def build(theta: Any, columns: Any, shape: tuple[int, int]) -> Any:
-            values = {
-                field: part.value(theta[field], columns[field]) for field, part in terms.items()
-            }
-            return self._function(**self._fields | values)
-
-        others = tuple(
-            (field, value) for field, value in self._fields.items() if field not in terms
-        )
-        plain = self._function in (TU, NTU, ETU, LTU) and data._traits is None
-        plain &= all(isinstance(value, int | float) for _, value in others)
-        return Binding(
-            Parameters(init, {label: position[label] for label in labels}),
-            lambda grid: {field: part.arrays(grid) for field, part in terms.items()},
-            build,
-            self.normalization,
-            custom=False,
-            specs={field: part.spec for field, part in terms.items()},
-            signature=(self._function, others) if plain else None,
-        )
+    def _specified(self, data: Matches) -> Specification:
+        return LinearSpecification.of(data, self._definition, self.normalization)

@@ -1,50 +1,60 @@
 """Linear formulas for the fields of a matching function."""
 
+import copy
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from formulaic.parser.types import Factor, Term
 from jaxtyping import Array, Float
 
-from eqsolve.matching.data import MatchingData
-from eqsolve.matching.inputs.layout import Grid
+from eqsolve.matching.inputs.layout import Layout
+from eqsolve.matching.inputs.matches import Matches
 from eqsolve.runtime.errors import InputError
-from eqsolve.tables.formulas import Design, Formula, factor_variables
+from eqsolve.tables.formulas.design import Design, check_columns, design_of
+from eqsolve.tables.formulas.syntax import ONE, Formula
 from eqsolve.tables.layout import gather
 from eqsolve.tables.table import Table
 
-_ONE = Term([Factor("1", eval_method="literal")])
+
+def _cells_table(data: Matches) -> Table:
+    return data.table if data.couples.all() else data.table.take(np.flatnonzero(data.couples))
 
 
-def _design(formula: Formula, table: Table, spec: Any, intercept: bool) -> Design:
-    """Without an `intercept`, dummies still leave out a level, as fixed effects stand in for it."""
-    if intercept:
-        return formula.evaluate(table, spec)
-    design = Formula([_ONE, *formula.terms], text=formula.text).evaluate(table, spec)
-    return Design(design.values[:, 1:], design.names[1:], design.variables[1:], design.spec)
-
-
-class CellTerms:
+class CellTerms(NamedTuple):
     """A formula on a table of cells."""
 
-    def __init__(self, formula: Formula, data: MatchingData, spec: Any = None) -> None:
-        couples = data._couples
-        table = data._table if couples.all() else data._table.take(np.flatnonzero(couples))
-        # With singles, only a formula that says "0 +" has no intercept, and then it means it.
-        design = _design(formula, table, spec, _ONE in formula.terms or data._singles)
-        self.names, self.spec = design.names, design.spec
-        self._values, self._position = design.values, np.cumsum(couples) - 1
+    design: Design
+    position: np.ndarray  # of each of the table's rows in the design
 
-    def arrays(self, grid: Grid) -> Float[np.ndarray, "T K X Y"]:
-        grid.require(3 * len(self.names))
-        rows = np.where(grid.cells >= 0, self._position[grid.cells], -1)
-        return np.stack([gather(column, rows) for column in self._values.T], axis=1)
+    @classmethod
+    def of(cls, formula: Formula, data: Matches) -> "CellTerms":
+        # With singles, only a formula that says "0 +" has no intercept, and then it means it.
+        absorbed = ONE not in formula.terms and not data.singles
+        return cls(design_of(formula, _cells_table(data), absorbed), np.cumsum(data.couples) - 1)
+
+    def on(self, data: Matches) -> "CellTerms":
+        return CellTerms(self.design.on(_cells_table(data)), np.cumsum(data.couples) - 1)
+
+    @property
+    def names(self) -> list[str]:
+        return self.design.names
+
+    def arrays(self, layout: Layout) -> Float[np.ndarray, "T K X Y"]:
+        layout.require(3 * len(self.names))
+        rows = np.where(layout.cells >= 0, self.position[layout.cells], -1)
+        return np.stack([gather(column, rows) for column in self.design.values.T], axis=1)
+
+    def by_cell(self, arrays: Any) -> Float[np.ndarray, "T K X Y"]:
+        return arrays
 
     def value(self, coefficients: Float[Array, "K"], arrays: Any) -> Float[Array, "X Y"]:
         return jnp.tensordot(coefficients, arrays, 1)
+
+
+Coding = tuple[Factor, bool]  # a factor, and whether its dummies leave out a level
 
 
 class _Column(NamedTuple):
@@ -52,18 +62,20 @@ class _Column(NamedTuple):
 
     name: str
     side: int | None
-    factor: Factor
+    coding: Coding
     position: int
 
 
 class TraitTerms:
-    """A formula on couples. A product of a trait from each side is never spread over the cells."""
+    """A formula on couples. A product of a trait from each side is never spread over the cells.
 
-    def __init__(self, formula: Formula, data: MatchingData, spec: Any = None) -> None:
-        assert data._traits is not None
-        table, (x_traits, y_traits) = data._table, data._traits
-        formula.checked_columns(table)
-        others = set(formula.variables(table)) - {*x_traits, *y_traits, data._options["market"]}
+    Its dummies span what they would in a table of cells. If `additive`, fixed effects absorb any
+    term of one side alone, and those that an interaction would bring along are left out.
+    """
+
+    def __init__(self, formula: Formula, data: Matches, additive: bool) -> None:
+        table, roles = data.table, data.roles
+        others = check_columns(formula, table) - {*roles.x, *roles.y, roles.market}
         table.problems += [
             f"Column {name!r} is not a trait of either side, so it is unknown for the couples "
             "that did not form. List it in x= or y=, or write it in terms of traits."
@@ -71,27 +83,26 @@ class TraitTerms:
             if name in table
         ]
         table.finish()
-        self._data, self._designs = data, {}
-        columns: dict[Factor, list[_Column]] = {}
+        sides = {}
         for factor in formula.factors:
-            if Term([factor]) == _ONE:
-                continue
-            used = factor_variables(factor, table)
-            side = 0 if not used & set(y_traits) else 1 if not used & set(x_traits) else None
-            design = _design(Formula([Term([factor])]), table, spec and spec[factor], False)
-            self._designs[factor] = design
-            columns[factor] = [
-                _Column(name, side, factor, k) for k, name in enumerate(design.names)
-            ]
-        self.spec = {factor: design.spec for factor, design in self._designs.items()}
-        products = [
-            product
-            for term in formula.terms
-            for product in itertools.product(*(columns[f] for f in term.factors if f in columns))
-        ]
-        self.names = [
-            ":".join(column.name for column in product) or "Intercept" for product in products
-        ]
+            used = check_columns(formula.with_terms(Term([factor])), table)
+            sides[factor] = 0 if not used & set(roles.y) else 1 if not used & set(roles.x) else None
+        coded = _codings(formula, table, sides if additive else {})
+        self._designs = {
+            (factor, reduced): design_of(formula.with_terms(Term([factor])), table, reduced)
+            for factor, reduced in dict.fromkeys(own for codings, _ in coded for own in codings)
+        }
+        columns = {
+            own: [_Column(name, sides[own[0]], own, k) for k, name in enumerate(design.names)]
+            for own, design in self._designs.items()
+        }
+        products, scales = [], []
+        for codings, scale in coded:
+            found = list(itertools.product(*(columns[own] for own in codings)))
+            products += found
+            scales += [scale] * len(found)
+        self._scales = np.array(scales, np.float32 if set(scales) == {1} else float)
+        self.names = [":".join(column.name for column in own) or "Intercept" for own in products]
         split = [
             [tuple(c for c in product if c.side == side) for side in (0, 1, None)]
             for product in products
@@ -101,49 +112,60 @@ class TraitTerms:
             [[self._parts[k].index(part) for k, part in enumerate(s)] for s in split]
         )
 
-    def arrays(self, grid: Grid) -> tuple[np.ndarray, np.ndarray, list[np.ndarray | None]]:
+    def on(self, data: Matches) -> Self:
+        moved = copy.copy(self)
+        moved._designs = {own: design.on(data.table) for own, design in self._designs.items()}
+        return moved
+
+    def arrays(self, layout: Layout) -> tuple[np.ndarray, np.ndarray, list[np.ndarray | None]]:
         def by_type(side: int, part: tuple[_Column, ...]) -> np.ndarray:
-            columns = (self._designs[c.factor].values[:, c.position] for c in part)
-            return grid.of_types(
-                side, functools.reduce(np.multiply, columns, np.ones(len(self._data._table)))
+            columns = (self._designs[c.coding].values[:, c.position] for c in part)
+            return layout.of_types(
+                side, functools.reduce(np.multiply, columns, np.ones(len(layout.data.table)))
             )
 
         left, right = (
             np.stack([by_type(side, p) for p in self._parts[side]], -1) for side in (0, 1)
         )
-        grid.require(6 * len(self._parts[2]))
-        crossed = functools.cache(lambda factor: self._crossed(factor, grid))
+        layout.require(6 * len(self._parts[2]))
+        crossed = functools.cache(lambda coding: self._crossed(coding, layout))
         joint = [
-            functools.reduce(np.multiply, (crossed(c.factor)[..., c.position] for c in part))
+            functools.reduce(np.multiply, (crossed(c.coding)[..., c.position] for c in part))
             if part
             else None
             for part in self._parts[2]
         ]
         return left, right, joint
 
-    def _crossed(self, factor: Factor, grid: Grid) -> np.ndarray:
+    def _crossed(self, coding: Coding, layout: Layout) -> np.ndarray:
         """A factor of both partners' traits, for every pair of types."""
-        table, traits = self._data._table, self._data._traits
-        assert traits is not None
-        rows = np.arange(len(table))
+        data, design = layout.data, self._designs[coding]
+        rows = np.arange(len(data.table))
         of_x, of_y = np.broadcast_arrays(
-            grid.of_types(0, rows)[:, :, None], grid.of_types(1, rows)[:, None]
+            layout.of_types(0, rows)[:, :, None], layout.of_types(1, rows)[:, None]
         )
         pairs = {
-            name: table.frame[name].array[(of_y if name in traits[1] else of_x).ravel()]
-            for name in factor_variables(factor, table)
+            name: data.table[name].array[(of_y if name in data.roles.y else of_x).ravel()]
+            for name in design.columns
         }
-        design = _design(
-            Formula([Term([factor])]), Table(pairs, "the pairs of types"), self.spec[factor], False
-        )
-        return design.values.reshape(*of_x.shape, -1)
+        return design.on(Table(pairs, "the pairs of types")).values.reshape(*of_x.shape, -1)
+
+    def by_cell(self, arrays: Any) -> Float[np.ndarray, "T K X Y"]:
+        left, right, joint = arrays
+        columns = [
+            left[:, :, None, i] * right[:, None, :, j] * (1 if joint[k] is None else joint[k])
+            for i, j, k in self._places
+        ]
+        return np.stack(columns, 1) * self._scales[:, None, None]
 
     def value(self, coefficients: Float[Array, "K"], arrays: Any) -> Float[Array, "X Y"]:
         left, right, joint = arrays
         shape = len(joint), left.shape[1], right.shape[1]
         at_left, at_right, at_joint = self._places.T
         affinities = (
-            jnp.zeros(shape, coefficients.dtype).at[at_joint, at_left, at_right].add(coefficients)
+            jnp.zeros(shape, coefficients.dtype)
+            .at[at_joint, at_left, at_right]
+            .add(self._scales * coefficients)
         )
         return sum(  # type: ignore[return-value]
             left @ affinity @ right.T * (1 if cells is None else cells)
@@ -151,22 +173,46 @@ class TraitTerms:
         )
 
 
-def terms_of(texts: dict[str, str], data: MatchingData, specs: dict[str, Any]) -> dict[str, Any]:
-    """Each field's terms. With singles, the utilities have an implicit intercept."""
-    kind = CellTerms if data._traits is None else TraitTerms
-    formulas = {
-        field: Formula.parse(text, intercept=data._singles or field in ("tau", "weight"))
-        for field, text in texts.items()
-    }
+def _codings(
+    formula: Formula, table: Table, sides: dict[Factor, int | None]
+) -> list[tuple[list[Coding], float]]:
+    """The products of factors that formulaic makes of the terms, each with its constant."""
+    one_sided = [
+        Term(subset)
+        for term in formula.terms
+        for side in (0, 1)
+        for own in [[factor for factor in term.factors if sides.get(factor) == side]]
+        for size in range(1, min(len(own), len(term.factors) - 1) + 1)
+        for subset in itertools.combinations(own, size)
+        if len(own) < len(term.factors)
+    ]
+    terms = sorted(dict.fromkeys([ONE, *formula.terms, *one_sided]), key=lambda term: term.degree)
+    structure = design_of(formula.with_terms(*terms), table).spec.structure
+    factors = {factor.expr: factor for factor in formula.factors}
+    return [
+        ([(factors[own.factor.expr], own.reduced) for own in scoped.factors], scoped.scale or 1)
+        for term, part in zip(terms, structure)
+        if term in formula.terms
+        for scoped in part.scoped_terms
+    ]
+
+
+Terms = CellTerms | TraitTerms
+
+
+def terms_of(formulas: dict[str, Formula], data: Matches, additive: bool) -> dict[str, Terms]:
     for field, formula in formulas.items():
         if not formula.terms:
             raise InputError(f"The formula for {field} has no terms. To fix it, pass {field}=0.0.")
     try:
-        return {field: kind(formula, data, specs.get(field)) for field, formula in formulas.items()}
+        return {
+            field: TraitTerms(own, data, additive) if data.by_couple else CellTerms.of(own, data)
+            for field, own in formulas.items()
+        }
     except InputError:
         # Gather the faults of all the formulas into one message.
-        couples = data._table.take(np.flatnonzero(data._couples))
+        couples = data.table.take(np.flatnonzero(data.couples))
         for formula in formulas.values():
-            formula.checked_columns(couples)
+            check_columns(formula, couples)
         couples.finish()
         raise

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.labels import with_labels
 
 Tree = TypeVar("Tree")
 
@@ -78,6 +79,7 @@ def as_array(value: Any, name: str = "An argument") -> Any:
             ) from None
         if isinstance(value, np.ma.MaskedArray):
             array = np.where(np.ma.getmaskarray(value), np.nan, array)
+        array = with_labels(array, value)
     if array.dtype.kind == "c":
         raise InputError(f"{name} must be real, but it is complex.")
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
@@ -111,7 +113,7 @@ def cast(tree: Tree) -> Tree:
         if isinstance(leaf, np.ndarray):
             # JAX remembers an array, by its identity, in the precision of its first use. A view
             # keeps one that serves in both, such as a default argument's, from being stuck.
-            leaf = leaf.view()
+            leaf = leaf.view(np.ndarray)
         if not hasattr(leaf, "dtype") or not jnp.issubdtype(leaf.dtype, jnp.floating):
             return leaf
         if leaf.dtype == np.float64 != dtype and leaf.ndim:
@@ -135,6 +137,10 @@ def concrete(value: Any) -> np.ndarray | None:
     if isinstance(value, jax.core.Tracer):
         value = value.to_concrete_value()
     return None if value is None else np.asarray(value)
+
+
+def as_numpy(tree: Tree) -> Tree:
+    return jax.tree.map(np.asarray, tree)
 
 
 def is_abstract(tree: Any) -> bool:

@@ -82,6 +82,27 @@ def map_devices(function: Callable[[Any], Any], markets: Any, chunk: int) -> Any
     return jax.tree.map(lambda leaf: leaf[:count], results)
 
 
+def jacobian_columns(
+    linear: Callable[[jax.Array], Any], size: int, work: int, wanted: jax.Array | None = None
+) -> Any:
+    """`linear` of each basis vector, along a last axis; only of the first `wanted`, if given."""
+    basis = jnp.eye(size)
+    if wanted is None:
+        # Tangents taken together share their passes over the data, until they outgrow the cache.
+        budget = 2**19 if jax.default_backend() == "cpu" else 2**22
+        columns = map_chunks(linear, basis, max(budget // work, 1))
+    else:
+        once = jax.jit(linear)
+        shapes = jax.eval_shape(once, basis[0])
+
+        def fill(k: jax.Array, columns: Any) -> Any:
+            return jax.tree.map(lambda all_, one: all_.at[k].set(one), columns, once(basis[k]))
+
+        empty = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), shapes)
+        columns = jax.lax.fori_loop(0, wanted, fill, empty)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), columns)
+
+
 def _repeat_last(leaf: jax.Array, length: int) -> jax.Array:
     """Copies of a real market make safe padding: they fail only if it does."""
     if len(leaf) == length:

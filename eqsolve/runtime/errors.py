@@ -1,6 +1,9 @@
 """The library's exceptions, and the helpers that word them."""
 
 import difflib
+import inspect
+import types
+import warnings
 from collections.abc import Iterable, Sequence
 
 
@@ -14,6 +17,24 @@ class SolveError(RuntimeError):
 
 class NoEquilibriumError(SolveError):
     """The system has no equilibrium under the chosen normalization."""
+
+
+class Unsaid(str):
+    """An argument's default, which can be told from the same text given on purpose."""
+
+
+def users_frame() -> tuple[types.FrameType, int]:
+    """The nearest frame outside the library, and how many calls up from the caller it is."""
+    frame, depth = inspect.currentframe(), -1
+    assert frame is not None
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "eqsolve":
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line."""
+    warnings.warn(message, category, stacklevel=users_frame()[1] + 1)
 
 
 def raise_problems(problems: Sequence[str]) -> None:

@@ -2,15 +2,15 @@
 
 import decimal
 import numbers
-import os
 import re
-from collections.abc import Mapping
+import unicodedata
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from eqsolve.runtime.errors import InputError, listing, raise_problems, suggestion
+from eqsolve.tables.frames import as_frame
 
 _NUMBER_AS_TEXT = re.compile(
     r"\s*[-+−(]?\s*[$€£¥]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£)]?\s*"
@@ -28,51 +28,84 @@ def _is_real(value: object) -> bool:
     return isinstance(value, numbers.Real | decimal.Decimal | np.bool_)
 
 
-def _to_pandas(table: Any, name: str) -> pd.DataFrame:
-    if isinstance(table, pd.DataFrame):
-        return table.copy()
-    if isinstance(table, str | os.PathLike):
-        raise InputError(f"{name} must be a data frame; read the file first, as with pd.read_csv.")
-    if hasattr(table, "collect"):
-        table = table.collect()
-    if hasattr(table, "to_pandas"):
-        try:
-            return table.to_pandas()
-        except ImportError:  # Polars without PyArrow
-            return pd.DataFrame(table.to_dict(as_series=False))
-    if isinstance(table, Mapping) or getattr(getattr(table, "dtype", None), "names", None):
-        try:
-            return pd.DataFrame(table)
-        except ValueError as error:
-            raise InputError(f"{name} must have columns of one length: {error}") from None
-    raise InputError(f"{name} must be a pandas, Polars or Arrow table, not {type(table).__name__}.")
+def tidied(column: object) -> str:
+    """A column's name without stray spaces or a byte-order mark, however that was decoded."""
+    return str(column).removeprefix("ï»¿").replace("\ufeff", "").strip()
+
+
+def rounding_of(values: np.ndarray) -> np.ndarray:
+    """For each column, the relative error that it may bear from having been stored as float32."""
+    return np.where((values == np.round(values)).all(0), 1e-10, 1e-7)
 
 
 class Table:
-    """Checks gather their findings in `problems`, so that one error can list them all."""
+    """Checks gather their findings in `problems`, so that one error can list them all.
 
-    def __init__(self, table: Any, name: str, problems: list[str] | None = None) -> None:
-        frame = _to_pandas(table, name)
-        if (repeated := frame.columns[frame.columns.duplicated()]).size:
-            raise InputError(f"{name} has several columns named {listing(repeated)}. Rename them.")
-        if not len(frame):
-            raise InputError(f"{name} has no rows.")
-        self.name = name
-        self.index = frame.index
+    Columns whose names match the pattern `reserved`, in any case, are renamed to lower case. They
+    still answer to their own names too.
+    """
+
+    def __init__(self, table: Any, name: str, reserved: str | None = None) -> None:
+        frame = as_frame(table, name)
+        self.name, self.index = name, frame.index
         self.frame = frame.reset_index(drop=True)
-        self.problems = [] if problems is None else problems
+        self.problems: list[str] = []
         # The columns that say which row a message is about.
         self.keys: list[Any] = []
+        # Columns that must not be read, and why.
+        self.withheld: dict[Any, str] = {}
+        self._reserved = reserved
+        renamed: dict[str, Any] = {}
+        for column in self.frame.columns:
+            if (proper := self._reserved_name(column)) is None or proper in self.frame.columns:
+                continue
+            if proper in renamed:
+                raise InputError(
+                    f"{name} has columns {renamed[proper]!r} and {column!r}, which could both be "
+                    f"{proper}. Rename or drop one."
+                )
+            renamed[proper] = column
+        if renamed:
+            self.frame = self.frame.rename(columns={old: new for new, old in renamed.items()})
+
+    def _reserved_name(self, column: object) -> str | None:
+        proper = re.sub(r"\s+", "_", tidied(column).casefold())
+        return proper if self._reserved and re.fullmatch(self._reserved, proper) else None
+
+    def resolved(self, column: Any) -> Any:
+        """The frame's own name for a column."""
+        if isinstance(column, list | set | dict | np.ndarray | pd.Index | pd.Series):
+            if isinstance(column, list) and len(column) == 1:
+                return self.resolved(column[0])
+            raise InputError(
+                f"Expected the name of one column of {self.name}, but got a "
+                f"{type(column).__name__}, {listing(column, 3)}. Put the values in a column; to "
+                "combine several columns into one id, use table.groupby([...]).ngroup()."
+            )
+        columns = self.frame.columns
+        if not isinstance(column, str) or column in columns:
+            return column
+        if (proper := self._reserved_name(column)) is not None:
+            return proper
+        alike = [own for own in columns if isinstance(own, str) and tidied(own) == tidied(column)]
+        return alike[0] if len(alike) == 1 else column
 
     def __len__(self) -> int:
         return len(self.frame)
 
     def __contains__(self, column: object) -> bool:
-        return column in self.frame.columns
+        return self.resolved(column) in self.frame.columns
+
+    def __getitem__(self, column: object) -> pd.Series:
+        return self.frame[self.resolved(column)]
+
+    def matching(self, pattern: str) -> list[str]:
+        """The columns in whose names the pattern is found, in any case."""
+        return [c for c in self.frame.columns if re.search(pattern, tidied(c), re.IGNORECASE)]
 
     def take(self, rows: np.ndarray) -> "Table":
-        taken = Table(self.frame.iloc[rows], self.name)
-        taken.index, taken.keys = self.index[rows], self.keys
+        taken = Table(self.frame.iloc[rows], self.name, self._reserved)
+        taken.index, taken.keys, taken.withheld = self.index[rows], self.keys, self.withheld
         return taken
 
     def finish(self) -> None:
@@ -86,9 +119,7 @@ class Table:
         positions = np.flatnonzero(mask)
 
         def label(row: int) -> str:
-            keys = ", ".join(
-                f"{key}={self.frame[key].iloc[row]}" for key in self.keys if key in self
-            )
+            keys = ", ".join(f"{key}={self[key].iloc[row]}" for key in self.keys if key in self)
             return f"{self.index[row]}" + (f" ({keys})" if keys else "")
 
         shown = ", ".join(label(row) for row in positions[:4])
@@ -100,6 +131,8 @@ class Table:
         if column not in self:
             advice = suggestion(column, self.frame.columns)
             self.problems.append(f"{self.name} has no column {column!r}. {advice}")
+        elif (reason := self.withheld.get(self.resolved(column))) is not None:
+            self.problems.append(reason)
         return column in self
 
     def flag(self, mask: np.ndarray, what: str, remedy: str) -> None:
@@ -107,7 +140,7 @@ class Table:
             self.problems.append(f"{what} in {self.rows(mask)} of {self.name}. {remedy}")
 
     def is_numeric(self, column: Any) -> bool:
-        series = self.frame[column]
+        series = self[column]
         if isinstance(series.dtype, pd.CategoricalDtype):
             return False
         if series.dtype == object:
@@ -118,7 +151,7 @@ class Table:
         """The column as floats. It must be finite wherever it is `needed`."""
         if not self.has(column):
             return np.ones(len(self))
-        series = self.frame[column]
+        series = self[column]
         if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
             values = np.asarray(series.array, float)
         elif series.dtype.kind in "fiub" or all(map(_is_real, series.dropna().unique())):
@@ -132,7 +165,7 @@ class Table:
         return np.where(bad, 1.0, values)
 
     def _report_text(self, column: Any) -> None:
-        texts = [v for v in self.frame[column].dropna().unique() if not _is_real(v)]
+        texts = [v for v in self[column].dropna().unique() if not _is_real(v)]
         odd = [text for text in texts if np.isnan(pd.to_numeric(str(text), errors="coerce"))]
         self.problems.append(
             f"Column {column!r} of {self.name} should hold numbers, but holds text or other "
@@ -141,7 +174,7 @@ class Table:
         )
 
     def refuse_numbers_as_text(self, column: Any) -> None:
-        values = self.frame[column].dropna().unique()[:1000]
+        values = self[column].dropna().unique()[:1000]
         numeric = sum(bool(_NUMBER_AS_TEXT.fullmatch(str(value))) for value in values)
         if 2 * numeric >= len(values) > 0:
             self._report_text(column)
@@ -150,7 +183,7 @@ class Table:
         """The column as identifiers, numbered in sorted order, whatever the order of the rows."""
         if not self.has(column):
             return Labels(np.zeros(len(self), int), pd.Index([0]))
-        series = self.frame[column]
+        series = self[column]
         codes, found = pd.factorize(series)
         ordered = isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered
         names = pd.Index(np.asarray(found) if isinstance(found, pd.CategoricalIndex) else found)
@@ -172,13 +205,15 @@ class Table:
     def _check_spelling(self, column: Any, names: pd.Index) -> None:
         spellings: dict[str, list[Any]] = {}
         for name in names:
-            spellings.setdefault(str(name).strip().casefold(), []).append(name)
-        clashes = [" and ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]
+            plain = unicodedata.normalize("NFC", tidied(name)).casefold()
+            spellings.setdefault(plain, []).append(name)
+        clashes = [" and ".join(map(ascii, own)) for own in spellings.values() if len(own) > 1]
         kinds = {isinstance(name, str): name for name in names}
         if clashes:
             self.problems.append(
                 f"Column {column!r} of {self.name} has ids that differ only in type, case or "
-                f"spaces: {listing(clashes)}. Spell each id one way, or rename those that differ."
+                f"spaces, or in how an accent is encoded: {listing(clashes)}. Spell each id one "
+                "way, or rename those that differ."
             )
         elif len(kinds) > 1:
             self.problems.append(

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 import eqsolve as eq
-from eqsolve.estimation import kernels
-from eqsolve.estimation.engine import QUICK
-from eqsolve.estimation.study import Setting, study_of
+from eqsolve.estimation.engine.derivatives import Curvature
+from eqsolve.estimation.engine.evaluation import QUICK
+from eqsolve.estimation.engine.kernels import Solve, SolveProblem
+from eqsolve.estimation.family import study_of
 from tests import spread
 from tests.support import ALPHA, GAMMA, M, N, close, output_of, run_python
 
@@ -47,16 +48,16 @@ def test_kernels_and_gradients_lower_for_cuda(name):
 @pytest.mark.parametrize("example", spread.EXAMPLES)
 def test_estimation_kernels_lower_for_cuda(example):
     model, data, _ = spread.EXAMPLES[example](slice(None))
-    study = study_of(model, data, Setting(None))
+    study = study_of(model, data, None)
     block = study.blocks[0]
 
     def run(theta, market):
-        p, outputs, _, _ = kernels.Solve(QUICK)(
-            block.program, market, theta, jnp.zeros(block.goods), 9
-        )
-        return kernels.Curvature(block.work)(block.program, market, theta, p, outputs.statistics)
+        solve = Solve(SolveProblem(QUICK))
+        p, _, _, outputs, _ = solve(block.model, market, theta, jnp.zeros(block.goods), 9)
+        return Curvature(block.work)(block.model, market, theta, p, outputs.statistics)
 
-    exported = jax.export.export(jax.jit(run), platforms=["cuda"])(study.start, block.market(0))
+    start = study.parameters.start
+    exported = jax.export.export(jax.jit(run), platforms=["cuda"])(start, block.market(0))
     assert "callback" not in exported.mlir_module()
 
 

@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import eqsolve as eq
+from eqsolve.estimation.family import checked
 from tests.support import close, differences, within_errors
 
 NODES, WEIGHTS = eq.GaussHermite(7).nodes(1)
@@ -55,6 +56,7 @@ def test_narum_by_gmm_nested_and_mpec(markets):
         fit.elasticities()
 
 
+@pytest.mark.filterwarnings("ignore:.*does not use the instruments")
 def test_narum_by_the_likelihood_of_shares(markets):
     fit = eq.fit(MODEL, markets, estimator=eq.MLE())
     within_errors(fit, TRUTH | {"xi:sd": 0.15})
@@ -64,10 +66,12 @@ def test_narum_by_the_likelihood_of_shares(markets):
 def test_the_likelihood_of_shares_is_a_density():
     # For the logit, |det ∂s/∂delta| is the product of all the shares, the outside good's too.
     data = simulate(lambda theta, market: eq.Logit(), None, markets=30)
-    table = data._products.frame
+    table = checked(data).products.table.frame
     outside = 1 - table.groupby("market_ids")["shares"].transform("sum")
     fit = eq.fit(
-        eq.DemandModel.logit("0 + x", absorb="product_ids"), data, estimator=eq.MLE(se="model")
+        eq.DemandModel.logit("0 + x", absorb="product_ids", endogenous=()),
+        data,
+        estimator=eq.MLE(se="model"),
     )
     design = np.column_stack([table["x"], np.eye(4)[table["product_ids"]]])
     beta, squares, *_ = np.linalg.lstsq(design, np.log(table["shares"] / outside))
@@ -140,7 +144,7 @@ def test_log_income_less_price():
     data = simulate(build, {"money": 5.0})
     fit = eq.fit(eq.DemandModel("1 + x", build, {"money": 1.0}), data)
     within_errors(fit, {"beta:Intercept": 0.5, "beta:x": 1, "money": 5})
-    first = data._products.frame.query("market_ids == 0")
+    first = checked(data).products.table.frame.query("market_ids == 0")
 
     def log_shares(log_prices):
         return np.log(fit.predict(first.assign(prices=np.exp(log_prices)))["shares"])
@@ -167,7 +171,7 @@ def test_a_nonlinear_mean_is_inverted():
     )
     fit = eq.fit(model, data)
     within_errors(fit, truth)
-    close(fit.predict()["shares"], data._shares, rtol=1e-9)
+    close(fit.predict()["shares"], checked(data).products.shares, rtol=1e-9)
 
 
 @pytest.fixture(scope="module")
@@ -240,7 +244,7 @@ def test_markets_with_no_outside_good(cereal):
     dummies = pd.get_dummies(table["market_ids"]).to_numpy(float)
     wanted = np.linalg.lstsq(np.column_stack([table["x"], dummies]), np.log(table["shares"]))
     for rule in (eq.Pin(0, 0.0), eq.Mean(1.0)):
-        model = eq.DemandModel.logit("0 + x", normalization=rule)
+        model = eq.DemandModel.logit("0 + x", endogenous=(), normalization=rule)
         fit = eq.fit(model, eq.DemandData(table, outside=False), estimator=eq.MLE(se="model"))
         close(fit.params, [wanted[0][0], np.sqrt(wanted[1][0] / (len(table) - 12))], 1e-10)
 
@@ -276,7 +280,9 @@ def test_a_build_that_ignores_the_weights_never_sees_padded_agents(cereal):
         return eq.MixedLogit(market["taste"][:, None] * market["x"])
 
     data = eq.DemandData(table, agents)
-    delta = eq.fit(eq.DemandModel("1", build, {}), data, estimator=eq.GMM(steps=1)).delta
+    delta = eq.fit(
+        eq.DemandModel("1", build, {}, endogenous=()), data, estimator=eq.GMM(steps=1)
+    ).delta
     first = table.iloc[:3]
     utilities = np.append(0, delta[first.index]) + np.outer([-1, 2], np.append(0, first["x"]))
     close(special.softmax(utilities, axis=1).mean(0)[1:], first["shares"], rtol=1e-9)

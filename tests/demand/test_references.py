@@ -9,8 +9,10 @@ import statsmodels.datasets
 
 import eqsolve as eq
 from benchmarks import cereal
+from eqsolve.estimation.family import checked
 from tests.support import close
 
+pytestmark = pytest.mark.slow
 pyblp.options.verbose = False
 pyblp.options.weights_tol = np.inf  # the automobiles have importance weights
 
@@ -143,7 +145,7 @@ def test_automobiles_against_pyblp(kind):
         **start, optimization=pyblp.Optimization("return"), method="1s", check_optimality="gradient"
     )
     with pytest.warns(RuntimeWarning, match="not yet small"):
-        fit = eq.fit(model, data, estimator=eq.GMM(steps=1), method=eq.Nested(max_steps=0))
+        fit = eq.fit(model, data, estimator=eq.GMM(1, "robust"), method=eq.Nested(max_steps=0))
     close(fit.objective, theirs.objective, rtol=1e-9)
     close(fit.delta, theirs.delta.ravel(), 1e-8)
     close(fit.xi, theirs.xi.ravel(), 1e-8)
@@ -162,8 +164,10 @@ def test_automobiles_against_pyblp(kind):
         rtol=1e-7,
     )
     close(fit.consumer_surplus(), theirs.compute_consumer_surpluses().ravel(), rtol=1e-7)
-    dearer = data._products.frame.assign(prices=1.1 * problem.products.prices.ravel()).set_axis(
-        data._products.index
+    dearer = (
+        checked(data)
+        .products.table.frame.assign(prices=1.1 * problem.products.prices.ravel())
+        .set_axis(checked(data).products.table.index)
     )
     close(
         fit.predict(dearer)["shares"],

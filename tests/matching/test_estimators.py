@@ -79,7 +79,9 @@ def people():
 
 def test_couples_agree_with_their_table_of_cells(people):
     model = eq.MatchingModel.linear(eq.TU, phi="(x1 + x2):(y1 + y2) + I(abs(x1 - y1)):y2")
-    couples = eq.MatchingData.from_couples(people, ["x1", "x2"], ["y1", "y2"])
+    couples = eq.MatchingData.from_couples(
+        people.drop(columns="weight"), ["x1", "x2"], ["y1", "y2"]
+    )
     assert "9 × 6 types" in repr(couples)
     cells = people.groupby(["x1", "x2", "y1", "y2"]).size().reset_index(name="count")
     cells = cells.assign(x=10 * cells["x1"] + cells["x2"], y=10 * cells["y1"] + cells["y2"])
@@ -96,7 +98,7 @@ def test_weighted_couples_with_wages_against_the_jackknife(people):
         data = eq.MatchingData.from_couples(
             table, "x1", "y1", weight="weight", transfer="wage", cluster="own"
         )
-        return eq.fit(model, data, **options)
+        return eq.fit(model, data, **{"estimator": eq.MLE(se="robust")} | options)
 
     sample = people.iloc[:80]
     full = fit(sample)

@@ -1,6 +1,7 @@
 """The default solver: the fastest route first, and each fallback only where it is needed."""
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,9 @@ from eqsolve.core.system import System
 from eqsolve.runtime.arrays import limits
 from eqsolve.runtime.control import one_by_one, select, when
 
-_NEWTON_STEPS = 2000
+_NEWTON_STEPS = 2000  # for one try
+_MILD = 30.0  # a range of utilities that Newton's method always copes with
+_SHARPENING = 3.0  # from stage to stage; more makes fewer stages, but worse starts
 _LAST_RESORT_WORK = 3e8  # sweeps times their cost, so that a hopeless market ends in seconds
 
 
@@ -28,8 +31,9 @@ class Auto(Solver):
 
     1. the model's closed-form sweeps, if it has any, with Anderson acceleration when large;
     2. `Newton`;
-    3. for a saturating model such as ETU, a walk along the curve of solutions;
-    4. the paper's `Jacobi`, inside its dichotomy.
+    3. for very sharp preferences, `Newton` again while the shocks' scale is lowered in stages;
+    4. for a saturating model such as ETU, a walk along the curve of solutions;
+    5. the paper's `Jacobi`, inside its dichotomy.
 
     `tol` bounds the relative error of every equation; the default is 1e-10, or 2e-5 in float32.
     `max_steps` counts the steps of all stages together.
@@ -46,27 +50,43 @@ class Auto(Solver):
         alone = SweepsAlone(tol=first.tol, max_steps=first.max_steps)
         return [alone, first] if system.has_sweeps and system.size >= LARGE else [first]
 
-    def _from_two_starts(self, problem: Problem, state: Iterate) -> Iterate:
-        """The first stage; if that fails, once more, cautiously and from the model's own start."""
+    def _by_newton(self, problem: Problem, state: Iterate) -> Iterate:
+        """Newton's method; again, cautiously and from the model's own start; then in stages.
 
-        def restarted(last: Iterate) -> Iterate:
-            return problem.begin(None)._replace(steps=last.steps, history=last.history)
-
-        may_restart = problem.begin(None).open
+        One loop makes all the tries, so that Newton's method is compiled once.
+        """
+        newton = SweepsThenNewton(tol=self.tol, max_steps=self.max_steps)
+        may_restart, sharpness = problem.begin(None).open, problem.system.sharpness()
+        stages = jnp.zeros((), jnp.int32)
+        if sharpness is not None:
+            stages = jnp.ceil(jnp.log(sharpness / _MILD) / math.log(_SHARPENING))
+            stages = jnp.where(stages > 0, jnp.minimum(stages, 40) + 1, 0).astype(jnp.int32)
 
         def attempt(carry: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
-            last, again, _ = carry
-            found = self.first_stage().run(problem, when(again, restarted, last), cautious=again)
-            failed = found.open | ((found.status == INVALID_INPUT) & may_restart)
-            retry = failed & ~again & (found.steps < self.first_stage().max_steps)
-            return found, retry, retry
+            last, number, _ = carry
+            # Tries 0 and 1 are of the problem itself, and so is the last stage.
+            left = jnp.where(number < 2, 0, stages + 1 - number).astype(last.p.dtype)
+            own = problem if sharpness is None else problem.softened(_SHARPENING**-left)
 
-        start = state, jnp.array(False), jnp.array(True)
+            def restarted(last: Iterate) -> Iterate:
+                warm = jnp.where(number > 2, _SHARPENING * last.p, jnp.nan)
+                return own.begin(warm)._replace(steps=last.steps, history=last.history)
+
+            limit = jnp.minimum(_NEWTON_STEPS + last.steps * (number > 1), self.max_steps)
+            found = newton.run(own, when(number > 0, restarted, last), number == 1, limit)
+            # What holds for a softened problem says nothing of the real one.
+            found = found.marked(left > 0, UNSOLVED)
+            invalid = (found.status == INVALID_INPUT) & may_restart & (number == 0)
+            staged = (left > 0) | ((number == 1) & (stages > 0) & self._may_go_on(found))
+            again = ((found.open | invalid) & (number == 0)) | staged
+            return found, number + 1, again & (found.steps < self.max_steps)
+
+        start = state, jnp.zeros((), jnp.int32), jnp.array(True)
         return jax.lax.while_loop(lambda carry: carry[2], attempt, start)[0]
 
     def run(self, problem: Problem, state: Iterate) -> Iterate:
         start = state.p
-        state = self._from_two_starts(problem, state)
+        state = self._by_newton(problem, state)
         return one_by_one(self._may_go_on(state), self._fall_back, (problem, start), state)
 
     def _may_go_on(self, state: Iterate) -> Array:
@@ -76,8 +96,7 @@ class Auto(Solver):
 
     def _fall_back(self, operand: tuple[Problem, Vector], state: Iterate) -> Iterate:
         problem, start = operand
-        rule = problem.normalization
-        if rule is not None and not rule.unbounded and problem.system.horizon() is not None:
+        if problem.may_saturate:
             state = follow_curve(problem, state, self.tolerance)
         return when(self._may_go_on(state), lambda s: self._last_resort(problem, start, s), state)
 
@@ -90,3 +109,13 @@ class Auto(Solver):
         no_better = found.open & ~(found.error < state.error / 2)
         ended = select(no_better, state, found._replace(steps=state.steps, history=state.history))
         return ended.counted(ended.error, found.steps - fresh.steps)
+
+
+@dataclasses.dataclass(frozen=True)
+class AutoIfRough(Auto):
+    """`Auto`, without compiling the fallbacks that a smooth system has no use for."""
+
+    def run(self, problem: Problem, state: Iterate) -> Iterate:
+        if problem.system.is_smooth and not problem.may_saturate:
+            return self._by_newton(problem, state)
+        return super().run(problem, state)

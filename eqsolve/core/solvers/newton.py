@@ -19,10 +19,10 @@ from eqsolve.runtime.arrays import limits, log_range, vanishing
 from eqsolve.runtime.control import select, when, while_any
 
 _RADIUS = 2.0  # the first bound on each coordinate of a step
-_DAMPING = 0.6
-_COMMON = 2e-3
+_DAMPING = 0.6  # more is safer far from the solution, and slower
+_COMMON = 2e-3  # the share of the largest residual that damps every good
 _PATIENCE = 200  # steps without real progress before giving up
-_PATIENCE_AT_ROUNDING = 12
+_PATIENCE_AT_ROUNDING = 12  # likewise, where rounding is the likely cause
 
 
 def reach() -> float:
@@ -45,6 +45,7 @@ class _Carry(NamedTuple):
     best: Scalar
     idle: Int[Array, ""]
     done: Bool[Array, ""]
+    limit: Int[Array, ""]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,10 +61,17 @@ class Newton(Solver):
 
     _one_round: ClassVar[bool] = False
 
-    def run(self, problem: Problem, state: Iterate, cautious: Array | bool = False) -> Iterate:
+    def run(
+        self,
+        problem: Problem,
+        state: Iterate,
+        cautious: Array | bool = False,
+        limit: Array | None = None,
+    ) -> Iterate:
         """Alternate between taking exponentials at the current point and stepping near it.
 
-        A `cautious` run is damped from its first step, and never narrows its bounds.
+        A `cautious` run is damped from its first step, and never narrows its bounds. `limit` ends
+        it at fewer steps than `max_steps`.
         """
 
         def anchor(carry: _Carry) -> _Carry:
@@ -95,6 +103,7 @@ class Newton(Solver):
             best=jnp.full_like(state.error, jnp.inf),
             idle=jnp.zeros_like(state.steps),
             done=jnp.array(False),
+            limit=jnp.asarray(self.max_steps if limit is None else limit, state.steps.dtype),
         )
         carry = anchor(start) if self._one_round else self._rounds(problem, anchor, start)
         state = carry.state
@@ -142,7 +151,7 @@ class Newton(Solver):
 
     def _unfinished(self, carry: _Carry) -> Bool[Array, ""]:
         state = carry.state
-        in_time = (state.steps < self.max_steps) & ~self._stalled(carry)
+        in_time = (state.steps < carry.limit) & ~self._stalled(carry)
         return ~carry.done & (state.status == UNSOLVED) & in_time
 
     def _step(self, problem: Problem, local: Equations, carry: _Carry, bound: float) -> _Carry:
@@ -178,6 +187,7 @@ class Newton(Solver):
             best=jnp.where(progress, error, carry.best),
             idle=jnp.where(progress, 0, carry.idle + 1),
             done=(error <= self._aim) | (jnp.maximum(error, state.error) <= self.tolerance),
+            limit=carry.limit,
         )
 
 

@@ -11,11 +11,10 @@ from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import AbstractNormalization
 from eqsolve.core.problem import Problem
 from eqsolve.core.roots import Separable, unbracketed_roots
-from eqsolve.demand.inputs.choices import Population
 from eqsolve.demand.maps.base import Available, DemandMap, Goods
+from eqsolve.demand.maps.population import Population
 from eqsolve.demand.system import Inversion
-from eqsolve.estimation.study import Outputs, Program, Theta
-from eqsolve.runtime.arrays import safe_log
+from eqsolve.estimation.engine.markets import MarketModel, Outputs, Theta
 from eqsolve.runtime.tracing import Traced
 
 
@@ -32,7 +31,7 @@ class Observed(NamedTuple):
     open_to: Bool[Array, "P J"] | None
 
 
-class _Linked(Separable):
+class Linked(Separable):
     """The indices at which the link gives these deltas."""
 
     link: Traced
@@ -45,12 +44,12 @@ class _Linked(Separable):
         return self.sign * (self.link(x, self.theta, self.columns) - self.delta)
 
 
-class DemandProgram(Program):
+class DemandEquations(MarketModel):
+    """The statistics are a loss, the index's sum of squares, and its moments."""
+
     build: Traced
     link: Traced | None
     normalization: AbstractNormalization
-    # "moments", or the likelihood of "shares" or of "choices".
-    loss: str = eqx.field(static=True)
 
     def demand(self, theta: Theta, market: Observed) -> DemandMap:
         demand = self.build(theta, market.columns)
@@ -71,7 +70,7 @@ class DemandProgram(Program):
         if self.link is None:
             return delta
         guess = jnp.ones_like(delta)
-        linked = _Linked(self.link, theta, market.columns, delta, guess)
+        linked = Linked(self.link, theta, market.columns, delta, guess)
         slope = jax.lax.stop_gradient(linked.with_slope(guess)[1])
         sign = jnp.where(market.used, jnp.where(slope < 0, -1.0, 1.0), 0)
         return unbracketed_roots(eqx.tree_at(lambda e: e.sign, linked, sign), guess)
@@ -85,36 +84,18 @@ class DemandProgram(Program):
     def outputs(self, theta: Theta, p: Vector, market: Observed) -> Outputs:
         index = self.index(theta, p, market)
         rows = jnp.where(market.used, index - market.offset, 0)
-        loss = jnp.zeros((), p.dtype)
-        if self.loss == "shares":
-            loss = self._log_jacobian(theta, p, index, market)
-        elif self.loss == "choices":
-            assert market.sample is not None
-            loss = -jnp.sum(market.sample * safe_log(by_person(self, market, theta, p)))
-        return Outputs(
-            jnp.concatenate([loss[None], (rows @ rows)[None], rows @ market.basis]), rows
-        )
+        totals = [
+            self.loss(theta, p, index, market)[None],
+            (rows @ rows)[None],
+            rows @ market.basis,
+        ]
+        return Outputs(jnp.concatenate(totals), rows)
 
-    def _log_jacobian(self, theta: Theta, p: Vector, index: Goods, market: Observed) -> Array:
-        """log |det ∂shares/∂xi|, over all the goods but one, since the shares sum to one."""
-        system = self.problem(theta, market).system
-        assert isinstance(system, Inversion)
-        identity = jnp.eye(len(p), dtype=p.dtype)
-        slopes = jax.vmap(system.linearize(p)[1].apply, out_axes=1)(identity)
-        free = market.used & (jnp.any(market.available & ~market.used) | (jnp.arange(len(p)) > 0))
-        total = jnp.linalg.slogdet(jnp.where(free & free[:, None], slopes, identity))[1]
-        factors = system.observed
-        if self.link is not None:
-            factors *= _Linked(self.link, theta, market.columns, p, jnp.ones_like(p)).with_slope(
-                index
-            )[1]
-        return total + jnp.log(jnp.abs(jnp.where(free, factors, 1))).sum()
+    def loss(self, theta: Theta, p: Vector, index: Goods, market: Observed) -> Float[Array, ""]:
+        """The market's own part of a likelihood."""
+        return jnp.zeros((), p.dtype)
 
-
-def by_person(
-    program: DemandProgram, market: Observed, theta: Theta, p: Vector
-) -> Float[Array, "P J"]:
-    """Each person's choice probabilities."""
-    population = program.demand(theta, market)
-    assert isinstance(population, Population)
-    return population.by_person(p, market.available)
+    def utilities(self, theta: Theta, p: Vector, market: Observed) -> tuple[Array, Array] | None:
+        if (found := self.demand(theta, market).some_utilities(p)) is None:
+            return None
+        return found, (market.available & jnp.isfinite(found)).astype(p.dtype)

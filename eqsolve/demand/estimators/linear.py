@@ -11,7 +11,7 @@ from scipy import sparse
 from eqsolve.runtime.errors import InputError, SolveError, listing
 from eqsolve.runtime.hosts import Hosts
 from eqsolve.runtime.memory import require_memory
-from eqsolve.tables.table import Labels
+from eqsolve.tables.table import Labels, rounding_of
 
 _DEPENDENT = 1e-13  # an eigenvalue of the columns' correlation matrix
 
@@ -20,7 +20,7 @@ class Effects:
     """Fixed effects over some rows."""
 
     def __init__(self, columns: list[Labels], hosts: Hosts) -> None:
-        self._hosts, self._ways = hosts, len(columns)
+        self._hosts, self._ways, self._columns = hosts, len(columns), columns
         blocks = []
         for column in columns:
             codes, count = hosts.codes(*column)
@@ -40,13 +40,26 @@ class Effects:
         if not self._ways or not values.size:
             return values
         columns = values.reshape(len(values), -1)
+        return (columns - self.dummies @ self._fitted(columns)).reshape(values.shape)
+
+    def _fitted(self, columns: np.ndarray) -> np.ndarray:
         totals = self._hosts.sum(self.dummies.T @ columns)
         if self._ways == 1:
-            effects = totals / self._sizes[:, None]
-        else:
-            scales = np.sqrt(self._hosts.sum((columns**2).sum(0)))
-            effects = np.column_stack([self._solve(*pair) for pair in zip(totals.T, scales)])
-        return (columns - self.dummies @ effects).reshape(values.shape)
+            return totals / self._sizes[:, None]
+        scales = np.sqrt(self._hosts.sum((columns**2).sum(0)))
+        return np.column_stack([self._solve(*pair) for pair in zip(totals.T, scales)])
+
+    def at(self, values: np.ndarray, levels: list[np.ndarray]) -> np.ndarray:
+        """Each column's fitted effects, for new rows with these labels. A new one gets the mean."""
+        if self._hosts.several:
+            raise InputError("A new product's absorbed effects need all markets in one process.")
+        effects, total, first = self._fitted(values), np.zeros((len(levels[0]), values.shape[1])), 0
+        for (codes, names), labels in zip(self._columns, levels):
+            known = names[np.unique(codes)]
+            own = slice(first, first := first + len(known))
+            mean = self._sizes[own] @ effects[own] / self._sizes[own].sum()
+            total += np.vstack([effects[own], mean])[known.get_indexer(labels)]
+        return total
 
     def _solve(self, totals: np.ndarray, scale: float) -> np.ndarray:
         if not np.isfinite(scale):
@@ -76,10 +89,7 @@ def orthonormal(columns: np.ndarray, hosts: Hosts) -> tuple[np.ndarray, np.ndarr
         kept = eigenvalues > _DEPENDENT
         if first:
             dependent = (vectors[:, ~kept] ** 2).sum(1) > 1e-8
-        change = vectors[:, kept] / np.sqrt(eigenvalues[kept]) / scale[:, None]
-        # BLAS would wake its threads even for a small product, and they spin through a short fit.
-        small = len(columns) * change.size < 5e6
-        columns = np.einsum("nj,jk->nk", columns, change) if small else columns @ change
+        columns = columns @ (vectors[:, kept] / np.sqrt(eigenvalues[kept]) / scale[:, None])
     return columns, dependent
 
 
@@ -123,14 +133,14 @@ class Linear:
     def _checked(self, columns: Columns, what: str) -> tuple[np.ndarray, np.ndarray]:
         values, names = self.effects.removed(columns.values), np.array(columns.names)
         before, after = (self.hosts.sum((v**2).sum(0)) for v in (columns.values, values))
-        gone = after <= 1e-20 * before
+        is_whole = self.hosts.sum(rounding_of(columns.values) > 1e-9) == 0
+        gone = after <= np.where(is_whole, 1e-20, 1e-14) * before  # the rounding of float32
         basis, dependent = orthonormal(values * ~gone, self.hosts)
         for mask, fault in (
             (before == 0, "are all zero. Drop them"),
             (
                 gone & (before > 0),
-                "are absorbed by the fixed effects, and so not identified. Drop them ('0 +' drops "
-                "an intercept)",
+                "are absorbed by the fixed effects, and so not identified. Drop them",
             ),
             (
                 dependent & ~gone,

@@ -1,123 +1,150 @@
-"""Individual choices: their table, and the demand map of a sample of people."""
+"""`Choices`: one row for each person and each good open to her."""
 
-from typing import TYPE_CHECKING, Any
+import dataclasses
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float
 
-from eqsolve.demand.maps.base import Available, Consumers, DemandMap, Goods
+from eqsolve.demand.inputs.products import RESERVED, Products
 from eqsolve.runtime.errors import InputError
 from eqsolve.tables.layout import Members
 from eqsolve.tables.markets import positions_in
-from eqsolve.tables.table import Table, first_rows, joint_codes, repeats
+from eqsolve.tables.table import Labels, Table, first_rows, joint_codes, repeats
 
-if TYPE_CHECKING:
-    from eqsolve.demand.data import DemandData
+_RESERVED = f"{RESERVED}|agent_ids|chosen|weights|availab(le|ility)"
+_KEYS = ["market_ids", "product_ids"]
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Choices:
-    """The checked table. It also holds the products' columns, for formulas that mix the two."""
+    """`table` also holds the products' columns, for formulas that mix the two."""
 
-    def __init__(self, choices: Any, data: "DemandData", observed: bool = True) -> None:
-        table = Table(choices, "the choices")
-        table.keys = ["market_ids", "agent_ids", "product_ids"]
-        self._own = table.frame.copy()
-        if data._ids is None:
-            raise InputError("With choices=, the products need a product_ids column.")
-        markets = positions_in(data._markets.names, table, "market_ids", "the products")
-        ids = positions_in(data._ids.names, table, "product_ids", "the products")
-        agents, self.chosen = table.labels("agent_ids"), table.numbers("chosen")
-        table.flag(~np.isin(self.chosen, (0, 1)), "chosen is not 0 or 1", "Mark the choice by 1.")
-        table.finish()
-        products = pd.MultiIndex.from_arrays([data._markets.codes, data._ids.codes])
-        self.product = products.get_indexer(pd.MultiIndex.from_arrays([markets, ids]))
-        table.flag(self.product < 0, "The product is not in that market", "Add it to the products.")
-        table.finish()
-        self.person = joint_codes(markets, agents.codes)
-        self.first_row = first_rows(self.person)
-        self.people = Members.of(markets[self.first_row], len(data._markets.names))
-        for name, column in data._products.frame.items():
-            if name not in table and name != "clustering_ids":
-                table.frame[name] = column.array[self.product]
-        self.table = table
-        table.flag(
-            repeats(joint_codes(self.person, self.product)), "A row is repeated", "Keep one."
-        )
-        remedy = "Add people who face it, or drop it."
-        unseen = np.bincount(self.product, minlength=len(data._products)) == 0
-        data._products.flag(unseen, "The product is open to nobody in the choices", remedy)
-        if observed:
-            self._check(data)
-        table.problems += data._products.problems
-        table.finish()
+    table: Table
+    own: pd.DataFrame  # the columns that came with the choices
+    product: np.ndarray  # by row, as are the next two
+    person: np.ndarray
+    chosen: np.ndarray
+    first_row: np.ndarray  # by person, as are the next two
+    people: Members
+    weights: np.ndarray | None  # scaled to average one
 
-    def _check(self, data: "DemandData") -> None:
-        picks = np.bincount(self.person, self.chosen)
-        wrong = picks > 1 if data._outside else picks != 1
-        remedy = "Each person chooses one good, or none if there is an outside good."
-        self.table.flag(wrong[self.person], "A person has the wrong number of choices", remedy)
-        if data._shares is not None:
-            return
-        never = np.bincount(self.product, self.chosen, len(data._products)) == 0
-        data._products.flag(never, "Nobody chose the product", "Drop it, or give market shares.")
-        if data._outside and not np.bincount(self.people.market, picks == 0).all():
-            self.table.problems.append(
-                "In some market nobody chose the outside good. Pass outside=False if there is none."
-            )
+    def varies_within_people(self, values: np.ndarray) -> np.ndarray:
+        return values != values[self.first_row][self.person]
 
-    def among(self, data: "DemandData") -> "Choices":
-        """The same people, facing those of their goods that `data` still has."""
-        keys = ["market_ids", "product_ids"]
-        if any(key not in data._products for key in keys):
+    def clusters(self) -> Labels:
+        """Each person's."""
+        codes, names = self.table.labels("clustering_ids")
+        fault = "clustering_ids varies within a person"
+        self.table.flag(self.varies_within_people(codes), fault, "Put each in one cluster.")
+        self.table.finish()
+        return Labels(codes[self.first_row], names)
+
+    def among(self, fitted: Products, products: Products) -> "Choices":
+        """The same people, facing those of their goods that `products` still has."""
+        if any(key not in products.table for key in _KEYS):
             raise InputError("The new products need market_ids and product_ids.")
-        own, offered = (
-            pd.MultiIndex.from_frame(f[keys]) for f in (self._own, data._products.frame)
+        faced, offered = (
+            pd.MultiIndex.from_frame(f[_KEYS]) for f in (self.own, products.table.frame)
         )
-        return Choices(self._own[own.isin(offered)], data, observed=False)
+        rows = offered.get_indexer(faced)
+        own, before, after = self.own[rows >= 0], self.product[rows >= 0], rows[rows >= 0]
+        withheld = {}
+        for name in own.columns.intersection(products.table.frame.columns).difference(
+            _KEYS, sort=False
+        ):
+            new = products.table[name].iloc[after]
+            old = fitted.table[name].iloc[before] if name in fitted.table else None
+            if _same(new, own[name]) or (old is not None and _same(new, old)):
+                continue
+            if old is not None and _same(old, own[name]):  # a mere copy, which follows the original
+                own = own.drop(columns=name)
+                continue
+            withheld[name] = (
+                f"Column {name!r} has changed in the new products, but the model reads the "
+                "choices' own values of it. Pass a DemandData with the new choices."
+            )
+        found = read_choices(own.assign(chosen=0), products, observed=False)
+        found.table.withheld = withheld
+        return found
 
 
-class Population(DemandMap):
-    """People who each have their own demand map and choice set."""
+def _same(first: pd.Series, second: pd.Series) -> bool:
+    codes = pd.factorize(np.append(first.to_numpy(object), second.to_numpy(object)))[0]
+    return np.array_equal(*codes.reshape(2, -1))
 
-    members: DemandMap  # every leaf has a leading axis of people
-    open_to: Bool[Array, "P J"]
-    weights: Consumers
 
-    @property
-    def invariant(self) -> bool:  # type: ignore[override]
-        return self.members.invariant
+def read_choices(frame: Any, products: Products, observed: bool = True) -> Choices:
+    table = _available_rows(Table(frame, "the choices", _RESERVED))
+    own = table.frame.copy()
+    if products.ids is None:
+        raise InputError("With choices=, the products need a product_ids column.")
+    markets = positions_in(products.markets.names, table, "market_ids", "the products")
+    ids = positions_in(products.ids.names, table, "product_ids", "the products")
+    agents, chosen = table.labels("agent_ids"), table.numbers("chosen")
+    table.flag(~np.isin(chosen, (0, 1)), "chosen is not 0 or 1", "Mark the choice by 1.")
+    table.finish()
+    known = pd.MultiIndex.from_arrays([products.markets.codes, products.ids.codes])
+    product = known.get_indexer(pd.MultiIndex.from_arrays([markets, ids]))
+    table.flag(product < 0, "The product is not in that market", "Add it to the products.")
+    table.finish()
+    person = joint_codes(markets, agents.codes)
+    first_row = first_rows(person)
+    people = Members.of(markets[first_row], len(products.markets.names))
+    choices = Choices(table, own, product, person, chosen, first_row, people, None)
+    choices = dataclasses.replace(choices, weights=_weights(choices))
+    for name, column in products.table.frame.items():
+        if name not in table and name != "clustering_ids":
+            table.frame[name] = column.array[product]
+    table.flag(repeats(joint_codes(person, product)), "A row is repeated", "Keep one.")
+    remedy = "Add people who face it, or drop it."
+    unseen = np.bincount(product, minlength=len(products.table)) == 0
+    products.table.flag(unseen, "The product is open to nobody in the choices", remedy)
+    if observed:
+        _check(choices, products)
+    table.problems += products.table.problems
+    table.finish()
+    return choices
 
-    def _each(self, method: str, *args: Any, available: Available) -> Any:
-        def of(member: DemandMap, own: Available) -> Any:
-            return getattr(member, method)(*args, own & available)
 
-        return jax.vmap(of)(self.members, self.open_to)
+def _available_rows(table: Table) -> Table:
+    """A row that is marked as not available is as good as absent."""
+    table.keys = ["market_ids", "agent_ids", "product_ids"]
+    for name in ("available", "availability"):
+        if name in table and table.is_numeric(name) and table[name].isin((0, 1)).all():
+            closed = table.numbers(name) == 0
+            taken = closed & (table.numbers("chosen") == 1)
+            table.flag(taken, f"A good with {name} = 0 is chosen", "Correct one of the two.")
+            table.finish()
+            table = table.take(np.flatnonzero(~closed))
+    return table
 
-    def by_person(self, delta: Goods, available: Available) -> Float[Array, "P J"]:
-        return self._each("market_shares", delta, available=available)
 
-    def probabilities(self, delta: Goods, available: Available) -> Goods:
-        return self.weights @ self.by_person(delta, available) / self.weights.sum()
+def _weights(choices: Choices) -> np.ndarray | None:
+    """A column of that name which varies within a person is a trait, and no sampling weight."""
+    table = choices.table
+    if "weights" not in table:
+        return None
+    weights = table.numbers("weights")
+    if choices.varies_within_people(weights).any():
+        return None
+    table.flag(weights < 0, "Column 'weights' is negative", "Weights are zero or more.")
+    return weights[choices.first_row] / (weights[choices.first_row].mean() or 1)
 
-    def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers] | None:
-        if (found := self._each("welfare", delta, available=available)) is None:
-            return None
-        return found[0].ravel(), (found[1] * (self.weights / self.weights.sum())[:, None]).ravel()
 
-    def start(self, log_shares: Goods, available: Available) -> Goods:
-        starts = jax.vmap(lambda member: member.start(log_shares, available))(self.members)
-        return self.weights @ starts / self.weights.sum()
-
-    def in_range(self, available: Available) -> Bool[Array, ""]:
-        return jnp.all(self._each("in_range", available=available))
-
-    @property
-    def nodes_per_good(self) -> int:
-        first = jax.tree.map(lambda leaf: np.empty(leaf.shape[1:], bool), self.members)
-        return len(self.weights) * first.nodes_per_good
-
-    def refined(self) -> "Population":
-        return Population(jax.vmap(lambda m: m.refined())(self.members), self.open_to, self.weights)
+def _check(choices: Choices, products: Products) -> None:
+    picks = np.bincount(choices.person, choices.chosen)
+    wrong = picks > 1 if products.outside else picks != 1
+    remedy = "Each person chooses one good, or none if there is an outside good."
+    choices.table.flag(wrong[choices.person], "A person has the wrong number of choices", remedy)
+    if products.shares is not None:
+        return
+    weights = np.ones(len(picks)) if choices.weights is None else choices.weights
+    sales = np.bincount(
+        choices.product, choices.chosen * weights[choices.person], len(products.table)
+    )
+    products.table.flag(sales == 0, "Nobody chose the product", "Drop it, or give market shares.")
+    if products.outside and not np.bincount(choices.people.market, (picks == 0) * weights).all():
+        choices.table.problems.append(
+            "In some market nobody chose the outside good. Pass outside=False if there is none."
+        )

@@ -1,4 +1,4 @@
-"""Some markets of a `DemandData`, laid out as padded arrays, and the view that `build` gets."""
+"""Some markets of the purchases, laid out as padded arrays, and the view that `build` gets."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from eqsolve.demand.data import DemandData, node_columns
+from eqsolve.demand.inputs.purchases import Purchases
 from eqsolve.demand.maps.quadrature import default_rule
 from eqsolve.runtime.errors import InputError, suggestion
 from eqsolve.runtime.memory import require_memory
@@ -15,27 +15,32 @@ from eqsolve.tables.layout import gather
 from eqsolve.tables.markets import positions_in
 
 # What a model reads of a market: (source, name). Sources are "products", "agents", "choices",
-# "nodes" and "weights" (named by their dimension), and "design" for a formula's matrix.
+# "pairs" (of an agent and a product), "nodes" and "weights" (named by their dimension), and
+# "design" for a formula's matrix.
 Key = tuple[str, Any]
 
 
-class Shelf:
+class Layout:
     """Index arrays with a leading market axis. -1 marks padding, and the outside good."""
 
-    def __init__(self, data: DemandData, markets: np.ndarray, finer: bool = False) -> None:
+    def __init__(self, data: Purchases, markets: np.ndarray, finer: bool = False) -> None:
         self.data, self.markets, self.finer = data, markets, finer
-        self.offset = int(data._outside)
-        self.inside = data._goods.slots(markets, int(data._goods.sizes[markets].max()))
+        self.offset = int(data.products.outside)
+        self.inside = data.products.goods.slots(
+            markets, int(data.products.goods.sizes[markets].max())
+        )
         self.rows = np.pad(self.inside, ((0, 0), (self.offset, 0)), constant_values=-1)
         self.goods = self.rows.shape[1]
         self.available = (self.rows >= 0) | (np.arange(self.goods) < self.offset)
-        if data._agents is not None:
-            self.agents = data._people.slots(markets, int(data._people.sizes[markets].max()))
-        if (choices := data._choices) is not None:
+        if data.agents is not None:
+            self.agents = data.agents.members.slots(
+                markets, int(data.agents.members.sizes[markets].max())
+            )
+        if (choices := data.choices) is not None:
             self.people = choices.people.slots(markets, int(choices.people.sizes[markets].max()))
             self.require(10 * self.people.size * self.goods)
-            options = np.full((len(choices.first_row), data._goods.sizes.max()), -1)
-            options[choices.person, data._goods.position[choices.product]] = np.arange(
+            options = np.full((len(choices.first_row), data.products.goods.sizes.max()), -1)
+            options[choices.person, data.products.goods.position[choices.product]] = np.arange(
                 len(choices.person)
             )
             # The choices' row for each person and inside good. Padding copies a real person.
@@ -43,7 +48,7 @@ class Shelf:
 
     @property
     def padding(self) -> np.ndarray:
-        axes = [self.inside, self.agents] if self.data._agents else [self.inside]
+        axes = [self.inside, self.agents] if self.data.agents else [self.inside]
         return np.column_stack([(slots < 0).sum(1) for slots in axes])
 
     def require(self, numbers: float) -> None:
@@ -67,42 +72,66 @@ class Shelf:
     def by_agent(self, values: np.ndarray) -> np.ndarray:
         return gather(values, self.agents, None)
 
+    def by_pair(self, values: np.ndarray) -> np.ndarray:
+        """Likewise for values by agent and product: markets × agents × goods."""
+        assert self.data.agents is not None
+        goods = self.data.products.goods
+        counts = goods.sizes[self.data.agents.members.market]
+        first = self.by_agent(np.cumsum(counts) - counts)
+        rows = first[:, :, None] + gather(goods.position, self.inside, None)[:, None]
+        return self._with_outside(values[rows], 2)
+
+    def laid_out(self, values: np.ndarray, source: str) -> np.ndarray:
+        """Values by row of one of the tables."""
+        by_source = {"products": self.by_good, "agents": self.by_agent, "pairs": self.by_pair}
+        return (by_source | {"choices": self.by_option})[source](values)
+
     @property
     def open_to(self) -> np.ndarray:
         mask = self.options >= 0
         return np.insert(mask, 0, True, 2) if self.offset else mask
 
     def choices(self) -> np.ndarray:
-        """Markets × people × goods, with 1 at each person's choice."""
-        assert self.data._choices is not None
-        chosen = self._with_outside(gather(self.data._choices.chosen, self.options), 2)
+        """Markets × people × goods, with each person's weight at her choice."""
+        assert self.data.choices is not None
+        chosen = self._with_outside(gather(self.data.choices.chosen, self.options), 2)
         chosen[..., 0] += 1 - chosen.sum(2)
-        return chosen * (self.people >= 0)[..., None]
+        return chosen * self.person_weights[..., None]
+
+    @property
+    def person_weights(self) -> np.ndarray:
+        """Markets × people, with zero in padding."""
+        assert self.data.choices is not None
+        weights = self.data.choices.weights
+        return 1.0 * (self.people >= 0) if weights is None else gather(weights, self.people)
 
     def shares(self) -> np.ndarray | None:
-        if self.data._shares is None:
+        if self.data.products.shares is None:
             return None
-        shares = gather(self.data._shares, self.rows)
+        shares = gather(self.data.products.shares, self.rows)
         if self.offset:
             shares[:, 0] = 1 - shares.sum(1)
         return shares
 
+    @property
+    def _tables(self) -> dict[str, Any]:
+        data = self.data
+        sources = {"products": data.products, "choices": data.choices, "agents": data.agents}
+        return {name: source.table for name, source in sources.items() if source is not None}
+
     def key(self, name: Any) -> Key:
         """Which table a column comes from."""
-        data = self.data
-        choices = data._choices.table if data._choices else None
-        tables = {"products": data._products, "choices": choices, "agents": data._agents}
+        data, tables = self.data, self._tables
         # The choices hold copies of the products' columns, but their own come first.
-        own = (
-            data._choices is not None
-            and name in data._choices._own
-            and name not in ("market_ids", "product_ids")
-        )
+        own = data.choices is not None and data.choices.table.resolved(name) in data.choices.own
+        own &= data.products.table.resolved(name) not in ("market_ids", "product_ids")
         for source, table in tables.items():
-            if table is not None and name in table and (own == (source == "choices")):
-                return source, name
-        known = [column for table in tables.values() if table for column in table.frame.columns]
-        hint = " For nodes and weights, call market.nodes(dimensions)." * (data._agents is None)
+            if name in table and own == (source == "choices"):
+                return source, table.resolved(name)
+        if data.agents is not None and data.agents.is_by_product(name):
+            return "pairs", name
+        known = [column for table in tables.values() for column in table.frame.columns]
+        hint = " For nodes and weights, call market.nodes(dimensions)." * (data.agents is None)
         raise InputError(f"The data have no column {name!r}. {suggestion(name, known)}{hint}")
 
     def column(self, key: Key, ids: dict[str, pd.Index]) -> np.ndarray:
@@ -110,13 +139,16 @@ class Shelf:
         (source, name), data = key, self.data
         if source in ("nodes", "weights"):
             return self._nodes(name)[source == "weights"]
-        if key == ("agents", "weights"):
-            return gather(data._weights, self.agents)
-        table: Any = (
-            data._choices.table
-            if source == "choices" and data._choices
-            else getattr(data, f"_{source}")
-        )
+        if data.agents is not None and key == ("agents", "weights"):
+            return gather(data.agents.weights, self.agents)
+        if data.agents is not None and source == "pairs":
+            values = self.by_pair(data.agents.pairs(data.products, [name]).numbers(name))
+            if name == "availability":
+                if values.min() < 0:
+                    raise InputError("The agents' availability is negative. It is zero or more.")
+                values[..., : self.offset] = 1
+            return values
+        table = self._tables[source]
         if isinstance(name, str) and name.endswith("_ids"):
             names = ids.setdefault(name, table.labels(name).names)
             values = positions_in(names, table, name, "the fitted data")
@@ -125,49 +157,54 @@ class Shelf:
             values = table.numbers(name)
         table.finish()
         if source != "choices":
-            return self.by_good(values) if source == "products" else self.by_agent(values)
-        assert data._choices is not None
+            return self.laid_out(values, source)
+        assert data.choices is not None
         spread = self.by_option(values)
         # A person's own trait, such as her income, is the same when she takes the outside good.
-        if np.array_equal(values[data._choices.first_row][data._choices.person], values):
+        if not data.choices.varies_within_people(values).any():
             spread[..., 0] = spread[..., -1]
         return spread
 
     def _nodes(self, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
         data, count = self.data, len(self.markets)
-        if data._agents is None:
-            rule = data._rule or default_rule(dimensions)
+        if data.agents is None:
+            rule = data.rule or default_rule(dimensions)
             nodes, weights = (rule.refined() if self.finer else rule).nodes(dimensions)
             self.require(count * (nodes.size + weights.size))
             return np.broadcast_to(nodes, (count, *nodes.shape)), np.broadcast_to(
                 weights, (count, len(weights))
             )
-        names = node_columns(data._agents)
+        names = data.agents.node_columns
         if len(names) < dimensions:
             raise InputError(
                 f"The model needs {dimensions} columns of nodes (nodes0, nodes1, ...), but the "
                 f"agents have {len(names)}. Add them, or fix some of sigma's columns at zero."
             )
-        values = np.zeros((len(data._agents), dimensions))
+        values = np.zeros((len(data.agents.table), dimensions))
         for position, name in enumerate(names[:dimensions]):
-            values[:, position] = data._agents.numbers(name)
-        data._agents.finish()
-        return self.by_agent(values), gather(data._weights, self.agents)
+            values[:, position] = data.agents.table.numbers(name)
+        data.agents.table.finish()
+        return self.by_agent(values), gather(data.agents.weights, self.agents)
 
 
 class MarketView:
     """One market's columns, as `build` sees them."""
 
-    def __init__(self, read: Callable[[Key], jax.Array], shelf: Shelf) -> None:
-        self._read, self._shelf = read, shelf
-        self.goods = shelf.goods
+    def __init__(self, read: Callable[[Key], jax.Array], layout: Layout) -> None:
+        self._read, self._layout = read, layout
+        self.goods = layout.goods
 
     def __getitem__(self, name: Any) -> jax.Array:
-        return self._read(self._shelf.key(name))
+        return self._read(self._layout.key(name))
 
     def nodes(self, dimensions: int) -> tuple[jax.Array, jax.Array]:
         """The nodes (consumers × dimensions) and weights, from the agents or from the rule."""
         return self._read(("nodes", dimensions)), self._read(("weights", dimensions))
+
+
+def read_key(market: MarketView, key: Key) -> jax.Array:
+    """For the library's own models, which also read their formulas' matrices."""
+    return market._read(key)
 
 
 def varies_by_person(key: Key) -> bool:

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from eqsolve.runtime.arrays import as_array, as_mask, as_vector, cast, concrete, is_abstract
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.errors import InputError, listing, raise_problems
+from eqsolve.runtime.labels import refuse_reordered
 
 Goods = Float[Array, "J"]
 Available = Bool[Array, "J"]
@@ -42,6 +43,7 @@ class DemandMap(eqx.Module):
 
     def _prepared(self, delta: Any, available: Any) -> tuple[Self, Goods, Available]:
         delta = as_vector(delta, "delta")
+        refuse_reordered("goods", ((self, delta, available), -1))
         mask = delta != -np.inf
         if available is not None:
             mask &= as_mask(available, "available", delta.shape)
@@ -71,7 +73,7 @@ class DemandMap(eqx.Module):
         )
 
     @property
-    def _name(self) -> str:
+    def name(self) -> str:
         """What summaries and errors call this map."""
         return type(self).__name__
 
@@ -90,6 +92,19 @@ class DemandMap(eqx.Module):
     def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers] | None:
         """Each consumer's expected best utility and weight, if these are known."""
         return None
+
+    def some_utilities(self, delta: Goods) -> Choices | None:
+        """A few consumers' utilities, which show how much a parameter does before any cancels."""
+        return None
+
+    def tastes(self) -> Choices | None:
+        """The consumers' own additive utilities `mu`, if the map has them."""
+        return None
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether every good has a positive share at every delta."""
+        return False
 
     def start(self, log_shares: Goods, available: Available) -> Goods:
         return jnp.zeros_like(log_shares)

@@ -33,8 +33,11 @@ class FactoredLogit(MixedLogit):
         self.factors = factors
 
     @property
-    def _name(self) -> str:
+    def name(self) -> str:
         return MixedLogit.__name__
+
+    def tastes(self) -> None:
+        return None  # scaling `mu` alone would part it from its factors
 
     def probabilities(self, delta: Goods, available: Available) -> Goods:
         return _shares(delta, self.factors, self._fractions, available)

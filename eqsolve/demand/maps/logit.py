@@ -60,6 +60,10 @@ class Logit(DemandMap):
     def start(self, log_shares: Goods, available: Available) -> Goods:
         return log_shares
 
+    @property
+    def is_smooth(self) -> bool:
+        return True
+
 
 class _Mixture(DemandMap):
     """Consumers with their own additive utilities `mu`."""
@@ -72,7 +76,19 @@ class _Mixture(DemandMap):
         return total_weight(self.weights)
 
     def start(self, log_shares: Goods, available: Available) -> Goods:
-        return log_shares - self._fractions @ jnp.where(available, self.mu, 0)
+        return log_shares - self._fractions @ jnp.where(
+            available & (self.mu > -jnp.inf), self.mu, 0
+        )
+
+    def some_utilities(self, delta: Goods) -> Choices:
+        return self.mu[:4]
+
+    def tastes(self) -> Choices | None:
+        return self.mu
+
+    @property
+    def is_smooth(self) -> bool:
+        return True
 
     @property
     def _fractions(self) -> Consumers:
@@ -163,21 +179,16 @@ class NestedLogit(_Mixture):
 
     def _choices(self, delta: Goods, available: Available) -> tuple[Choices, Consumers]:
         slots, scale = self._structure()
-        scaled = jnp.where(
-            available, (delta + jnp.where(available, self.mu, 0)) / scale, -jnp.inf
-        ).T
+        open_to = available & (self.mu != -jnp.inf)
+        scaled = jnp.where(open_to, (delta + jnp.where(open_to, self.mu, 0)) / scale, -jnp.inf).T
         top = jax.ops.segment_max(jax.lax.stop_gradient(scaled), slots, len(slots))[slots]
         top = jnp.where(jnp.isfinite(top), top, 0)
         odds = jnp.exp(scaled - top)
-        total = jnp.where(
-            available[:, None], jax.ops.segment_sum(odds, slots, len(slots))[slots], 1
-        )
+        total = jnp.where(open_to.T, jax.ops.segment_sum(odds, slots, len(slots))[slots], 1)
         # A good's probability is a logit in its own utility, less rho times its nest's value.
         inclusive = top + jnp.log(total)
-        return logit(
-            (jnp.where(available[:, None], scaled, 0) - inclusive * (1 - scale[:, None])).T,
-            available,
-        )
+        utilities = jnp.where(open_to.T, scaled, 0) - inclusive * (1 - scale[:, None])
+        return logit(utilities.T, open_to)
 
     def probabilities(self, delta: Goods, available: Available) -> Goods:
         return self._fractions @ self._choices(delta, available)[0]

@@ -142,6 +142,18 @@ class NARUM(DemandMap):
         best = logit(self.shocks.utilities(self.utility, delta), available)[1]
         return best * self.shocks.smoothing, self.shocks.weights
 
+    def some_utilities(self, delta: Goods) -> Choices:
+        shocks = self.shocks.typical(len(delta))
+        return jax.vmap(self.utility, (None, 0))(delta, shocks[:: max(len(shocks) // 4, 1)])
+
+    @property
+    def is_smooth(self) -> bool:
+        return isinstance(self.shocks, Draws)
+
+    @property
+    def name(self) -> str:
+        return f"NARUM with {type(self.shocks).__name__} shocks"
+
     @property
     def nodes_per_good(self) -> int:
         return 4 * self.shocks.nodes_per_good()

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eqsolve.demand.estimators.equations import DemandProgram, Observed
+from eqsolve.demand.estimators.equations import DemandEquations, Observed
 from eqsolve.demand.maps.base import DemandMap, Goods
-from eqsolve.estimation.study import Theta
+from eqsolve.estimation.engine.kernels import Kernel
+from eqsolve.estimation.engine.markets import Theta
 from eqsolve.runtime.errors import InputError
 
 Params = Float[Array, "R"]  # beta, then θ, then anything else
@@ -34,12 +35,12 @@ class Slopes(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Readout:
+class _Readout(Kernel):
     goods_axes: tuple[tuple[int, int], ...] = ()  # for each column in `Slopes`, its axis of goods
 
     def state(
         self,
-        program: DemandProgram,
+        model: DemandEquations,
         market: Observed,
         params: Params,
         position: Position,
@@ -63,14 +64,14 @@ class _Readout:
                     -1, *[1] * (columns[k].ndim - axis - 1)
                 )
             market = market._replace(columns=columns)
-        return program.demand(theta, market), program.delta(theta, index, market, position.others)
+        return model.demand(theta, market), model.delta(theta, index, market, position.others)
 
 
 class Shares(_Readout):
     def __call__(
-        self, program: DemandProgram, market: Observed, params: Params, position: Position
+        self, model: DemandEquations, market: Observed, params: Params, position: Position
     ) -> tuple[Goods, Goods]:
-        demand, delta = self.state(program, market, params, position)
+        demand, delta = self.state(model, market, params, position)
         return demand.market_shares(delta, market.available) * jnp.where(
             demand.in_range(market.available), 1, jnp.nan
         ), delta
@@ -78,20 +79,20 @@ class Shares(_Readout):
 
 class FinerShares(_Readout):
     def __call__(
-        self, program: DemandProgram, market: Observed, params: Params, position: Position
+        self, model: DemandEquations, market: Observed, params: Params, position: Position
     ) -> Goods:
-        demand, delta = self.state(program, market, params, position)
+        demand, delta = self.state(model, market, params, position)
         return demand.refined().market_shares(delta, market.available)
 
 
 class _Substitution(_Readout):
     def derivatives(
-        self, program: DemandProgram, market: Observed, *at: Any
+        self, model: DemandEquations, market: Observed, *at: Any
     ) -> tuple[Float[Array, "J J"], Goods]:
         params, position, slopes = at
 
         def shares(step: Goods) -> Goods:
-            demand, delta = self.state(program, market, params, position, (slopes, step))
+            demand, delta = self.state(model, market, params, position, (slopes, step))
             return demand.market_shares(delta, market.available)
 
         level, linear = jax.linearize(shares, jnp.zeros_like(position.level))
@@ -105,26 +106,28 @@ class _Substitution(_Readout):
 
 
 class Elasticities(_Substitution):
-    def __call__(self, program: DemandProgram, market: Observed, *at: Any) -> tuple[Array]:
-        derivatives, shares = self.derivatives(program, market, *at[:-1])
-        return (derivatives * at[-1] / shares[:, None],)
+    """The slopes are those in the log of the variable."""
+
+    def __call__(self, model: DemandEquations, market: Observed, *at: Any) -> tuple[Array]:
+        derivatives, shares = self.derivatives(model, market, *at[:-1])
+        return (derivatives / shares[:, None],)
 
 
 class Diversions(_Substitution):
-    def __call__(self, program: DemandProgram, market: Observed, *at: Any) -> tuple[Array]:
-        derivatives, _ = self.derivatives(program, market, *at[:-1])
+    def __call__(self, model: DemandEquations, market: Observed, *at: Any) -> tuple[Array]:
+        derivatives, _ = self.derivatives(model, market, *at[:-1])
         ratios = -derivatives.T / jnp.diag(derivatives)[:, None]
         inside = jnp.sum(jnp.where(at[-1] != 0, ratios, 0), 1)
         return (jnp.where(jnp.eye(len(ratios), dtype=bool), -inside[:, None], ratios),)
 
 
 class Surplus(_Readout):
-    def __call__(self, program: DemandProgram, market: Observed, *at: Any) -> tuple[Array, Array]:
-        """The surplus in units of the variable, and whether that is well defined."""
+    def __call__(self, model: DemandEquations, market: Observed, *at: Any) -> tuple[Array, ...]:
+        """The surplus, whether it is well defined, and the share who like a higher price."""
         params, position, slopes, inside = at
 
         def welfare(step: Goods, shift: Goods) -> tuple[Array, Array]:
-            demand, delta = self.state(program, market, params, position, (slopes, step))
+            demand, delta = self.state(model, market, params, position, (slopes, step))
             found = demand.welfare(delta + shift, market.available)
             if found is None:
                 raise InputError(
@@ -148,4 +151,5 @@ class Surplus(_Readout):
         counted = weights != 0
         constant = jnp.abs(uneven - marginal) <= 1e-7 * jnp.abs(marginal)
         surplus = jnp.sum(jnp.where(counted, weights * utilities / marginal, 0))
-        return surplus, jnp.all(constant | ~counted)
+        perverse = jnp.sum(jnp.where(counted & (marginal < 0), weights, 0)) / weights.sum()
+        return surplus, jnp.all(constant | ~counted), perverse

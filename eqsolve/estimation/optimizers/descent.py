@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from eqsolve.core.status import CONVERGED, STALLED, UNSOLVED
-from eqsolve.estimation.engine import ALL_STEPS, Engine, Local
+from eqsolve.estimation.engine.evaluation import ALL_STEPS, Engine, Evaluation, Local
 from eqsolve.estimation.optimizers.progress import Progress
 from eqsolve.estimation.optimizers.quadratic import Shape, secant_corrected, shape_of
 from eqsolve.estimation.parameters import Limits
-from eqsolve.estimation.study import Point
+from eqsolve.estimation.study import Study
 
 # Newton decrements, relative to the objective: the one to aim for, and the largest that passes
 # when rounding stops progress. They put θ within about 1e-9 and 1e-6 of its own scale.
@@ -22,17 +22,24 @@ from eqsolve.estimation.study import Point
 _AIM, _GAUSS_NEWTON_AIM = 1e-19, 1e-15
 ACCEPTED = 1e-12
 _NOISE = 1e-11  # a relative change in the objective that the solver's tolerance could hide
-_GAUSS_NEWTON_STEPS = 25
+_GAUSS_NEWTON_STEPS = 25  # after these, the exact Hessian is worth compiling
 _NEAR = 1e-2  # the decrement below which the objective is taken to be nearly quadratic
-_SECANTS = 4
-_DRIFT_STEPS = 8
-_FEASIBLE = 1e-9
+_SECANTS = 4  # more would bring in curvature from too far away
+# Full steps in one direction that do not shrink. Each lowers a vanishing cell by a factor e, so
+# after the first count θ may be running off, and after the second no real flow could stop it.
+_DRIFT_STEPS, _ESCAPE_STEPS = 8, 45
+_FEASIBLE = 1e-9  # under MPEC, the violation of one market's equations
+_ASTRAY = 0.02  # and the most that a step may leave; with more, a saturating model loses its way
+# How far a first step may be predicted to move an average price. Further, the trial is slow to
+# solve and seldom accepted; nearer, good steps are cut short.
+_REACH = 8.0
+_MOST_REJECTIONS = 14  # in a row; the step has then shrunk to nothing
 
 
 class Outcome(NamedTuple):
     """Where an optimiser ended, by group."""
 
-    point: Point
+    point: Evaluation
     local: Local | None
     steps: np.ndarray
     drift: np.ndarray  # the direction in which θ was running off, or zeros
@@ -41,13 +48,20 @@ class Outcome(NamedTuple):
 
 
 class Descent:
-    def __init__(self, engine: Engine, limits: Limits, point: Point) -> None:
-        self.engine, self.limits, self.point = engine, limits, point
+    """Levenberg and Marquardt's method, inside a trust region (Nocedal and Wright 2006, ch. 4).
+
+    A gain in the objective does not prove a step good: one parameter can leap into a flat region
+    while the others pay for it. So a step that makes an observed count far less likely is refused.
+    """
+
+    def __init__(self, study: Study, engine: Engine, limits: Limits, point: Evaluation) -> None:
+        self.study, self.engine, self.limits, self.point = study, engine, limits, point
+        self.criterion, self.relaxed = study.criterion, engine.plan.relaxed
         count, self.size = point.theta.shape
-        self.exact = engine.relaxed or not engine.study.criterion.is_least_squares
+        self.exact = self.relaxed or not self.criterion.is_least_squares
         self.local: Local | None = None
-        self.running = point.solved & np.isfinite(engine.value(point))
-        self.running[list(engine.study.unusable)] = False
+        self.running = point.solved & np.isfinite(self._value(point))
+        self.running[list(study.unusable)] = False
         self.steps = np.zeros(count, int)
         self.damping = np.full(count, 1e-5)
         self.rejections = np.zeros(count, int)
@@ -57,7 +71,8 @@ class Descent:
         self.streak = np.zeros(count, int)
         self.drift = np.zeros((count, self.size))
         self.penalty = np.zeros(count)
-        self.failures = 0
+        self.reach = np.full(count, _REACH)
+        self.longest = np.full(count, np.inf)  # the next step, in the metric of `largest_scale`
         self.visited: list[tuple[np.ndarray, np.ndarray]] = []  # the latest θ and gradients
 
     def run(self, max_steps: int, progress: Progress) -> Outcome:
@@ -69,27 +84,34 @@ class Descent:
                 if not self.running.any():
                     break
                 self._advance(shape)
-                progress.update(engine.study.parameters, self.point.theta, engine.value(self.point))
+                progress.update(self.study.parameters, self.point.theta, self._value(self.point))
         except KeyboardInterrupt:
             return Outcome(self.point, None, self.steps, self.drift, interrupted=True)
-        if engine.relaxed and not self.point.solved.all():
+        if self.relaxed and not self.point.solved.all():
             self.point, self.local = (
                 engine.solve(self.point.theta, self.point.p, thorough=True),
                 None,
             )
         return Outcome(self.point, self.local, self.steps, self.drift)
 
+    def _value(self, point: Evaluation) -> np.ndarray:
+        return self.criterion.at(point.totals)
+
     def _survey(self) -> Shape:
         """Model the objective at the current point, and retire the groups that are done."""
         engine, point = self.engine, self.point
         if self.local is None:
-            self.local = engine.local(point, self.exact)
+            self.local = engine.local(point, self.criterion, self.exact)
         shape = shape_of(self.local, point.theta, self.limits)
-        relative = shape.decrement / engine.study.criterion.unit(point.totals)
+        relative = shape.decrement / self.criterion.unit(point.totals)
         at_rounding = (relative <= ACCEPTED) & (shape.decrement >= self.last_decrement / 2)
         aim = _AIM if self.exact else _GAUSS_NEWTON_AIM
-        done = ((relative <= aim) | at_rounding) & (point.violation <= _FEASIBLE * self._markets())
-        stuck = self.rejections > 12
+        newton = shape.newton_step
+        # The objective hardly sees the parameter of a tiny flow, so its own step must be small too.
+        settled = np.all(np.abs(newton) <= 1e-7 * np.maximum(np.abs(point.theta), 0.1), 1)
+        done = ((relative <= aim) & (settled | (not self.exact))) | at_rounding
+        done &= point.violation <= _FEASIBLE * self._markets()
+        stuck = self.rejections > _MOST_REJECTIONS
 
         # Gauss–Newton cannot see a saddle, and crawls when the residuals are large.
         doubtful = done & (shape.flat.any(1) | (self.steps == 0))
@@ -99,19 +121,30 @@ class Descent:
             self.rejections[:], self.damping = 0, np.minimum(self.damping, 1e-3)
             return self._survey()
 
-        escaping = self.running & (self.streak >= _DRIFT_STEPS) & (relative < 1e-8)
-        self.drift[escaping] = (self.last_step * self.largest_scale)[escaping]
-        self.running &= shape.finite & ~(done & ~shape.concave) & ~stuck & ~escaping
+        self._judge_drift(shape, newton, relative)
+        escaped = (self.streak >= _ESCAPE_STEPS) & self.drift.any(1)
+        self.running &= shape.finite & ~(done & ~shape.concave) & ~stuck & ~escaped
         self.largest_scale = np.maximum(self.largest_scale, shape.scale)
         return shape
 
+    def _judge_drift(self, shape: Shape, newton: np.ndarray, relative: np.ndarray) -> None:
+        """Suspect a long run in one direction, until it ends at a proper minimum."""
+        suspect = self.running & (self.streak >= _DRIFT_STEPS) & (relative < 1e-8)
+        if self.study.existence is not None:
+            suspect &= ~self.study.existence.decided
+        self.drift[suspect] = (self.last_step * self.largest_scale)[suspect]
+        length = np.linalg.norm(self.drift, axis=1)
+        lost = (shape.unidentified & (np.abs(self.drift) > 0.1 * length[:, None])).any(1)
+        arrived = np.linalg.norm(newton * self.largest_scale, axis=1) < 1e-4 * length
+        self.drift[self.running & shape.finite & arrived & ~lost] = 0
+
     def _markets(self) -> np.ndarray:
-        return np.bincount(self.engine.study.groups)
+        return np.bincount(self.study.pool.groups)
 
     def _refined(self, local: Local, shape: Shape) -> tuple[Local, Shape]:
         """Near a minimum, add what the last steps show of the curvature that Gauss–Newton omits."""
         theta = self.point.theta
-        near = shape.decrement < _NEAR * self.engine.study.criterion.unit(self.point.totals)
+        near = shape.decrement < _NEAR * self.criterion.unit(self.point.totals)
         if self.exact or not near.any():
             self.visited = []
             return local, shape
@@ -128,34 +161,55 @@ class Descent:
         local, theta, size = self.local, self.point.theta, self.size
         assert local is not None
         gradient, tau = local.gradient[:, :size], 1 / (1 + self.damping[:, None])
-        if self.engine.relaxed:
+        if self.relaxed:
             gradient = gradient + tau * local.hessian[:, :size, size]
-        step = shape.step(gradient, self.damping[:, None] * self.largest_scale**2)
+        # A scale from a nearly singular point on the way must not freeze θ ever after.
+        present = np.fmax(shape.scale, np.sqrt(local.reference[:, :size]))
+        metric = np.minimum(self.largest_scale, 30 * present)
+        step = shape.step(gradient, self.damping[:, None] * metric**2)
         # At a saddle the gradient gives no direction, so take that of the negative curvature.
-        unit = self.engine.study.criterion.unit(self.point.totals)
+        unit = self.criterion.unit(self.point.totals)
         saddle = shape.concave & (shape.decrement < 1e-8 * unit)
         length = saddle * 0.03 * np.sqrt(unit) / (1 + self.damping)
         length *= np.where(shape.gradient[:, 0] > 0, -1, 1)
         step += length[:, None] * shape.vectors[:, :, 0] / shape.scale
         step = self.limits.clip(theta + step) - theta
-        step = np.hstack([step, tau]) if self.engine.relaxed else step
+        step = np.hstack([step, tau]) if self.relaxed else step
         return np.where(self.running[:, None], step, 0)
 
-    def _trial(self, step: np.ndarray) -> Point:
-        engine, point = self.engine, self.point
+    def _length(self, step: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(step[:, : self.size] * self.largest_scale, axis=1)
+
+    def _shortened(self, step: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The step cut to the trust region, and the equilibria that its tangent predicts."""
+        engine = self.engine
         assert self.local is not None
+        moves = [
+            np.nan_to_num(np.einsum("tnk,tk->tn", move, step[groups]))
+            for move, groups in zip(self.local.moves, engine.groups)
+        ]
+        with np.errstate(all="ignore"):
+            distance = engine.mean([np.abs(move).mean(1, keepdims=True) for move in moves])[:, 0]
+            cut = np.fmin(1, np.fmin(self.reach / distance, self.longest / self._length(step)))
+        self.reach *= np.where(cut * distance > 0.99 * self.reach, 2, 1)
         warm = [
             # The tangent predicts well only nearby, so a long way along it is cut short.
-            p + np.clip(np.nan_to_num(np.einsum("tnk,tk->tn", move, step[groups])), -10, 10)
-            for p, move, groups in zip(point.p, self.local.moves, engine.groups)
+            p + np.clip(cut[groups, None] * move, -10, 10)
+            for p, move, groups in zip(self.point.p, moves, engine.groups)
         ]
+        return cut[:, None] * step, warm
+
+    def _trial(self, step: np.ndarray, warm: list[np.ndarray]) -> Evaluation:
+        engine, point = self.engine, self.point
         # MPEC adds one correction to the linearised equilibria, against the Maratos effect.
-        steps = self.running * (1 if engine.relaxed else ALL_STEPS)
+        steps = self.running * (1 if self.relaxed else ALL_STEPS)
         theta = self.limits.clip(point.theta + step[:, : self.size])
-        trial = engine.solve(theta, warm, steps, thorough=self.failures >= 3)
-        if not engine.relaxed:
-            self.failures += bool(np.any(self.running & ~trial.solved))
+        trial = engine.solve(theta, warm, steps)
+        if not self.relaxed:
             return trial
+        astray = self.running & (trial.violation > _ASTRAY * self._markets())
+        if astray.any():
+            trial = engine.solve(theta, trial.p, astray * ALL_STEPS)
         refused = [~np.isin(status, (CONVERGED, UNSOLVED, STALLED)) for status in trial.status]
         valid = engine.pooled([flags[:, None] * 1.0 for flags in refused])[:, 0] == 0
         return trial._replace(violation=np.where(valid, trial.violation, np.nan))
@@ -164,15 +218,15 @@ class Descent:
         engine, point, local = self.engine, self.point, self.local
         assert local is not None
         local, shape = self._refined(local, shape)
-        step = self._proposal(shape)
-        trial = self._trial(step)
+        step, warm = self._shortened(self._proposal(shape))
+        trial = self._trial(step, warm)
         with np.errstate(all="ignore"):
             curved = local.gradient + np.einsum("bjk,bk->bj", local.hessian, step) / 2
             predicted = -np.einsum("bk,bk->b", curved, step)
-            gained = engine.value(point) - engine.value(trial)
-            unit = engine.study.criterion.unit(point.totals)
+            gained = self._value(point) - self._value(trial)
+            unit = self.criterion.unit(point.totals)
             usable = trial.solved
-            if engine.relaxed:
+            if self.relaxed:
                 # An exact penalty, raised until the step promises a gain.
                 removed = step[:, -1] * point.violation
                 pull = np.abs(local.gradient[:, -1]) / point.violation
@@ -180,7 +234,9 @@ class Descent:
                 self.penalty = np.fmax(needed, self.penalty / 4)
                 predicted += self.penalty * removed
                 gained += self.penalty * (point.violation - trial.violation)
-                usable = trial.violation < np.fmax(0.5 * self._markets(), point.violation)
+                usable = trial.violation < np.fmax(_ASTRAY * self._markets(), point.violation)
+            leaps = [(new > 2 * old + 4)[:, None] for new, old in zip(trial.misfit, point.misfit)]
+            usable = usable & (engine.pooled([1.0 * flags for flags in leaps])[:, 0] == 0)
             negligible = (np.abs(predicted) < _NOISE * unit) & (gained > -_NOISE * unit)
             ratio = np.where(negligible, 1, np.where(predicted > 0, gained / predicted, -1))
             good = self.running & usable & (ratio > 1e-4) & np.isfinite(gained)
@@ -191,10 +247,19 @@ class Descent:
         raised = np.maximum(self.damping * 2.0 ** (1 + self.rejections), 1e-3 * shape.sizes.min(1))
         raised = np.where(self.rejections > 1, np.maximum(raised, 1e-2), raised)
         self.damping = np.where(good, self.damping * factor, np.where(bad, raised, self.damping))
+        # From now on, damp in the metric of what a parameter does to the observed counts.
+        gross = np.sqrt(np.nan_to_num(local.reference[:, : self.size]))
+        widened = (bad & ~usable)[:, None]
+        self.largest_scale = np.maximum(self.largest_scale, widened * gross)
+        shorter = self._length(step) * np.where(usable, 0.5, 0.25)
+        self.longest = np.where(bad & (shorter > 0), shorter, self.longest * np.where(good, 4, 1))
         self.steps += self.running
         if good.any():
-            self._follow_drift(good, step[:, : self.size], predicted >= shape.decrement / 2)
-            self.last_decrement = np.where(good, shape.decrement, self.last_decrement)
+            full = predicted >= shape.decrement / 2
+            self._follow_drift(good, step[:, : self.size], full)
+            # Only a full step that leaves the decrement as it was shows rounding at work.
+            reached = np.where(full, shape.decrement, np.inf)
+            self.last_decrement = np.where(good, reached, self.last_decrement)
             self.point, self.local = engine.merged(good, trial, point), None
 
     def _follow_drift(self, moved: np.ndarray, step: np.ndarray, full: np.ndarray) -> None:

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array
 
 from eqsolve.core.solvers.auto import Auto
-from eqsolve.estimation.engine import Engine
-from eqsolve.estimation.objective import Markets
+from eqsolve.estimation.engine.differentiable import Markets
+from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.optimizers.descent import Outcome
 from eqsolve.estimation.optimizers.progress import Progress
 from eqsolve.estimation.options import Nested
 from eqsolve.estimation.parameters import Limits
-from eqsolve.estimation.study import Point
+from eqsolve.estimation.study import Study
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.compilation.compiled import Compiled
 from eqsolve.runtime.control import select
@@ -24,7 +24,7 @@ from eqsolve.runtime.errors import InputError
 
 # A first-order method passes with a Newton decrement that leaves θ within about 1e-4 of its scale.
 _ACCEPTED = 1e-9
-_STILL_STEPS = 20
+_STILL_STEPS = 20  # in a row; momentum can pause for fewer
 
 
 class _State(NamedTuple):
@@ -35,12 +35,12 @@ class _State(NamedTuple):
 
 
 def descend(
-    engine: Engine, limits: Limits, point: Point, method: Nested, progress: Progress
+    study: Study, engine: Engine, limits: Limits, point: Evaluation, how: tuple[Nested, Progress]
 ) -> Outcome:
-    study = engine.study
-    if study.hosts.several or study.count > 1:
+    method, progress = how
+    if study.pool.hosts.several or study.pool.size > 1:
         raise InputError("An optax optimizer fits one θ on one process. Use optimizer=None here.")
-    step, state = _stepper(engine, limits, method), _first_state(engine, point, method)
+    step, state = _stepper(study, limits, method), _first_state(study, point, method)
     sizes = [len(block.ids) for block in study.blocks]
     share = min((method.batch_size or sum(sizes)) / sum(sizes), 1)
     rng = np.random.default_rng(method.seed)
@@ -74,26 +74,27 @@ def descend(
     return Outcome(ended, None, np.array([steps]), 0 * theta, _ACCEPTED, interrupted)
 
 
-def _arrays(engine: Engine, theta: Array) -> Any:
+def _arrays(study: Study, theta: Array) -> Any:
     """θ as the user's own pytree, on which masks and per-layer optimisers rely."""
-    return eqx.filter(engine.study.parameters.tree(theta), eqx.is_inexact_array)
+    return eqx.filter(study.parameters.tree(theta), eqx.is_inexact_array)
 
 
-def _first_state(engine: Engine, point: Point, method: Nested) -> _State:
+def _first_state(study: Study, point: Evaluation, method: Nested) -> _State:
     theta = jnp.asarray(point.theta[0])
     statistics = [jnp.asarray(outputs.statistics) for outputs in point.outputs]
     optimizer = jax.tree.map(
         # Weak types would make the second step compile anew.
         lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype),
-        method.optimizer.init(_arrays(engine, theta)),
+        method.optimizer.init(_arrays(study, theta)),
     )
     return _State(theta, optimizer, list(map(jnp.asarray, point.p)), statistics)
 
 
-def _stepper(engine: Engine, limits: Limits, method: Nested) -> Any:
+def _stepper(study: Study, limits: Limits, method: Nested) -> Any:
     import optax  # only here, since most scripts can save the time
 
-    study, optimizer = engine.study, optax.with_extra_args_support(method.optimizer)
+    limits = Limits(*map(np.ravel, limits))
+    optimizer = optax.with_extra_args_support(method.optimizer)
     solver = method.solver or Auto().first_stage()
 
     def step(
@@ -106,7 +107,7 @@ def _stepper(engine: Engine, limits: Limits, method: Nested) -> Any:
             for index, block in enumerate(blocks):
                 rows = slice(None) if drawn is None else drawn[index]
                 markets = jax.tree.map(lambda leaf, rows=rows: leaf[rows], block.markets)
-                part = Markets(block.program, markets, block.chunk)
+                part = Markets(block.model, markets, block.chunk)
                 fresh, found = part.statistics(theta, state.p[index][rows], solver)
                 fixed = jax.lax.stop_gradient(fresh)
                 p.append(state.p[index].at[rows].set(found))
@@ -121,7 +122,7 @@ def _stepper(engine: Engine, limits: Limits, method: Nested) -> Any:
             value = evaluate(arrays)[0]
             return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
-        arrays = _arrays(engine, state.theta)
+        arrays = _arrays(study, state.theta)
         (value, (p, statistics)), gradient = jax.value_and_grad(evaluate, has_aux=True)(arrays)
         updates, moved = optimizer.update(
             gradient, state.optimizer, arrays, value=value, grad=gradient, value_fn=for_line_search
@@ -132,7 +133,7 @@ def _stepper(engine: Engine, limits: Limits, method: Nested) -> Any:
         return select(sound, after, state), jnp.where(sound, value, jnp.nan)
 
     compiled = Compiled(step, "the optimizer's step", pure=False)
-    return functools.partial(compiled, Markets.of(study), cast(study.criterion))
+    return functools.partial(compiled, Markets.of(study.blocks), cast(study.criterion))
 
 
 def _straight_through(wanted: Array, allowed: Array) -> Array:

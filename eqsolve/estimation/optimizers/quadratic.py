@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqsolve.estimation.engine import Local
+from eqsolve.estimation.engine.evaluation import Local
 from eqsolve.estimation.parameters import Limits
 
 _FLAT = 1e-12  # an eigenvalue, of a Hessian scaled to a unit diagonal, that is only rounding
-_NEGATIVE = 1e-7
+_NEGATIVE = 1e-7  # one this far below zero shows a saddle, and not the solver's tolerance
 
 
 class Shape(NamedTuple):
@@ -46,6 +46,11 @@ class Shape(NamedTuple):
     def unidentified(self) -> np.ndarray:
         """The parameters that move along some flat direction."""
         return (self.vectors**2 * self.flat[:, None]).sum(2) > 1e-6
+
+    @property
+    def newton_step(self) -> np.ndarray:
+        scaled = np.einsum("bkj,bj->bk", self.vectors, self.gradient / self.sizes)
+        return np.where(self.held, 0, -scaled / self.scale)
 
     def matrix(self, eigenvalues: np.ndarray) -> np.ndarray:
         return (self.vectors * eigenvalues[:, None]) @ self.vectors.mT

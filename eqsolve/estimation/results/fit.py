@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,15 +19,18 @@ from eqsolve.estimation.inference.tests import (
 )
 from eqsolve.estimation.results.fits import Bootstrap, bootstrap
 from eqsolve.estimation.results.summary import Summary, latex, summary
-from eqsolve.runtime.errors import InputError, check_choice, raise_problems, suggestion
+from eqsolve.estimation.study import Study
+from eqsolve.runtime.errors import InputError, check_choice, listing, raise_problems, suggestion
 from eqsolve.runtime.plots import axes, plain
 
+FamilyStudy = TypeVar("FamilyStudy", bound=Study)
 
-class Fit(abc.ABC):
+
+class Fit(abc.ABC, Generic[FamilyStudy]):
     """What `fit` returns.
 
     Attributes:
-        params: The estimates, labelled.
+        params: The estimates, labelled; NaN for one that is proved not to exist or to be arbitrary.
         se: Their standard errors; NaN for one that is fixed, at a bound or not identified.
         theta: The estimate in the structure of the model's start, in NumPy.
         objective: The negative log-likelihood per observation, or the GMM objective.
@@ -39,7 +42,8 @@ class Fit(abc.ABC):
     """
 
     def __init__(self, estimate: Estimate) -> None:
-        self._estimate, self._study = estimate, estimate.study
+        self._estimate = estimate
+        self._study: FamilyStudy = estimate.study  # type: ignore[assignment]
         labels = pd.Index(estimate.study.reported)
         self.params = pd.Series(estimate.params[0], labels, name="estimate")
         self.se = pd.Series(estimate.se[0], labels, name="se")
@@ -64,6 +68,27 @@ class Fit(abc.ABC):
         return self.params.index[~self._estimate.held[0]]
 
     @property
+    def _degrees_of_freedom(self) -> int:
+        return self._study.degrees_of_freedom(list(self._free))
+
+    @property
+    def starts(self) -> pd.DataFrame:
+        """Where each start led: objective, steps and estimates; under GMM, of the first step."""
+        rows = [(own.objective[0], own.steps[0], *own.params[0]) for own in self._estimate.attempts]
+        table = pd.DataFrame(rows, columns=["objective", "steps", *self.params.index])
+        return table.rename_axis("start")
+
+    def _spread_of_starts(self) -> str:
+        values = self.starts["objective"].to_numpy()
+        ended = np.sort(values[np.isfinite(values)])
+        apart = np.diff(ended, prepend=-np.inf) > 1e-7 * (1 + np.abs(ended))
+        optima = listing(f"{value:.8g}" for value in ended[apart])
+        failed = f", and {len(values) - len(ended)} could not be solved" * (
+            len(values) > len(ended)
+        )
+        return f"{len(values)}, which ended at objectives {optima}{failed}; see .starts"
+
+    @property
     def log_likelihood(self) -> float:
         """The log-likelihood at the estimate."""
         if not self._study.has_likelihood:
@@ -72,13 +97,13 @@ class Fit(abc.ABC):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, counting the free entries of `params`."""
-        return 2 * len(self._free) - 2 * self.log_likelihood
+        """Akaike's criterion, counting the parameters that the likelihood is maximised over."""
+        return 2 * self._degrees_of_freedom - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, counting the free entries of `params`."""
-        return float(np.log(self.observations)) * len(self._free) - 2 * self.log_likelihood
+        """Schwarz's criterion, counting the parameters that the likelihood is maximised over."""
+        return float(np.log(self.observations)) * self._degrees_of_freedom - 2 * self.log_likelihood
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Normal confidence intervals, in columns `lower` and `upper`."""
@@ -99,12 +124,13 @@ class Fit(abc.ABC):
 
     def _facts(self) -> dict[str, object]:
         verdict = f"yes, in {self.steps} steps" if self.converged else f"NO: {self.message}"
-        held = self.params.index.difference(self._free, sort=False)
+        held = self.params.dropna().index.difference(self._free, sort=False)
         return {
-            **self._study.facts(self._estimate.point),
+            **self._study.facts(),
             "Standard errors": self._study.estimator.se,
             "Objective": self.objective,
             **({"Fixed or at a bound": ", ".join(held)} if len(held) else {}),
+            **({"Starts": self._spread_of_starts()} if len(self._estimate.attempts) > 1 else {}),
             "Converged": verdict,
         }
 
@@ -170,9 +196,14 @@ class Fit(abc.ABC):
         Where the ratio is not chi-squared (outside TU and NTU, or with cell or cluster errors),
         the p-value has Rao and Scott's correction.
         """
-        df, study = len(self._free) - len(restricted._free), self._study
+        df, study = self._degrees_of_freedom - restricted._degrees_of_freedom, self._study
         statistic = 2 * (self.log_likelihood - restricted.log_likelihood)
         same_data = np.isclose(self.observations, restricted.observations)
+        if df < 1 and same_data and len(self._free) > len(restricted._free):
+            raise InputError(
+                "The fits differ only in the mean's terms. This likelihood has a constant for "
+                "every product, so those terms do not change it. Use wald_test."
+            )
         if df < 1 or not same_data or statistic < -1e-9 * self.observations:
             raise InputError(
                 "Call full.lr_test(restricted), where restricted fits the same data with some of "
@@ -183,6 +214,7 @@ class Fit(abc.ABC):
         if study.has_exact_information:
             return chi_squared(max(statistic, 0), df)
         tested = self._free.difference(restricted._free)
+        tested = tested if len(tested) == df else tested.intersection(study.labels)
         if len(tested) != df or not tested.isin(study.labels).all():
             raise InputError(
                 "For this model the test must know which parameters are restricted. Fit the "

@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 import math
-import warnings
 
 import jax
 import numpy as np
@@ -13,7 +12,8 @@ from eqsolve.estimation.estimate import Estimate, estimate
 from eqsolve.estimation.inference.tests import checked_level, interval
 from eqsolve.estimation.optimizers.progress import Progress
 from eqsolve.estimation.options import Nested
-from eqsolve.runtime.errors import InputError, check_count
+from eqsolve.runtime.errors import InputError, check_count, warn
+from eqsolve.runtime.threads import single_threaded_blas
 
 _NUMBERS_AT_A_TIME = 2e7  # in the data of the replicates that are fitted together
 
@@ -61,11 +61,10 @@ class Fits:
 def warn_of_failures(messages: list[str], converged: np.ndarray, what: str) -> None:
     if not converged.all():
         reasons = collections.Counter(np.array(messages)[~converged])
-        warnings.warn(
+        warn(
             f"{np.sum(~converged)} of {len(converged)} {what} did not converge; see .converged. "
             f"The commonest reason: {reasons.most_common(1)[0][0]}.",
             RuntimeWarning,
-            stacklevel=3,
         )
 
 
@@ -98,7 +97,7 @@ class Bootstrap:
 def bootstrap(original: Estimate, replicates: int, seed: int) -> Bootstrap:
     check_count("replicates", replicates, least=2)
     study, method = original.study, original.method
-    if study.hosts.several:
+    if study.pool.hosts.several:
         raise InputError("The bootstrap needs all the markets in one process.")
     solver = getattr(method, "solver", None)
     method = Nested(bounds=method.bounds, fixed=method.fixed, solver=solver)
@@ -106,9 +105,9 @@ def bootstrap(original: Estimate, replicates: int, seed: int) -> Bootstrap:
     batches = math.ceil(replicates / max(_NUMBERS_AT_A_TIME // numbers, 2))
     size = max(math.ceil(replicates / batches), 2)  # equal batches compile once
     rng, found = np.random.default_rng(seed), []
-    with jax.enable_x64(True), Progress() as progress:
+    with jax.enable_x64(True), single_threaded_blas(), Progress() as progress:
         for _ in range(batches):
-            sample = study.resampled(original, rng, size)
+            sample = study.resampled(original.point.theta[0], rng, size)
             batch = estimate(sample, method, original.point.theta[0], progress, errors=False)
             found.append((batch.params, batch.converged, batch.messages))
             if progress.interrupted:

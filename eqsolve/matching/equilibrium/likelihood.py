@@ -29,15 +29,3 @@ def log_likelihood(market: Market, p: Vector, seen: Households) -> Float[Array, 
         count += seen.singles.sum()
         households += margins.unmatched(p).sum()
     return total - count * jnp.log(households)
-
-
-def poisson_loss(market: Market, p: Vector, seen: Households) -> Float[Array, ""]:
-    """A convex loss whose minimum, under TU, matches the totals of every term of the surplus.
-
-    It is the Poisson deviance with each couple counted as two people.
-    """
-    loss = 2 * jnp.sum(market.mass(p) - seen.couples * market.log_mass(p))
-    if market.singles:
-        margins = market.margins
-        loss += jnp.sum(margins.unmatched(p) - seen.singles * margins.signs * p)
-    return loss

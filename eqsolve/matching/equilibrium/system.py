@@ -19,7 +19,7 @@ from eqsolve.matching.equilibrium.kernels import (
     linearized,
 )
 from eqsolve.matching.equilibrium.support import is_connected, overloaded
-from eqsolve.matching.functions.base import ETU, AbstractMatchingFunction, Cells, Pairs, Shape
+from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells, Frontier, Pairs, Shape
 from eqsolve.runtime.arrays import log_range, rounding_gap, safe_log
 from eqsolve.runtime.control import when
 
@@ -59,12 +59,8 @@ class Market(System):
         return sum(self.shape)
 
     @property
-    def _harmonic(self) -> bool:
-        return isinstance(self.function, ETU) and self.function.harmonic
-
-    @property
     def has_sweeps(self) -> bool:
-        return self.function.exponent is not None or self._harmonic
+        return self.function.exponent is not None or self.function.harmonic
 
     @property
     def active(self) -> Bool[Array, "n"]:
@@ -99,14 +95,14 @@ class Market(System):
         return jnp.where(self._permitted, self.function.log_mass(*self.effects(p)), -jnp.inf)
 
     def mass(self, p: Vector) -> Cells:
-        if not self._harmonic:
+        if not self.function.harmonic:
             return capped_exp(self._extended_log_mass(p))
         left, right = self._harmonic_parts(p)
         return jnp.where(self.pairs, 1 / (left + right), 0)
 
     def _harmonic_parts(self, p: Vector) -> tuple[Cells, Cells]:
         function, (a, b) = self.function.restricted(self.pairs), self.effects(p)
-        assert isinstance(function, ETU)
+        assert isinstance(function, Frontier)
         low, high = -0.45 * log_range(), 0.8 * log_range()  # with room to be rescaled
 
         def part(x: Cells) -> Cells:
@@ -123,7 +119,7 @@ class Market(System):
         if (exponent := self.function.exponent) is not None:
             mass = self.mass(p)
             return linearized(self.margins, p, Slopes(mass, *(exponent * mass,) * 2))
-        if self._harmonic:
+        if self.function.harmonic:
             left, right = self._harmonic_parts(p)
             mass = jnp.where(self.pairs, 1 / (left + right), 0)
             return linearized(
@@ -137,7 +133,7 @@ class Market(System):
     def near(self, p: Vector) -> Equations:
         if (exponent := self.function.exponent) is not None:
             return ScalingKernel(self.margins, p, self.mass(p), exponent)
-        if self._harmonic:
+        if self.function.harmonic:
             parts = (jnp.where(self.pairs, part, -1) for part in self._harmonic_parts(p))
             return HarmonicKernel(self.margins, p, *parts)
         return self
@@ -205,6 +201,21 @@ class Market(System):
         (n, m), (minus_a, b) = self.margins.split(self.margins.masses), self.margins.split(p)
         stuck = overloaded(self.pairs, n, m, -minus_a) | overloaded(self.pairs.T, m, n, b)
         return jnp.where(stuck, NO_EQUILIBRIUM, UNSOLVED)
+
+    @property
+    def is_smooth(self) -> bool:
+        # A kink, as in a tax schedule, still leaves every cell a positive mass.
+        return True
+
+    def sharpness(self) -> Float[Array, ""] | None:
+        fields = self.function.utility_fields()
+        if not fields:
+            return None
+        sizes = [jnp.max(jnp.where(self.pairs, jnp.abs(value), 0)) for value in fields]
+        return jnp.stack(sizes).max()
+
+    def softened(self, factor: Float[Array, ""]) -> "Market":
+        return eqx.tree_at(lambda market: market.function, self, self.function.softened(factor))
 
     def horizon(self) -> Float[Array, ""] | None:
         gap = self.function.restricted(self.pairs).horizon()

@@ -1,174 +1,213 @@
-"""A matching model bound to its data: what the estimation engine optimises."""
+"""What the estimators of matching models share."""
 
-from collections.abc import Callable
-from typing import Any
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy import special
 
-from eqsolve.core.normalizations import Normalization
 from eqsolve.core.problem import Problem
-from eqsolve.estimation.criteria import MeanLoss, ProfiledNormal
-from eqsolve.estimation.engine import Engine
-from eqsolve.estimation.estimate import Estimate
-from eqsolve.estimation.options import GMM, MLE
-from eqsolve.estimation.study import (
-    Block,
-    Optimum,
-    Point,
-    Setting,
-    Study,
-    padded_safely,
-)
-from eqsolve.matching.data import MatchingData
+from eqsolve.estimation.engine.criteria import Criterion, MeanLoss
+from eqsolve.estimation.engine.evaluation import Engine, Evaluation
+from eqsolve.estimation.engine.kernels import Spread
+from eqsolve.estimation.engine.markets import Pool
+from eqsolve.estimation.options import Estimator
+from eqsolve.estimation.study import Optimum, Study
+from eqsolve.matching.design import Specification
 from eqsolve.matching.equilibrium.faults import explain
-from eqsolve.matching.estimators.covariance import bootstrap_sample, covariance
-from eqsolve.matching.estimators.equations import Binding, block_of
-from eqsolve.matching.functions.base import Frontier
-from eqsolve.matching.inputs.layout import Grid
-from eqsolve.matching.result import MatchingFit
-from eqsolve.runtime.errors import InputError
-from eqsolve.runtime.hosts import sum_by
-from eqsolve.tables.layout import buckets
+from eqsolve.matching.estimators.covariance import Effects, Sampling, centred
+from eqsolve.matching.estimators.equations import (
+    Expected,
+    MatchingBlock,
+    MatchingEquations,
+    Sample,
+    blocks_of,
+)
+from eqsolve.matching.estimators.existence import Screening, without_crowded_cells
+from eqsolve.matching.functions.base import AbstractMatchingFunction
+from eqsolve.matching.inputs.matches import Matches
+from eqsolve.runtime.errors import InputError, Unsaid
 
-Bind = Callable[[MatchingData, Binding | None], Binding]
 
-
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class MatchingStudy(Study):
-    def __init__(self, bind: Bind, data: MatchingData, setting: Setting) -> None:
-        super().__init__(data._markets.names, setting)
-        self.bind, self.data, self.estimator = bind, data, setting.estimator or MLE()
-        self.binding = bind(data, None)
-        self.parameters = self.binding.parameters
-        self.has_transfers = data._transfers is not None
-        self.reported = self.labels + ["transfer:sd"] * self.has_transfers
-        self.statistics = 1 + self.has_transfers
-        self._grids: dict[int, Grid] = {}
-        if self.binding.custom or isinstance(self.binding.normalization, Normalization):
-            self.blocks = padded_safely(self._blocks, self.start)
-        else:
-            self.blocks = self._blocks(None, False)
-        self.grids = [self._grids[id(block.ids)] for block in self.blocks]
-        self._check()
-        self.count_observations()
+    """An estimator names its `equations`, whose first statistic is a loss to be averaged."""
 
-    def _blocks(self, ids: np.ndarray | None, exact: bool) -> list[Block]:
-        data, blocks = self.data, []
-        ids = np.arange(len(self.chosen)) if ids is None else ids
-        sizes = np.column_stack([data._x.types.sizes, data._y.types.sizes])[self.chosen[ids]]
-        # A user's psi is a function of all the effects, and so must never see padding.
-        for bucket in buckets(
-            sizes, exact or isinstance(self.binding.normalization, Normalization)
-        ):
-            grid = Grid(data, self.chosen[ids[bucket]])
-            block, self.function = block_of(
-                self.binding, grid, ids[bucket], isinstance(self.estimator, GMM)
-            )
-            self._grids[id(block.ids)] = grid
-            blocks.append(block)
-        return blocks
+    equations: ClassVar[type[MatchingEquations]]
+    specification: Specification
+    blocks: Sequence[MatchingBlock]
+    is_resampled: bool = False
 
-    def _check(self) -> None:
-        kind, data = self.estimator.se, self.data
-        if self.has_transfers and not (
-            isinstance(self.function, Frontier) or self.function.exponent == 0.5
-        ):
-            raise InputError(
-                f"The data have transfers, but {self.function.name} predicts none. Leave "
-                "transfer= out, or use TU, ETU, LTU or ITU."
-            )
-        if isinstance(self.estimator, GMM) and (
-            self.function.exponent != 0.5 or self.has_transfers
-        ):
-            raise InputError("Moment matching (eq.GMM) is for TU with no transfers. Use eq.MLE().")
-        if kind == "cluster" and data._clusters is None:
-            raise InputError('se="cluster" needs a cluster= column in the MatchingData.')
-        if kind == "cells" and data._traits is not None:
-            raise InputError('se="cells" is for a table of cells. For couples, use se="robust".')
+    @classmethod
+    def of(cls, specification: Specification, estimator: Estimator, pool: Pool) -> Self:
+        study = cls(
+            estimator=estimator,
+            pool=pool,
+            parameters=specification.parameters,
+            specification=specification,
+            blocks=blocks_of(specification, pool, cls.equations),
+        )
+        study.check()
+        return study
+
+    def on(self, specification: Specification, pool: Pool) -> Self:
+        """The same estimator on other markets, with nothing yet proved of them."""
+        blocks = blocks_of(specification, pool, self.equations)
+        changes: Any = {"specification": specification, "pool": pool, "blocks": blocks}
+        return dataclasses.replace(self, existence=None, **changes)
+
+    def check(self) -> None:
+        self.sampling.check()
+
+    @property
+    def data(self) -> Matches:
+        return self.specification.data
+
+    @property
+    def function(self) -> AbstractMatchingFunction:
+        return self.blocks[0].function
+
+    @property
+    def sampling(self) -> Sampling:
+        return Sampling(self.estimator.se, self.data, self.blocks, self.pool)
 
     def by_group(self, values: Callable[[Any], np.ndarray]) -> np.ndarray:
         """The total in each group of a function of the blocks' samples."""
-        sums = [
-            sum_by(self.groups[block.ids], values(block.markets.sample), self.count)
-            for block in self.blocks
-        ]
-        return self.hosts.sum(sum(sums))
+        return self.pool.total(self.blocks, [values(block.markets.sample) for block in self.blocks])
 
-    def count_observations(self) -> None:
-        self.observations = self.by_group(lambda sample: sample.counts.sum(1))
-        self.criterion = MeanLoss(self.observations)
-        if self.has_transfers:
-            errors = self.by_group(lambda sample: sample.transfer_weights.sum(1))
-            if self.count == 1 and errors[0] <= 1:
-                raise InputError(
-                    "The data have hardly any observed transfers. Leave transfer= out."
-                )
-            self.criterion = ProfiledNormal(self.observations, errors)
+    @functools.cached_property
+    def observations(self) -> np.ndarray:
+        return self.by_group(lambda sample: sample.counts.sum(1))
+
+    @functools.cached_property
+    def criterion(self) -> Criterion:
+        return MeanLoss(self.observations)
 
     @property
-    def has_exact_information(self) -> bool:
-        sampled_couples = self.estimator.se in ("robust", "model") and not self.data._options.get(
-            "weight"
-        )
-        log_linear = self.function.exponent is not None and not self.data._singles
-        return sampled_couples and log_linear and not self.has_transfers
+    def is_poisson(self) -> bool:
+        """Whether the loss is that of a Poisson regression with an effect for each type."""
+        return self.function.exponent is not None
 
-    def noise_variance(self, point: Point) -> np.ndarray:
-        assert isinstance(self.criterion, ProfiledNormal)
-        return point.totals[:, 1] / self.criterion.errors
+    @property
+    def is_convex(self) -> bool:
+        return self.is_poisson and self.specification.is_linear and not self.data.singles
 
-    def params(self, point: Point) -> np.ndarray:
-        if not self.has_transfers:
-            return point.theta
-        return np.column_stack([point.theta, np.sqrt(self.noise_variance(point))])
+    def screened(self, movable: np.ndarray, unbounded: np.ndarray) -> Self:
+        if not self.is_poisson:
+            return self
+        blocks = self.blocks if self.data.singles else without_crowded_cells(self.blocks)
+        study = dataclasses.replace(self, blocks=blocks)
+        possible = self.specification.is_linear and unbounded.any() and self._all_have_singles()
+        if not possible or self.is_resampled or self.pool.hosts.several:
+            return study
+        if (found := Screening(self.specification, self.pool, unbounded).run(blocks)) is None:
+            return study
+        # A parameter with one bound could still run off the other way.
+        decided = found[1].decided & np.array_equal(movable, unbounded)
+        existence = found[1]._replace(decided=decided)
+        return dataclasses.replace(self, blocks=found[0], existence=existence)
+
+    def _all_have_singles(self) -> bool:
+        data, alone = self.data, ~self.data.couples
+        types = len(data.x.row) + len(data.y.row)
+        return not data.singles or np.count_nonzero(data.counts[alone]) == types
+
+    @property
+    def uses_influence(self) -> bool:
+        return self.estimator.se != "model"
 
     def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
-        return covariance(self, engine, optimum)
+        if not self.labels:
+            raise InputError("The model has no parameters to estimate. Give some field a formula.")
+        if not self.uses_influence:
+            return self.covariance_at_fit(engine, optimum)
+        return self.sampling.covariance(engine, optimum.point, self.effects(engine, optimum))
 
-    def saturated_log_likelihood(self) -> float:
-        def by_market(sample: Any) -> np.ndarray:
-            counts = sample.counts
-            return special.xlogy(counts, counts / counts.sum(1, keepdims=True)).sum(1)
+    def effects(self, engine: Engine, optimum: Optimum) -> list[Effects]:
+        found = engine.influence(optimum.point, self.criterion)
+        return [Effects(-score @ optimum.bread[g]) for (score, _), g in zip(found, engine.groups)]
 
-        return float(self.by_group(by_market)[0])
+    @property
+    def inflation(self) -> float:
+        """Unequal sampling weights inflate the variance of every count alike."""
+        return float(np.mean(self.data.counts**2)) if self.data.by_couple else 1.0
 
-    def facts(self, point: Point) -> dict[str, object]:
-        data = self.data
-        return {
-            "Model": self.function.name
-            + " with singles" * data._singles
-            + ", with transfers" * self.has_transfers,
-            "Normalization": "none, with singles" if data._singles else self.binding.normalization,
-            "Markets": f"{len(self.markets)}, of up to {data._x.types.sizes.max()} × "
-            f"{data._y.types.sizes.max()} types" + " (in this process)" * self.hosts.several,
+    def variances(self, expected: Any, point: Evaluation, groups: np.ndarray) -> Sample:
+        """Those of one block's sample, if the model is right."""
+        return Sample(self.inflation * expected.counts, None, None)
+
+    def covariance_at_fit(self, engine: Engine, optimum: Optimum) -> np.ndarray:
+        """The covariance if the sample were exactly what the model expects."""
+        point, found = optimum.point, []
+        slope = self.criterion.slope(point.totals)
+        for runner, groups, p in zip(engine.runners, engine.groups, point.p):
+            expected = runner(Expected(), point.theta[groups], p)
+            drawn = expected, self.variances(expected, point, groups)
+            spread = Spread(runner.block.work)
+            found.append(runner(spread, point.theta[groups], p, slope[groups], *drawn))
+        hessian, squares, total = (engine.pooled(part) for part in zip(*found))
+        bread = optimum.inverse(hessian)
+        return bread @ centred(squares, total, self.inflation * self.observations) @ bread
+
+    def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> Self:
+        study = self.on(self.specification, self.pool.repeated(replicates))
+        samples = study.sampling.resampled(theta, rng)
+        blocks = [block.with_data(sample=own) for block, own in zip(study.blocks, samples)]
+        return dataclasses.replace(study, blocks=blocks, is_resampled=True)
+
+    @property
+    def separated_count(self) -> int:
+        return sum(int(b.separated.sum()) for b in self.blocks if b.separated is not None)
+
+    def facts(self) -> dict[str, object]:
+        data, rule = self.data, self.specification.normalization
+        shape = f"{data.x.types.sizes.max()} × {data.y.types.sizes.max()}"
+        here = " (in this process)" * self.pool.hosts.several
+        facts: dict[str, object] = {
+            "Model": self.function.name + " with singles" * data.singles,
+            "Normalization": "none, with singles" if data.singles else rule,
+            "Markets": f"{len(self.pool.names)}, of up to {shape} types{here}",
             "Households": f"{self.observations[0]:,.10g}",
         }
+        if self.separated_count:
+            facts["Separated"] = f"{self.separated_count} empty cells, fitted as 0; see .separated"
+        return facts
+
+    def cautions(self, errors: bool = True) -> list[str]:
+        data, found = self.data, []
+        if self.separated_count and (self.existence is None or not self.existence.arbitrary.any()):
+            found.append(
+                f"{self.separated_count} empty cells are separated: only a mass of zero fits them, "
+                "so they say nothing of the parameters. See .separated."
+            )
+        if data.by_couple and data.roles.count is None:
+            traits = {*data.roles.x, *data.roles.y}
+            found += [
+                f"The couples have a column {name!r}, which is not used. If it holds sampling "
+                f"weights, pass weight={name!r}; if not, drop it."
+                for name in data.table.matching("^(sampl(e|ing)_?)?weights?$")
+                if name not in traits
+            ]
+        if not (errors and isinstance(self.estimator.se, Unsaid)):
+            return found
+        if data.clusters is not None:
+            found.append(
+                "The data have clusters, but the standard errors do not use them. Pass "
+                'estimator=eq.MLE(se="cluster"), or se="robust" to go without.'
+            )
+        elif not data.by_couple and not np.array_equal(data.counts, data.counts.round()):
+            found.append(
+                f"Column {data.roles.count!r} holds more than whole numbers, but the standard "
+                "errors take each unit of it for one sampled couple. For flows such as trade, pass "
+                'estimator=eq.MLE(se="cells"); or se="robust" to keep these.'
+            )
+        return found
 
     def explain(self, problem: Problem, market: int) -> None:
         shape = problem.system.shape  # type: ignore[attr-defined]
         x, y = (
-            side.labels[side.types.slots(self.chosen[market : market + 1], size)[0]]
-            for side, size in zip((self.data._x, self.data._y), shape)
+            side.labels[side.types.slots(self.pool.chosen[market : market + 1], size)[0]]
+            for side, size in zip((self.data.x, self.data.y), shape)
         )
         explain(problem, (x, y))
-
-    def result(self, estimate: Estimate) -> MatchingFit:
-        return MatchingFit(estimate)
-
-    def on(self, data: MatchingData, setting: Setting, **changes: Any) -> "MatchingStudy":
-        """The same model, with the same formula columns, on other data."""
-        return MatchingStudy(
-            lambda d, _: self.bind(d, self.binding)._replace(**changes), data, setting
-        )
-
-    def resampled(self, estimate: Estimate, rng: np.random.Generator, replicates: int) -> Study:
-        markets = len(self.markets)
-        groups, chosen = np.divmod(np.arange(replicates * markets), markets)
-        study = self.on(self.data, Setting(self.estimator, True, groups, chosen))
-        samples = bootstrap_sample(study, estimate.point.theta[0], rng)
-        study.blocks = [
-            block._replace(markets=block.markets._replace(sample=sample))
-            for block, sample in zip(study.blocks, samples)
-        ]
-        study.count_observations()
-        return study

@@ -1,49 +1,31 @@
 """What one matching market computes in a fit, and the blocks that hold the markets."""
 
-from collections.abc import Callable, Hashable
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from eqsolve.core.jacobians import Vector
-from eqsolve.core.normalizations import AbstractNormalization, Pin, checked_normalization
-from eqsolve.core.problem import Problem
-from eqsolve.estimation.columns import remembered
-from eqsolve.estimation.parameters import Parameters
-from eqsolve.estimation.study import Block, Outputs, Program, Theta
-from eqsolve.matching.equilibrium.likelihood import Households, log_likelihood, poisson_loss
-from eqsolve.matching.equilibrium.system import Market
-from eqsolve.matching.functions.base import (
-    ETU,
-    LTU,
-    NTU,
-    TU,
-    AbstractMatchingFunction,
-    Cells,
-    Shape,
+from eqsolve.core.normalizations import (
+    AbstractNormalization,
+    Normalization,
+    Pin,
+    checked_normalization,
 )
-from eqsolve.matching.inputs.layout import Grid
-from eqsolve.matching.match import checked_function, refuse_normalization_with_singles, transfers
-from eqsolve.runtime.arrays import cast
-from eqsolve.runtime.tracing import Traced, evaluated, trace
-from eqsolve.tables.layout import gather
-
-
-class Binding(NamedTuple):
-    """A model, given one data set."""
-
-    parameters: Parameters
-    columns: Callable[[Grid], Any]
-    build: Callable[[Any, Any, Shape], Any]  # of θ and one market's columns
-    normalization: AbstractNormalization
-    custom: bool  # whether the user wrote `build`
-    # What new data must be read by: the formulas' state, or the numbering of the text columns.
-    specs: dict[Any, Any]
-    signature: Hashable | None = None  # of `build`, if it is known to depend on nothing else
+from eqsolve.core.problem import Problem
+from eqsolve.estimation.engine.kernels import Kernel
+from eqsolve.estimation.engine.markets import Block, MarketModel, Pool, Theta, padded_safely
+from eqsolve.matching.design import Specification
+from eqsolve.matching.equilibrium.likelihood import Households
+from eqsolve.matching.equilibrium.system import Market
+from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells, Shape
+from eqsolve.matching.inputs.layout import Layout
+from eqsolve.matching.match import refuse_normalization_with_singles, transfers
+from eqsolve.tables.layout import buckets, gather
 
 
 class Sample(NamedTuple):
@@ -64,11 +46,13 @@ class Observed(NamedTuple):
     sample: Sample
 
 
-class MatchingProgram(Program):
-    build: Traced
+class MatchingEquations(MarketModel):
+    """Each estimator adds its own `outputs`."""
+
+    build: Callable[[Theta, Any], AbstractMatchingFunction]
     normalization: AbstractNormalization | None
+    entries: Int[Array, ""] | None
     shape: Shape = eqx.field(static=True)
-    matches_moments: bool = eqx.field(static=True)
 
     def households(self, counts: Float[Array, "units"]) -> Households:
         cells = self.shape[0] * self.shape[1]
@@ -85,19 +69,22 @@ class MatchingProgram(Program):
         system = Market(self.build(theta, market.columns), n, m, market.allowed, rule is None)
         return Problem(system, Pin(market.pin, rule.value) if isinstance(rule, Pin) else rule)
 
-    def outputs(self, theta: Theta, p: Vector, market: Observed) -> Outputs:
-        system, sample = self.problem(theta, market).system, market.sample
+    def system(self, theta: Theta, market: Observed) -> Market:
+        system = self.problem(theta, market).system
         assert isinstance(system, Market)
-        seen = self.households(sample.counts)
-        statistics = [
-            poisson_loss(system, p, seen)
-            if self.matches_moments
-            else -log_likelihood(system, p, seen)
-        ]
-        if sample.transfers is not None and sample.transfer_weights is not None:
-            errors = sample.transfers - self.observed_transfers(transfers(system, p), market)
-            statistics.append(sample.transfer_weights @ errors**2)
-        return Outputs(jnp.stack(statistics), p[:0])
+        return system
+
+    def entries_in_use(self) -> Int[Array, ""] | None:
+        return self.entries
+
+    def utilities(self, theta: Theta, p: Vector, market: Observed) -> tuple[Cells, Cells]:
+        system, seen = self.system(theta, market), self.households(market.sample.counts)
+        return system.log_mass(p), jnp.abs(seen.couples) + system.mass(p)
+
+    def misfit(self, theta: Theta, p: Vector, market: Observed) -> Float[Array, ""]:
+        counts = self.households(market.sample.counts).couples
+        gaps = jnp.log(jnp.where(counts > 0, counts, 1)) - self.system(theta, market).log_mass(p)
+        return jnp.max(gaps, where=counts > 0, initial=0)
 
     def observed_transfers(self, by_cell: Cells, market: Observed) -> Float[Array, "N"]:
         return by_cell.ravel().at[market.units].get(mode="fill", fill_value=0)
@@ -106,56 +93,98 @@ class MatchingProgram(Program):
         return by_sample.counts[market.units], by_sample.transfer_weights
 
 
-def fitted(program: MatchingProgram, market: Observed, theta: Theta, p: Vector) -> Sample:
+class Expected(Kernel):
     """The sample that the model expects, which has the observed margins."""
-    system, sample = program.problem(theta, market).system, market.sample
-    assert isinstance(system, Market)
-    masses = jnp.append(system.mass(p), system.margins.unmatched(p))[: len(sample.counts)]
-    sample = sample._replace(counts=masses)
-    if sample.transfers is None:
-        return sample
-    return sample._replace(transfers=program.observed_transfers(transfers(system, p), market))
+
+    def __call__(self, model: MatchingEquations, market: Observed, theta: Theta, p: Vector) -> Any:
+        system, sample = model.system(theta, market), market.sample
+        masses = jnp.append(system.mass(p), system.margins.unmatched(p))[: len(sample.counts)]
+        sample = sample._replace(counts=masses)
+        if sample.transfers is None:
+            return sample
+        return sample._replace(transfers=model.observed_transfers(transfers(system, p), market))
 
 
-def sample_of(grid: Grid, weights: np.ndarray) -> Sample:
+def sample_of(layout: Layout, weights: np.ndarray) -> Sample:
     """The sample in which the observations have these weights."""
-    data = grid.data
-    if data._transfers is None:
-        return Sample(grid.totals(weights), None, None)  # type: ignore[arg-type]
-    values = gather(data._transfers, grid.rows, np.nan)
-    seen = np.isfinite(values) * (1.0 if data._traits is None else weights)
-    return Sample(grid.totals(weights), seen, np.nan_to_num(values))  # type: ignore[arg-type]
+    data = layout.data
+    if data.transfers is None:
+        return Sample(layout.totals(weights), None, None)  # type: ignore[arg-type]
+    values = gather(data.transfers, layout.rows, np.nan)
+    seen = np.isfinite(values) * (weights if data.by_couple else 1.0)
+    return Sample(layout.totals(weights), seen, np.nan_to_num(values))  # type: ignore[arg-type]
 
 
-def block_of(
-    binding: Binding, grid: Grid, ids: np.ndarray, matches_moments: bool
-) -> tuple[Block, AbstractMatchingFunction]:
-    """The block, and the structure of its matching function."""
-    data, shape = grid.data, grid.shape
-    columns = binding.columns(grid)
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MatchingBlock(Block):
+    model: MatchingEquations
+    layout: Layout
+    function: AbstractMatchingFunction  # in structure only
+    # Empty cells that the likelihood can only fit with no mass at all, and that are kept shut.
+    separated: Bool[np.ndarray, "T X Y"] | None = None
 
-    def build(theta: Theta, own: Any) -> AbstractMatchingFunction:
-        return cast(
-            checked_function(binding.build(binding.parameters.tree(theta), own, shape), shape)
-        )
+    @property
+    def couples(self) -> Float[np.ndarray, "T X Y"]:
+        shape = self.layout.shape
+        return self.markets.sample.counts[:, : shape[0] * shape[1]].reshape(-1, *shape)
 
-    example = cast((binding.parameters.start, jax.tree.map(lambda leaf: leaf[0], columns)))
-    signature = binding.signature and (binding.signature, binding.parameters.signature, shape)
-    traced, function = remembered(signature, example, lambda: trace(build, *example, name="build"))
-    if binding.signature is None and not isinstance(function, TU | NTU | ETU | LTU):
-        evaluated(traced, *example).checked(shape)  # with values, a user's function is probed
-    rows, total = (data._x.types.sizes + k * data._y.types.sizes for k in (0, 1))
-    rows, total, rule = rows[grid.markets], total[grid.markets], binding.normalization
+    def shut(self, separated: np.ndarray) -> "MatchingBlock":
+        if not separated.any():
+            return self
+        narrowed = self.with_data(allowed=self.layout.allowed & ~separated)
+        return dataclasses.replace(narrowed, separated=separated)
+
+
+def blocks_of(
+    specification: Specification, pool: Pool, equations: type[MatchingEquations]
+) -> list[MatchingBlock]:
+    data = specification.data
+    sizes = np.column_stack([data.x.types.sizes, data.y.types.sizes])[pool.chosen]
+    # A user's psi is a function of all the effects, and so must never see padding.
+    own_psi = isinstance(specification.normalization, Normalization)
+
+    def make(ids: np.ndarray | None, exact: bool) -> list[MatchingBlock]:
+        ids = np.arange(len(sizes)) if ids is None else ids
+        parts = [ids[bucket] for bucket in buckets(sizes[ids], exact or own_psi)]
+        return [
+            _block(specification, Layout(data, pool.chosen[own]), own, equations) for own in parts
+        ]
+
+    if specification.may_see_padding:
+        return padded_safely(make, specification.parameters.start)
+    return make(None, False)
+
+
+def _block(
+    specification: Specification,
+    layout: Layout,
+    ids: np.ndarray,
+    equations: type[MatchingEquations],
+) -> MatchingBlock:
+    data, shape, built = layout.data, layout.shape, specification.built(layout)
+    rows = data.x.types.sizes[layout.markets]
+    total = rows + data.y.types.sizes[layout.markets]
+    rule: Any = specification.normalization
     pin = np.zeros(len(ids), int)
-    if data._singles:
+    if data.singles:
         refuse_normalization_with_singles(rule)
     elif isinstance(rule, Pin):
-        index = int(checked_normalization(rule, int(total.min())).index) % total  # type: ignore[attr-defined]
+        index = int(rule.checked(int(total.min())).index) % total
         pin = np.where(index < rows, index, index - rows + shape[0])
-    rule = None if data._singles else checked_normalization(rule, sum(shape))  # type: ignore[assignment]
-    allowed = grid.allowed
-    sample = sample_of(grid, gather(data._counts, grid.rows))
-    markets = Observed(columns, None if allowed.all() else allowed, grid.units, pin, sample)  # type: ignore[arg-type]
-    program = MatchingProgram(traced, rule, shape, matches_moments)
-    padding = np.column_stack([(slots < 0).sum(1) for slots in (grid.x, grid.y)])
-    return Block(program, markets, ids, padding, sum(shape), shape[0] * shape[1]), function
+    rule = None if data.singles else checked_normalization(rule, sum(shape))
+    allowed: Any = layout.allowed
+    allowed = None if allowed.all() and not layout.is_rounded else allowed
+    sample = sample_of(layout, gather(data.counts, layout.rows))
+    entries: Any = None if built.spare is None else np.array(len(specification.parameters.labels))
+    return MatchingBlock(
+        model=equations(built.build, rule, entries, shape),
+        markets=Observed._make([built.columns, allowed, layout.units, pin, sample]),
+        ids=ids,
+        padding=layout.padding,
+        goods=sum(shape),
+        work=shape[0] * shape[1],
+        statistics=1 + (data.transfers is not None),
+        spare=built.spare or 0,
+        layout=layout,
+        function=built.function,
+    )

@@ -49,6 +49,9 @@ class _Combination(Frontier):
     def in_range(self) -> Pairs | bool:
         return functools.reduce(jnp.logical_and, (part.in_range() for part in self.parts))
 
+    def utility_fields(self) -> list[Cells]:
+        return [field for part in self.parts for field in part.utility_fields()]
+
     def restricted(self, pairs: Pairs) -> Self:
         return type(self)(tuple(part.restricted(pairs) for part in self.parts), self.is_union)
 

@@ -8,6 +8,9 @@ import pandas as pd
 
 from eqsolve.runtime.arrays import as_array
 from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.labels import Alignment
+
+_AXES = ("x types", "y types")
 
 
 def table_from_arrays(
@@ -15,9 +18,12 @@ def table_from_arrays(
 ) -> pd.DataFrame:
     if taken := sorted({"market", "x", "y", "count"} & set(columns)):
         raise InputError(f"The column names {taken} are taken. Choose others.")
-    if isinstance(counts, list | tuple) and len({np.shape(market) for market in counts}) > 1:
+    if isinstance(counts, list | tuple) and _differ(counts):
         return _ragged(counts, columns, allowed, singles)
-    counts = np.asarray(as_array(counts, "counts"))
+    aligned = Alignment()
+    counts = np.asarray(as_array(_each_aligned(aligned, counts, "counts"), "counts"))
+    columns = {name: _each_aligned(aligned, value, name) for name, value in columns.items()}
+    allowed = _each_aligned(aligned, allowed, "allowed")
     if counts.ndim not in (2, 3):
         raise InputError(f"counts must be X × Y or markets × X × Y, not of shape {counts.shape}.")
     counts = counts.reshape(-1, *counts.shape[-2:])
@@ -41,9 +47,25 @@ def table_from_arrays(
     frames = [frame]
     for side, size, values in zip("xy", counts.shape[1:], singles):
         market, types = np.indices((len(counts), size)).reshape(2, -1)
+        values = aligned(values, f"single_{side}", f"{side} types")
         count = _spread(f"single_{side}", values, (len(counts), size), least=1)
         frames.append(pd.DataFrame({"market": market, side: types, "count": count}))
     return pd.concat(frames, ignore_index=True).astype({"x": "Int64", "y": "Int64"})
+
+
+def _differ(markets: Any) -> bool:
+    """Whether the markets have different shapes, or different labels."""
+    labels = {
+        tuple(map(frozenset, market.axes)) for market in markets if isinstance(market, pd.DataFrame)
+    }
+    return len({np.shape(market) for market in markets}) > 1 or len(labels) > 1
+
+
+def _each_aligned(aligned: Alignment, value: Any, name: str) -> Any:
+    """One matrix, or a list of them by market."""
+    if isinstance(value, list | tuple):
+        return [aligned(market, name, *_AXES) for market in value]
+    return aligned(value, name, *_AXES)
 
 
 def _spread(name: str, value: Any, shape: tuple[int, ...], least: int = 2) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Some markets of a `MatchingData`, laid out as padded arrays."""
+"""Some markets of the matches, laid out as padded arrays."""
 
 import functools
 from typing import Any
@@ -6,32 +6,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eqsolve.matching.data import MatchingData, Side
+from eqsolve.matching.inputs.matches import Matches, Side
+from eqsolve.runtime.batching import is_small
 from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.memory import require_memory
 from eqsolve.tables.layout import Members, gather
 from eqsolve.tables.markets import positions_in
 
 
-class Grid:
+class Layout:
     """Index arrays, each with a leading market axis, that hold -1 in padding."""
 
-    def __init__(self, data: MatchingData, markets: np.ndarray) -> None:
+    def __init__(self, data: Matches, markets: np.ndarray) -> None:
         self.data, self.markets = data, markets
-        x, y = data._x.types, data._y.types
+        x, y = data.x.types, data.y.types
         self.shape = rows, columns = int(x.sizes[markets].max()), int(y.sizes[markets].max())
         self.require(12)
         self.x, self.y = x.slots(markets, rows), y.slots(markets, columns)
+        self.width = rows * columns + (rows + columns) * data.singles
+        # In small work, shapes are kept from depending on which cells have a row.
+        self.is_rounded = is_small(len(markets) * rows * columns) and not data.by_couple
         # The table's rows are the observations. Each falls in a unit: a cell, or a type's singles.
-        observations = Members.of(data._markets.codes, len(data._markets.names))
-        self.rows = observations.slots(markets, int(observations.sizes[markets].max()))
-        of_x, of_y = data._x.of_row[self.rows], data._y.of_row[self.rows]
+        observations = Members.of(data.markets.codes, len(data.markets.names))
+        most = self.width if self.is_rounded else int(observations.sizes[markets].max())
+        self.rows = observations.slots(markets, most)
+        of_x, of_y = data.x.of_row[self.rows], data.y.of_row[self.rows]
         at_x, at_y = x.position[of_x], y.position[of_y]
         alone = rows * columns + np.where(of_y < 0, at_x, rows + at_y)
         self.units = np.where((of_x < 0) | (of_y < 0), alone, at_x * columns + at_y) * (
             self.rows >= 0
         )
-        self.width = rows * columns + (rows + columns) * data._singles
 
     def require(self, arrays: int) -> None:
         size = f"{len(self.markets):,} markets of {self.shape[0]:,} × {self.shape[1]:,} types"
@@ -52,13 +56,17 @@ class Grid:
 
     @property
     def allowed(self) -> np.ndarray:
-        if self.data._traits is None:
+        if not self.data.by_couple:
             return self.cells >= 0
         return (self.x >= 0)[:, :, None] & (self.y >= 0)[:, None]
 
+    @property
+    def padding(self) -> np.ndarray:
+        return np.column_stack([(slots < 0).sum(1) for slots in (self.x, self.y)])
+
     def of_types(self, side: int, values: np.ndarray) -> np.ndarray:
         """Values by row of the table, for each type of side 0 or 1."""
-        types: Side = (self.data._x, self.data._y)[side]
+        types: Side = (self.data.x, self.data.y)[side]
         return gather(values[types.row], (self.x, self.y)[side], fill=None)
 
     def column(self, name: Any, ids: dict[Any, pd.Index]) -> np.ndarray:
@@ -66,20 +74,20 @@ class Grid:
 
         `ids` remembers how each column of text was first numbered.
         """
-        data, table = self.data, self.data._table
-        traits = data._traits or ([data._options["x"]], [data._options["y"]])
+        data, table = self.data, self.data.table
+        name, traits = table.resolved(name), (data.roles.x, data.roles.y)
         if not table.has(name):
             table.finish()
-        if name in (*traits[0], *traits[1], data._options["market"]) and not table.is_numeric(name):
+        if name in (*traits[0], *traits[1], data.roles.market) and not table.is_numeric(name):
             names = ids.setdefault(name, table.labels(name, blanks=True).names)
             values = positions_in(names, table, name, "the fitted data", blanks=True)
         else:
-            needed = data._couples
+            needed = data.couples
             values = table.numbers(name, needed)
             if table.frame[name].dtype.kind in "iu" and name in (*traits[0], *traits[1]):
                 values = np.nan_to_num(values).astype(int)  # so that types can index θ
         table.finish()
-        for side, types in enumerate((data._x, data._y)):
+        for side, types in enumerate((data.x, data.y)):
             known = np.flatnonzero((types.of_row >= 0) & np.isfinite(values))
             by_type = np.zeros(len(types.row), values.dtype)
             by_type[types.of_row[known]] = values[known]
@@ -87,6 +95,6 @@ class Grid:
                 by_type[types.of_row[known]], values[known]
             ):
                 return np.expand_dims(gather(by_type, (self.x, self.y)[side], None), 2 - side)
-        if data._traits is not None:
+        if data.by_couple:
             raise InputError(f"Column {name!r} is not a trait of either side. List it in x= or y=.")
         return gather(values, self.cells, fill=None)

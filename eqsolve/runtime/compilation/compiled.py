@@ -91,6 +91,7 @@ class Executable:
             return leaves
 
         flat.__name__ = getattr(function.function, "__name__", "eqsolve")
+        self._flat = flat
         self._run: Any = jax.jit(flat)
 
     def compile(self, arrays: list[Any], description: Any, hasty: bool) -> None:
@@ -109,10 +110,11 @@ class Executable:
         if name is not None and self._load(name):
             return
         with notices.compiling(self._what), _no_garbage_collection():
-            lowered = self._run.lower(*arrays)
+            # With unused arguments dropped, one text could stand for reading different ones.
+            lowered = jax.jit(self._flat, keep_unused=True).lower(*arrays)
         results = self._results[0]
         if stored and (name is None or fingerprint(results).opaque or _holds_code(results)):
-            text, results = lowered.as_text(), None
+            text, results = f"{lowered.in_avals} {lowered.out_info} {lowered.as_text()}", None
             # A callback is an address in this process.
             name = (
                 None if "callback" in text else hashlib.sha256(context + text.encode()).hexdigest()

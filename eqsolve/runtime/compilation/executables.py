@@ -92,8 +92,8 @@ def from_bytes(contents: bytes) -> tuple[jax.stages.Compiled, Any] | None:
 def _no_version_warning() -> Iterator[None]:
     """XLA warns at each load that it cannot check versions, which the entry's key has done."""
     level = int(os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1"))
-    unchosen = level == 1 and jax.config.values.get("jax_logging_level") is None
-    set_level = getattr(getattr(jaxlib, "utils", None), "absl_set_min_log_level", None)
+    unchosen = level == 1 and jax.config.values.get("jax_logging_level") in (None, "NOTSET")
+    set_level = getattr(sys.modules.get("jaxlib.utils"), "absl_set_min_log_level", None)
     if set_level is None or not unchosen:
         yield
         return

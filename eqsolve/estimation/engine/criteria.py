@@ -21,6 +21,11 @@ class Criterion(abc.ABC):
     @abc.abstractmethod
     def slope(self, totals: np.ndarray) -> np.ndarray: ...
 
+    def at(self, totals: np.ndarray) -> np.ndarray:
+        """`value` where some totals may be NaN or out of its domain."""
+        with np.errstate(all="ignore"):
+            return self.value(totals)
+
     def bend(self, totals: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
         """`jacobian.T @ (second derivative of the value) @ jacobian`."""
         raise NotImplementedError

@@ -1,0 +1,58 @@
+"""Columns and options that the user seems to have meant, and that a fit does not use."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from eqsolve.demand.design import Specification
+from eqsolve.demand.estimators.regression import excluded_instruments
+from eqsolve.runtime.errors import Unsaid, listing
+
+
+def unused_columns(specification: Specification, read: set[Any]) -> Iterator[str]:
+    """`read` holds the columns that `build` reads."""
+    data, definition = specification.data, specification.definition
+    used = read.union(*(design.columns for design in specification.designs.values()))
+    used |= {*definition.absorb, definition.offset, *excluded_instruments(specification)}
+    if names := [n for n in data.products.table.matching("^(?!supply).*instrum") if n not in used]:
+        yield (
+            f"Columns {listing(names)} of the products are not used. If they are instruments, name "
+            "them demand_instruments0, demand_instruments1, ..."
+        )
+    if data.agents and "availability" not in used:
+        names = [name for name in data.agents.table.matching("^availab") if name not in used]
+        if names:
+            yield (
+                f"Columns {listing(names)} of the agents are not used. They apply, as "
+                "availability0, ..., to random coefficients; your own build can read "
+                "market['availability']."
+            )
+    if data.choices is None:
+        return
+    own = data.choices.own
+    used |= set() if data.choices.weights is None else {"weights"}
+    # Rows that are not available have been left out.
+    used |= {n for n in ("available", "availability") if n in own and (own[n] == 1).all()}
+    for name in data.choices.table.matching("^(sampl(e|ing)_?)?weights?$|^avail"):
+        if name in own and name not in used:
+            yield (
+                f"Column {name!r} of the choices is not used. Sampling weights go in `weights`, "
+                "the same in all of a person's rows; `availability` is 0 or 1."
+            )
+
+
+def doubts_of_exogeneity(specification: Specification, is_linear_ols: bool) -> Iterator[str]:
+    if not any(isinstance(name, Unsaid) for name in specification.definition.endogenous):
+        return
+    columns = sorted(specification.mean.columns - {"prices"}, key=str)
+    if priced := [n for n in columns if re.search(r"price|^(l|ln|log)?_?p$", str(n), re.I)]:
+        yield (
+            f"The terms in {listing(map(repr, priced))} are taken as exogenous, since by default "
+            f"only a column named prices is not. Pass endogenous={priced!r}, or endogenous=() if "
+            "nothing is endogenous."
+        )
+    elif is_linear_ols and excluded_instruments(specification):
+        yield (
+            "The data have instruments, but no term of the mean is taken as endogenous. Name the "
+            "columns that are with endogenous=, or pass endogenous=() if none is."
+        )

@@ -1,0 +1,121 @@
+"""The regression of the index on the mean's terms, in every group of a pool.
+
+Rows that have a xi are kept in one flat order: by block, then market, then good.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from eqsolve.demand.design import Specification
+from eqsolve.demand.estimators.blocks import DemandBlock
+from eqsolve.demand.estimators.linear import Columns, Effects, Linear, check_moments
+from eqsolve.estimation.engine.markets import Pool
+from eqsolve.tables.table import Labels
+
+
+def flat(blocks: Sequence[DemandBlock], by_block: Sequence[Any]) -> np.ndarray:
+    return np.concatenate([own[block.markets.used] for block, own in zip(blocks, by_block)])
+
+
+def _spread(blocks: Sequence[DemandBlock], values: np.ndarray) -> list[np.ndarray]:
+    """The inverse of `flat`, with zeros elsewhere."""
+    masks = [block.markets.used for block in blocks]
+    arrays = [np.zeros((*mask.shape, *values.shape[1:])) for mask in masks]
+    parts = np.split(values, np.cumsum([mask.sum() for mask in masks]))
+    for array, mask, part in zip(arrays, masks, parts):
+        array[mask] = part
+    return arrays
+
+
+def endogenous_columns(specification: Specification) -> set[Any]:
+    table = specification.data.products.table
+    return {table.resolved(name) for name in specification.definition.endogenous}
+
+
+def excluded_instruments(specification: Specification) -> list[str]:
+    columns = specification.data.products.table.frame.columns
+    return sorted(name for name in columns if str(name).startswith("demand_instruments"))
+
+
+def _instruments(specification: Specification, offset: np.ndarray) -> Columns:
+    table, mean = specification.data.products.table, specification.mean
+    endogenous, name = endogenous_columns(specification), specification.definition.offset
+    for column in endogenous - {"prices"}:
+        table.has(column)
+    named = {column: table.numbers(column) for column in excluded_instruments(specification)}
+    for term, values, used in zip(mean.names, mean.values.T, mean.variables):
+        if not used & endogenous:
+            named[term] = values
+    if name is not None and table.resolved(name) not in endogenous:
+        named[name] = offset
+    return Columns(np.reshape(list(named.values()), (len(named), len(table))).T, list(named))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Regression:
+    absorbed: list[str]
+    rows: np.ndarray  # by flat row, its row among the products
+    markets: np.ndarray  # likewise, its market in the pool
+    groups: np.ndarray
+    members: list[np.ndarray]  # by group, its flat rows
+    parts: list[Linear]  # by group
+    offset: np.ndarray
+    basis: np.ndarray  # flat rows × moments
+    loadings: np.ndarray  # groups × moments × terms
+
+    @classmethod
+    def of(
+        cls,
+        specification: Specification,
+        markets: tuple[Sequence[DemandBlock], Pool],
+        absorbed: list[str],
+        instrumented: bool,
+    ) -> "Regression":
+        (blocks, pool), table = markets, specification.data.products.table
+        name = specification.definition.offset
+        offset = np.zeros(len(table)) if name is None else table.numbers(name)
+        x = Columns(specification.mean.values, specification.mean.names)
+        z = _instruments(specification, offset) if instrumented else None
+        effects = [table.labels(name) for name in absorbed]
+        table.finish()
+        if z is not None:
+            check_moments(len(z.names), len(x.names), 0)
+        rows = flat(blocks, [block.layout.rows for block in blocks])
+        owners = flat(
+            blocks, [np.broadcast_to(b.ids[:, None], b.layout.rows.shape) for b in blocks]
+        )
+        groups = pool.groups[owners]
+        ends = np.cumsum(np.bincount(groups, minlength=pool.size))[:-1]
+        members, parts = np.split(np.argsort(groups, kind="stable"), ends), []
+        for own in (rows[positions] for positions in members):
+            removed = Effects([Labels(codes[own], names) for codes, names in effects], pool.hosts)
+            parts.append(Linear(x.take(own), z and z.take(own), removed, pool.hosts))
+        width = max(part.basis.shape[1] for part in parts)
+        basis, loadings = np.zeros((len(rows), width)), np.zeros((pool.size, width, len(x.names)))
+        for group, (positions, part) in enumerate(zip(members, parts)):
+            basis[positions, : part.basis.shape[1]] = part.basis
+            loadings[group, : part.basis.shape[1]] = part.loadings
+        return cls(absorbed, rows, owners, groups, members, parts, offset[rows], basis, loadings)
+
+    @property
+    def moments(self) -> int:
+        return self.basis.shape[1]
+
+    def attached(self, blocks: Sequence[DemandBlock]) -> list[DemandBlock]:
+        """The blocks, with the offset and the basis among their data."""
+        columns = zip(blocks, _spread(blocks, self.offset), _spread(blocks, self.basis))
+        return [
+            dataclasses.replace(
+                block.with_data(offset=own, basis=basis), statistics=2 + self.moments
+            )
+            for block, own, basis in columns
+        ]
+
+    def residuals(self, index: np.ndarray, beta: np.ndarray) -> np.ndarray:
+        xi = np.empty_like(index)
+        for members, part, own in zip(self.members, self.parts, beta):
+            xi[members] = part.residuals(index[members], own)
+        return xi

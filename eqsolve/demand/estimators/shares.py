@@ -1,0 +1,136 @@
+"""The likelihood of market shares, with normal xi and exogenous terms.
+
+The density of the shares is that of xi, divided by |det ∂shares/∂xi| (Jiang, Manchanda and Rossi
+2009). The variance of xi is profiled out, and reported as "xi:sd".
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from eqsolve.core.jacobians import Vector
+from eqsolve.demand.estimators.base import DemandStudy, free_slopes
+from eqsolve.demand.estimators.equations import DemandEquations, Linked, Observed
+from eqsolve.demand.estimators.linear import scaled_pinv
+from eqsolve.demand.estimators.regression import excluded_instruments, flat
+from eqsolve.demand.maps.base import Goods
+from eqsolve.demand.system import Inversion
+from eqsolve.estimation.engine.criteria import ProfiledNormal
+from eqsolve.estimation.engine.evaluation import Engine, Evaluation
+from eqsolve.estimation.engine.markets import Theta
+from eqsolve.estimation.study import Optimum
+from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.hosts import sum_by
+
+
+class _Equations(DemandEquations):
+    def loss(self, theta: Theta, p: Vector, index: Goods, market: Observed) -> Array:
+        """log |det ∂shares/∂xi|, over all the goods but one, since the shares sum to one."""
+        system = self.problem(theta, market).system
+        assert isinstance(system, Inversion)
+        identity = jnp.eye(len(p), dtype=p.dtype)
+        slopes = jax.vmap(system.linearize(p)[1].apply, out_axes=1)(identity)
+        free = market.used & (jnp.any(market.available & ~market.used) | (jnp.arange(len(p)) > 0))
+        total = jnp.linalg.slogdet(jnp.where(free & free[:, None], slopes, identity))[1]
+        factors = system.observed
+        if self.link is not None:
+            factors *= Linked(self.link, theta, market.columns, p, jnp.ones_like(p)).with_slope(
+                index
+            )[1]
+        return total + jnp.log(jnp.abs(jnp.where(free, factors, 1))).sum()
+
+
+class ShareLikelihood(DemandStudy):
+    equations = _Equations
+    is_instrumented = False
+
+    @property
+    def description(self) -> str:
+        return "likelihood of market shares, with normal xi"
+
+    @property
+    def _is_pinned(self) -> bool:
+        """Whether some good's delta is given."""
+        markets = self.blocks[0].markets
+        return bool(np.any(markets.available & ~markets.used))
+
+    def check(self) -> None:
+        if not self._is_pinned and not self.is_levelless:
+            raise InputError("With no outside good, this likelihood needs eq.Pin. Or use eq.GMM().")
+        super().check()
+
+    @functools.cached_property
+    def observations(self) -> np.ndarray:
+        # With no good whose delta is given, each market has one free share fewer than goods.
+        lost = 0 if self._is_pinned else self.count_by_group(self.pool.groups)
+        return self.count_by_group(self.regression.groups) - lost
+
+    @functools.cached_property
+    def criterion(self) -> ProfiledNormal:
+        return ProfiledNormal(self.observations, self.observations)
+
+    @property
+    def reported(self) -> list[str]:
+        return [*super().reported, "xi:sd"]
+
+    def params(self, point: Evaluation) -> np.ndarray:
+        deviation = np.sqrt(self.criterion.squares(point.totals) / self.observations)
+        return np.column_stack([super().params(point), deviation])
+
+    def cautions(self, errors: bool = True) -> list[str]:
+        found = super().cautions(errors)
+        if excluded_instruments(self.specification) and self.specification.definition.endogenous:
+            found.append(
+                "The likelihood of market shares takes every term as exogenous, prices too, and "
+                "does not use the instruments. Use eq.GMM(), or pass endogenous=()."
+            )
+        return found
+
+    def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
+        """Inverse information, or a sandwich whose independent units are markets or clusters."""
+        point, hosts, slopes = optimum.point, self.pool.hosts, free_slopes(engine, optimum)
+        xi, moved = self.xi(point), flat(self.blocks, [part.rows for part in slopes])
+        sd, x = self.params(point)[:, -1], np.zeros((len(xi), len(self.specification.mean.names)))
+        inverses = []
+        for group, (members, part) in enumerate(
+            zip(self.regression.members, self.regression.parts)
+        ):
+            x[members], moved[members] = part.x, part.effects.removed(moved[members])
+            count, variance = self.observations[group], sd[group] ** 2
+            own = scaled_pinv(hosts.sum(part.x.T @ part.x))
+            # How beta and the deviation follow θ, which makes the profiled Hessian the full one.
+            follow = np.vstack(
+                [
+                    own @ hosts.sum(part.x.T @ moved[members]),
+                    np.eye(moved.shape[1]),
+                    hosts.sum(xi[members] @ moved[members]) / (count * sd[group]),
+                ]
+            )
+            inverse = follow @ optimum.bread[group] @ follow.T / count
+            inverse[: len(own), : len(own)] += own * variance
+            inverse[-1, -1] += variance / (2 * count)
+            inverses.append(inverse)
+        bread = np.array(inverses)
+        if self.estimator.se == "model":
+            return bread
+
+        markets, row_sd = len(self.pool.names), sd[self.regression.groups, None]
+        standard = xi[:, None] / row_sd
+        by_row = np.hstack([-standard * x, standard * moved, 1 - standard**2]) / row_sd
+        scores = sum_by(self.regression.markets, by_row, markets).copy()
+        scores[:, -1] -= (not self._is_pinned) / sd[self.pool.groups]
+        for block, own_slopes in zip(self.blocks, slopes):
+            scores[block.ids, x.shape[1] : -1] += own_slopes.statistics[:, 0]
+        codes, names = self.market_clusters()
+        squares, count = hosts.clustered(
+            scores, (codes[self.pool.chosen], names), self.pool.groups, self.pool.size
+        )
+        if np.any(count <= scores.shape[1]):
+            raise InputError(
+                f"Robust errors for this likelihood need more markets or clusters ({count.min()}) "
+                f'than parameters ({scores.shape[1]}). Use eq.MLE(se="model").'
+            )
+        return bread @ squares @ bread

@@ -1,0 +1,75 @@
+"""`Agents`: each market's simulated consumers, in PyBLP's conventions."""
+
+import dataclasses
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from eqsolve.demand.inputs.products import Products
+from eqsolve.runtime.errors import listing
+from eqsolve.runtime.memory import require_memory
+from eqsolve.tables.layout import Members
+from eqsolve.tables.markets import positions_in
+from eqsolve.tables.table import Table
+
+_RESERVED = r"market_ids|weights|nodes_?\d*|availability\d*"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Agents:
+    table: Table
+    weights: np.ndarray
+    members: Members
+
+    @property
+    def node_columns(self) -> list[str]:
+        """The columns `nodes0`, `nodes1`, ... in order, with whatever gaps their numbers have."""
+        matches = (re.fullmatch(r"nodes_?(\d*)", str(name)) for name in self.table.frame.columns)
+        return [name for _, name in sorted((int(m[1] or -1), m[0]) for m in matches if m)]
+
+    def is_by_product(self, name: Any) -> bool:
+        """Whether columns such as `distance0`, `distance1`, ... give `name` for each product."""
+        return name not in self.table and f"{name}0" in self.table
+
+    def pairs(self, products: Products, names: Iterable[Any]) -> Table:
+        """Some columns, with a row for each agent and then each good of her market.
+
+        The number in a column's name is the product's place among its market's rows.
+        """
+        goods, table, markets = products.goods, self.table, self.members.market
+        widest = int(goods.sizes.max())
+        require_memory(8.0 * len(table) * widest, "Agents' values by product", "Use fewer agents.")
+        slots = goods.slots(markets, widest)
+        agent, listed = np.nonzero(slots >= 0)[0], products.listed[slots[slots >= 0]]
+        columns = {}
+        for name in names:
+            if not self.is_by_product(name):
+                columns[name] = table[name].array[agent]
+                continue
+            remedy = "Pass a DemandData whose agents have a column for it."
+            fault = f"The agents have no {name} for the new product"
+            products.table.flag(products.listed < 0, fault, remedy)
+            products.table.finish()
+            own = [
+                table.numbers(f"{name}{k}", np.isin(np.arange(len(table)), agent[listed == k]))
+                for k in range(listed.max() + 1)
+            ]
+            table.finish()
+            columns[name] = np.column_stack(own)[agent, listed]
+        return Table(columns, "the agents, by product")
+
+
+def read_agents(frame: Any, products: Products) -> Agents | None:
+    """Faults are added to the products' `problems`, and some leave no result."""
+    table = Table(frame, "the agents", _RESERVED)
+    table.keys, table.problems = ["market_ids"], products.table.problems
+    weights, names = table.numbers("weights"), products.markets.names
+    if not table.has("market_ids") or "market_ids" not in products.table:
+        return None
+    markets = positions_in(names, table, "market_ids", "the products")
+    members = Members.of(np.maximum(markets, 0), len(names))
+    if (empty := names[members.sizes == 0]).size:
+        table.problems.append(f"Markets {listing(empty)} have no agents. Add rows for them.")
+    return Agents(table, weights, members)

@@ -1,0 +1,121 @@
+"""`Products`: goods in markets, in PyBLP's conventions."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eqsolve.runtime.arrays import ROUNDING_GAP
+from eqsolve.runtime.errors import InputError, listing
+from eqsolve.tables.layout import Members
+from eqsolve.tables.markets import markets_of
+from eqsolve.tables.table import Labels, Table, joint_codes, repeats
+
+RESERVED = r"(market|product|nesting|clustering|firm)_ids|shares|prices|xi|demand_instruments.*"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Products:
+    """Arrays follow the rows of `table`."""
+
+    table: Table
+    markets: Labels
+    ids: Labels | None
+    goods: Members  # in the order that a model sees
+    listed: np.ndarray  # each one's place among its market's rows as they were first given, or -1
+    outside: bool
+    shares: np.ndarray | None = None
+
+    @property
+    def names(self) -> pd.Index:
+        """Each row's product id, or else its label in the user's index."""
+        return self.table.index if self.ids is None else self.ids.names[self.ids.codes]
+
+    def with_shares(self) -> "Products":
+        table, shares = self.table, self.table.numbers("shares")
+        if "shares" in table and table.is_numeric("shares") and self.markets.codes.min() >= 0:
+            self._check_shares(shares)
+        return dataclasses.replace(self, shares=shares)
+
+    def _check_shares(self, shares: np.ndarray) -> None:
+        table = self.table
+        remedy = "No finite mean utility gives that: drop the product from that market, or pool."
+        table.flag(shares <= 0, "The share is zero or negative", remedy)
+        known = np.isfinite(table.frame["shares"].to_numpy(float, na_value=np.nan))
+        totals = np.bincount(self.markets.codes, shares * known)
+        bad = totals >= 1 - 1e-14 if self.outside else np.abs(totals - 1) > ROUNDING_GAP
+        if not bad.any():
+            return
+        remedy = "With outside=False they must sum to one."
+        if self.outside:
+            remedy = (
+                "They must leave the outside good a share: divide sales by the size of the "
+                "potential market, or pass outside=False if there is no outside good."
+            )
+        if shares.max() > 1:
+            remedy = "If they are in percent, divide them by 100; if sales, by the market's size."
+        markets = [
+            f"{name} ({total:.6g})" for name, total in zip(self.markets.names[bad], totals[bad])
+        ]
+        table.problems.append(
+            f"The shares have the wrong sum in markets {listing(markets)}. {remedy}"
+        )
+
+
+def read_products(frame: Any, outside: bool) -> Products:
+    """Faults are left in the table's `problems`."""
+    table = Table(frame, "the products", RESERVED)
+    table.keys = ["market_ids", "product_ids"]
+    markets = markets_of(table, "market_ids")
+    codes, count = np.maximum(markets.codes, 0), len(markets.names)
+    ids = table.labels("product_ids") if "product_ids" in table else None
+    if ids is not None and "market_ids" in table:
+        twice = repeats(joint_codes(codes, ids.codes + 1))
+        remedy = "Merge the rows, or keep brands in a column with another name."
+        table.flag(twice, "A product is repeated within its market", remedy)
+    goods = Members.of(codes, count, None if ids is None else ids.codes)
+    return Products(table, markets, ids, goods, Members.of(codes, count).position, outside)
+
+
+def fitted_rows(fitted: Products, new: Products) -> np.ndarray:
+    """For each of the new products, its row among the fitted ones, or -1."""
+    if new is fitted:
+        return np.arange(len(new.table))
+    have_ids = fitted.ids is not None and new.ids is not None
+    old_keys, new_keys = (
+        pd.MultiIndex.from_arrays(
+            [
+                own.markets.names[own.markets.codes],
+                own.names if have_ids else own.table.index.to_flat_index(),
+            ]
+        )
+        for own in (fitted, new)
+    )
+    if old_keys.is_unique and new_keys.is_unique:
+        rows = old_keys.get_indexer(new_keys)
+        if have_ids or not _is_renumbered(fitted, new, rows):
+            return rows
+    raise InputError(
+        "The new products cannot be paired with the fitted ones. Give both a product_ids column, "
+        "or keep the fitted frame's own unique index, with no reset after sorting or filtering."
+    )
+
+
+def _is_renumbered(fitted: Products, new: Products, rows: np.ndarray) -> bool:
+    """Whether pairing by the index would give one product another's xi."""
+    if not new.table.index.equals(pd.RangeIndex(len(new.table))):
+        return False
+    if len(new.table) != len(fitted.table) or (rows < 0).any():
+        return True
+    markets, shuffled = new.markets.codes, False
+    for name in new.table.frame.columns.intersection(fitted.table.frame.columns):
+        both = np.append(
+            fitted.table[name].to_numpy(object)[rows], new.table[name].to_numpy(object)
+        )
+        before, after = pd.factorize(both.astype(str))[0].reshape(2, -1)
+        if np.array_equal(before, after):
+            continue
+        in_markets = [own[np.lexsort((own, markets))] for own in (before, after)]
+        shuffled |= np.array_equal(*in_markets)  # the same values, in other rows
+    return shuffled

@@ -1,0 +1,1 @@
+"""The objective and its derivatives, from the equilibria of many markets."""

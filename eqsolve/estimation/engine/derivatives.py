@@ -1,0 +1,126 @@
+"""One market's derivatives in θ: the implicit function theorem, with one factorization for all.
+
+With equations G(θ, p) = 0, the equilibrium moves by Z = −G_p⁻¹ G_θ. For a loss f, the multipliers
+λ = G_p⁻ᵀ f_p make L = f − λ·G stationary in p. Then the gradient is L_θ, and the Hessian is
+[I; Z]ᵀ L'' [I; Z] (Nocedal and Wright 2006, section 18.1). Differentiating `attach` twice gives the
+same numbers, in a program several times as long.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from eqsolve.core.implicit import Equilibrium
+from eqsolve.core.jacobians import Bordered, Vector
+from eqsolve.estimation.engine.kernels import Kernel
+from eqsolve.estimation.engine.markets import MarketModel, Outputs, Theta
+from eqsolve.runtime.batching import jacobian_columns
+
+
+@dataclasses.dataclass(frozen=True)
+class _Derivative(Kernel):
+    """With `relaxed`, `p` need not be an equilibrium, and θ gains a first coordinate τ.
+
+    The equations are then G(θ, p) = (1 − τ)·G(θ₀, p₀), which p₀ solves at τ = 0. Eliminating p
+    and the multipliers from the KKT system leaves exactly this function's gradient and Hessian.
+    """
+
+    work: int
+    relaxed: bool = False
+
+    def linearized(self, model: MarketModel, market: Any, theta: Theta, p: Vector) -> Any:
+        """G, the adjoint solve, and the map from a direction to the changes in θ and in p."""
+        _, solve = Equilibrium(model.problem(theta, market)).linearized(p)
+        violation, by_theta = jax.linearize(lambda t: model.problem(t, market).equations(p), theta)
+
+        def along(direction: Array) -> tuple[Theta, Vector]:
+            change = direction[int(self.relaxed) :]
+            push = by_theta(change) + direction[0] * violation if self.relaxed else by_theta(change)
+            return change, solve(-push, False)[:-1]
+
+        return violation, lambda by_p: solve(jnp.append(by_p, 0), True), along
+
+    def columns(self, linear: Callable[[Array], Any], model: MarketModel, theta: Theta) -> Any:
+        used = model.entries_in_use()
+        wanted = None if used is None else used + self.relaxed
+        return jacobian_columns(linear, len(theta) + self.relaxed, self.work, wanted)
+
+
+class Slopes(_Derivative):
+    """The Jacobians of the outputs and of the equilibrium."""
+
+    def __call__(self, model: MarketModel, market: Any, theta: Theta, p: Vector) -> Any:
+        _, _, along = self.linearized(model, market, theta, p)
+        _, linear = jax.linearize(lambda t, p: model.outputs(t, p, market), theta, p)
+
+        def column(direction: Array) -> tuple[Outputs, Vector]:
+            change, move = along(direction)
+            return linear(change, move), move
+
+        return self.columns(column, model, theta)
+
+
+class SecondOrder(NamedTuple):
+    """Every field's last axis is θ's."""
+
+    gradient: Float[Array, "K"]
+    hessian: Float[Array, "K K"]
+    moves: Float[Array, "n K"]  # of the equilibrium
+    exposure: Float[Array, "K"]  # the mean square of the change in utilities, with prices held
+    influence: Any  # of each observation on the gradient
+
+
+@dataclasses.dataclass(frozen=True)
+class Curvature(_Derivative):
+    """The derivatives of `weights @ statistics`.
+
+    In an observation's `influence` the margins move with it, which inverse information leaves out.
+    """
+
+    influence: bool = False
+
+    def __call__(self, model: MarketModel, market: Any, theta: Theta, *at: Array) -> SecondOrder:
+        p, weights = at
+        violation, adjoint, along = self.linearized(model, market, theta, p)
+        sample = market.sample if self.influence else None
+
+        def data(sample: Any) -> Any:
+            return market._replace(sample=sample) if self.influence else market
+
+        @jax.jit  # so that it is traced once
+        def loss(theta: Theta, p: Vector, sample: Any) -> Array:
+            return weights @ model.outputs(theta, p, data(sample)).statistics
+
+        @jax.jit
+        def equations(theta: Theta, p: Vector, sample: Any) -> Bordered:
+            return model.problem(theta, data(sample)).equations(p)
+
+        multipliers = adjoint(jax.grad(loss, 1)(theta, p, sample))
+        slopes = jax.grad(lambda *at: loss(*at) - multipliers @ equations(*at), (0, 1, 2))
+        (gradient, _, _), bend = jax.linearize(lambda t, p: slopes(t, p, sample), theta, p)
+        _, exposed = jax.linearize(lambda t: model.utilities(t, p, market), theta)
+        shown = model.utilities(theta, p, market)
+
+        def column(direction: Array) -> tuple[Any, ...]:
+            change, move = along(direction)
+            by_theta, by_p, by_sample = bend(change, move)
+            exposure = jnp.zeros((), p.dtype)
+            if shown is not None:
+                squares = jnp.where(shown[1] > 0, exposed(change)[0], 0) ** 2
+                exposure = jnp.sum(shown[1] * squares) / jnp.sum(shown[1])
+            if not self.influence:
+                return by_theta, by_p, move, exposure, None
+            # The multipliers move too, and they weigh the equations' own response to the sample.
+            (indirect,) = jax.vjp(lambda s: equations(theta, p, s), sample)[1](adjoint(by_p))
+            influence = jax.tree.map(jnp.subtract, by_sample, indirect)
+            return by_theta, by_p, move, exposure, model.by_observation(market, influence)
+
+        by_theta, by_p, moves, exposure, influence = self.columns(column, model, theta)
+        hessian = jnp.pad(by_theta, ((int(self.relaxed), 0), (0, 0))) + moves.T @ by_p
+        if self.relaxed:
+            gradient = jnp.append(-multipliers @ violation, gradient)
+        return SecondOrder(gradient, hessian, moves, exposure, influence)

@@ -1,0 +1,39 @@
+"""A block's statistics as a plain JAX function of θ, for optax and for the user's own loop."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float
+
+from eqsolve.core.equilibrium import Options, equilibrium
+from eqsolve.core.jacobians import Vector
+from eqsolve.core.solvers.base import Solver
+from eqsolve.estimation.engine.markets import Block, MarketModel, Theta
+from eqsolve.runtime.arrays import cast
+from eqsolve.runtime.batching import chunk_size, map_devices
+
+
+class Markets(eqx.Module):
+    """A block as a pytree."""
+
+    model: MarketModel
+    markets: Any
+    chunk: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, blocks: Sequence[Block]) -> list["Markets"]:
+        return jax.device_put(cast([cls(b.model, b.markets, chunk_size(b.work)) for b in blocks]))
+
+    def statistics(
+        self, theta: Theta, warm: Float[Array, "T n"] | None, solver: Solver
+    ) -> tuple[Float[Array, "T S"], Float[Array, "T n"]]:
+        """Each market's statistics and equilibrium; NaN where it fails."""
+
+        def one(arrays: tuple[Any, Vector | None]) -> tuple[Array, Vector]:
+            market, init = arrays
+            p, _ = equilibrium(self.model.problem(theta, market), init, Options(solver))
+            return self.model.outputs(theta, p, market).statistics + 0 * p[0], p
+
+        return map_devices(one, (self.markets, warm), self.chunk)

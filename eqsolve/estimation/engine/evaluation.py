@@ -1,0 +1,220 @@
+"""The objective of every group, and its derivatives, from the kernels of its markets."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from eqsolve.core.solvers.auto import Auto
+from eqsolve.core.solvers.base import Solver
+from eqsolve.core.solvers.newton import WarmNewton
+from eqsolve.core.status import CONVERGED, STALLED, UNSOLVED
+from eqsolve.estimation.engine.criteria import Criterion
+from eqsolve.estimation.engine.derivatives import Curvature, SecondOrder, Slopes
+from eqsolve.estimation.engine.kernels import BuildProblem, Measure, Solve, SolveProblem
+from eqsolve.estimation.engine.markets import Block, Pool
+from eqsolve.estimation.engine.runner import Runner
+
+ALL_STEPS = 2**30
+# A warm start needs a handful of steps. One that needs this many has a θ worth backing off from.
+QUICK = WarmNewton(max_steps=100)
+
+
+class Evaluation(NamedTuple):
+    """The groups' θ, with each block's equilibria and outputs there."""
+
+    theta: np.ndarray
+    p: list[np.ndarray]
+    status: list[np.ndarray]
+    outputs: list[Any]  # `Outputs`, stacked in NumPy
+    misfit: list[np.ndarray]
+    totals: np.ndarray
+    solved: np.ndarray  # by group
+    violation: np.ndarray  # by group: the sum over markets of the norm of their equations
+
+
+class Local(NamedTuple):
+    """A quadratic model of each group's objective around a point."""
+
+    gradient: np.ndarray
+    hessian: np.ndarray
+    # The curvature that each parameter would have if nothing absorbed its effect. Against it, a
+    # curvature that is only rounding can be told from a small one.
+    reference: np.ndarray
+    moves: list[np.ndarray]  # by block, the Jacobian of the equilibria
+
+
+class Plan(NamedTuple):
+    """How the equilibria are solved, and what will be asked after that."""
+
+    solver: Solver | None = None
+    relaxed: bool = False  # MPEC: derivatives then have a last coordinate τ
+    first_derivatives: type[Slopes] | type[Curvature] | None = None
+    influence: bool = False
+
+
+class Engine:
+    """Runs kernels on the blocks, and remembers the derivatives at the latest point."""
+
+    def __init__(self, blocks: Sequence[Block], pool: Pool, plan: Plan = Plan()) -> None:
+        self.blocks, self.pool, self.plan = blocks, pool, plan
+        self.runners = [Runner(block) for block in blocks]
+        self.groups = [pool.groups[block.ids] for block in blocks]
+        self._slopes: tuple[Any, Any] = None, None
+        self._influence: tuple[Any, Any] = None, None
+
+    def pooled(self, by_block: Sequence[np.ndarray]) -> np.ndarray:
+        """The sum over each group's markets."""
+        return self.pool.total(self.blocks, by_block)
+
+    def mean(self, by_block: Sequence[np.ndarray]) -> np.ndarray:
+        """Likewise the mean, of markets × values."""
+        return self.pooled(by_block) / self.pooled([np.ones((len(own), 1)) for own in by_block])
+
+    def each(self, kernel: Any, point: Evaluation, *arrays: list[Any]) -> list[Any]:
+        """By block, the results of `kernel(model, market, theta, p, *arrays)`; θ may be padded."""
+        return [
+            runner(kernel, _padded(point.theta[groups], runner.block), p, *rest)
+            for runner, groups, p, *rest in zip(self.runners, self.groups, point.p, *arrays)
+        ]
+
+    def solve(
+        self,
+        theta: np.ndarray,
+        warm: list[np.ndarray] | None,
+        steps: Any = None,
+        thorough: bool = False,
+    ) -> Evaluation:
+        """Equilibria at θ. With `steps` (by group), only that many are taken towards them.
+
+        If `thorough`, markets that the quick solver leaves go on to `Auto`.
+        """
+
+        def in_block(runner: Runner, groups: np.ndarray, init: np.ndarray) -> Any:
+            own = _padded(theta[groups], runner.block)
+            allowed = np.full(len(groups), ALL_STEPS) if steps is None else steps[groups]
+            found = self._solved(runner, self.plan.solver or QUICK, own, (init, allowed))
+            p, status = found[:2]
+            left = np.isin(status, (UNSOLVED, STALLED)) & (allowed == ALL_STEPS)
+            if not (thorough and self.plan.solver is None and left.any()):
+                return found
+            return self._solved(runner, Auto(), own, (np.where(left[:, None], np.nan, p), allowed))
+
+        if warm is None:
+            warm = [np.full((len(block.ids), block.goods), np.nan) for block in self.blocks]
+        by_block = map(in_block, self.runners, self.groups, warm)
+        p, status, violation, outputs, misfit = map(list, zip(*by_block))
+        packed = [
+            np.column_stack([out.statistics, code != CONVERGED, gap])
+            for out, code, gap in zip(outputs, status, violation)
+        ]
+        with np.errstate(invalid="ignore"):
+            sums = self.pooled(packed)
+        solved = sums[:, -2] == 0
+        return Evaluation(theta, p, status, outputs, misfit, sums[:, :-2], solved, sums[:, -1])
+
+    def _solved(self, runner: Runner, solver: Solver, theta: np.ndarray, warm: Any) -> Any:
+        solve, is_first = SolveProblem(solver, self.plan.relaxed), runner.is_idle
+        call: tuple[Any, ...] = Solve(solve), theta, *warm
+        if runner.is_small:
+            # Apart from the model, the solver is compiled once for each shape of market.
+            call = solve, runner(BuildProblem(), theta), *warm
+        if is_first:
+            # While the solver compiles in the background, trace what will be needed next.
+            runner.prepare(*call)
+            if runner.is_small:
+                runner.prepare(Measure(), theta, warm[0])
+            if self.plan.first_derivatives is Slopes:
+                runner.prepare(Slopes(runner.block.work, self.plan.relaxed), theta, warm[0])
+            elif self.plan.first_derivatives is Curvature:
+                weights = np.zeros((len(theta), runner.block.statistics))
+                runner.prepare(self._curvature(runner), theta, warm[0], weights)
+        found = runner(*call)
+        return (*found, *runner(Measure(), theta, found[0])) if runner.is_small else found
+
+    def _curvature(self, runner: Runner, influence: bool = False) -> Curvature:
+        # In small work, the influence at every step costs less than compiling a second program.
+        influence |= self.plan.influence and runner.is_small
+        return Curvature(runner.block.work, self.plan.relaxed, influence)
+
+    def _columns(self, point: Evaluation) -> Any:
+        """Where a kernel's results have θ's entries, followed by any τ."""
+        size = point.theta.shape[1]
+        return np.roll(np.arange(size + 1), -1) if self.plan.relaxed else slice(size)
+
+    def slopes(self, point: Evaluation) -> list[tuple[Any, np.ndarray]]:
+        """By block, the Jacobians of the outputs and of the equilibria; θ's columns come first."""
+        if self._slopes[0] is not point:
+            found = [
+                runner(Slopes(block.work, self.plan.relaxed), _padded(point.theta[own], block), p)
+                for runner, block, own, p in zip(self.runners, self.blocks, self.groups, point.p)
+            ]
+            columns = self._columns(point)
+            self._slopes = point, jax.tree.map(lambda leaf: leaf[..., columns], found)
+        return self._slopes[1]
+
+    def _second_order(
+        self, point: Evaluation, slope: np.ndarray, influence: bool = False
+    ) -> list[SecondOrder]:
+        found, columns = [], self._columns(point)
+        for runner, groups, p in zip(self.runners, self.groups, point.p):
+            theta = _padded(point.theta[groups], runner.block)
+            own = runner(self._curvature(runner, influence), theta, p, slope[groups])
+            own = jax.tree.map(lambda leaf: leaf[..., columns], own)
+            found.append(own._replace(hessian=own.hessian[:, columns]))
+        if all(own.influence is not None for own in found):
+            self._influence = point, [own.influence for own in found]
+        return found
+
+    def influence(self, point: Evaluation, criterion: Criterion) -> list[Any]:
+        """By block, how the objective's gradient responds to each observation."""
+        if self._influence[0] is not point:
+            self._second_order(point, criterion.slope(point.totals), influence=True)
+        return jax.tree.map(lambda leaf: leaf[..., : point.theta.shape[1]], self._influence[1])
+
+    def local(self, point: Evaluation, criterion: Criterion, exact: bool) -> Local:
+        """The quadratic model. Unless `exact`, a least-squares criterion gets Gauss–Newton's."""
+        totals = point.totals
+        with np.errstate(all="ignore"):
+            slope = criterion.slope(totals)
+            hessian: Any = 0
+            exposure: Any = 0
+            if not criterion.is_linear:
+                found = self.slopes(point)
+                moves = [move for _, move in found]
+                jacobian = self.pooled([outputs.statistics for outputs, _ in found])
+                gradient = np.einsum("bs,bsk->bk", slope, jacobian)
+                hessian = criterion.bend(totals, jacobian)
+            if exact or not criterion.is_least_squares:
+                second = self._second_order(point, slope)
+                gradients, hessians, moves, exposures, _ = map(list, zip(*second))
+                gradient, hessian = self.pooled(gradients), hessian + self.pooled(hessians)
+                exposure = self.mean(exposures)
+            squares = [np.einsum("tnk,tnk->tk", move, move) / move.shape[1] for move in moves]
+            reference = np.where(exposure > 0, exposure, self.mean(squares))
+            reference *= criterion.row_weight(totals)[:, None]
+        return Local(gradient, (hessian + hessian.mT) / 2, reference, moves)
+
+    def merged(self, chosen: np.ndarray, new: Evaluation, old: Evaluation) -> Evaluation:
+        """`new` for the chosen groups, and `old` for the rest."""
+        if chosen.all() or not chosen.any():
+            return new if chosen.all() else old
+
+        def pick(mask: np.ndarray, first: Any, second: Any) -> Any:
+            return jax.tree.map(
+                lambda a, b: np.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), first, second
+            )
+
+        pairs: Any = zip(new, old)
+        fields = [
+            [pick(chosen[groups], a, b) for groups, a, b in zip(self.groups, first, second)]
+            if isinstance(first, list)
+            else pick(chosen, first, second)
+            for first, second in pairs
+        ]
+        return Evaluation._make(fields)
+
+
+def _padded(theta: np.ndarray, block: Block) -> np.ndarray:
+    return np.hstack([theta, np.zeros((len(theta), block.spare))]) if block.spare else theta

@@ -1,0 +1,208 @@
+"""A matching model given one data set: its parameters, and the columns that they multiply."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Int
+
+from eqsolve.core.normalizations import AbstractNormalization
+from eqsolve.estimation.engine.columns import ColumnReader, columns_read
+from eqsolve.estimation.engine.markets import Theta
+from eqsolve.estimation.parameters import Parameters
+from eqsolve.matching.functions.base import AbstractMatchingFunction, Shape
+from eqsolve.matching.functions.exponential import ETU
+from eqsolve.matching.functions.linear import LTU
+from eqsolve.matching.functions.log_linear import NTU, TU
+from eqsolve.matching.inputs.layout import Layout
+from eqsolve.matching.inputs.matches import Matches
+from eqsolve.matching.match import checked_function
+from eqsolve.matching.terms import Terms, terms_of
+from eqsolve.runtime.arrays import cast
+from eqsolve.runtime.tracing import evaluated, trace
+from eqsolve.tables.formulas.syntax import Formula, Scope
+
+_BUILT_IN = (TU, NTU, ETU, LTU)
+_STARTS = {"tau": 1.0, "weight": 0.5}  # of the intercepts of fields for which zero is not valid
+# Terms are padded to a multiple of the first number, so that one more seldom needs a new program.
+# Beyond the second, derivatives are too slow one at a time, which padding calls for.
+_ROUNDED_TERMS, _MOST_ROUNDED = 8, 32
+
+
+class Built(NamedTuple):
+    """How the markets of one layout get their matching functions."""
+
+    build: Callable[[Theta, Any], AbstractMatchingFunction]  # a pytree
+    columns: Any
+    function: AbstractMatchingFunction  # in structure only
+    spare: int | None = None  # the entries that may be added to θ; None if `build` needs it as is
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Specification(abc.ABC):
+    data: Matches
+    parameters: Parameters
+    normalization: AbstractNormalization
+    may_see_padding: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def built(self, layout: Layout) -> Built: ...
+
+    @abc.abstractmethod
+    def on(self, data: Matches) -> Self:
+        """The same model, with the same meaning for each parameter, on other data."""
+
+    def design(self, columns: Any) -> np.ndarray | None:
+        """If log masses are linear in θ, its columns, markets × θ × X × Y, up to a constant."""
+        return None
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether θ enters only through linear utilities of a built-in function."""
+        return False
+
+    def _traced(self, build: Callable[[Any, Any], Any], columns: Any, shape: Shape) -> Built:
+        def checked(theta: Theta, own: Any) -> AbstractMatchingFunction:
+            return cast(checked_function(build(self.parameters.tree(theta), own), shape))
+
+        example = cast((self.parameters.start, jax.tree.map(lambda leaf: leaf[0], columns)))
+        traced, function = trace(checked, *example, name="build")
+        if not isinstance(function, _BUILT_IN):
+            evaluated(traced, *example).checked(shape)  # with values, a user's function is probed
+        return Built(traced, columns, function)
+
+
+class _Cells:
+    """One market's columns, as the user's `build` sees them."""
+
+    def __init__(self, read: ColumnReader, shape: Shape) -> None:
+        self._read, self.shape = read, shape
+
+    def __getitem__(self, name: Any) -> jax.Array:
+        return jnp.broadcast_to(self._read(name), self.shape)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class CustomSpecification(Specification):
+    build: Callable[[Any, Any], AbstractMatchingFunction]
+    ids: dict[Any, pd.Index]  # how each column of text was first numbered
+    may_see_padding: ClassVar[bool] = True
+
+    def on(self, data: Matches) -> Self:
+        return dataclasses.replace(self, data=data)
+
+    def built(self, layout: Layout) -> Built:
+        shape, parameters = layout.shape, self.parameters
+
+        def reads(theta: Any, read: ColumnReader) -> None:
+            # Checking traces the user's frontier, which may read columns of its own.
+            checked_function(self.build(parameters.tree(theta), _Cells(read, shape)), shape)
+
+        def build(theta: Any, own: Any) -> Any:
+            return self.build(theta, _Cells(own.__getitem__, shape))
+
+        columns = columns_read(reads, parameters.start, lambda name: layout.column(name, self.ids))
+        return self._traced(build, columns, shape)
+
+
+class LinearBuild(eqx.Module):
+    """A built-in function of linear fields. Which entries of θ go with which field is data."""
+
+    function: type[AbstractMatchingFunction] = eqx.field(static=True)
+    constants: tuple[tuple[str, float], ...] = eqx.field(static=True)
+    positions: dict[str, Int[Array, "terms"]]
+
+    def __call__(self, theta: Theta, columns: dict[str, Array]) -> AbstractMatchingFunction:
+        fields = {
+            field: jnp.tensordot(theta[positions], columns[field], 1)
+            for field, positions in self.positions.items()
+        }
+        return cast(self.function(**dict(self.constants), **fields))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class LinearSpecification(Specification):
+    function: Any
+    constants: dict[str, Any]
+    terms: dict[str, Terms]
+
+    @classmethod
+    def of(
+        cls, data: Matches, model: tuple[Any, dict[str, Any], Scope], rule: AbstractNormalization
+    ) -> Self:
+        """With singles, the utilities have an implicit intercept."""
+        function, fields, scope = model
+        formulas = {
+            field: Formula.parse(text, scope, intercept=data.singles or field in _STARTS)
+            for field, text in fields.items()
+            if isinstance(text, str)
+        }
+        constants = {field: value for field, value in fields.items() if field not in formulas}
+        is_even = function is LTU and np.array_equal(constants.get("weight", 0), 0.5)
+        terms = terms_of(
+            formulas, data, function in (TU, NTU) or (is_even and data.transfers is None)
+        )
+        init = {
+            field: np.array([_STARTS.get(field, 0.0) * (name == "Intercept") for name in own.names])
+            for field, own in terms.items()
+        }
+        # JAX flattens a dict in sorted order, while labels follow the order of the arguments.
+        flat = [f"{field}:{name}" for field in sorted(terms) for name in terms[field].names]
+        position = {label: k for k, label in enumerate(flat)}
+        labels = [f"{field}:{name}" for field, own in terms.items() for name in own.names]
+        return cls(
+            data=data,
+            parameters=Parameters(init, {label: position[label] for label in labels}),
+            normalization=rule,
+            function=function,
+            constants=constants,
+            terms=terms,
+        )
+
+    def on(self, data: Matches) -> Self:
+        terms = {field: own.on(data) for field, own in self.terms.items()}
+        return dataclasses.replace(self, data=data, terms=terms)
+
+    @property
+    def is_linear(self) -> bool:
+        numbers = all(isinstance(value, int | float) for value in self.constants.values())
+        return self.function in _BUILT_IN and numbers
+
+    def design(self, columns: Any) -> np.ndarray | None:
+        parts = [
+            own.by_cell(columns[field])[:, : len(own.names)] for field, own in self.terms.items()
+        ]
+        return np.concatenate(parts, 1)
+
+    def built(self, layout: Layout) -> Built:
+        columns: dict[str, Any] = {field: own.arrays(layout) for field, own in self.terms.items()}
+        if self.is_linear and columns and not self.data.by_couple:
+            return self._without_tracing(columns, layout)
+
+        def build(theta: Any, own: Any) -> Any:
+            values = {field: self.terms[field].value(theta[field], own[field]) for field in own}
+            return self.function(**self.constants, **values)
+
+        return self._traced(build, columns, layout.shape)
+
+    def _without_tracing(self, columns: dict[str, np.ndarray], layout: Layout) -> Built:
+        size = len(self.parameters.labels)
+        is_rounded = layout.is_rounded and size <= _MOST_ROUNDED
+        positions: dict[str, Any] = {}
+        first = 0
+        for field, values in columns.items():
+            count = values.shape[1]
+            spare = -count % _ROUNDED_TERMS * is_rounded
+            positions[field] = np.pad(np.arange(first, first + count), (0, spare))
+            if spare:  # columns of zeros, so that it does not matter which entries they multiply
+                columns[field] = np.pad(values, ((0, 0), (0, spare), (0, 0), (0, 0)))
+            first += count
+        build = LinearBuild(self.function, tuple(self.constants.items()), positions)
+        function = self.function(**self.constants, **dict.fromkeys(columns, np.ones(())))
+        return Built(build, columns, function, -size % _ROUNDED_TERMS if is_rounded else None)

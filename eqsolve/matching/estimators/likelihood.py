@@ -1,0 +1,26 @@
+"""Maximum likelihood from the matches: Σ count · log(mass / households).
+
+This is the estimator of Chen, Choo, Galichon and Weber, with the margins set to the observed ones.
+"""
+
+from eqsolve.core.jacobians import Vector
+from eqsolve.estimation.engine.markets import Outputs, Theta
+from eqsolve.matching.equilibrium.likelihood import log_likelihood
+from eqsolve.matching.estimators.base import MatchingStudy
+from eqsolve.matching.estimators.equations import MatchingEquations, Observed
+
+
+class _Equations(MatchingEquations):
+    def outputs(self, theta: Theta, p: Vector, market: Observed) -> Outputs:
+        seen = self.households(market.sample.counts)
+        return Outputs(-log_likelihood(self.system(theta, market), p, seen)[None], p[:0])
+
+
+class MatchLikelihood(MatchingStudy):
+    equations = _Equations
+
+    @property
+    def has_exact_information(self) -> bool:
+        weighted = self.data.by_couple and self.data.roles.count is not None
+        sampled_couples = self.estimator.se in ("robust", "model") and not weighted
+        return sampled_couples and self.is_poisson and not self.data.singles

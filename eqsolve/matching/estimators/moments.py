@@ -1,0 +1,36 @@
+"""Moment matching for TU: each term's predicted total equals its observed one.
+
+Those are the first-order conditions of a Poisson regression in which a couple counts as two people
+(Galichon and Salanié 2022, "Cupid's invisible hand").
+"""
+
+import jax.numpy as jnp
+
+from eqsolve.core.jacobians import Vector
+from eqsolve.estimation.engine.markets import Outputs, Theta
+from eqsolve.matching.estimators.base import MatchingStudy
+from eqsolve.matching.estimators.equations import MatchingEquations, Observed
+from eqsolve.runtime.errors import InputError
+
+
+class _Equations(MatchingEquations):
+    def outputs(self, theta: Theta, p: Vector, market: Observed) -> Outputs:
+        system, seen = self.system(theta, market), self.households(market.sample.counts)
+        loss = 2 * jnp.sum(system.mass(p) - seen.couples * system.log_mass(p))
+        if system.singles:
+            margins = system.margins
+            loss += jnp.sum(margins.unmatched(p) - seen.singles * margins.signs * p)
+        return Outputs(loss[None], p[:0])
+
+
+class MomentMatching(MatchingStudy):
+    equations = _Equations
+
+    def check(self) -> None:
+        if self.function.exponent != 0.5 or self.data.transfers is not None:
+            raise InputError("Moment matching (eq.GMM) is for TU with no transfers. Use eq.MLE().")
+        super().check()
+
+    @property
+    def has_likelihood(self) -> bool:
+        return False

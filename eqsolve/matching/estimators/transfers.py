@@ -1,0 +1,105 @@
+"""Maximum likelihood from the matches and the transfers, which are observed with normal noise.
+
+The statistics are the matches' loss and the transfers' sum of squared errors. The noise's variance
+is profiled out, and reported as "transfer:sd".
+"""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from eqsolve.core.jacobians import Vector
+from eqsolve.estimation.engine.criteria import ProfiledNormal
+from eqsolve.estimation.engine.evaluation import Engine, Evaluation
+from eqsolve.estimation.engine.kernels import Sensitivity
+from eqsolve.estimation.engine.markets import Outputs, Theta
+from eqsolve.estimation.study import Optimum
+from eqsolve.matching.equilibrium.likelihood import log_likelihood
+from eqsolve.matching.estimators.base import MatchingStudy
+from eqsolve.matching.estimators.covariance import Effects
+from eqsolve.matching.estimators.equations import MatchingEquations, Observed, Sample
+from eqsolve.matching.match import transfers
+from eqsolve.runtime.errors import InputError
+
+
+class _Equations(MatchingEquations):
+    def outputs(self, theta: Theta, p: Vector, market: Observed) -> Outputs:
+        system, sample = self.system(theta, market), market.sample
+        assert sample.transfers is not None and sample.transfer_weights is not None
+        loss = -log_likelihood(system, p, self.households(sample.counts))
+        errors = sample.transfers - self.observed_transfers(transfers(system, p), market)
+        return Outputs(jnp.stack([loss, sample.transfer_weights @ errors**2]), p[:0])
+
+
+class TransferLikelihood(MatchingStudy):
+    equations = _Equations
+
+    def check(self) -> None:
+        if not self.function.has_transfers:
+            raise InputError(
+                f"The data have transfers, but {self.function.name} predicts none. Leave "
+                "transfer= out, or use TU, ETU, LTU or ITU."
+            )
+        super().check()
+        if self.pool.size == 1 and self.criterion.errors[0] <= 1:
+            raise InputError("The data have hardly any observed transfers. Leave transfer= out.")
+
+    @functools.cached_property
+    def criterion(self) -> ProfiledNormal:
+        errors = self.by_group(lambda sample: sample.transfer_weights.sum(1))
+        return ProfiledNormal(self.observations, errors)
+
+    @property
+    def reported(self) -> list[str]:
+        return [*self.labels, "transfer:sd"]
+
+    @property
+    def is_poisson(self) -> bool:
+        return False
+
+    @property
+    def has_exact_information(self) -> bool:
+        return False
+
+    def noise_variance(self, point: Evaluation) -> np.ndarray:
+        return point.totals[:, 1] / self.criterion.errors
+
+    def params(self, point: Evaluation) -> np.ndarray:
+        return np.column_stack([point.theta, np.sqrt(self.noise_variance(point))])
+
+    def effects(self, engine: Engine, optimum: Optimum) -> list[Effects]:
+        """Each observation acts through the profiled variance as well."""
+        point, size = optimum.point, len(self.labels)
+        slope, variance = self.criterion.slope(point.totals), self.noise_variance(point)
+        tilt = engine.pooled([out.statistics[:, 1, :size] for out, _ in engine.slopes(point)])
+        influence, effects = engine.influence(point, self.criterion), []
+        for block, groups, scores, direct in zip(
+            self.blocks, engine.groups, influence, engine.each(Sensitivity(), point)
+        ):
+            noise, lean = variance[groups, None, None], tilt[groups, None]
+            count, both = self.criterion.errors[groups, None, None], []
+            for score, change in zip(scores, (direct[0][..., 1:], direct[1][..., 1:] - noise)):
+                on_variance = change / count
+                score = score - on_variance * lean * slope[groups, 1, None, None] / noise
+                on_theta = -score @ optimum.bread[groups]
+                on_variance = on_variance + on_theta @ lean.mT / count
+                both.append(np.concatenate([on_theta, on_variance / (2 * np.sqrt(noise))], -1))
+            seen = block.markets.sample.transfer_weights[..., None]
+            effects.append(Effects(both[0], both[1] * seen))
+        return effects
+
+    def variances(self, expected: Any, point: Evaluation, groups: np.ndarray) -> Sample:
+        noise: Any = self.noise_variance(point)[groups, None] + 0 * expected.transfers
+        return Sample(super().variances(expected, point, groups).counts, 0 * noise, noise)
+
+    def covariance_at_fit(self, engine: Engine, optimum: Optimum) -> np.ndarray:
+        cov = np.pad(super().covariance_at_fit(engine, optimum), ((0, 0), (0, 1), (0, 1)))
+        variance = self.noise_variance(optimum.point)
+        cov[:, -1, -1] = self.inflation * variance / (2 * self.criterion.errors)
+        return cov
+
+    def facts(self) -> dict[str, object]:
+        facts = super().facts()
+        return facts | {"Model": f"{facts['Model']}, with transfers"}

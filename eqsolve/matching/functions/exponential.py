@@ -1,0 +1,57 @@
+"""Exponentially transferable utility (Galichon, Kominers and Weber 2019)."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from eqsolve.matching.functions.base import Cells, Frontier, Pairs
+from eqsolve.runtime.arrays import as_array
+from eqsolve.runtime.exponential import log_mean_exp
+
+
+class ETU(Frontier):
+    """Exponentially transferable utility: `d(u, v) = tau·log((exp(u/tau) + exp(v/tau)) / 2)`.
+
+    With `tau = 1` the mass is a harmonic mean, and as `tau` grows it tends to `TU(alpha + gamma)`.
+    `tau` is positive: one number, or one per pair.
+    """
+
+    alpha: Cells
+    gamma: Cells
+    _tau: Cells | None
+
+    def __init__(self, alpha: ArrayLike, gamma: ArrayLike, tau: ArrayLike = 1.0) -> None:
+        self.alpha, self.gamma = as_array(alpha, "alpha"), as_array(gamma, "gamma")
+        # Left out of the leaves when fixed, so that no gradient step can move it unnoticed.
+        self._tau = None if isinstance(tau, int | float) and tau == 1 else as_array(tau, "tau")
+
+    @property
+    def harmonic(self) -> bool:
+        """With tau fixed at 1, the solver needs no power in its loop."""
+        return self._tau is None
+
+    @property
+    def tau(self) -> Cells | float:
+        return 1.0 if self._tau is None else self._tau
+
+    def distance_to_frontier(self, u: Cells, v: Cells) -> Cells:
+        if self.harmonic:
+            return log_mean_exp(u, v)
+        return (u + v) / 2 + self.tau * _log_cosh((u - v) / (2 * self.tau))
+
+    def horizon(self) -> Float[Array, ""]:
+        return jnp.max(jnp.abs(self.alpha - self.gamma) + 40 * self.tau)
+
+    def in_range(self) -> Pairs | bool:
+        return self.tau > 0
+
+    def faults(self, pairs: np.ndarray) -> list[str]:
+        wrong = np.any(pairs & ~np.asarray(self.in_range()))
+        return super().faults(pairs) + ["tau must be positive; estimate log(tau)."] * int(wrong)
+
+
+def _log_cosh(x: Cells) -> Cells:
+    """Accurate for the small x that a large tau gives, and smooth at zero."""
+    small = jnp.abs(x) < 1
+    near = jnp.log1p(2 * jnp.sinh(jnp.where(small, x, 0) / 2) ** 2)
+    return jnp.where(small, near, jnp.logaddexp(x, -x) - float(np.log(2)))

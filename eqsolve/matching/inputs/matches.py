@@ -1,0 +1,85 @@
+"""`Matches`: observed matches that have passed their checks."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eqsolve.runtime.errors import listing
+from eqsolve.tables.layout import Members
+from eqsolve.tables.markets import markets_of
+from eqsolve.tables.table import Labels, Table, first_rows, joint_codes
+
+
+class Side(NamedTuple):
+    """The types of one side. A type that occurs in two markets counts as two."""
+
+    of_row: np.ndarray  # each row's type, or -1 for a single of the other side
+    types: Members
+    labels: pd.Index
+    row: np.ndarray  # for each type, a row that has it
+
+
+def side_of(markets: Labels, labels: Labels) -> Side:
+    present = np.flatnonzero(labels.codes >= 0)
+    of_row = np.full(len(labels.codes), -1)
+    of_row[present] = joint_codes(markets.codes[present], labels.codes[present])
+    row = present[first_rows(of_row[present])]
+    types = Members.of(markets.codes[row], len(markets.names))
+    return Side(of_row, types, labels.names[labels.codes[row]], row)
+
+
+class Roles(NamedTuple):
+    """The user's names for the columns."""
+
+    x: list[Any]  # one column of types, or several of traits
+    y: list[Any]
+    market: Any
+    transfer: Any
+    cluster: Any
+    count: Any  # for couples, their sampling weights
+
+    def resolved(self, table: Table) -> "Roles":
+        sides = ([table.resolved(name) for name in side] for side in (self.x, self.y))
+        return Roles._make([*sides, *map(table.resolved, self[2:])])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Matches:
+    """Arrays follow the rows of `table`, which are cells or, if `by_couple`, couples."""
+
+    table: Table
+    roles: Roles
+    markets: Labels
+    x: Side
+    y: Side
+    counts: np.ndarray
+    transfers: np.ndarray | None
+    clusters: Labels | None
+    singles: bool
+    by_couple: bool
+    reread: Callable[[Any], "Matches"]  # reads another table as this one was read
+
+    @property
+    def couples(self) -> np.ndarray:
+        """The rows that have both partners."""
+        return (self.x.of_row >= 0) & (self.y.of_row >= 0)
+
+    def check_totals(self) -> None:
+        couples, (codes, names) = self.couples, self.markets
+        totals = np.bincount(codes[couples], self.counts[couples], len(names))
+        if (empty := names[totals == 0]).size:
+            self.table.problems.append(f"Markets {listing(empty)} have no matches. Drop them.")
+
+
+def read_common(table: Table, roles: Roles) -> dict[str, Any]:
+    """The fields that cells and couples read alike."""
+    markets = markets_of(table, roles.market)
+    transfers = None if roles.transfer is None else table.numbers(roles.transfer, needed=False)
+    if transfers is not None:
+        table.flag(np.isinf(transfers), "The transfer is infinite", "Leave it blank.")
+    clusters = None if roles.cluster is None else table.labels(roles.cluster)
+    found = {"markets": markets, "transfers": transfers, "clusters": clusters}
+    return found | {"table": table, "roles": roles}

@@ -1,0 +1,1 @@
+"""Formulas, by formulaic, with its silent surprises turned into errors."""

@@ -1,0 +1,175 @@
+"""A formula's matrix, and the same columns on new data."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor, Term
+
+from eqsolve.runtime.errors import InputError, raise_problems
+from eqsolve.runtime.memory import require_memory
+from eqsolve.tables.formulas.factors import BoundFactor, Use, bound
+from eqsolve.tables.formulas.syntax import ONE, Formula
+from eqsolve.tables.table import Table
+
+Inputs = dict[Use, pd.Series]
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """`values` has a column for each of `names`, made from the table's `variables`."""
+
+    values: np.ndarray
+    names: list[str]
+    variables: list[set[Any]]
+    formula: Formula
+    factors: list[BoundFactor]
+    inputs: Inputs
+    spec: Any  # formulaic's, which holds the levels of the dummies
+    skipped: int  # 1 if an intercept is left out, and otherwise 0
+    fitted: "Design | None" = None  # if this one is of new data
+
+    @property
+    def columns(self) -> set[Any]:
+        return {use.column for use in self.inputs}
+
+    def on(self, table: Table) -> "Design":
+        """The same terms, with the same levels and transformations, on another table."""
+        fitted = self.fitted or self
+        inputs = _read(self.factors, table)
+        table.finish()
+        changed = {use.column for use in inputs if not inputs[use].equals(fitted.inputs[use])}
+        fitted.refuse_aggregates(changed)
+        values = _finite(self.matrix(_evaluated(self.factors, inputs), len(table)), self, table)
+        return dataclasses.replace(self, values=values, inputs=inputs, fitted=fitted)
+
+    def matrix(self, factors: Mapping[str, Any], rows: int) -> np.ndarray:
+        """The matrix in which the factors have these values."""
+        return _encoded(self.spec, factors, rows, self.formula)[0][:, self.skipped :]
+
+    def refuse_aggregates(self, columns: set[Any]) -> None:
+        """Raise if a factor of these columns is more than a function of its own row."""
+        fitted = self.fitted or self
+        raise_problems(
+            [
+                f"The term {factor.factor.expr} depends on other rows than its own, as through a "
+                "mean, a rank or a lag, or on something that has changed since the fit. So it "
+                "cannot be carried to new data or differentiated. Use center() or scale(), which "
+                "remember the fit, or write the aggregate as a number or a column of its own."
+                for factor in self.factors
+                if factor.columns & columns and not fitted._is_by_row(factor)
+            ]
+        )
+
+    def _is_by_row(self, factor: BoundFactor) -> bool:
+        """Whether the low and the high rows, each by themselves, give the fitted matrix."""
+        if factor.source in factor.uses:
+            return True
+        inputs = self.inputs
+        for use in factor.uses.values():
+            order = np.argsort(pd.factorize(inputs[use], sort=True)[0], kind="stable")
+            for rows in np.array_split(order, min(len(order), 2)):
+                rows = rows[:: max(len(rows) // 500, 1)]
+                try:
+                    taken = {u: own.iloc[rows].reset_index(drop=True) for u, own in inputs.items()}
+                    matrix = self.matrix(_evaluated(self.factors, taken), len(rows))
+                except InputError:
+                    return False
+                own = [bool(used >= factor.columns) for used in self.variables]
+                wanted = self.values[rows][:, own]
+                slack = 1e-9 * np.abs(wanted).max(0, initial=0)
+                if not np.all(np.abs(matrix[:, own] - wanted) <= slack):
+                    return False
+        return True
+
+
+def check_columns(formula: Formula, table: Table) -> set[Any]:
+    """The columns that the formula reads. Their faults go to `table.problems`."""
+    factors = [bound(factor, formula.scope, table) for factor in formula.factors]
+    return {use.column for use in _read(factors, table)}
+
+
+def design_of(formula: Formula, table: Table, absorbs_intercept: bool = False) -> Design:
+    """If fixed effects stand in for the intercept, it is left out; dummies still drop a level."""
+    factors = [bound(factor, formula.scope, table) for factor in formula.factors]
+    inputs = _read(factors, table)
+    table.finish()
+    terms = formula.with_terms(*[ONE] * absorbs_intercept, *formula.terms).terms
+    evaluated = _evaluated(factors, inputs)
+    _refuse_too_many_dummies(terms, evaluated, len(table))
+    # formulaic only looks the values up, and encodes them.
+    lookups = {f.factor: Factor(f.factor.expr, eval_method="lookup") for f in factors}
+    plain = [Term([lookups.get(factor, factor) for factor in term.factors]) for term in terms]
+    spec = formulaic.ModelSpec(
+        formula=formulaic.Formula(plain, _ordering="none"), na_action="ignore", output="numpy"
+    )
+    values, spec = _encoded(spec, evaluated, len(table), formula)
+    read = {factor.factor: factor.columns for factor in factors}
+    variables = [
+        set().union(*(read.get(factor, ()) for factor in part.term.factors))
+        for part in spec.structure
+        for _ in part.columns
+    ]
+    skip = int(absorbs_intercept)
+    names = list(spec.column_names)[skip:]
+    design = Design(values[:, skip:], names, variables[skip:], formula, factors, inputs, spec, skip)
+    _finite(design.values, design, table)
+    return design
+
+
+def _read(factors: Iterable[BoundFactor], table: Table) -> Inputs:
+    uses = dict.fromkeys(use for factor in factors for use in factor.uses.values())
+    return {use: use.read(table) for use in uses}
+
+
+def _evaluated(factors: Iterable[BoundFactor], inputs: Inputs) -> dict[str, Any]:
+    return {factor.factor.expr: factor.evaluate(inputs) for factor in factors}
+
+
+def _finite(values: np.ndarray, design: Design, table: Table) -> np.ndarray:
+    if not np.isfinite(values).all():
+        for name, column in zip(design.names, values.T):
+            remedy = "Look for a log of zero or a division by zero."
+            table.flag(~np.isfinite(column), f"The term {name} is NaN or infinite", remedy)
+    table.finish()
+    return values
+
+
+def _refuse_too_many_dummies(terms: Iterable[Term], factors: Mapping[str, Any], rows: int) -> None:
+    def levels(values: Any) -> int:
+        metadata = getattr(values, "__formulaic_metadata__", None)
+        marked = metadata is not None and metadata.kind == Factor.Kind.CATEGORICAL
+        if marked or getattr(getattr(values, "dtype", None), "kind", None) == "O":
+            return len(pd.unique(pd.Series(getattr(values, "__wrapped__", values))))
+        return 1
+
+    for term in terms:
+        count = math.prod(levels(factors.get(factor.expr)) for factor in term.factors)
+        require_memory(
+            count * (4.0 * rows + 3.0 * count),
+            f"The term {term}, with {count:,} dummies on {rows:,} rows,",
+            "Merge its categories; or, in demand, absorb it.",
+        )
+
+
+def _encoded(
+    spec: Any, factors: Mapping[str, Any], rows: int, formula: Formula
+) -> tuple[np.ndarray, Any]:
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)
+            matrix = spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=factors)
+        return np.asarray(matrix, float).reshape(rows, -1), matrix.model_spec
+    except DataMismatchWarning as error:
+        raise InputError(
+            f"The data have a category that {formula.text!r} was not fitted on, so it has no "
+            f"coefficient: {str(error).split('. They')[0]}. Recode it as a fitted category."
+        ) from None
+    except (FormulaicError, TypeError, ValueError) as error:
+        raise InputError(f"The formula {formula.text!r} cannot be evaluated: {error}") from None

@@ -1,0 +1,1 @@
+"""Ordinary inputs on which a result is easily wrong in silence."""

@@ -1,0 +1,183 @@
+"""What is compiled, when, and with which settings."""
+
+import contextlib
+import gc
+import io
+import pathlib
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import eqsolve as eq
+from eqsolve.core.solvers.jacobi import Jacobi
+from eqsolve.runtime.compilation import compiled, notices
+from eqsolve.runtime.compilation.options import compiler_options
+from tests.support import ALPHA, GAMMA, M, N, close, output_of, run_python
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the quick options are for CPUs")
+def test_a_users_xla_flags_are_not_overridden(monkeypatch):
+    level = "xla_backend_optimization_level"
+    monkeypatch.setenv("XLA_FLAGS", "")
+    assert level in compiler_options(hasty=False)
+    monkeypatch.setenv("XLA_FLAGS", f"--{level}=3")
+    assert level not in compiler_options(hasty=False)
+
+
+def test_rules_that_differ_only_in_what_they_close_over():
+    def gradient(factor):
+        @jax.custom_jvp
+        def same(x):
+            return x
+
+        same.defjvp(lambda primals, tangents: (primals[0], factor * tangents[0]))
+
+        def price(toll):
+            return eq.solve(lambda p: jax.nn.softmax(p + same(toll) * jnp.arange(2)), [0.5, 0.5]).p[
+                1
+            ]
+
+        return jax.grad(price)(0.3)
+
+    close([gradient(1.0), gradient(2.0)], [-1, -2], 1e-9)
+
+
+def test_the_callers_settings_reach_every_thread():
+    seen = []
+
+    def product(matrix):
+        seen.append(jax.config.jax_default_matmul_precision)
+        return jnp.log(matrix @ matrix)
+
+    matrices, mapped = np.ones((64, 60, 60)), eq.map_markets(product)
+    for precision in "bfloat16", "float32":
+        with jax.default_matmul_precision(precision):
+            mapped(matrices)
+    assert seen == ["bfloat16", "float32"]
+    matrices[-1, 0, 0] = -1e3  # in the last thread's part
+    assert np.isnan(mapped(matrices)[-1]).any()
+    with jax.debug_nans(True), pytest.raises(FloatingPointError):
+        mapped(matrices)
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda s: eq.match(eq.TU(s * ALPHA), N, M).mu,
+        lambda s: eq.match(eq.ETU(s * ALPHA, GAMMA), N, M).mu,
+        lambda s: eq.invert(eq.MixedLogit(s * ALPHA), M / M.sum()).delta,
+        lambda s: eq.solve(lambda p: jax.nn.softmax((s * jnp.eye(3)) @ p), M / M.sum()).p,
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*float32")
+def test_float32_products_ask_for_full_precision(solve):
+    with jax.enable_x64(False):
+        both = jax.jit(jax.value_and_grad(lambda s: jnp.sum(solve(s) ** 2)))
+        text = jax.export.export(both, platforms=["cuda"])(np.float32(1)).mlir_module()
+    products = [line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.skipif(not pathlib.Path("/proc/self/maps").exists(), reason="Linux's limit")
+def test_old_programs_are_released(monkeypatch):
+    monkeypatch.setattr(compiled, "_MOST_PROGRAMS", 4)
+    monkeypatch.setenv("EQSOLVE_CACHE", "off")
+
+    def maps_after(sizes):
+        for size in sizes:
+            close(eq.Logit().shares(np.zeros(size)), 1 / size, 1e-12)
+        gc.collect()
+        return pathlib.Path("/proc/self/maps").read_bytes().count(b"\n")
+
+    before = maps_after(range(100, 110))
+    assert maps_after(range(110, 170)) < before + 100
+
+
+@contextlib.contextmanager
+def new_programs():
+    found, before = [], set(compiled._programs)
+    yield found
+    found += [signature for _, signature, _ in set(compiled._programs) - before]
+
+
+def test_edits_to_a_script_need_no_new_program():
+    rng = np.random.default_rng(0)
+
+    def fit(formula, markets, allowed=None):
+        columns = dict(zip("uvw", rng.normal(size=(3, markets, 9, 9))))
+        counts = rng.poisson(20, (markets, 9, 9)) * (1 if allowed is None else allowed)
+        data = eq.MatchingData.from_arrays(counts, columns, allowed=allowed)
+        return eq.fit(eq.MatchingModel.linear(eq.TU, phi=formula), data)
+
+    fit("u", 5)
+    with new_programs() as found:
+        fit("u + v + w + u:v", 5), fit("u", 6), fit("u", 5, np.arange(81).reshape(9, 9) != 3)
+    assert not found
+
+
+def test_fallbacks_are_not_compiled_until_a_market_needs_them(monkeypatch):
+    traced, run = [], Jacobi.run
+    monkeypatch.setattr(Jacobi, "run", lambda *args: traced.append(1) or run(*args))
+    ones = np.ones(7)
+    solve = eq.map_markets(lambda phi: eq.match(eq.NTU(phi), ones, ones))
+    assert solve(np.zeros((2, 7, 7))).converged.all()
+    data = eq.MatchingData.from_arrays(np.arange(1, 50).reshape(7, 7), {"same": np.eye(7)})
+    loss = eq.objective(eq.MatchingModel.linear(eq.ETU, alpha="same", gamma=0.0), data)
+    jax.jit(jax.grad(loss)).lower(loss.init)
+    assert not traced
+    points = np.random.default_rng(0).uniform(size=(2, 2, 7))
+    assert solve(-1e7 * (points[0][..., None] - points[1][:, None]) ** 2).converged.all() and traced
+
+
+def test_the_objective_keeps_its_data_out_of_the_users_program():
+    rng = np.random.default_rng(0)
+    data = eq.MatchingData.from_arrays(
+        rng.poisson(9, (400, 8, 8)), {"u": rng.normal(size=(400, 8, 8))}
+    )
+    model = eq.MatchingModel.linear(eq.TU, phi="u")
+    loss, optimizer = eq.objective(model, data), optax.lbfgs()
+    assert max(map(len, jax.jit(loss).lower(loss.init).as_text().splitlines())) < 400 * 64
+
+    @jax.jit
+    def minimize(theta):
+        def step(carry, _):
+            theta, state = carry
+            value, grad = jax.value_and_grad(loss)(theta)
+            move, state = optimizer.update(
+                grad, state, theta, value=value, grad=grad, value_fn=loss
+            )
+            return (optax.apply_updates(theta, move), state), None
+
+        return jax.lax.scan(step, (theta, optimizer.init(theta)), length=8)[0][0]
+
+    close(minimize(loss.init)["phi"], eq.fit(model, data).params, 1e-6)
+    values = jax.vmap(jax.hessian(lambda x: loss({"phi": x[None]})))(jnp.array([0.0, 0.1]))
+    close(values, 0.19, 0.03)  # a quarter of the variance that the effects leave
+
+
+def test_a_long_compilation_is_explained_on_a_terminal(monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    monkeypatch.setattr(notices, "PATIENCE", 0.0)
+    for stream, shown in (Terminal(), True), (io.StringIO(), False):
+        with contextlib.redirect_stderr(stream), notices.compiling("the solver"):
+            for _ in range(500 * shown):
+                time.sleep(0.01 * (not stream.getvalue()))
+        assert ("compiling the solver" in stream.getvalue()) == shown
+
+
+def test_importing_is_lazy_and_leaves_jaxs_settings_alone():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import eqsolve
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert not {"scipy.stats", "scipy.optimize", "optax", "matplotlib"} & set(sys.modules)
+"""
+    output_of(run_python("-c", script))

@@ -3,38 +3,41 @@
 The names below are the whole public API; the modules behind them are private.
 """
 
-from eqsolve.assumptions import diagnose
-from eqsolve.core.normalizations import Balanced, Max, Mean, Min, Normalization, Pin, Sum
-from eqsolve.core.solve import solve
-from eqsolve.core.solvers.auto import Auto
-from eqsolve.core.solvers.dichotomy import Dichotomy
-from eqsolve.core.solvers.jacobi import GaussSeidel, Jacobi
-from eqsolve.core.solvers.newton import Newton
-from eqsolve.core.status import Status
-from eqsolve.demand.data import DemandData
-from eqsolve.demand.invert import invert
-from eqsolve.demand.maps.characteristics import PureCharacteristics
-from eqsolve.demand.maps.independent import Independent
-from eqsolve.demand.maps.logit import Logit, MixedLogit, NestedLogit
-from eqsolve.demand.maps.narum import NARUM, Draws
-from eqsolve.demand.maps.probit import Probit
-from eqsolve.demand.maps.quadrature import GaussHermite, Sobol
-from eqsolve.demand.maps.shared import Shared
-from eqsolve.demand.model import DemandModel
-from eqsolve.estimation.fit import fit, fit_each
-from eqsolve.estimation.objective import objective
-from eqsolve.estimation.options import GMM, MLE, MPEC, Nested
-from eqsolve.matching.data import MatchingData
-from eqsolve.matching.functions.combinations import intersection, union
-from eqsolve.matching.functions.custom import ITU, MatchingFunction
-from eqsolve.matching.functions.exponential import ETU
-from eqsolve.matching.functions.linear import LTU
-from eqsolve.matching.functions.log_linear import NTU, TU
-from eqsolve.matching.identification import identify
-from eqsolve.matching.match import match
-from eqsolve.matching.model import MatchingModel
-from eqsolve.runtime.errors import InputError, NoEquilibriumError, SolveError
-from eqsolve.runtime.mapping import map_markets
+from eqsolve.runtime.compilation.collector import collector_paused as _collector_paused
+
+with _collector_paused():
+    from eqsolve.assumptions import diagnose
+    from eqsolve.core.normalizations import Balanced, Max, Mean, Min, Normalization, Pin, Sum
+    from eqsolve.core.solve import solve
+    from eqsolve.core.solvers.auto import Auto
+    from eqsolve.core.solvers.dichotomy import Dichotomy
+    from eqsolve.core.solvers.jacobi import GaussSeidel, Jacobi
+    from eqsolve.core.solvers.newton import Newton
+    from eqsolve.core.status import Status
+    from eqsolve.demand.data import DemandData
+    from eqsolve.demand.invert import invert
+    from eqsolve.demand.maps.characteristics import PureCharacteristics
+    from eqsolve.demand.maps.independent import Independent
+    from eqsolve.demand.maps.logit import Logit, MixedLogit, NestedLogit
+    from eqsolve.demand.maps.narum import NARUM, Draws
+    from eqsolve.demand.maps.probit import Probit
+    from eqsolve.demand.maps.quadrature import GaussHermite, Sobol
+    from eqsolve.demand.maps.shared import Shared
+    from eqsolve.demand.model import DemandModel
+    from eqsolve.estimation.fit import fit, fit_each
+    from eqsolve.estimation.objective import objective
+    from eqsolve.estimation.options import GMM, MLE, MPEC, Nested
+    from eqsolve.matching.data import MatchingData
+    from eqsolve.matching.functions.combinations import intersection, union
+    from eqsolve.matching.functions.custom import ITU, MatchingFunction
+    from eqsolve.matching.functions.exponential import ETU
+    from eqsolve.matching.functions.linear import LTU
+    from eqsolve.matching.functions.log_linear import NTU, TU
+    from eqsolve.matching.identification import identify
+    from eqsolve.matching.match import match
+    from eqsolve.matching.model import MatchingModel
+    from eqsolve.runtime.errors import InputError, NoEquilibriumError, SolveError
+    from eqsolve.runtime.mapping import map_markets
 
 __version__ = "0.1.0"
 

@@ -101,6 +101,8 @@ def _plan(study: Study, method: Method, errors: bool) -> Plan:
         relaxed=relaxed,
         first_derivatives=first if 0 < len(study.labels) <= MOST_FOR_A_HESSIAN else None,
         influence=errors and study.uses_influence,
+        curvature=Curvature if relaxed else study.curvature,
+        prepare=study.prepare_covariance if errors else None,
     )
 
 

@@ -11,8 +11,10 @@ from eqsolve.core.equilibrium import out_of_range
 from eqsolve.core.problem import Problem
 from eqsolve.core.status import CONVERGED, INVALID_INPUT, NO_EQUILIBRIUM, Status
 from eqsolve.estimation.engine.criteria import Criterion
+from eqsolve.estimation.engine.derivatives import Curvature
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.engine.markets import Block, Pool
+from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.parameters import Bounds, Parameters
 from eqsolve.runtime.arrays import as_numpy
@@ -90,6 +92,9 @@ class Study(abc.ABC):
     def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
         """By group, their covariance."""
 
+    def prepare_covariance(self, runner: Runner, theta: np.ndarray, p: np.ndarray) -> None:  # noqa: B027
+        """Start to compile what `covariance` will run, for arguments like these."""
+
     @abc.abstractmethod
     def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> "Study":
         """A study with one group for each bootstrap sample."""
@@ -119,6 +124,11 @@ class Study(abc.ABC):
     def uses_influence(self) -> bool:
         """Whether `covariance` will ask the engine for each observation's influence."""
         return False
+
+    @property
+    def curvature(self) -> type[Curvature]:
+        """The kernel of second derivatives at an equilibrium, if the model has a shorter one."""
+        return Curvature
 
     @property
     def is_convex(self) -> bool:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Array
-from scipy import special
 
 from eqsolve.core.equilibrium import Options, equilibrium
 from eqsolve.core.jacobians import Vector
@@ -63,7 +63,7 @@ class MatchingFit(Fit[MatchingStudy]):
 
         def by_market(sample: Any) -> np.ndarray:
             counts = sample.counts
-            return special.xlogy(counts, counts / counts.sum(1, keepdims=True)).sum(1)
+            return scipy.special.xlogy(counts, counts / counts.sum(1, keepdims=True)).sum(1)
 
         with jax.enable_x64(True):
             saturated = self._study.by_group(by_market)[0]

@@ -119,11 +119,15 @@ def test_random_demand_against_pyblp(seed):
     products, agents = random_demand(seed)
     absorb, steps = ["brand", None][seed % 2], 1 + seed // 2 % 2
     model = eq.DemandModel.mixed_logit("prices + x", absorb=absorb, random="0 + x", sigma=[1.0])
-    fit = eq.fit(model, eq.DemandData(products, agents), estimator=eq.GMM(steps=steps))
+    # With so few draws, each sign of sigma has a minimum of its own.
+    options = {"estimator": eq.GMM(steps=steps), "method": eq.Nested(starts=[{"sigma:x": -1.0}])}
+    fit = eq.fit(model, eq.DemandData(products, agents), **options)
     mean = pyblp.Formulation("prices + x", absorb=absorb and f"C({absorb})")
     problem = pyblp.Problem((mean, pyblp.Formulation("0 + x")), products, agent_data=agents)
     optimization = pyblp.Optimization("bfgs", {"gtol": 1e-7})
-    wanted = problem.solve(1.0, method=f"{steps}s", optimization=optimization)
+    firsts = [problem.solve(sign, method="1s", optimization=optimization) for sign in (1.0, -1.0)]
+    start = min(firsts, key=lambda found: found.objective.item()).sigma
+    wanted = problem.solve(start, method=f"{steps}s", optimization=optimization)
     close(fit.params, np.append(wanted.beta, wanted.sigma), rtol=1e-5)
     close(fit.se, np.append(wanted.beta_se, wanted.sigma_se), rtol=1e-5)
 

@@ -255,7 +255,7 @@ def test_clusters_of_people(clusters, fault):
 
 
 def test_an_entrant_gets_its_absorbed_effects():
-    cars, traits = automobiles(), ["prices", "hpwt", "air", "mpd", "space"]
+    cars, traits = automobiles(), ["prices", "hpwt", "space"]
     fit = logit(" + ".join(["0", *traits]), cars, "firm_ids")
     last = cars.query("market_ids == 1990")
 

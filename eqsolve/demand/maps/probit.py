@@ -6,8 +6,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, ArrayLike, Bool, Float
-from scipy import special
 
 from eqsolve.demand.maps.base import Available, Consumers, DemandMap, Goods
 from eqsolve.demand.maps.quadrature import GaussHermite, Rule, Sobol
@@ -71,7 +71,7 @@ class Probit(DemandMap):
         nodes, weights = self.rule.nodes(size - 2)
         # The last difference is integrated exactly, so its column of draws is never used.
         draws = jnp.asarray(
-            np.vstack([special.ndtr(nodes.T), np.full(len(nodes), 0.5)]), delta.dtype
+            np.vstack([scipy.special.ndtr(nodes.T), np.full(len(nodes), 0.5)]), delta.dtype
         )
         cov = jnp.where(available[:, None] & available, self.cov, jnp.eye(size))
 

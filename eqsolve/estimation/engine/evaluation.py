@@ -1,6 +1,6 @@
 """The objective of every group, and its derivatives, from the kernels of its markets."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -52,6 +52,9 @@ class Plan(NamedTuple):
     relaxed: bool = False  # MPEC: derivatives then have a last coordinate τ
     first_derivatives: type[Slopes] | type[Curvature] | None = None
     influence: bool = False
+    curvature: type[Curvature] = Curvature
+    # Given a runner, θ and p, prepares the kernels that come after the last step.
+    prepare: Callable[[Runner, np.ndarray, np.ndarray], None] | None = None
 
 
 class Engine:
@@ -62,7 +65,7 @@ class Engine:
         self.runners = [Runner(block) for block in blocks]
         self.groups = [pool.groups[block.ids] for block in blocks]
         self._slopes: tuple[Any, Any] = None, None
-        self._influence: tuple[Any, Any] = None, None
+        self._second: tuple[Any, list[SecondOrder]] = None, []
 
     def pooled(self, by_block: Sequence[np.ndarray]) -> np.ndarray:
         """The sum over each group's markets."""
@@ -75,7 +78,7 @@ class Engine:
     def each(self, kernel: Any, point: Evaluation, *arrays: list[Any]) -> list[Any]:
         """By block, the results of `kernel(model, market, theta, p, *arrays)`; θ may be padded."""
         return [
-            runner(kernel, _padded(point.theta[groups], runner.block), p, *rest)
+            runner(kernel, runner.block.padded(point.theta[groups]), p, *rest)
             for runner, groups, p, *rest in zip(self.runners, self.groups, point.p, *arrays)
         ]
 
@@ -92,7 +95,7 @@ class Engine:
         """
 
         def in_block(runner: Runner, groups: np.ndarray, init: np.ndarray) -> Any:
-            own = _padded(theta[groups], runner.block)
+            own = runner.block.padded(theta[groups])
             allowed = np.full(len(groups), ALL_STEPS) if steps is None else steps[groups]
             found = self._solved(runner, self.plan.solver or QUICK, own, (init, allowed))
             p, status = found[:2]
@@ -117,26 +120,30 @@ class Engine:
     def _solved(self, runner: Runner, solver: Solver, theta: np.ndarray, warm: Any) -> Any:
         solve, is_first = SolveProblem(solver, self.plan.relaxed), runner.is_idle
         call: tuple[Any, ...] = Solve(solve), theta, *warm
-        if runner.is_small:
-            # Apart from the model, the solver is compiled once for each shape of market.
+        is_staged = runner.is_small and runner.block.model.entries_in_use() is None
+        if is_staged:
+            # Apart from the model, the solver is compiled once for each shape of market. A padded
+            # model needs no such parting, since it is shared too.
             call = solve, runner(BuildProblem(), theta), *warm
         if is_first:
             # While the solver compiles in the background, trace what will be needed next.
             runner.prepare(*call)
-            if runner.is_small:
+            if is_staged:
                 runner.prepare(Measure(), theta, warm[0])
             if self.plan.first_derivatives is Slopes:
                 runner.prepare(Slopes(runner.block.work, self.plan.relaxed), theta, warm[0])
             elif self.plan.first_derivatives is Curvature:
                 weights = np.zeros((len(theta), runner.block.statistics))
                 runner.prepare(self._curvature(runner), theta, warm[0], weights)
+            if self.plan.prepare is not None:
+                self.plan.prepare(runner, theta, warm[0])
         found = runner(*call)
-        return (*found, *runner(Measure(), theta, found[0])) if runner.is_small else found
+        return (*found, *runner(Measure(), theta, found[0])) if is_staged else found
 
     def _curvature(self, runner: Runner, influence: bool = False) -> Curvature:
         # In small work, the influence at every step costs less than compiling a second program.
         influence |= self.plan.influence and runner.is_small
-        return Curvature(runner.block.work, self.plan.relaxed, influence)
+        return self.plan.curvature(runner.block.work, self.plan.relaxed, influence)
 
     def _columns(self, point: Evaluation) -> Any:
         """Where a kernel's results have θ's entries, followed by any τ."""
@@ -147,7 +154,7 @@ class Engine:
         """By block, the Jacobians of the outputs and of the equilibria; θ's columns come first."""
         if self._slopes[0] is not point:
             found = [
-                runner(Slopes(block.work, self.plan.relaxed), _padded(point.theta[own], block), p)
+                runner(Slopes(block.work, self.plan.relaxed), block.padded(point.theta[own]), p)
                 for runner, block, own, p in zip(self.runners, self.blocks, self.groups, point.p)
             ]
             columns = self._columns(point)
@@ -159,19 +166,24 @@ class Engine:
     ) -> list[SecondOrder]:
         found, columns = [], self._columns(point)
         for runner, groups, p in zip(self.runners, self.groups, point.p):
-            theta = _padded(point.theta[groups], runner.block)
+            theta = runner.block.padded(point.theta[groups])
             own = runner(self._curvature(runner, influence), theta, p, slope[groups])
             own = jax.tree.map(lambda leaf: leaf[..., columns], own)
             found.append(own._replace(hessian=own.hessian[:, columns]))
-        if all(own.influence is not None for own in found):
-            self._influence = point, [own.influence for own in found]
+        self._second = point, found
         return found
 
+    def second_order(
+        self, point: Evaluation, criterion: Criterion, influence: bool = False
+    ) -> list[SecondOrder]:
+        """By block, in θ alone. With `influence`, also each observation's on the gradient."""
+        at, found = self._second
+        if at is not point or (influence and any(own.influence is None for own in found)):
+            found = self._second_order(point, criterion.slope(point.totals), influence)
+        return jax.tree.map(lambda leaf: leaf[..., : point.theta.shape[1]], found)
+
     def influence(self, point: Evaluation, criterion: Criterion) -> list[Any]:
-        """By block, how the objective's gradient responds to each observation."""
-        if self._influence[0] is not point:
-            self._second_order(point, criterion.slope(point.totals), influence=True)
-        return jax.tree.map(lambda leaf: leaf[..., : point.theta.shape[1]], self._influence[1])
+        return [own.influence for own in self.second_order(point, criterion, influence=True)]
 
     def local(self, point: Evaluation, criterion: Criterion, exact: bool) -> Local:
         """The quadratic model. Unless `exact`, a least-squares criterion gets Gauss–Newton's."""
@@ -214,7 +226,3 @@ class Engine:
             for first, second in pairs
         ]
         return Evaluation._make(fields)
-
-
-def _padded(theta: np.ndarray, block: Block) -> np.ndarray:
-    return np.hstack([theta, np.zeros((len(theta), block.spare))]) if block.spare else theta

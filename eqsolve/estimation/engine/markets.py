@@ -73,6 +73,12 @@ class Block:
     def market(self, slot: int) -> Any:
         return jax.tree.map(lambda leaf: leaf[slot], self.markets)
 
+    def padded(self, values: np.ndarray) -> np.ndarray:
+        """With zeros for the spare entries of θ, along the last axis."""
+        if not self.spare:
+            return values
+        return np.concatenate([values, np.zeros((*values.shape[:-1], self.spare))], -1)
+
     def with_data(self, **changes: Any) -> Self:
         return dataclasses.replace(self, markets=self.markets._replace(**changes))
 

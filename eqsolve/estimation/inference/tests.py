@@ -1,5 +1,7 @@
 """Intervals and tests from estimates and their covariance."""
 
+import math
+import statistics
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from eqsolve.runtime.errors import InputError
 
@@ -21,11 +23,16 @@ class Test(NamedTuple):
 
 
 def chi_squared(statistic: float, df: float) -> Test:
-    return Test(float(statistic), df, float(special.chdtrc(df, max(statistic, 0))))
+    return Test(float(statistic), df, float(scipy.special.chdtrc(df, max(statistic, 0))))
+
+
+def upper_tail(z: float) -> float:
+    """Of the standard normal. A summary needs nothing more, and so need not import SciPy's."""
+    return math.erfc(z / math.sqrt(2)) / 2
 
 
 def normal_test(statistic: float, alternative: str) -> Test:
-    tail = special.ndtr(-statistic if alternative == "greater" else statistic)
+    tail = upper_tail(statistic if alternative == "greater" else -statistic)
     return Test(float(statistic), 0, float(tail))
 
 
@@ -36,7 +43,7 @@ def checked_level(level: float) -> float:
 
 
 def interval(estimate: Any, se: Any, level: float) -> dict[str, Any]:
-    half = special.ndtri((1 + checked_level(level)) / 2) * se
+    half = statistics.NormalDist().inv_cdf((1 + checked_level(level)) / 2) * se
     return {"se": se, "lower": estimate - half, "upper": estimate + half}
 
 
@@ -94,4 +101,4 @@ def corrected_ratio(statistic: float, cov: np.ndarray, inverse_information: np.n
     """Rao and Scott's second-order correction, for a weighted sum of chi-squares."""
     weights = np.linalg.eigvals(np.linalg.solve(inverse_information, cov)).real
     scale, df = (weights @ weights) / weights.sum(), weights.sum() ** 2 / (weights @ weights)
-    return Test(float(statistic), len(weights), float(special.chdtrc(df, statistic / scale)))
+    return Test(float(statistic), len(weights), float(scipy.special.chdtrc(df, statistic / scale)))

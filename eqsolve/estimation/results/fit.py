@@ -6,7 +6,6 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from eqsolve.estimation.estimate import Estimate
 from eqsolve.estimation.inference.tests import (
@@ -15,6 +14,7 @@ from eqsolve.estimation.inference.tests import (
     corrected_ratio,
     interval,
     propagate,
+    upper_tail,
     wald,
 )
 from eqsolve.estimation.results.fits import Bootstrap, bootstrap
@@ -113,7 +113,7 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
         """One row per parameter: estimate, se, z, p, lower, upper."""
         with np.errstate(all="ignore"):
             z = self.params / self.se
-        tests = {"estimate": self.params, "se": self.se, "z": z, "p": 2 * special.ndtr(-z.abs())}
+        tests = {"estimate": self.params, "se": self.se, "z": z, "p": 2 * z.abs().map(upper_tail)}
         return pd.DataFrame(tests | interval(self.params, self.se, level))
 
     def to_latex(self, level: float = 0.95) -> str:

@@ -9,9 +9,11 @@ import numpy as np
 
 from eqsolve.core.problem import Problem
 from eqsolve.estimation.engine.criteria import Criterion, MeanLoss
+from eqsolve.estimation.engine.derivatives import Curvature
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.engine.kernels import Spread
 from eqsolve.estimation.engine.markets import Pool
+from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.study import Optimum, Study
 from eqsolve.matching.design import Specification
@@ -25,6 +27,7 @@ from eqsolve.matching.estimators.equations import (
     blocks_of,
 )
 from eqsolve.matching.estimators.existence import Screening, without_crowded_cells
+from eqsolve.matching.estimators.poisson import PoissonCurvature, PoissonInfluence
 from eqsolve.matching.functions.base import AbstractMatchingFunction
 from eqsolve.matching.inputs.matches import Matches
 from eqsolve.runtime.errors import InputError, Unsaid
@@ -93,6 +96,10 @@ class MatchingStudy(Study):
     def is_convex(self) -> bool:
         return self.is_poisson and self.specification.is_linear and not self.data.singles
 
+    @property
+    def curvature(self) -> type[Curvature]:
+        return PoissonCurvature if self.is_poisson and not self.data.singles else Curvature
+
     def screened(self, movable: np.ndarray, unbounded: np.ndarray) -> Self:
         if not self.is_poisson:
             return self
@@ -115,18 +122,34 @@ class MatchingStudy(Study):
 
     @property
     def uses_influence(self) -> bool:
-        return self.estimator.se != "model"
+        return self.estimator.se != "model" and self.curvature is Curvature
 
     def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
         if not self.labels:
             raise InputError("The model has no parameters to estimate. Give some field a formula.")
-        if not self.uses_influence:
+        if self.estimator.se == "model":
             return self.covariance_at_fit(engine, optimum)
         return self.sampling.covariance(engine, optimum.point, self.effects(engine, optimum))
 
+    def prepare_covariance(self, runner: Runner, theta: np.ndarray, p: np.ndarray) -> None:
+        if self.estimator.se != "model" and self.curvature is PoissonCurvature and self.labels:
+            runner.prepare(PoissonInfluence(), theta, p, np.zeros((*p.shape, theta.shape[1])))
+        if self.estimator.se in ("cells", "cluster") and not self.data.by_couple:
+            runner.prepare(Expected(), theta, p)
+
     def effects(self, engine: Engine, optimum: Optimum) -> list[Effects]:
-        found = engine.influence(optimum.point, self.criterion)
-        return [Effects(-score @ optimum.bread[g]) for (score, _), g in zip(found, engine.groups)]
+        point, bread = optimum.point, optimum.bread
+        if self.curvature is Curvature:
+            scores = [of_count for of_count, _ in engine.influence(point, self.criterion)]
+        else:
+            second = zip(self.blocks, engine.second_order(point, self.criterion))
+            moves = [block.padded(own.moves) for block, own in second]
+            scores = [
+                own[..., : len(self.labels)]
+                for own in engine.each(PoissonInfluence(), point, moves)
+            ]
+            bread = bread / self.observations[:, None, None]
+        return [Effects(-own @ bread[groups]) for own, groups in zip(scores, engine.groups)]
 
     @property
     def inflation(self) -> float:

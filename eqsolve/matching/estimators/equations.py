@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -53,6 +53,7 @@ class MatchingEquations(MarketModel):
     normalization: AbstractNormalization | None
     entries: Int[Array, ""] | None
     shape: Shape = eqx.field(static=True)
+    people_per_couple: ClassVar[int] = 1  # the weight of a couple in the loss
 
     def households(self, counts: Float[Array, "units"]) -> Households:
         cells = self.shape[0] * self.shape[1]

@@ -4,6 +4,8 @@ Those are the first-order conditions of a Poisson regression in which a couple c
 (Galichon and Salanié 2022, "Cupid's invisible hand").
 """
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 
 from eqsolve.core.jacobians import Vector
@@ -14,9 +16,11 @@ from eqsolve.runtime.errors import InputError
 
 
 class _Equations(MatchingEquations):
+    people_per_couple: ClassVar[int] = 2
+
     def outputs(self, theta: Theta, p: Vector, market: Observed) -> Outputs:
         system, seen = self.system(theta, market), self.households(market.sample.counts)
-        loss = 2 * jnp.sum(system.mass(p) - seen.couples * system.log_mass(p))
+        loss = jnp.sum(system.mass(p) - seen.couples * system.log_mass(p)) * self.people_per_couple
         if system.singles:
             margins = system.margins
             loss += jnp.sum(margins.unmatched(p) - seen.singles * margins.signs * p)

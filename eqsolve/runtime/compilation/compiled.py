@@ -6,13 +6,12 @@ the background, so that the next one can be traced meanwhile.
 
 import collections
 import concurrent.futures
-import contextlib
 import functools
 import gc
 import hashlib
 import os
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +20,7 @@ from jax.extend import core as jex
 
 from eqsolve.runtime.arrays import full_precision
 from eqsolve.runtime.compilation import executables, notices, options, store
+from eqsolve.runtime.compilation.collector import collector_paused
 from eqsolve.runtime.compilation.fingerprints import fingerprint
 from eqsolve.runtime.memory import maps_are_crowded
 
@@ -109,7 +109,7 @@ class Executable:
         )
         if name is not None and self._load(name):
             return
-        with notices.compiling(self._what), _no_garbage_collection():
+        with notices.compiling(self._what), collector_paused():
             # With unused arguments dropped, one text could stand for reading different ones.
             lowered = jax.jit(self._flat, keep_unused=True).lower(*arrays)
         results = self._results[0]
@@ -170,18 +170,6 @@ def _compiled(lowered: Any, chosen: dict[str, Any], x64: bool, entry: tuple[Any,
     if name is not None and (contents := executables.to_bytes(executable, results)) is not None:
         store.write(name, contents)
     return executable
-
-
-@contextlib.contextmanager
-def _no_garbage_collection() -> Iterator[None]:
-    """Tracing makes so many objects that looking for cycles takes a fifth of its time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 _programs: collections.OrderedDict[Hashable, Executable] = collections.OrderedDict()

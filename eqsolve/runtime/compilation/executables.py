@@ -107,5 +107,6 @@ def _no_version_warning() -> Iterator[None]:
 @functools.cache
 def _initialise_linear_algebra() -> None:
     """JAX finds LAPACK while lowering; without it a loaded program crashes (jax-ml/jax#28908)."""
-    with jax.core.eval_context():
-        jax.jit(jax.lax.linalg.lu).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
+    from jaxlib.cpu import _lapack
+
+    _lapack.initialize()

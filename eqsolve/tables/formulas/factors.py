@@ -74,7 +74,7 @@ class BoundFactor:
                 value = self._run(functions, arrays)
                 return np.asarray(value) if isinstance(value, jax.Array) else value
         except Exception as error:  # it may be the user's own code
-            cause = f"{type(error).__name__}: {str(error):.300}"
+            cause = f"{type(error).__name__}: {error!s:.300}"
             raise InputError(f"The term {self.factor.expr} cannot be evaluated: {cause}") from error
 
     def _run(self, functions: Mapping[str, Any], names: dict[str, Any]) -> Any:

@@ -48,7 +48,7 @@ def rounds(ours, theirs=None):
 
 
 def contest(work, ours, peer, targets, accuracy=1e-6):
-    """`peer` is a name and the arguments of a script. Both scripts end by printing the same numbers."""
+    """`peer` is a name and the arguments of a script. Both end by printing the estimates."""
     *runs, (seconds, line) = rounds(ours, peer[1])
     rival, rows = Timing(peer[0], seconds, seconds, 0.0), []
     for when, (seconds, own), target in zip(("first ever run", "run again"), runs, targets):

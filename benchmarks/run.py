@@ -78,7 +78,8 @@ def hardware():
 
 def describe(row):
     ours, peer, target = row["ours"], row["peer"], row["target"]
-    text = f"{row['work']}\n    {ours['name']}: {ours['best'] * 1e3:,.1f} ms, error {ours['error']:.0e}"
+    text = f"{row['work']}\n    {ours['name']}: {ours['best'] * 1e3:,.1f} ms"
+    text += f", error {ours['error']:.0e}"
     if row["megabytes"]:
         text += f", first call {ours['first']:.1f} s, peak {row['megabytes']:,.0f} MB"
     for other in filter(None, [peer, *row["others"]]):

@@ -5,7 +5,7 @@ The names below are the whole public API; the modules behind them are private.
 
 from eqsolve.runtime.compilation.collector import collector_paused as _collector_paused
 
-with _collector_paused():
+with _collector_paused(lasting=True):
     from eqsolve.assumptions import diagnose
     from eqsolve.core.normalizations import Balanced, Max, Mean, Min, Normalization, Pin, Sum
     from eqsolve.core.solve import solve

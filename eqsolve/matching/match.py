@@ -112,7 +112,7 @@ class Matching(Result):
             np.asarray(v, float) for v in (self.mu, self.single_x, self.single_y)
         )
         masses = np.concatenate([mu.reshape(*mu.shape[:-2], -1), single_x, single_y], -1)
-        if not np.all(self.converged):
+        if np.asarray(self.status).any():
             raise InputError("Only a converged equilibrium can be sampled; see .status.")
         draws = np.random.default_rng(seed).multinomial(
             size, masses / masses.sum(-1, keepdims=True)

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from eqsolve.runtime.arrays import cast
+from eqsolve.runtime.arrays import cast, full_precision
 from eqsolve.runtime.batching import Slices, chunk_size, map_devices
+from eqsolve.runtime.compilation.collector import collector_paused
 from eqsolve.runtime.compilation.compiled import (
     Compiled,
     Signature,
@@ -21,10 +22,13 @@ from eqsolve.runtime.compilation.compiled import (
     is_tracing,
     trace_state,
 )
+from eqsolve.runtime.compilation.options import is_debugging, settings
 from eqsolve.runtime.errors import InputError, check_count
 from eqsolve.runtime.threads import in_threads, single_threaded_blas
+from eqsolve.runtime.tracing import Traced, as_traced
 
 Output = TypeVar("Output")
+_WHAT = "the function given to map_markets"
 
 
 class _FirstTry(NamedTuple):
@@ -62,53 +66,78 @@ def map_markets(
     if chunk is not None:
         check_count("chunk", chunk)
 
-    def all_markets(mapped: Any, shared: Any, thorough: bool) -> tuple[Any, Array]:
-        def one(market: Any) -> tuple[Any, Array]:
-            args, kwargs = eqx.combine(market, shared)
-            attempt = _FirstTry(trace_state(), [])
-            token = _first_try.set(None if thorough else attempt)
-            try:
-                return fn(*args, **kwargs), jnp.any(jnp.array(attempt.unfinished, bool))
-            finally:
-                _first_try.reset(token)
+    def one(market: Any, shared: Any, thorough: bool) -> tuple[Any, Array]:
+        args, kwargs = eqx.combine(market, shared)
+        attempt = _FirstTry(trace_state(), [])
+        token = _first_try.set(None if thorough else attempt)
+        try:
+            return fn(*args, **kwargs), jnp.any(jnp.array(attempt.unfinished, bool))
+        finally:
+            _first_try.reset(token)
 
-        numbers = max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(mapped))
-        return map_devices(one, mapped, chunk or chunk_size(numbers))
+    def all_markets(mapped: Any, shared: Any) -> Any:
+        return _mapped(lambda market: one(market, shared, True)[0], mapped, chunk)
 
-    function = Compiled(all_markets, "the function given to map_markets", pure=False)
+    @functools.lru_cache(maxsize=16)
+    def traced(signature: Signature, thorough: bool, settings: str) -> Traced:
+        """One market's function. Its key finds the program of all without tracing any more."""
+        with full_precision(), collector_paused():
+            flat = jax.make_jaxpr(
+                lambda *own: one(*signature.filled(own), thorough), return_shape=True
+            )
+            return as_traced(*flat(*signature.shapes))
+
+    def run(mapped: Any, shared: Any, thorough: bool) -> tuple[Any, Array]:
+        first = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), mapped)
+        market, _ = Signature.of((first, shared))
+        return _in_slices(traced(market, thorough, settings()), mapped, shared, chunk)
+
+    nested = Compiled(all_markets, _WHAT, pure=False)
     needs_fallbacks = False
 
     @functools.wraps(fn, updated=())
     def mapped_fn(*args: Any, **kwargs: Any) -> Output:
         nonlocal needs_fallbacks
         mapped, shared = _split_arguments(cast((args, kwargs)), in_axes)
-        if is_tracing():
-            return function(mapped, shared, True)[0]
-        result, unfinished = _in_slices(function, mapped, shared, needs_fallbacks)
+        if is_tracing() or is_debugging():
+            return nested(mapped, shared)
+        result, unfinished = run(mapped, shared, needs_fallbacks)
         if np.asarray(unfinished).any():
             needs_fallbacks = True
-            result, _ = _in_slices(function, mapped, shared, True)
+            result, _ = run(mapped, shared, True)
         return result
 
     return mapped_fn
 
 
-def _in_slices(function: Compiled, mapped: Any, *shared: Any) -> Any:
-    leaves = jax.tree.leaves(mapped)
+def _mapped(one: Callable[[Any], Any], mapped: Any, chunk: int | None) -> Any:
+    numbers = max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(mapped))
+    return map_devices(one, mapped, chunk or chunk_size(numbers))
+
+
+def _all_markets(one: Traced, mapped: list[Any], shared: list[Any], chunk: int | None) -> Any:
+    return _mapped(lambda market: one(market, shared), mapped, chunk)
+
+
+_compiled = Compiled(_all_markets, _WHAT)
+
+
+def _in_slices(one: Traced, mapped: Any, shared: Any, chunk: int | None) -> Any:
+    leaves, rest = Signature.of(mapped)[1], (Signature.of(shared)[1], chunk)
     slices = Slices.by_thread(len(leaves[0]), sum(leaf.size for leaf in leaves) // 10)
     if len(slices.starts) == 1:
-        return function(mapped, *shared)
+        return _compiled(one, leaves, *rest)
     calls = [
-        Signature.of((jax.tree.map(functools.partial(slices.part, start=start), mapped), *shared))
+        Signature.of((one, [slices.part(leaf, start) for leaf in leaves], *rest))
         for start in slices.starts
     ]
     with single_threaded_blas():
-        program = function.executable(*calls[0])
+        program = _compiled.executable(*calls[0])
         results = in_threads(program, [arrays for _, arrays in calls])
     return program.structured(_joined(results, *slices))
 
 
-@compiled("the function given to map_markets")
+@compiled(_WHAT)
 def _joined(results: list[list[Array]], markets: int, size: int) -> list[Array]:
     return [Slices(markets, size).joined(parts, jnp.concatenate) for parts in zip(*results)]
 

@@ -60,12 +60,16 @@ def trace(function: Callable[..., Any], *example: Any, name: str) -> tuple[Trace
             f"{name} failed on arrays of shape {shapes}. Check its arguments and the shapes "
             f"that it expects. It raised: {_first_line(error)}"
         ) from error
+    return as_traced(closed, result), result
+
+
+def as_traced(closed: jex.ClosedJaxpr, result: Any) -> Traced:
     jaxpr, numbers = _hoist_numbers(closed.jaxpr)
     constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
     program = jaxpr, jax.tree.structure(result)
     with full_precision():  # custom rules are traced here
         key = fingerprint(program)
-    return Traced(Fingerprinted(program, key), (*numbers, *constants)), result
+    return Traced(Fingerprinted(program, key), (*numbers, *constants))
 
 
 def trace_array(

@@ -21,7 +21,7 @@ from jax.extend import core as jex
 from eqsolve.runtime.arrays import full_precision
 from eqsolve.runtime.compilation import executables, notices, options, store
 from eqsolve.runtime.compilation.collector import collector_paused
-from eqsolve.runtime.compilation.fingerprints import fingerprint
+from eqsolve.runtime.compilation.fingerprints import fingerprint, known_as
 from eqsolve.runtime.memory import maps_are_crowded
 
 # A program holds some hundreds of the 65,530 memory maps that Linux allows a process. One that
@@ -43,20 +43,27 @@ def is_tracing() -> bool:
 
 
 def _is_array(leaf: Any) -> bool:
-    return isinstance(leaf, np.ndarray | np.generic | jax.Array)
+    return isinstance(leaf, np.ndarray | np.generic | jax.Array | jax.ShapeDtypeStruct)
 
 
 class Signature(NamedTuple):
     """All of a call but the values of its arrays."""
 
     structure: Any
-    leaves: tuple[Hashable, ...]  # (shape, dtype, ...) for an array; (type, itself) for the rest
+    leaves: tuple[Any, ...]  # (shape, dtype, ...) for an array; (type, itself) for the rest
 
     @classmethod
     def of(cls, arguments: Any) -> tuple["Signature", list[Any]]:
         """The signature, and the arrays."""
         leaves, structure = jax.tree.flatten(arguments)
         return cls(structure, tuple(map(_described, leaves))), list(filter(_is_array, leaves))
+
+    @property
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        arrays: Any = [leaf for leaf in self.leaves if len(leaf) > 2]
+        return [
+            jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak, _ in arrays
+        ]
 
     def filled(self, arrays: Any) -> Any:
         remaining = iter(arrays)
@@ -123,6 +130,11 @@ class Executable:
                 return
         x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
         self._run = _compiler(os.getpid()).submit(_compiled, lowered, chosen, x64, (name, results))
+
+    def describe(self, arrays: list[Any], description: Any) -> None:
+        """Inside a transformation, let the description stand for the program in any key."""
+        if not (key := fingerprint((description, options.settings()))).opaque:
+            known_as(self._run.trace(*arrays).jaxpr, key)
 
     def _load(self, name: str) -> bool:
         contents = store.read(name)
@@ -207,7 +219,7 @@ class Compiled:
         """The program for such calls, which may still be compiling."""
         # Options can be set only on a call that is not inside a transformation.
         nested = is_tracing() or options.is_debugging()
-        key = self, signature, nested or (hasty, options.settings())
+        key = self, signature, nested, hasty, options.settings()
         with _programs_lock:
             if (program := _programs.get(key)) is not None and not program.failed:
                 _programs.move_to_end(key)
@@ -216,6 +228,8 @@ class Compiled:
         program = Executable(self, signature)
         if not nested:
             program.compile(arrays, (self.function, signature) if self._pure else None, hasty)
+        elif self._pure and not options.is_debugging():
+            program.describe(arrays, (self.function, signature))
         with _programs_lock:
             _programs[key] = program
         return program

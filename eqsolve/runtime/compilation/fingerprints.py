@@ -48,6 +48,11 @@ def fingerprint(value: Any) -> Fingerprint:
 _known: weakref.WeakKeyDictionary[jex.Jaxpr, Fingerprint] = weakref.WeakKeyDictionary()
 
 
+def known_as(program: jex.ClosedJaxpr, key: Fingerprint) -> None:
+    """Give this very object a key. Whatever JAX derives from it is another, and is walked."""
+    _known[program.jaxpr] = key
+
+
 @functools.cache
 def _jax_primitives() -> frozenset[jex.Primitive]:
     modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax._src")]

@@ -66,7 +66,7 @@ def _show(title: str, example: Callable[[np.random.Generator, int], Example]) ->
     print(f"{title}, {MARKETS} simulated markets\n{table.round(4)}")
     print(
         f"{fit.message} in {fit.steps} steps; time {seconds[1]:.2f} s "
-        f"({seconds[0]:.1f} s the first time, with compilation)\n",
+        f"({seconds[0]:.1f} s the first time, with any compilation)\n",
         flush=True,
     )
     return bool(fit.converged)

@@ -230,3 +230,23 @@ def test_a_network_surplus_beats_a_linear_one_on_held_out_markets():
         eq.objective(network, test)(trained.theta)
         < eq.objective(linear, test)(eq.fit(linear, train).theta) - 0.03
     )
+
+
+@pytest.mark.parametrize("estimator", [eq.MLE(), eq.GMM()])
+def test_tus_closed_form_derivatives_agree_with_the_general_ones(estimator):
+    rng = np.random.default_rng(0)
+    columns = dict(zip("uv", rng.normal(size=(2, 3, 4, 5))))
+    data = eq.MatchingData.from_arrays(rng.poisson(20 * np.exp(columns["u"] / 2)), columns)
+
+    def surplus(theta, cells):
+        return jnp.exp(theta[0]) * cells["u"] + theta[1] * jnp.sin(theta[0] * cells["v"] + 1)
+
+    # This frontier is TU too, but nothing tells the library so.
+    def disguised(theta, cells):
+        return eq.ITU(lambda u, v: (u + v) / 2, surplus(theta, cells), 0.0)
+
+    known = eq.MatchingModel(lambda *given: eq.TU(surplus(*given)), np.array([0.1, 0.1]))
+    fit = eq.fit(known, data, estimator=estimator)
+    general = eq.fit(eq.MatchingModel(disguised, fit.theta), data)
+    close(fit.params, general.params, 1e-7)
+    close(fit.cov, general.cov, rtol=1e-6)

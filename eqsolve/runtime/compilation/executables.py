@@ -107,6 +107,6 @@ def _no_version_warning() -> Iterator[None]:
 @functools.cache
 def _initialise_linear_algebra() -> None:
     """JAX finds LAPACK while lowering; without it a loaded program crashes (jax-ml/jax#28908)."""
-    from jaxlib.cpu import _lapack
+    import jaxlib.cpu._lapack as lapack
 
-    _lapack.initialize()
+    lapack.initialize()

@@ -24,11 +24,11 @@ from eqsolve.runtime.errors import InputError, Unsaid
 from eqsolve.tables.formulas.syntax import Formula, Scope
 
 # By the kind of estimator asked for, and whether the data have individual choices.
-_ESTIMATORS: dict[tuple[type, bool], type[DemandStudy]] = {
-    (GMM, False): DemandGMM,
-    (GMM, True): DemandGMM,
-    (MLE, False): ShareLikelihood,
-    (MLE, True): ChoiceLikelihood,
+_ESTIMATORS: dict[tuple[str, bool], type[DemandStudy]] = {
+    ("GMM", False): DemandGMM,
+    ("GMM", True): DemandGMM,
+    ("MLE", False): ShareLikelihood,
+    ("MLE", True): ChoiceLikelihood,
 }
 
 
@@ -144,7 +144,7 @@ class DemandModel(Model[DemandFit]):
             offset=self.offset,
             normalization=self.normalization,
         )
-        kind = _ESTIMATORS[type(estimator), has_choices]
+        kind = _ESTIMATORS[estimator.name, has_choices]
         return kind.of(Specification.of(definition, checked), estimator, pool)
 
     def _result(self, estimate: Estimate) -> DemandFit:

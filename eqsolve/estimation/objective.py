@@ -16,8 +16,8 @@ from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.study import Study
 from eqsolve.runtime.arrays import cast, concrete, is_abstract
 from eqsolve.runtime.compilation.compiled import compiled
+from eqsolve.runtime.compilation.references import Referenced
 from eqsolve.runtime.errors import warn
-from eqsolve.runtime.tracing import by_reference, dereferenced
 
 
 @compiled("the objective")
@@ -31,14 +31,14 @@ class Objective:
 
     def __init__(self, study: Study) -> None:
         self._parameters = study.parameters
-        self._data = by_reference((Markets.of(study.blocks), cast(study.criterion)))
+        self._data = Referenced((Markets.of(study.blocks), cast(study.criterion)))
         self.init = study.parameters.tree(jnp.asarray(study.parameters.start))
 
     def __call__(self, theta: Any) -> Float[Array, ""]:
         vector = cast(jnp.asarray(self._parameters.vector(theta)))
-        data = dereferenced(self._data)
         if is_abstract(vector):
-            return _value(vector, *data, AutoIfRough())
+            return _value(vector, *self._data.read(), AutoIfRough())
+        data = self._data.tree
         # With values in hand, the fallbacks need not be compiled until one is needed.
         value = _value(vector, *data, Auto().first_stage())
         return value if np.isfinite(concrete(value)) else _value(vector, *data, Auto())  # type: ignore[arg-type]

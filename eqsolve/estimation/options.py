@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 from eqsolve.core.solvers.base import Solver, checked_solver
 from eqsolve.runtime.errors import InputError, Unsaid, check_choice, check_count
@@ -21,6 +21,7 @@ class MLE:
             "cluster", or for matching "cells" (cells are sampled, as in PPML).
     """
 
+    name: ClassVar[str] = "MLE"
     se: str = Unsaid("robust")
 
     def __post_init__(self) -> None:
@@ -39,6 +40,7 @@ class GMM:
         se: "robust" or "cluster"; for matching, any kind that `MLE` takes.
     """
 
+    name: ClassVar[str] = "GMM"
     steps: int = 2
     se: str = Unsaid("robust")
 

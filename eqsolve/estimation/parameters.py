@@ -97,7 +97,8 @@ class Parameters:
         # A fit's params also hold what is concentrated out, which needs no start.
         unknown = [k for k in named if k not in self.labels and not k.startswith(_CONCENTRATED)]
         raise_problems([f"No parameter is {k!r}. {suggestion(k, self.labels)}" for k in unknown])
-        return np.array([named.get(k, own) for k, own in zip(self.labels, self.start)], float)
+        values = np.array([named.get(label, np.nan) for label in self.labels], float)
+        return np.where(np.isnan(values), self.start, values)
 
     def vector(self, theta: Any) -> Any:
         leaves = jax.tree.leaves(eqx.filter(_numeric(theta), eqx.is_inexact_array))

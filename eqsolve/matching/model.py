@@ -8,7 +8,7 @@ from eqsolve.core.normalizations import AbstractNormalization, Balanced
 from eqsolve.estimation.engine.markets import Pool
 from eqsolve.estimation.estimate import Estimate
 from eqsolve.estimation.family import Model
-from eqsolve.estimation.options import GMM, MLE, Estimator
+from eqsolve.estimation.options import MLE, Estimator
 from eqsolve.estimation.parameters import Parameters
 from eqsolve.matching.data import MatchingData
 from eqsolve.matching.design import CustomSpecification, LinearSpecification, Specification
@@ -25,11 +25,11 @@ from eqsolve.runtime.errors import InputError
 from eqsolve.tables.formulas.syntax import Scope
 
 # By the kind of estimator asked for, and whether the data have transfers.
-_ESTIMATORS: dict[tuple[type, bool], type[MatchingStudy]] = {
-    (MLE, False): MatchLikelihood,
-    (MLE, True): TransferLikelihood,
-    (GMM, False): MomentMatching,
-    (GMM, True): MomentMatching,
+_ESTIMATORS: dict[tuple[str, bool], type[MatchingStudy]] = {
+    ("MLE", False): MatchLikelihood,
+    ("MLE", True): TransferLikelihood,
+    ("GMM", False): MomentMatching,
+    ("GMM", True): MomentMatching,
 }
 
 
@@ -100,7 +100,7 @@ class MatchingModel(Model[MatchingFit]):
 
     def _study(self, checked: Matches, estimator: Estimator | None, pool: Pool) -> MatchingStudy:
         estimator = estimator or MLE()
-        kind = _ESTIMATORS[type(estimator), checked.transfers is not None]
+        kind = _ESTIMATORS[estimator.name, checked.transfers is not None]
         return kind.of(self._specified(checked), estimator, pool)
 
     def _result(self, estimate: Estimate) -> MatchingFit:

@@ -14,14 +14,13 @@ import numpy as np
 from jax.extend import core as jex
 
 from eqsolve.runtime.arrays import full_precision
-from eqsolve.runtime.compilation.compiled import compiled, is_tracing
+from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.compilation.fingerprints import Fingerprinted, fingerprint
 from eqsolve.runtime.errors import InputError
 
 # A number that is an operand of one of these becomes a leaf too, so that changing it does not
 # recompile. Other literals, such as exponents, stay where the compiler can exploit them.
 _ARITHMETIC = frozenset({"add", "sub", "mul", "div", "neg", "exp", "log", "max", "min"})
-_WORTH_A_REFERENCE = 4096  # numbers; fewer cost the compiler nothing
 
 
 class Traced(eqx.Module):
@@ -82,24 +81,6 @@ def trace_array(
         what = f"a {type(result).__name__}" if found is None else f"shape {found}"
         raise InputError(f"{name} must return an array of shape {shape}, but it returns {what}.")
     return traced
-
-
-def by_reference(tree: Any) -> Any:
-    """`tree`, with its large arrays in references.
-
-    A user's `jit` copies the arrays that it closes over into its program, and the compiler then
-    works on them. A reference is passed as an argument.
-    """
-
-    def stored(leaf: Any) -> Any:
-        return jax.new_ref(leaf) if eqx.is_array(leaf) and leaf.size > _WORTH_A_REFERENCE else leaf
-
-    return tree if is_tracing() else jax.tree.map(stored, tree)
-
-
-def dereferenced(tree: Any) -> Any:
-    """The inverse of `by_reference`."""
-    return jax.tree.map(lambda leaf: leaf[...] if isinstance(leaf, jax.Ref) else leaf, tree)
 
 
 def as_pytree(function: Any) -> Any:

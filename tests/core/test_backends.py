@@ -81,10 +81,12 @@ def same_estimates(process, wanted):
         close(found[name], values, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_virtual_devices(on_one_device):
     same_estimates(run_python("-m", "tests.spread", "devices", JAX_PLATFORMS="cpu"), on_one_device)
 
 
+@pytest.mark.slow
 def test_two_processes(on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -197,6 +197,7 @@ def test_integration_error_is_of_the_right_size():
     assert 0.2 < demand.integration_error(delta).max() / actual < 5 and actual < 1e-3
 
 
+@pytest.mark.slow
 def test_pure_characteristics_from_a_start_with_most_shares_zero():
     rng = np.random.default_rng(0)
     demand, shares = (

@@ -205,6 +205,7 @@ def test_a_plain_optax_loop_recovers_theta(example):
     close(np.hstack(jax.tree.leaves(theta)), wanted, 0.1)
 
 
+@pytest.mark.slow
 def test_a_network_surplus_beats_a_linear_one_on_held_out_markets():
     rng = np.random.default_rng(0)
     u, v = rng.normal(size=(2, 120, 4, 4))

@@ -1,5 +1,9 @@
 """A formula means the same in the fit, in `predict` and under a derivative."""
 
+import copy
+import pickle
+import threading
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -44,6 +48,7 @@ def test_a_centred_square(mean):
         "poly(log(prices), 3):mushy + prices",
         "np.sqrt(prices) + I(np.where(sugar > 5, prices, 0))",
         "exp10(prices)",
+        "prices + C(prices > 0.1) + sugar.apply(lambda v: v % 5):prices",
     ],
 )
 def test_derivatives_of_terms_agree_with_predictions(mean):
@@ -158,6 +163,14 @@ def test_the_callers_functions_and_variables(library):
     for model, written in zip(fits, ("log(prices + 1)", "I(log(prices + 1) ** 2)")):
         fit = eq.fit(model, data, estimator=ONE_STEP)
         close(first_own(fit, dearer()), first_own(logit(written), dearer()), rtol=1e-9)
+
+
+def test_a_model_with_the_callers_names_can_be_copied():
+    power, prices = 2, threading.Lock()  # noqa: F841 - the formula has these names
+    model = eq.DemandModel.logit("np.power(prices, power)", absorb="product_ids")
+    for own in copy.deepcopy(model), pickle.loads(pickle.dumps(model)):
+        fit = eq.fit(own, eq.DemandData(nevo()), estimator=ONE_STEP)
+        close(fit.params, logit("I(prices**2)").params, rtol=1e-10)
 
 
 def test_a_variable_never_stands_in_for_a_column():

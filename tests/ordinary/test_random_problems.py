@@ -6,6 +6,7 @@
 import os
 import warnings
 
+import mpmath
 import numpy as np
 import pandas as pd
 import pyblp
@@ -58,37 +59,70 @@ def separated_rows(design, counts):
     return slack @ found.x[columns:] > 0.5
 
 
+def by_statsmodels(design, counts):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of saturated models, and of overflow on the way
+        glm = sm.GLM(counts, design, sm.families.Poisson())
+        try:
+            return glm.fit(tol=1e-11, tol_criterion="params").params
+        except ValueError:  # its IRLS has diverged
+            return np.full(design.shape[1], np.nan)
+
+
+def in_sixty_digits(design, counts):
+    """Newton's method with halved steps, to decide the tables on which statsmodels fails."""
+    with mpmath.workdps(60):
+        exact, exp = np.vectorize(mpmath.mpf), np.vectorize(mpmath.exp)
+        beta = exact(np.linalg.lstsq(design, np.log(counts + 0.5))[0])
+        design, counts = exact(design), exact(counts * 1.0)
+
+        def loss(beta):
+            return np.sum(exp(design @ beta) - counts * (design @ beta))
+
+        step = np.ones(1)
+        while np.abs(step).max() > 1e-12:
+            mean = exp(design @ beta)
+            hessian = mpmath.matrix((design.T * mean @ design).tolist())
+            step = np.array(list(mpmath.lu_solve(hessian, list(design.T @ (counts - mean)))))
+            move = step / max(np.abs(design @ step).max() / 20, 1)
+            while loss(beta + move) > loss(beta) + 1e-40:
+                move /= 2
+            beta = beta + move
+        return beta.astype(float)
+
+
+def check_table(seed):
+    table, terms = random_table(seed)
+    function, unit = (eq.NTU, 1) if seed % 3 else (eq.TU, 2)
+    data = eq.MatchingData(table, "x", "y", "n", market="market", absent="impossible")
+    fit = eq.fit(eq.MatchingModel.linear(function, phi=" + ".join(terms)), data, estimator=CELLS)
+
+    effects = [pd.get_dummies(100 * table["market"] + table[side]) for side in "xy"]
+    design = np.column_stack([table[terms], *effects]).astype(float)
+    scale = np.where(design.any(0), np.abs(design).max(0), 1)
+    design, counts = design / scale, table["n"].to_numpy()
+    gone = separated_rows(design, counts)
+    assert list(fit.separated.index) == list(table.index[gone]), seed
+    design, counts = design[~gone], counts[~gone]
+    exists = np.linalg.norm(linalg.null_space(design, 1e-10)[: len(terms)], axis=1) < 1e-7
+    assert list(fit.params.notna()) == list(exists), (seed, fit.message)
+    assert fit.converged == exists.all(), (seed, fit.message)
+
+    # Any full set of independent columns gives the same values of the estimates that exist.
+    kept = linalg.qr(design, pivoting=True)[2][: np.linalg.matrix_rank(design, rtol=1e-10)]
+    found, wanted = fit.params.to_numpy() * scale[: len(terms)] / unit, np.zeros(design.shape[1])
+    for peer in by_statsmodels, in_sixty_digits:
+        wanted[kept] = peer(design[:, kept], counts)
+        if np.allclose(found[exists], wanted[: len(terms)][exists], 1e-6, 1e-6):
+            return peer
+    raise AssertionError((seed, fit.message, found, wanted[: len(terms)]))
+
+
 @pytest.mark.filterwarnings("ignore:.*(separated|not converged)")
 @pytest.mark.parametrize("part", range(4))
 def test_random_tables_against_a_poisson_glm(part):
     for seed in range(part, TABLES, 4):
-        table, terms = random_table(seed)
-        function, unit = (eq.NTU, 1) if seed % 3 else (eq.TU, 2)
-        data = eq.MatchingData(table, "x", "y", "n", market="market", absent="impossible")
-        fit = eq.fit(
-            eq.MatchingModel.linear(function, phi=" + ".join(terms)), data, estimator=CELLS
-        )
-
-        effects = [pd.get_dummies(100 * table["market"] + table[side]) for side in "xy"]
-        design = np.column_stack([table[terms], *effects]).astype(float)
-        scale = np.where(design.any(0), np.abs(design).max(0), 1)
-        design, counts = design / scale, table["n"].to_numpy()
-        gone = separated_rows(design, counts)
-        assert list(fit.separated.index) == list(table.index[gone]), seed
-        design, counts = design[~gone], counts[~gone]
-        exists = np.linalg.norm(linalg.null_space(design, 1e-10)[: len(terms)], axis=1) < 1e-7
-        assert list(fit.params.notna()) == list(exists), (seed, fit.message)
-        assert fit.converged == exists.all(), (seed, fit.message)
-
-        basis = linalg.orth(design, 1e-10)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of saturated models
-            glm = sm.GLM(counts, basis, sm.families.Poisson()).fit(
-                tol=1e-11, tol_criterion="params"
-            )
-        wanted = np.linalg.lstsq(design, basis @ glm.params, 1e-10)[0][: len(terms)]
-        found = fit.params.to_numpy() * scale[: len(terms)] / unit
-        assert np.allclose(found[exists], wanted[exists], 1e-6, 1e-6), (seed, found, wanted)
+        check_table(seed)
 
 
 def random_demand(seed):

@@ -94,6 +94,7 @@ def test_agents_availability():
         eq.fit(plain, eq.DemandData(nevo(), limited_agents()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rho", [None, 0.3])
 def test_values_by_product_and_record_arrays_as_in_pyblp(rho):
     products, agents = nevo().sample(frac=1, random_state=0), limited_agents()

@@ -133,6 +133,7 @@ def test_fallbacks_are_not_compiled_until_a_market_needs_them(monkeypatch):
     assert solve(-1e7 * (points[0][..., None] - points[1][:, None]) ** 2).converged.all() and traced
 
 
+@pytest.mark.slow
 def test_the_objective_keeps_its_data_out_of_the_users_program():
     rng = np.random.default_rng(0)
     data = eq.MatchingData.from_arrays(
@@ -141,6 +142,8 @@ def test_the_objective_keeps_its_data_out_of_the_users_program():
     model = eq.MatchingModel.linear(eq.TU, phi="u")
     loss, optimizer = eq.objective(model, data), optax.lbfgs()
     assert max(map(len, jax.jit(loss).lower(loss.init).as_text().splitlines())) < 400 * 64
+    exported = jax.export.export(jax.jit(loss))(loss.init)
+    close(exported.call(loss.init), loss(loss.init), 1e-12)
 
     @jax.jit
     def minimize(theta):

@@ -38,7 +38,7 @@ class PoissonCurvature(Curvature):
         def weighed(theta: Theta, by: Cells) -> Theta:
             return jax.vjp(log_mass, theta)[1](by)[0]
 
-        gradient, bend = jax.linearize(weighed, theta, mass - counts)
+        _, bend = jax.linearize(weighed, theta, mass - counts)
         _, by_theta = jax.linearize(log_mass, theta)
         exposed = jnp.abs(counts) + mass
 
@@ -47,9 +47,11 @@ class PoissonCurvature(Curvature):
             totals = jnp.concatenate([(mass * change).sum(1), (mass * change).sum(0)])
             move = solve(jnp.append(-margins.signs * totals / margins.safe, 0), False)[:-1]
             net = jnp.where(pairs, change + exponent * sum(system.effects(move)), 0)
-            return bend(direction, mass * net), move, jnp.sum(exposed * change**2)
+            # Net of the effects, the gradient is blind to what the solver left in the margins.
+            slope = jnp.sum((mass - counts) * net)
+            return slope, bend(direction, mass * net), move, jnp.sum(exposed * change**2)
 
-        hessian, moves, exposure = self.columns(column, model, theta)
+        gradient, hessian, moves, exposure = self.columns(column, model, theta)
         exposure /= exposed.sum()
         return SecondOrder(weight * gradient, weight * hessian, moves, exposure, None)
 

@@ -29,7 +29,7 @@ def slopes(design: Design, column: Any) -> np.ndarray:
         if column in factor.columns:
             name = factor.factor.expr
             slope = _slope(factor, design, column, values[name])
-            for sign, stand_in in ((1, slope), (-1, 0 * slope)):
+            for sign, stand_in in ((1, slope), (-1, 0 * slope)) if slope.any() else ():
                 moved = values | {name: _shaped_like(values[name], stand_in)}
                 total += sign * design.matrix(moved, len(total))
     return total

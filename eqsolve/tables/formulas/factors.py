@@ -90,7 +90,11 @@ def bound(factor: Factor, scope: Scope, table: Table) -> BoundFactor:
     parents = {child: node for node in ast.walk(tree) for child in ast.iter_child_nodes(node)}
     uses: dict[Use, str] = {}
     outside: dict[str, Any] = {}
-    for node in [node for node in ast.walk(tree) if isinstance(node, ast.Name)]:
+    names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
+    # A lambda or a comprehension brings names of its own.
+    own = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
+    own |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
+    for node in (node for node in names if node.id not in own):
         name, parent = syntax.aliases.get(node.id, node.id), parents[node]
         is_called = isinstance(parent, ast.Call) and parent.func is node
         is_column = node.id in syntax.aliases or (name in table and not is_called)

@@ -2,10 +2,14 @@
 
 import ast
 import builtins
+import contextlib
 import copy
 import dataclasses
 import functools
+import importlib
+import pickle
 import re
+import types
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -74,15 +78,33 @@ class Scope(NamedTuple):
                 values[name] = copy.copy(value)
         return cls(values, frame.f_globals)
 
+    def __deepcopy__(self, memo: Any) -> "Scope":
+        return self
+
     def __reduce__(self) -> tuple[Any, ...]:
-        # A model that is copied or pickled must not take a whole module with it.
-        return type(self), (self.values, {})
+        """A variable that happens to share a column's name must not keep a model from pickling."""
+        values, modules = {}, {}
+        for name, value in self.values.items():
+            if isinstance(value, types.ModuleType):
+                modules[name] = value.__name__
+                continue
+            with contextlib.suppress(Exception):
+                values[name] = pickle.dumps(value)
+        return _unpickled_scope, (values, modules)
 
     def has(self, name: str) -> bool:
         return name in self.values or name in self.module
 
     def get(self, name: str) -> Any:
         return self.values[name] if name in self.values else self.module[name]
+
+
+def _unpickled_scope(values: dict[str, bytes], modules: dict[str, str]) -> Scope:
+    found = {name: importlib.import_module(module) for name, module in modules.items()}
+    for name, pickled in values.items():
+        with contextlib.suppress(AttributeError, ImportError):  # of a script that is not here
+            found[name] = pickle.loads(pickled)
+    return Scope(found, {})
 
 
 NO_SCOPE = Scope({}, {})

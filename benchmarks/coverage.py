@@ -27,15 +27,38 @@ def etu(rng, replicates):
     return eq.fit_each(model, eq.MatchingData.from_arrays(counts, COLUMNS)), truth
 
 
-def tu_with_singles(rng, replicates):
+def tu_with_singles(rng, replicates, estimator=None, size=5000):
     truth = {"phi:Intercept": -1.0, "phi:distance": -2.0, "phi:older": 0.5}
     phi = -1 - 2 * COLUMNS["distance"] + 0.5 * COLUMNS["older"]
     market = eq.match(eq.TU(phi), N, M, singles=True)
     counts, *singles = map(
-        np.array, zip(*(market.sample(5000, seed=rng) for _ in range(replicates)))
+        np.array, zip(*(market.sample(size, seed=rng) for _ in range(replicates)))
     )
     data = eq.MatchingData.from_arrays(counts, COLUMNS, singles=singles)
-    return eq.fit_each(eq.MatchingModel.linear(eq.TU, phi="distance + older"), data), truth
+    model = eq.MatchingModel.linear(eq.TU, phi="distance + older")
+    return eq.fit_each(model, data, estimator=estimator), truth
+
+
+def minimum_distance(rng, replicates):
+    """Logs of small counts are biased, so its sample is large: 400 or more in a cell."""
+    return tu_with_singles(rng, replicates, eq.MinimumDistance(), 200_000)
+
+
+def wages(rng, replicates, types=20, households=2_000_000):
+    """Each cell's wage is observed with noise. Under TU, scales make the frontier an LTU."""
+    truth = {"alpha:job": -0.5, "gamma:skill": 0.8, "gamma:skill:job": 1.0}
+    truth |= {"scale:x": 0.4, "scale:y": 0.6, "transfer:level": 2.0, "transfer:sd": 0.1}
+    skill, job = np.meshgrid(*[np.linspace(-1, 1, types)] * 2, indexing="ij")
+    n, m = (own / own.sum() for own in rng.lognormal(0, 0.7, (2, types)))
+    market = eq.match(eq.LTU(-0.5 * job / 0.4, (0.8 + job) * skill / 0.6, 0.4), n, m)
+    counts = np.stack([market.sample(households, seed=rng) for _ in range(replicates)])
+    paid = 2 + 0.6 * np.asarray(market.paid) + rng.normal(0, 0.1, counts.shape)
+    columns = {"skill": skill, "job": job}
+    data = eq.MatchingData.from_arrays(counts, columns, transfers=paid, transfer_is="paid")
+    model = eq.MatchingModel.linear(
+        eq.TU, alpha="job", gamma="skill + skill:job", scales=(0.5, 0.5)
+    )
+    return eq.fit_each(model, data), truth
 
 
 def narum(rng, replicates, markets=100):
@@ -44,6 +67,7 @@ def narum(rng, replicates, markets=100):
 
 
 DESIGNS = {"ETU": etu, "TU with singles": tu_with_singles, "NARUM under GMM": narum}
+DESIGNS |= {"Minimum distance": minimum_distance, "Wages with scales": wages}
 
 
 def rates(name, replicates, seed=0):

@@ -2,6 +2,7 @@
 
 import os
 import pathlib
+import warnings
 
 import jax
 import numpy as np
@@ -144,6 +145,44 @@ def gravity():
             2,
         )
     ]
+
+
+def three_way(countries=None):
+    """The real panel; or a simulated one, with skewed sizes and some zeros."""
+    if countries is None and not (DATA / "wto_gravity.csv").exists():
+        return []
+    if countries is None:
+        table, work = pd.read_csv(DATA / "wto_gravity.csv"), "Three-way gravity"
+    else:
+        rng, work = np.random.default_rng(0), f"Three-way gravity, {countries} simulated countries"
+        year, x, y = np.indices((6, countries, countries)).reshape(3, -1)
+        pair = np.minimum(x, y) * countries + np.maximum(x, y)
+        sizes, ties = rng.normal(0, 2, (6, countries)), rng.normal(0, 1.5, countries**2)
+        index = sizes[year, x] + sizes[year, y] + ties[pair] + (x != y) * (year / 7 - 5) + 6
+        trade = rng.poisson(np.exp(index + rng.normal(0, 0.3, len(x))))
+        columns = {"year": 1986 + 4 * year, "exporter": x, "importer": y, "pair_id": pair}
+        table = pd.DataFrame(columns | {"trade": trade})
+    table["late"] = (table["exporter"] != table["importer"]) * (table["year"] - 1986) / 20
+    model, found = eq.MatchingModel.linear(eq.NTU, phi="late", absorb="pair_id"), {}
+    warnings.filterwarnings("ignore", "(?s).*separat")
+
+    def ours():
+        options = {"market": "year", "cluster": "pair_id"}
+        data = eq.MatchingData(table, "exporter", "importer", "trade", **options)
+        found["ours"] = eq.fit(model, data, estimator=eq.MLE(se="cluster")).params.item()
+        return found["ours"]
+
+    def theirs():
+        import pyfixest
+
+        formula = "trade ~ late | exporter^year + importer^year + pair_id"
+        return pyfixest.fepois(formula, table, vcov={"CRV1": "pair_id"}, lean=True).coef().item()
+
+    def error(estimate):
+        return abs(estimate - (found["ours"] if countries else 0.71877412))
+
+    peers = [("pyfixest fepois", theirs, error)]
+    return [contest(work, ("eqsolve", ours, error), peers, 1e-6, None if countries else 2)]
 
 
 def etu_tables(markets, types, seed=0):

@@ -30,6 +30,8 @@ CASES = {
     "tu-many-8": ("equilibria", "tu_many", 8, 15),
     "etu-many": ("equilibria", "etu_many"),
     "gravity": ("estimates", "gravity"),
+    "three-way": ("estimates", "three_way"),
+    **{f"three-way-{count}": ("estimates", "three_way", count) for count in (69, 218)},
     "gradient-5": ("equilibria", "gradient_cost", (1, 5)),
     "gradient-500": ("equilibria", "gradient_cost", (20, 25)),
     "fit-each": ("estimates", "separate_fits"),

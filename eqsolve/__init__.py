@@ -26,13 +26,14 @@ with _collector_paused(lasting=True):
     from eqsolve.demand.model import DemandModel
     from eqsolve.estimation.fit import fit, fit_each
     from eqsolve.estimation.objective import objective
-    from eqsolve.estimation.options import GMM, MLE, MPEC, Nested
+    from eqsolve.estimation.options import GMM, MLE, MPEC, MinimumDistance, Nested
     from eqsolve.matching.data import MatchingData
     from eqsolve.matching.functions.combinations import intersection, union
     from eqsolve.matching.functions.custom import ITU, MatchingFunction
     from eqsolve.matching.functions.exponential import ETU
     from eqsolve.matching.functions.linear import LTU
     from eqsolve.matching.functions.log_linear import NTU, TU
+    from eqsolve.matching.functions.nested import NestedTU
     from eqsolve.matching.identification import identify
     from eqsolve.matching.match import match
     from eqsolve.matching.model import MatchingModel
@@ -69,9 +70,11 @@ __all__ = [
     "Max",
     "Mean",
     "Min",
+    "MinimumDistance",
     "MixedLogit",
     "Nested",
     "NestedLogit",
+    "NestedTU",
     "Newton",
     "NoEquilibriumError",
     "Normalization",

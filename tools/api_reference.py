@@ -17,18 +17,18 @@ from eqsolve.estimation.results.fit import Fit
 from eqsolve.estimation.results.fits import Bootstrap, Fits
 from eqsolve.matching.identification import Identified
 from eqsolve.matching.match import Matching
-from eqsolve.matching.result import MatchingFit
+from eqsolve.matching.result import Counterfactual, MatchingFit
 
 PAGE = pathlib.Path(__file__).parents[1] / "docs" / "api.md"
 SECTIONS = {
     "Equilibria": "solve match invert map_markets diagnose identify",
     "Normalizations": "Pin Mean Sum Max Min Balanced Normalization",
     "Solvers": "Auto Newton Jacobi GaussSeidel Dichotomy Status",
-    "Matching functions": "TU NTU ETU LTU ITU MatchingFunction union intersection",
+    "Matching functions": "TU NTU ETU LTU ITU NestedTU MatchingFunction union intersection",
     "Demand maps": "Logit MixedLogit NestedLogit Probit PureCharacteristics NARUM Independent "
     "Shared Draws GaussHermite Sobol",
     "Data and models": "MatchingData MatchingModel DemandData DemandModel",
-    "Estimation": "fit fit_each objective MLE GMM Nested MPEC",
+    "Estimation": "fit fit_each objective MLE GMM MinimumDistance Nested MPEC",
     "Errors": "InputError SolveError NoEquilibriumError",
 }
 WITH_METHODS = {eq.MatchingData, eq.MatchingModel, eq.DemandData, eq.DemandModel}
@@ -41,6 +41,7 @@ RESULTS = [
     Identified,
     Fit,
     MatchingFit,
+    Counterfactual,
     DemandFit,
     Fits,
     Bootstrap,

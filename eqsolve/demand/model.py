@@ -133,6 +133,8 @@ class DemandModel(Model[DemandFit]):
     def _study(self, checked: Purchases, estimator: Estimator | None, pool: Pool) -> DemandStudy:
         has_choices = checked.choices is not None
         estimator = estimator or (MLE() if has_choices else GMM())
+        if (estimator.name, has_choices) not in _ESTIMATORS:
+            raise InputError(f"{estimator.name} is for matching. Use eq.GMM() or eq.MLE().")
         definition = Definition(
             mean=Formula.parse(self.mean, self._scope),
             family=self.build

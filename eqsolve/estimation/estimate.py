@@ -18,7 +18,7 @@ from eqsolve.estimation.parameters import limits_of
 from eqsolve.estimation.study import Optimum, Study, failure
 from eqsolve.estimation.verdicts import CONVERGED, MOST_FOR_A_HESSIAN, Feasible, judged
 from eqsolve.runtime.arrays import cast
-from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.errors import InputError, SolveError
 from eqsolve.runtime.memory import require_memory
 
 
@@ -68,7 +68,7 @@ def estimate(
     study = study.screened(asked.lower < asked.upper, np.isinf(asked.lower) & np.isinf(asked.upper))
     if study.existence is not None:
         limits = limits.holding(study.existence.redundant, start)
-    engine = Engine(study.blocks, study.pool, _plan(study, method, errors))
+    engine = study.engine(_plan(study, method, errors))
     search = _Search(study, engine, method, Feasible(asked, limits), progress)
     outcomes = list(search.from_each_start(start))
     if study.pool.size == 1 and not any(outcome.point.solved[0] for outcome in outcomes):
@@ -96,13 +96,18 @@ def estimate(
 def _plan(study: Study, method: Method, errors: bool) -> Plan:
     relaxed = isinstance(method, MPEC)
     first = Slopes if study.criterion.is_least_squares else Curvature
+    # A gradient takes about as long as three of a Hessian's columns, and needs its own program.
+    size, work = len(study.labels), max(block.work for block in study.blocks)
+    is_costly = size >= 12 and size * work >= 1e7 and study.pool.size == 1
+    is_costly &= not study.pool.hosts.several
     return Plan(
         solver=method.solver if isinstance(method, Nested) else None,
         relaxed=relaxed,
         first_derivatives=first if 0 < len(study.labels) <= MOST_FOR_A_HESSIAN else None,
         influence=errors and study.uses_influence,
         curvature=Curvature if relaxed else study.curvature,
-        prepare=study.prepare_covariance if errors else None,
+        spares_hessians=is_costly and not (relaxed or study.criterion.is_least_squares),
+        prepare=study.prepare_covariance if errors and size <= MOST_FOR_A_HESSIAN else None,
     )
 
 
@@ -176,6 +181,12 @@ class _Search:
         return judged(self.study, self.engine, self.feasible, outcome)
 
     def failure(self, point: Evaluation) -> Exception:
+        if point.outputs[0] is None:  # the markets were solved together
+            return SolveError(
+                "The fixed effects could not be solved at the starting values. Look for cells "
+                "that they separate, or try other starting values."
+            )
+
         def problem(index: int, slot: int) -> Problem:
             block = self.study.blocks[index]
             return block.model.problem(jnp.asarray(point.theta[0]), cast(block.market(slot)))

@@ -49,8 +49,8 @@ def fit(
     Args:
         model: A `MatchingModel` or a `DemandModel`.
         data: The `MatchingData` or `DemandData` that goes with it.
-        estimator: `MLE` or `GMM`. The default is `MLE` for matching and for individual choices,
-            and two-step `GMM` for market shares.
+        estimator: `MLE`, `GMM` or `MinimumDistance`. The default is `MLE` for matching and for
+            individual choices, and two-step `GMM` for market shares.
         method: `Nested` or `MPEC`, with any bounds, fixed parameters and further starts.
         init: A θ to start from instead of the model's, some values by label, or an earlier fit.
         callback: Called after each step with an object that has `step`, `theta` and `objective`.

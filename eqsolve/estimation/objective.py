@@ -55,6 +55,7 @@ def objective(
     model's start. Under `jax.distributed` it covers this process's markets only.
     """
     study = study_of(model, data, estimator)
+    study.refuse_separate_markets("eq.objective")
     for caution in study.cautions(errors=False):
         warn(caution)
     return Objective(study)

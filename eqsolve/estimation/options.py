@@ -1,4 +1,4 @@
-"""What to estimate (`MLE`, `GMM`) and how (`Nested`, `MPEC`)."""
+"""What to estimate (`MLE`, `GMM`, `MinimumDistance`) and how (`Nested`, `MPEC`)."""
 
 import dataclasses
 import numbers
@@ -49,7 +49,19 @@ class GMM:
         check_choice("se", self.se, ("robust", "model", "cells", "cluster"))
 
 
-Estimator = MLE | GMM
+@dataclasses.dataclass(frozen=True)
+class MinimumDistance:
+    """For matching: efficient least squares on the log counts, with `fit.j_test()`.
+
+    It takes the counts for sampled households, and leaves out the cells that are zero. Without
+    singles, it is for TU and NTU.
+    """
+
+    name: ClassVar[str] = "MinimumDistance"
+    se: ClassVar[str] = "model"
+
+
+Estimator = MLE | GMM | MinimumDistance
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

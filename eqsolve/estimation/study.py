@@ -12,7 +12,7 @@ from eqsolve.core.problem import Problem
 from eqsolve.core.status import CONVERGED, INVALID_INPUT, NO_EQUILIBRIUM, Status
 from eqsolve.estimation.engine.criteria import Criterion
 from eqsolve.estimation.engine.derivatives import Curvature
-from eqsolve.estimation.engine.evaluation import Engine, Evaluation
+from eqsolve.estimation.engine.evaluation import Engine, Evaluation, Plan
 from eqsolve.estimation.engine.markets import Block, Pool
 from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.options import Estimator
@@ -138,6 +138,12 @@ class Study(abc.ABC):
     def degrees_of_freedom(self, free: Sequence[str]) -> int:
         """How many parameters the likelihood is maximised over, given the free labels."""
         return len(free)
+
+    def engine(self, plan: Plan) -> Engine:
+        return Engine(self.blocks, self.pool, plan)
+
+    def refuse_separate_markets(self, what: str) -> None:  # noqa: B027 - optional
+        """Raise if the objective is more than a function of the sums over separate markets."""
 
     def screened(self, movable: np.ndarray, unbounded: np.ndarray) -> Self:
         """This study with its `existence` settled, given masks of θ. It may raise instead."""

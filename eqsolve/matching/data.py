@@ -16,6 +16,10 @@ from eqsolve.tables.markets import groups_of
 from eqsolve.tables.table import Labels
 
 
+def _listed(names: Any) -> list[Any]:
+    return [] if names is None else list(names) if isinstance(names, list) else [names]
+
+
 class MatchingData(Data[Matches]):
     """Counts of matches, one row for each pair of types in each market.
 
@@ -26,10 +30,12 @@ class MatchingData(Data[Matches]):
         x: The column of one side's types.
         y: The column of the other side's.
         count: The column of counts, or of any nonnegative flows.
-        market: The column of markets, if there are several.
+        market: The column of markets, if there are several; or a list that together name them.
         transfer: The column of transfers from y to x, each one noisy observation of its cell's.
             Blank means that it was not observed.
-        cluster: The column of clusters, for `se="cluster"`.
+        transfer_is: "paid" for what y pays, the gross wage; "received" for what x gets, the net
+            wage; or "wedge" for their sum, the paper's w. Unsaid, it is "wedge", with a warning.
+        cluster: The column of clusters, for `se="cluster"`; or a list, to cluster in several ways.
         absent: What a pair with no row means: "impossible", or "zero" for possible but unseen.
         singles: Whether agents may stay unmatched. A row with a blank partner counts singles.
     """
@@ -43,12 +49,13 @@ class MatchingData(Data[Matches]):
         *,
         market: Any = None,
         transfer: Any = None,
+        transfer_is: str | None = None,
         cluster: Any = None,
         absent: str | None = None,
         singles: bool = False,
     ) -> None:
         check_choice("absent", absent, (None, "impossible", "zero"))
-        roles = Roles([x], [y], market, transfer, cluster, count)
+        roles = Roles([x], [y], _listed(market), transfer, _listed(cluster), count, transfer_is)
         self._checked = read_cells(table, roles, absent, bool(singles))
 
     @classmethod
@@ -58,6 +65,7 @@ class MatchingData(Data[Matches]):
         columns: Mapping[str, ArrayLike] | None = None,
         *,
         transfers: ArrayLike | None = None,
+        transfer_is: str | None = None,
         allowed: ArrayLike | None = None,
         singles: tuple[ArrayLike, ArrayLike] | None = None,
     ) -> Self:
@@ -70,6 +78,7 @@ class MatchingData(Data[Matches]):
             counts: The matches.
             columns: Covariates by name, each shaped like `counts` or broadcasting to it.
             transfers: Likewise, with NaN where none was observed.
+            transfer_is: As for `MatchingData`.
             allowed: Likewise, a mask of the pairs that can match.
             singles: The counts of singles of each side, `(single_x, single_y)`.
         """
@@ -81,6 +90,7 @@ class MatchingData(Data[Matches]):
             "count",
             market="market",
             transfer=None if transfers is None else "transfer",
+            transfer_is=transfer_is,
             absent="impossible",
             singles=singles is not None,
         )
@@ -95,7 +105,9 @@ class MatchingData(Data[Matches]):
         weight: Any = None,
         market: Any = None,
         transfer: Any = None,
+        transfer_is: str | None = None,
         cluster: Any = None,
+        shocks: str = "type",
     ) -> Self:
         """From one row a couple. People of a market with the same traits are merged into a type.
 
@@ -104,13 +116,19 @@ class MatchingData(Data[Matches]):
             x: The columns of one partner's traits, discrete or continuous.
             y: The columns of the other's.
             weight: The column of sampling weights. They are scaled to average one.
-            market: The column of markets, if there are several.
+            market: As for `MatchingData`.
             transfer: The column of each couple's transfer from y to x; blank if not observed.
-            cluster: The column of clusters, for `se="cluster"`.
+            transfer_is: As for `MatchingData`.
+            cluster: As for `MatchingData`.
+            shocks: "type" if people have a shock for each type of partner, as in the paper; or
+                "person" if for each partner, so that merging identical people changes nothing.
         """
         x, y = (list(own) if isinstance(own, list | tuple | pd.Index) else [own] for own in (x, y))
         data = cls.__new__(cls)
-        data._checked = read_couples(table, Roles(x, y, market, transfer, cluster, weight))
+        roles = Roles(
+            x, y, _listed(market), transfer, _listed(cluster), weight, transfer_is, shocks
+        )
+        data._checked = read_couples(table, roles)
         return data
 
     def _groups(self, by: Any) -> Labels:

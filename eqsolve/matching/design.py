@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -24,15 +24,38 @@ from eqsolve.matching.inputs.layout import Layout
 from eqsolve.matching.inputs.matches import Matches
 from eqsolve.matching.match import checked_function
 from eqsolve.matching.terms import Terms, terms_of
-from eqsolve.runtime.arrays import cast
+from eqsolve.runtime.arrays import as_array, cast
+from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.tracing import evaluated, trace
 from eqsolve.tables.formulas.syntax import Formula, Scope
 
 _BUILT_IN = (TU, NTU, ETU, LTU)
-_STARTS = {"tau": 1.0, "weight": 0.5}  # of the intercepts of fields for which zero is not valid
+_STARTS = {"tau": 1.0, "weight": 0.5, "rho_x": 0.8, "rho_y": 0.8}  # of intercepts that cannot be 0
 # Terms are padded to a multiple of the first number, so that one more seldom needs a new program.
 # Beyond the second, derivatives are too slow one at a time, which padding calls for.
 _ROUNDED_TERMS, _MOST_ROUNDED = 8, 32
+
+
+class Options(NamedTuple):
+    """A model's arguments, beside its function."""
+
+    normalization: AbstractNormalization
+    scales: Any = None
+    offset: Any = None
+    absorb: Any = None
+
+
+def _units(data: Matches, scales: Any) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The starts and labels of the scales, and of the level that they leave to be estimated."""
+    start = np.asarray(as_array(scales, "scales"), float)
+    if start.shape != (2,) or not np.all(start > 0):
+        raise InputError(f"scales must be two positive starts, as in (0.3, 0.3), not {scales!r}.")
+    if data.transfers is None or not np.isfinite(data.transfers).any():
+        raise InputError("scales= are in the transfers' units, so the data need transfer=.")
+    if data.singles:  # the utilities' intercepts then set the level
+        return {"scale": start}, ["scale:x", "scale:y"]
+    level = np.nanmean(data.transfers, keepdims=True)
+    return {"scale": start, "transfer": level}, ["scale:x", "scale:y", "transfer:level"]
 
 
 class Built(NamedTuple):
@@ -49,6 +72,9 @@ class Specification(abc.ABC):
     data: Matches
     parameters: Parameters
     normalization: AbstractNormalization
+    # Whether θ ends in the two scales of shocks and, without singles, the transfers' level.
+    has_scales: bool = False
+    absorb: Sequence[Any] = ()  # columns of further fixed effects
     may_see_padding: ClassVar[bool] = False
 
     @abc.abstractmethod
@@ -62,14 +88,27 @@ class Specification(abc.ABC):
         """If log masses are linear in θ, its columns, markets × θ × X × Y, up to a constant."""
         return None
 
+    def offsets(self) -> np.ndarray | None:
+        """By row, what is added to `phi` with a coefficient of one."""
+        return None
+
     @property
     def is_linear(self) -> bool:
         """Whether θ enters only through linear utilities of a built-in function."""
         return False
 
+    @property
+    def units(self) -> int:
+        """How many entries at the end of θ give the transfers' units."""
+        return self.has_scales * (3 - self.data.singles)
+
+    def own(self, theta: Any) -> Any:
+        """θ as `build` takes it."""
+        return self.parameters.tree(theta)
+
     def _traced(self, build: Callable[[Any, Any], Any], columns: Any, shape: Shape) -> Built:
         def checked(theta: Theta, own: Any) -> AbstractMatchingFunction:
-            return cast(checked_function(build(self.parameters.tree(theta), own), shape))
+            return cast(checked_function(build(self.own(theta), own), shape))
 
         example = cast((self.parameters.start, jax.tree.map(lambda leaf: leaf[0], columns)))
         traced, function = trace(checked, *example, name="build")
@@ -94,6 +133,25 @@ class CustomSpecification(Specification):
     ids: dict[Any, pd.Index]  # how each column of text was first numbered
     may_see_padding: ClassVar[bool] = True
 
+    @classmethod
+    def of(cls, data: Matches, build: Any, init: Any, options: Options) -> Self:
+        parameters = Parameters(init)
+        if options.scales is not None:
+            starts, labels = _units(data, options.scales)
+            positions = {label: k for k, label in enumerate([*parameters.labels, *labels])}
+            parameters = Parameters({"model": init, **starts}, positions)
+        return cls(
+            data=data,
+            parameters=parameters,
+            normalization=options.normalization,
+            has_scales=options.scales is not None,
+            build=build,
+            ids={},
+        )
+
+    def own(self, theta: Any) -> Any:
+        return super().own(theta)["model"] if self.has_scales else super().own(theta)
+
     def on(self, data: Matches) -> Self:
         return dataclasses.replace(self, data=data)
 
@@ -102,7 +160,7 @@ class CustomSpecification(Specification):
 
         def reads(theta: Any, read: ColumnReader) -> None:
             # Checking traces the user's frontier, which may read columns of its own.
-            checked_function(self.build(parameters.tree(theta), _Cells(read, shape)), shape)
+            checked_function(self.build(self.own(theta), _Cells(read, shape)), shape)
 
         def build(theta: Any, own: Any) -> Any:
             return self.build(theta, _Cells(own.__getitem__, shape))
@@ -131,11 +189,10 @@ class LinearSpecification(Specification):
     function: Any
     constants: dict[str, Any]
     terms: dict[str, Terms]
+    offset: Any
 
     @classmethod
-    def of(
-        cls, data: Matches, model: tuple[Any, dict[str, Any], Scope], rule: AbstractNormalization
-    ) -> Self:
+    def of(cls, data: Matches, model: tuple[Any, dict[str, Any], Scope], options: Options) -> Self:
         """With singles, the utilities have an implicit intercept."""
         function, fields, scope = model
         formulas = {
@@ -152,14 +209,23 @@ class LinearSpecification(Specification):
             field: np.array([_STARTS.get(field, 0.0) * (name == "Intercept") for name in own.names])
             for field, own in terms.items()
         }
+        names = {field: [f"{field}:{name}" for name in own.names] for field, own in terms.items()}
+        if options.scales is not None:
+            starts, labels = _units(data, options.scales)
+            init, names = init | starts, names | {"scale": labels[:2], "transfer": labels[2:]}
         # JAX flattens a dict in sorted order, while labels follow the order of the arguments.
-        flat = [f"{field}:{name}" for field in sorted(terms) for name in terms[field].names]
+        flat = [label for field in sorted(names) for label in names[field]]
         position = {label: k for k, label in enumerate(flat)}
-        labels = [f"{field}:{name}" for field, own in terms.items() for name in own.names]
+        labels = [label for own in names.values() for label in own]
         return cls(
             data=data,
             parameters=Parameters(init, {label: position[label] for label in labels}),
-            normalization=rule,
+            normalization=options.normalization,
+            has_scales=options.scales is not None,
+            offset=options.offset,
+            absorb=[options.absorb]
+            if isinstance(options.absorb, str)
+            else list(options.absorb or ()),
             function=function,
             constants=constants,
             terms=terms,
@@ -180,6 +246,15 @@ class LinearSpecification(Specification):
         ]
         return np.concatenate(parts, 1)
 
+    def offsets(self) -> np.ndarray | None:
+        if self.offset is None:
+            return None
+        if self.data.by_couple or self.function not in (TU, NTU):
+            raise InputError("offset= is for the phi of TU or NTU, in a table of cells.")
+        values = self.data.table.numbers(self.offset, self.data.couples)
+        self.data.table.finish()
+        return np.nan_to_num(values)
+
     def built(self, layout: Layout) -> Built:
         columns: dict[str, Any] = {field: own.arrays(layout) for field, own in self.terms.items()}
         if self.is_linear and columns and not self.data.by_couple:
@@ -193,7 +268,7 @@ class LinearSpecification(Specification):
 
     def _without_tracing(self, columns: dict[str, np.ndarray], layout: Layout) -> Built:
         size = len(self.parameters.labels)
-        is_rounded = layout.is_rounded and size <= _MOST_ROUNDED
+        is_rounded = layout.is_rounded and size <= _MOST_ROUNDED and not self.has_scales
         positions: dict[str, Any] = {}
         first = 0
         for field, values in columns.items():

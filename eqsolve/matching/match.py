@@ -19,7 +19,7 @@ from eqsolve.matching.equilibrium.faults import explain
 from eqsolve.matching.equilibrium.kernels import Columns, Rows
 from eqsolve.matching.equilibrium.likelihood import Households, log_likelihood
 from eqsolve.matching.equilibrium.system import Market
-from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells, Shape
+from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells, Payments, Shape
 from eqsolve.runtime.arrays import as_array, as_mask, as_vector, cast, concrete
 from eqsolve.runtime.errors import InputError, check_count
 from eqsolve.runtime.labels import refuse_reordered
@@ -60,18 +60,28 @@ class Matching(Result):
 
     @property
     def transfers(self) -> Cells:
-        """The transfer from y to x in each pair, `b + gamma − a − alpha`."""
-        return self._by_cell(transfers)
+        """The paper's transfer in each pair, `b + gamma − a − alpha`: `paid` plus `received`."""
+        return self._by_cell(lambda market, p: _payments(market, p).wedge)
+
+    @property
+    def paid(self) -> Cells:
+        """What y gives up in each pair, `gamma − V`: the gross wage."""
+        return self._by_cell(lambda market, p: _payments(market, p).paid)
+
+    @property
+    def received(self) -> Cells:
+        """What x gains in each pair, `U − alpha`: the net wage."""
+        return self._by_cell(lambda market, p: _payments(market, p).received)
 
     @property
     def utility_x(self) -> Cells:
         """The x side's systematic utility after transfers, `U = log(mu) − a`."""
-        return self._by_cell(lambda market, p: market.log_mass(p) - market.effects(p)[0])
+        return self._by_cell(lambda market, p: market.after_transfers(p)[0])
 
     @property
     def utility_y(self) -> Cells:
         """The y side's systematic utility after transfers, `V = log(mu) − b`."""
-        return self._by_cell(lambda market, p: market.log_mass(p) - market.effects(p)[1])
+        return self._by_cell(lambda market, p: market.after_transfers(p)[1])
 
     @property
     def expected_utility_x(self) -> Rows:
@@ -134,9 +144,8 @@ def _shaped(value: Any, name: str, shape: tuple[int, ...]) -> Array:
     return jnp.asarray(array)
 
 
-def transfers(market: Market, p: Vector) -> Cells:
-    found = market.function.restricted(market.pairs).transfers(*market.effects(p))
-    if found is None:
+def _payments(market: Market, p: Vector) -> Payments:
+    if (found := market.payments(p)) is None:
         raise InputError(
             "A MatchingFunction says nothing about transfers. Write the model as "
             "eq.ITU(distance, alpha, gamma) to get them."
@@ -185,7 +194,7 @@ def match(
     The result is differentiable, to any order, in the function's parameters, `n`, `m` and `K`.
 
     Args:
-        function: `TU`, `NTU`, `ETU`, `LTU`, `ITU` or `MatchingFunction`.
+        function: `TU`, `NTU`, `ETU`, `LTU`, `ITU`, `NestedTU` or `MatchingFunction`.
         n: The masses of the X types on one side. A type may be empty.
         m: The masses of the Y types on the other. Without singles the totals must agree; a gap
             of under one part in a million is taken for rounding, and split evenly.

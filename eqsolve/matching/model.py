@@ -9,10 +9,11 @@ from eqsolve.estimation.engine.markets import Pool
 from eqsolve.estimation.estimate import Estimate
 from eqsolve.estimation.family import Model
 from eqsolve.estimation.options import MLE, Estimator
-from eqsolve.estimation.parameters import Parameters
 from eqsolve.matching.data import MatchingData
-from eqsolve.matching.design import CustomSpecification, LinearSpecification, Specification
+from eqsolve.matching.design import CustomSpecification, LinearSpecification, Options, Specification
+from eqsolve.matching.estimators.absorbed import AbsorbingLikelihood
 from eqsolve.matching.estimators.base import MatchingStudy
+from eqsolve.matching.estimators.distance import DistanceMinimization
 from eqsolve.matching.estimators.likelihood import MatchLikelihood
 from eqsolve.matching.estimators.moments import MomentMatching
 from eqsolve.matching.estimators.transfers import TransferLikelihood
@@ -30,6 +31,8 @@ _ESTIMATORS: dict[tuple[str, bool], type[MatchingStudy]] = {
     ("MLE", True): TransferLikelihood,
     ("GMM", False): MomentMatching,
     ("GMM", True): MomentMatching,
+    ("MinimumDistance", False): DistanceMinimization,
+    ("MinimumDistance", True): DistanceMinimization,
 }
 
 
@@ -42,6 +45,9 @@ class MatchingModel(Model[MatchingFit]):
             (X, Y). A column of types or markets that holds text gives their sorted positions.
         init: The start for θ: any pytree of floats and arrays, an Equinox network included.
         normalization: As in `match`. Outside TU and NTU it is part of the model.
+        scales: Starts for each side's scale of shocks, to be estimated from the transfers as
+            "scale:x" and "scale:y". Utilities are then in the transfers' units, and without singles
+            "transfer:level" is estimated too. `fit.theta["model"]` then holds `build`'s own θ.
     """
 
     def __init__(
@@ -50,12 +56,14 @@ class MatchingModel(Model[MatchingFit]):
         init: Any,
         *,
         normalization: AbstractNormalization = Balanced(),
+        scales: tuple[float, float] | None = None,
     ) -> None:
         if not callable(build):
             raise InputError(
                 "build must be a function of (theta, cells); or see MatchingModel.linear."
             )
         self.build, self.init, self.normalization = build, init, normalization
+        self.scales = scales
 
     @classmethod
     def linear(
@@ -63,6 +71,9 @@ class MatchingModel(Model[MatchingFit]):
         function: Callable[..., AbstractMatchingFunction],
         *,
         normalization: AbstractNormalization = Balanced(),
+        scales: tuple[float, float] | None = None,
+        offset: Any = None,
+        absorb: Any = None,
         **fields: Any,
     ) -> "MatchingModel":
         """A model whose fields are linear in θ, as in `linear(eq.ETU, alpha="x", gamma="x + z")`.
@@ -70,6 +81,12 @@ class MatchingModel(Model[MatchingFit]):
         A field given as a formula is estimated, and any other value is passed on as it is. So
         `tau="1"` estimates one `tau`, and `tau=2.0` fixes it. Utilities have an implicit intercept
         only with singles. `eq.TU` takes `phi`, or `alpha` and `gamma` for data with transfers.
+
+        Args:
+            scales: As for `MatchingModel`.
+            offset: For TU and NTU, a column that is added to `phi` with a coefficient of one.
+            absorb: For TU and NTU without singles, one or more columns of further fixed effects,
+                such as pairs of countries. They may span markets.
         """
         if function is TU and "phi" not in fields:
             function, fields = LTU, fields | {"weight": 0.5}
@@ -80,16 +97,11 @@ class MatchingModel(Model[MatchingFit]):
                 f"The fields do not fit {getattr(function, '__name__', function)!s:.40}: {error}. "
                 'Write, for instance, MatchingModel.linear(eq.ETU, alpha="x", gamma="z").'
             ) from None
-        return _LinearModel(function, fields, normalization)
+        return _LinearModel(function, fields, Options(normalization, scales, offset, absorb))
 
     def _specified(self, data: Matches) -> Specification:
-        return CustomSpecification(
-            data=data,
-            parameters=Parameters(self.init),
-            normalization=self.normalization,
-            build=self.build,
-            ids={},
-        )
+        options = Options(self.normalization, self.scales)
+        return CustomSpecification.of(data, self.build, self.init, options)
 
     def _check_data(self, data: object) -> None:
         if not isinstance(data, MatchingData):
@@ -101,19 +113,21 @@ class MatchingModel(Model[MatchingFit]):
     def _study(self, checked: Matches, estimator: Estimator | None, pool: Pool) -> MatchingStudy:
         estimator = estimator or MLE()
         kind = _ESTIMATORS[estimator.name, checked.transfers is not None]
-        return kind.of(self._specified(checked), estimator, pool)
+        specification = self._specified(checked)
+        return (AbsorbingLikelihood if specification.absorb else kind).of(
+            specification, estimator, pool
+        )
 
     def _result(self, estimate: Estimate) -> MatchingFit:
         return MatchingFit(estimate)
 
 
 class _LinearModel(MatchingModel):
-    def __init__(
-        self, function: Any, fields: dict[str, Any], normalization: AbstractNormalization
-    ) -> None:
+    def __init__(self, function: Any, fields: dict[str, Any], options: Options) -> None:
         texts = (value for value in fields.values() if isinstance(value, str))
         self._definition = function, fields, Scope.of_caller(*texts)
-        self.normalization = normalization
+        self._options, self.normalization = options, options.normalization
 
     def _specified(self, data: Matches) -> Specification:
-        return LinearSpecification.of(data, self._definition, self.normalization)
+        options = self._options._replace(normalization=self.normalization)
+        return LinearSpecification.of(data, self._definition, options)

@@ -75,7 +75,7 @@ class TraitTerms:
 
     def __init__(self, formula: Formula, data: Matches, additive: bool) -> None:
         table, roles = data.table, data.roles
-        others = check_columns(formula, table) - {*roles.x, *roles.y, roles.market}
+        others = check_columns(formula, table) - {*roles.x, *roles.y, *roles.market}
         table.problems += [
             f"Column {name!r} is not a trait of either side, so it is unknown for the couples "
             "that did not form. List it in x= or y=, or write it in terms of traits."

@@ -81,10 +81,13 @@ def map_markets(
     @functools.lru_cache(maxsize=16)
     def traced(signature: Signature, thorough: bool, settings: str) -> Traced:
         """One market's function. Its key finds the program of all without tracing any more."""
+
+        def of_leaves(*leaves: Any) -> tuple[Any, Array]:
+            market, shared = signature.filled(leaves)
+            return one(market, shared, thorough)
+
         with full_precision(), collector_paused():
-            flat = jax.make_jaxpr(
-                lambda *own: one(*signature.filled(own), thorough), return_shape=True
-            )
+            flat = jax.make_jaxpr(of_leaves, return_shape=True)
             return as_traced(*flat(*signature.shapes))
 
     def run(mapped: Any, shared: Any, thorough: bool) -> tuple[Any, Array]:

@@ -26,7 +26,9 @@ def test_transfers_separate_alpha_from_gamma():
     found, columns, rng = markets(lambda u, v: eq.ETU(0.8 * u, -0.3 * u + 0.5 * v))
     wages = found.transfers + rng.normal(0, 0.4, found.mu.shape)
     wages = np.where(rng.random(wages.shape) < 0.2, np.nan, wages)
-    data = eq.MatchingData.from_arrays(found.sample(50_000, seed=rng), columns, transfers=wages)
+    data = eq.MatchingData.from_arrays(
+        found.sample(50_000, seed=rng), columns, transfers=wages, transfer_is="wedge"
+    )
     model = eq.MatchingModel.linear(eq.ETU, alpha="u", gamma="u + v")
     fit = eq.fit(model, data)
     within_errors(fit, {"alpha:u": 0.8, "gamma:u": -0.3, "gamma:v": 0.5, "transfer:sd": 0.4})
@@ -96,7 +98,7 @@ def test_weighted_couples_with_wages_against_the_jackknife(people):
 
     def fit(table, **options):
         data = eq.MatchingData.from_couples(
-            table, "x1", "y1", weight="weight", transfer="wage", cluster="own"
+            table, "x1", "y1", weight="weight", transfer="wage", transfer_is="wedge", cluster="own"
         )
         return eq.fit(model, data, **{"estimator": eq.MLE(se="robust")} | options)
 

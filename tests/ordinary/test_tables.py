@@ -204,9 +204,11 @@ def test_unusual_frames():
     close(logit("0 + prices", nevo().set_index(["market_ids", "product_ids"])).params, PRICE, 1e-8)
     with pytest.raises(eq.InputError, match="MultiIndex"):
         eq.MatchingData(pd.concat({"top": LONG}, axis=1), "a", "b", "n")
-    for option in "market", "cluster":
-        with pytest.raises(eq.InputError, match="one column"):
-            eq.MatchingData(LONG, "a", "b", "n", **{option: ["a", "gap"]})
+    with pytest.raises(eq.InputError, match="one column"):
+        eq.MatchingData(LONG, ["a", "gap"], "b", "n")
+    twice = pd.concat([LONG.assign(year=1, sector=own) for own in "pq"])
+    lists = {"market": ["year", "sector"], "cluster": ["a", "b"]}
+    assert "2 markets" in repr(eq.MatchingData(twice, "a", "b", "n", **lists))
 
 
 def test_labelled_arrays_are_aligned_or_refused():

@@ -12,7 +12,7 @@ from eqsolve.core.solvers.newton import WarmNewton
 from eqsolve.core.status import CONVERGED, STALLED, UNSOLVED
 from eqsolve.estimation.engine.criteria import Criterion
 from eqsolve.estimation.engine.derivatives import Curvature, SecondOrder, Slopes
-from eqsolve.estimation.engine.kernels import BuildProblem, Measure, Solve, SolveProblem
+from eqsolve.estimation.engine.kernels import BuildProblem, Gradient, Measure, Solve, SolveProblem
 from eqsolve.estimation.engine.markets import Block, Pool
 from eqsolve.estimation.engine.runner import Runner
 
@@ -53,6 +53,7 @@ class Plan(NamedTuple):
     first_derivatives: type[Slopes] | type[Curvature] | None = None
     influence: bool = False
     curvature: type[Curvature] = Curvature
+    spares_hessians: bool = False  # whether they cost so much that most steps should do without
     # Given a runner, θ and p, prepares the kernels that come after the last step.
     prepare: Callable[[Runner, np.ndarray, np.ndarray], None] | None = None
 
@@ -135,6 +136,10 @@ class Engine:
             elif self.plan.first_derivatives is Curvature:
                 weights = np.zeros((len(theta), runner.block.statistics))
                 runner.prepare(self._curvature(runner), theta, warm[0], weights)
+                if self.plan.spares_hessians:
+                    runner.prepare(Gradient(), theta, warm[0], weights)
+                    last = self._curvature(runner, self.plan.influence)
+                    runner.prepare(last, theta, warm[0], weights)
             if self.plan.prepare is not None:
                 self.plan.prepare(runner, theta, warm[0])
         found = runner(*call)
@@ -185,8 +190,18 @@ class Engine:
     def influence(self, point: Evaluation, criterion: Criterion) -> list[Any]:
         return [own.influence for own in self.second_order(point, criterion, influence=True)]
 
-    def local(self, point: Evaluation, criterion: Criterion, exact: bool) -> Local:
-        """The quadratic model. Unless `exact`, a least-squares criterion gets Gauss–Newton's."""
+    def gradient(self, point: Evaluation, criterion: Criterion) -> np.ndarray:
+        slope = criterion.slope(point.totals)
+        found = self.each(Gradient(), point, [slope[groups] for groups in self.groups])
+        return self.pooled(found)[:, : point.theta.shape[1]]
+
+    def local(
+        self, point: Evaluation, criterion: Criterion, exact: bool, last: bool = False
+    ) -> Local:
+        """The quadratic model. Unless `exact`, a least-squares criterion gets Gauss–Newton's.
+
+        At what is likely the `last` point, the same pass gives what the covariance will need.
+        """
         totals = point.totals
         with np.errstate(all="ignore"):
             slope = criterion.slope(totals)
@@ -199,7 +214,7 @@ class Engine:
                 gradient = np.einsum("bs,bsk->bk", slope, jacobian)
                 hessian = criterion.bend(totals, jacobian)
             if exact or not criterion.is_least_squares:
-                second = self._second_order(point, slope)
+                second = self._second_order(point, slope, last and self.plan.influence)
                 gradients, hessians, moves, exposures, _ = map(list, zip(*second))
                 gradient, hessian = self.pooled(gradients), hessian + self.pooled(hessians)
                 exposure = self.mean(exposures)

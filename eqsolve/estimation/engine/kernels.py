@@ -75,6 +75,14 @@ def _reweighted(model: MarketModel, market: Any, p: Vector) -> Callable[[Theta, 
     return statistics
 
 
+class Gradient(Kernel):
+    """That of `weights @ statistics`."""
+
+    def __call__(self, model: MarketModel, market: Any, theta: Theta, *at: Array) -> Theta:
+        p, weights = at
+        return jax.grad(lambda t: weights @ _reweighted(model, market, p)(t, market.sample))(theta)
+
+
 @dataclasses.dataclass(frozen=True)
 class Spread(Kernel):
     """`D.T @ diag(variance) @ D`, where D is the sample's influence on the gradient."""

@@ -33,6 +33,7 @@ _ASTRAY = 0.02  # and the most that a step may leave; with more, a saturating mo
 # How far a first step may be predicted to move an average price. Further, the trial is slow to
 # solve and seldom accepted; nearer, good steps are cut short.
 _REACH = 8.0
+_MOST_UPDATES = 20  # of a costly Hessian by secants; after more, a new one saves steps
 _MOST_REJECTIONS = 14  # in a row; the step has then shrunk to nothing
 
 
@@ -71,6 +72,8 @@ class Descent:
         self.streak = np.zeros(count, int)
         self.drift = np.zeros((count, self.size))
         self.penalty = np.zeros(count)
+        self.stale: tuple[np.ndarray, Local, Shape] | None = None  # the last θ and its model
+        self.age = 0  # steps since the Hessian was computed
         self.reach = np.full(count, _REACH)
         self.longest = np.full(count, np.inf)  # the next step, in the metric of `largest_scale`
         self.visited: list[tuple[np.ndarray, np.ndarray]] = []  # the latest θ and gradients
@@ -92,7 +95,7 @@ class Descent:
                 engine.solve(self.point.theta, self.point.p, thorough=True),
                 None,
             )
-        return Outcome(self.point, self.local, self.steps, self.drift)
+        return Outcome(self.point, None if self.age else self.local, self.steps, self.drift)
 
     def _value(self, point: Evaluation) -> np.ndarray:
         return self.criterion.at(point.totals)
@@ -100,7 +103,10 @@ class Descent:
     def _survey(self) -> Shape:
         """Model the objective at the current point, and retire the groups that are done."""
         engine, point = self.engine, self.point
-        if self.local is None:
+        if self.local is None and self.stale is not None:
+            self.local, self.age = self._updated(*self.stale), self.age + 1
+        elif self.local is None:
+            self.age = 0
             self.local = engine.local(point, self.criterion, self.exact)
         shape = shape_of(self.local, point.theta, self.limits)
         relative = shape.decrement / self.criterion.unit(point.totals)
@@ -112,6 +118,11 @@ class Descent:
         done = ((relative <= aim) & (settled | (not self.exact))) | at_rounding
         done &= point.violation <= _FEASIBLE * self._markets()
         stuck = self.rejections > _MOST_REJECTIONS
+
+        if self.age and np.any(done | (self.rejections > 2) | (self.age > _MOST_UPDATES)):
+            self.stale, self.age, self.last_decrement[:] = None, 0, np.inf
+            self.local = engine.local(point, self.criterion, self.exact, last=bool(done.all()))
+            return self._survey()
 
         # Gauss–Newton cannot see a saddle, and crawls when the residuals are large.
         doubtful = done & (shape.flat.any(1) | (self.steps == 0))
@@ -126,6 +137,13 @@ class Descent:
         self.running &= shape.finite & ~(done & ~shape.concave) & ~stuck & ~escaped
         self.largest_scale = np.maximum(self.largest_scale, shape.scale)
         return shape
+
+    def _updated(self, theta: np.ndarray, local: Local, shape: Shape) -> Local:
+        """The model here, from an earlier one and the gradient alone."""
+        gradient = self.engine.gradient(self.point, self.criterion)
+        convex = shape.matrix(shape.sizes) * shape.scale[:, None] * shape.scale[..., None]
+        hessian = secant_corrected(convex, self.point.theta - theta, gradient - local.gradient)
+        return local._replace(gradient=gradient, hessian=hessian)
 
     def _judge_drift(self, shape: Shape, newton: np.ndarray, relative: np.ndarray) -> None:
         """Suspect a long run in one direction, until it ends at a proper minimum."""
@@ -260,6 +278,7 @@ class Descent:
             # Only a full step that leaves the decrement as it was shows rounding at work.
             reached = np.where(full, shape.decrement, np.inf)
             self.last_decrement = np.where(good, reached, self.last_decrement)
+            self.stale = (point.theta, local, shape) if engine.plan.spares_hessians else None
             self.point, self.local = engine.merged(good, trial, point), None
 
     def _follow_drift(self, moved: np.ndarray, step: np.ndarray, full: np.ndarray) -> None:

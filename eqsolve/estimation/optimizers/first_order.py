@@ -38,6 +38,7 @@ def descend(
     study: Study, engine: Engine, limits: Limits, point: Evaluation, how: tuple[Nested, Progress]
 ) -> Outcome:
     method, progress = how
+    study.refuse_separate_markets("An optax optimizer")
     if study.pool.hosts.several or study.pool.size > 1:
         raise InputError("An optax optimizer fits one θ on one process. Use optimizer=None here.")
     step, state = _stepper(study, limits, method), _first_state(study, point, method)

@@ -97,6 +97,7 @@ class Bootstrap:
 def bootstrap(original: Estimate, replicates: int, seed: int) -> Bootstrap:
     check_count("replicates", replicates, least=2)
     study, method = original.study, original.method
+    study.refuse_separate_markets("The bootstrap")
     if study.pool.hosts.several:
         raise InputError("The bootstrap needs all the markets in one process.")
     solver = getattr(method, "solver", None)

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from eqsolve.core.jacobians import Bipartite, Vector
+from eqsolve.core.jacobians import Jacobian, Vector
 from eqsolve.core.status import INVALID_INPUT, NO_EQUILIBRIUM, NOT_UNIQUE, UNSOLVED
 from eqsolve.core.system import Equations, System
 from eqsolve.matching.equilibrium.kernels import (
@@ -19,9 +19,17 @@ from eqsolve.matching.equilibrium.kernels import (
     linearized,
 )
 from eqsolve.matching.equilibrium.support import is_connected, overloaded
-from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells, Frontier, Pairs, Shape
+from eqsolve.matching.functions.base import (
+    AbstractMatchingFunction,
+    Cells,
+    Frontier,
+    Pairs,
+    Payments,
+    Shape,
+)
 from eqsolve.runtime.arrays import log_range, rounding_gap, safe_log
 from eqsolve.runtime.control import when
+from eqsolve.runtime.errors import InputError
 
 
 class Market(System):
@@ -30,6 +38,10 @@ class Market(System):
     m: Columns
     allowed: Pairs | None
     singles: bool = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        if not (self.singles or self.function.is_cellwise):
+            raise InputError(f"{self.function.name} is a model with singles. Pass singles=True.")
 
     @property
     def shape(self) -> Shape:
@@ -111,11 +123,19 @@ class Market(System):
 
         return part(-a - function.alpha), part(-b - function.gamma)
 
+    def payments(self, p: Vector) -> Payments | None:
+        return self.function.restricted(self.pairs).payments(*self.effects(p))
+
+    def after_transfers(self, p: Vector) -> tuple[Cells, Cells]:
+        return self.function.restricted(self.pairs).after_transfers(*self.effects(p))
+
     def residual(self, p: Vector) -> Vector:
         mass = self.mass(p)
         return self.margins.residual(p, mass.sum(1), mass.sum(0))
 
-    def linearize(self, p: Vector) -> tuple[Vector, Bipartite]:
+    def linearize(self, p: Vector) -> tuple[Vector, Jacobian]:
+        if not self.function.is_cellwise:
+            return super().linearize(p)
         if (exponent := self.function.exponent) is not None:
             mass = self.mass(p)
             return linearized(self.margins, p, Slopes(mass, *(exponent * mass,) * 2))
@@ -175,12 +195,16 @@ class Market(System):
         return jnp.concatenate([-a, b])
 
     def own_residual(self, p: Vector, own: Vector) -> Vector:
+        if not self.function.is_cellwise:
+            return super().own_residual(p, own)
         first = self.first_side
         rows = self.mass(jnp.where(first, own, p)).sum(1)
         return self.margins.residual(own, rows, self.mass(jnp.where(first, p, own)).sum(0))
 
     def groups(self) -> tuple[Int[Array, "n"], int]:
-        return jnp.where(self.first_side, 0, 1), 2
+        return (
+            (jnp.where(self.first_side, 0, 1), 2) if self.function.is_cellwise else super().groups()
+        )
 
     def screen(self) -> Int[Array, ""]:
         masses = jnp.concatenate([self.n, self.m])

@@ -14,7 +14,9 @@ from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.engine.kernels import Spread
 from eqsolve.estimation.engine.markets import Pool
 from eqsolve.estimation.engine.runner import Runner
+from eqsolve.estimation.inference.tests import Test
 from eqsolve.estimation.options import Estimator
+from eqsolve.estimation.parameters import Bounds
 from eqsolve.estimation.study import Optimum, Study
 from eqsolve.matching.design import Specification
 from eqsolve.matching.equilibrium.faults import explain
@@ -26,11 +28,18 @@ from eqsolve.matching.estimators.equations import (
     Sample,
     blocks_of,
 )
-from eqsolve.matching.estimators.existence import Screening, without_crowded_cells
 from eqsolve.matching.estimators.poisson import PoissonCurvature, PoissonInfluence
+from eqsolve.matching.existence.screening import Screening, without_crowded_cells
 from eqsolve.matching.functions.base import AbstractMatchingFunction
 from eqsolve.matching.inputs.matches import Matches
 from eqsolve.runtime.errors import InputError, Unsaid
+
+
+def _scale_bounds(specification: Specification) -> Bounds:
+    """Nearer zero, a side's effects hardly move the masses, and markets get hard to solve."""
+    starts = dict(zip(specification.parameters.labels, specification.parameters.start))
+    scales = ("scale:x", "scale:y") if specification.has_scales else ()
+    return {label: (1e-3 * starts[label], None) for label in scales}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -49,6 +58,7 @@ class MatchingStudy(Study):
             pool=pool,
             parameters=specification.parameters,
             specification=specification,
+            bounds=_scale_bounds(specification),
             blocks=blocks_of(specification, pool, cls.equations),
         )
         study.check()
@@ -105,7 +115,7 @@ class MatchingStudy(Study):
             return self
         blocks = self.blocks if self.data.singles else without_crowded_cells(self.blocks)
         study = dataclasses.replace(self, blocks=blocks)
-        possible = self.specification.is_linear and unbounded.any() and self._all_have_singles()
+        possible = self.specification.is_linear and unbounded.any() and self.all_have_singles()
         if not possible or self.is_resampled or self.pool.hosts.several:
             return study
         if (found := Screening(self.specification, self.pool, unbounded).run(blocks)) is None:
@@ -115,7 +125,7 @@ class MatchingStudy(Study):
         existence = found[1]._replace(decided=decided)
         return dataclasses.replace(self, blocks=found[0], existence=existence)
 
-    def _all_have_singles(self) -> bool:
+    def all_have_singles(self) -> bool:
         data, alone = self.data, ~self.data.couples
         types = len(data.x.row) + len(data.y.row)
         return not data.singles or np.count_nonzero(data.counts[alone]) == types
@@ -143,7 +153,7 @@ class MatchingStudy(Study):
             scores = [of_count for of_count, _ in engine.influence(point, self.criterion)]
         else:
             second = zip(self.blocks, engine.second_order(point, self.criterion))
-            moves = [block.padded(own.moves) for block, own in second]
+            moves = [block.padded(np.asarray(own.moves)) for block, own in second]
             scores = [
                 own[..., : len(self.labels)]
                 for own in engine.each(PoissonInfluence(), point, moves)
@@ -160,8 +170,14 @@ class MatchingStudy(Study):
         """Those of one block's sample, if the model is right."""
         return Sample(self.inflation * expected.counts, None, None)
 
+    def _inverse_information(self, optimum: Optimum) -> np.ndarray:
+        weight = self.inflation * self.equations.people_per_couple / self.observations
+        return optimum.bread * weight[:, None, None]
+
     def covariance_at_fit(self, engine: Engine, optimum: Optimum) -> np.ndarray:
         """The covariance if the sample were exactly what the model expects."""
+        if self.is_convex:  # the Hessian then does not depend on the counts
+            return self._inverse_information(optimum)
         point, found = optimum.point, []
         slope = self.criterion.slope(point.totals)
         for runner, groups, p in zip(engine.runners, engine.groups, point.p):
@@ -179,6 +195,16 @@ class MatchingStudy(Study):
         blocks = [block.with_data(sample=own) for block, own in zip(study.blocks, samples)]
         return dataclasses.replace(study, blocks=blocks, is_resampled=True)
 
+    def r_squared(self, point: Evaluation) -> np.ndarray:
+        raise InputError("The fit has no transfers. Pass transfer= to the MatchingData.")
+
+    def specification_test(self, point: Evaluation, free: int) -> Test:
+        raise InputError("The J test needs estimator=eq.MinimumDistance().")
+
+    def counterfactual(self, specification: Specification, point: Evaluation) -> Self:
+        """The study of other markets, for predictions at this estimate."""
+        return self.on(specification, Pool.of(specification.data.markets.names))
+
     @property
     def separated_count(self) -> int:
         return sum(int(b.separated.sum()) for b in self.blocks if b.separated is not None)
@@ -193,6 +219,8 @@ class MatchingStudy(Study):
             "Markets": f"{len(self.pool.names)}, of up to {shape} types{here}",
             "Households": f"{self.observations[0]:,.10g}",
         }
+        if data.roles.shocks == "person":
+            facts["Shocks"] = "attached to people"
         if self.separated_count:
             facts["Separated"] = f"{self.separated_count} empty cells, fitted as 0; see .separated"
         return facts
@@ -214,7 +242,7 @@ class MatchingStudy(Study):
             ]
         if not (errors and isinstance(self.estimator.se, Unsaid)):
             return found
-        if data.clusters is not None:
+        if data.clusters:
             found.append(
                 "The data have clusters, but the standard errors do not use them. Pass "
                 'estimator=eq.MLE(se="cluster"), or se="robust" to go without.'

@@ -4,8 +4,9 @@ All are the delta method: the estimate is a function of the observed table, marg
 """
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.engine.markets import Pool
 from eqsolve.matching.estimators.equations import Expected, MatchingBlock, Sample, sample_of
 from eqsolve.matching.inputs.layout import Layout
-from eqsolve.matching.inputs.matches import Matches
+from eqsolve.matching.inputs.matches import Matches, merged
 from eqsolve.runtime.errors import InputError
 from eqsolve.tables.layout import gather
 
@@ -43,7 +44,7 @@ class Sampling:
         return [block.layout for block in self.blocks]
 
     def check(self) -> None:
-        if self.kind == "cluster" and self.data.clusters is None:
+        if self.kind == "cluster" and not self.data.clusters:
             raise InputError('se="cluster" needs a cluster= column in the MatchingData.')
         if self.kind == "cells" and self.data.by_couple:
             raise InputError('se="cells" is for a table of cells. For couples, use se="robust".')
@@ -81,16 +82,33 @@ class Sampling:
         households = engine.pooled([block.markets.sample.counts.sum(1) for block in self.blocks])
         return centred(engine.pooled(squares), engine.pooled(totals), households)
 
+    def _informative(self, block: MatchingBlock) -> np.ndarray:
+        """By market and observation. A cluster of separated cells alone does not count."""
+        rows = block.layout.rows >= 0
+        if block.separated is None:
+            return rows
+        shut = np.pad(block.separated.reshape(len(rows), -1), ((0, 0), (0, block.goods)))
+        return rows & ~np.take_along_axis(shut, block.layout.units, 1)
+
     def _clustered(self, engine: Engine, scores: list[np.ndarray]) -> np.ndarray:
-        assert self.data.clusters is not None
-        real = [layout.rows >= 0 for layout in self._layouts]
+        real = [self._informative(block) for block in self.blocks]
         rows = np.concatenate([layout.rows[mask] for layout, mask in zip(self._layouts, real)])
         groups = np.concatenate([g.repeat(mask.sum(1)) for g, mask in zip(engine.groups, real)])
         flat = np.concatenate([score[mask] for score, mask in zip(scores, real)])
-        codes, names = self.data.clusters
-        squares, count = self.pool.hosts.clustered(
-            flat, (codes[rows], names), groups, self.pool.size
-        )
+        return self.clustered(flat, rows, groups)
+
+    def clustered(self, flat: np.ndarray, rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """In several ways, by inclusion and exclusion (Cameron, Gelbach and Miller 2011)."""
+        ways, squares = self.data.clusters, np.zeros(())
+        counts: list[Any] = []
+        for size in range(1, len(ways) + 1):
+            for some in itertools.combinations(ways, size):
+                codes, names = merged(list(some))
+                own, count = self.pool.hosts.clustered(
+                    flat, (codes[rows], names), groups, self.pool.size
+                )
+                squares, counts = squares - (-1) ** size * own, [*counts, count]
+        count = np.min(counts, 0)
         if self.pool.size == 1 and count[0] < 2:
             raise InputError('se="cluster" needs at least two clusters.')
         return squares * (count / np.where(count > 1, count - 1, np.nan))[:, None, None]
@@ -103,11 +121,9 @@ class Sampling:
         transfers.
         """
         data, kind = self.data, self.kind
-        unit = (
-            data.clusters.codes
-            if kind == "cluster" and data.clusters
-            else np.arange(len(data.counts))
-        )
+        if kind == "cluster" and len(data.clusters) > 1:
+            raise InputError("The bootstrap draws clusters of one kind. Use the analytic errors.")
+        unit = data.clusters[0].codes if kind == "cluster" else np.arange(len(data.counts))
         units = unit.max() + 1
 
         def by_row(draws: np.ndarray) -> list[np.ndarray]:

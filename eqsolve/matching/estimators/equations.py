@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import (
     AbstractNormalization,
+    Balanced,
     Normalization,
     Pin,
     checked_normalization,
@@ -20,11 +21,13 @@ from eqsolve.core.problem import Problem
 from eqsolve.estimation.engine.kernels import Kernel
 from eqsolve.estimation.engine.markets import Block, MarketModel, Pool, Theta, padded_safely
 from eqsolve.matching.design import Specification
-from eqsolve.matching.equilibrium.likelihood import Households
+from eqsolve.matching.equilibrium.likelihood import Households, log_likelihood
 from eqsolve.matching.equilibrium.system import Market
-from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells, Shape
+from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells, Payments, Shape
+from eqsolve.matching.functions.shocks import BalancedOverPeople, PerPerson, Scaled
 from eqsolve.matching.inputs.layout import Layout
-from eqsolve.matching.match import refuse_normalization_with_singles, transfers
+from eqsolve.matching.match import refuse_normalization_with_singles
+from eqsolve.runtime.errors import InputError
 from eqsolve.tables.layout import buckets, gather
 
 
@@ -44,6 +47,7 @@ class Observed(NamedTuple):
     units: Int[Array, "N"]
     pin: Int[Array, ""]  # the position of a pinned type, after padding
     sample: Sample
+    offset: Cells | None
 
 
 class MatchingEquations(MarketModel):
@@ -53,6 +57,9 @@ class MatchingEquations(MarketModel):
     normalization: AbstractNormalization | None
     entries: Int[Array, ""] | None
     shape: Shape = eqx.field(static=True)
+    units: int = eqx.field(static=True)  # as `Specification.units`
+    by_person: bool = eqx.field(static=True)  # whether shocks are attached to people
+    transfer_is: str = eqx.field(static=True)
     people_per_couple: ClassVar[int] = 1  # the weight of a couple in the loss
 
     def households(self, counts: Float[Array, "units"]) -> Households:
@@ -66,9 +73,33 @@ class MatchingEquations(MarketModel):
 
     def problem(self, theta: Theta, market: Observed, margins: Vector | None = None) -> Problem:
         n, m = jnp.split(self.margins(market) if margins is None else margins, self.shape[:1])
-        rule = self.normalization
-        system = Market(self.build(theta, market.columns), n, m, market.allowed, rule is None)
-        return Problem(system, Pin(market.pin, rule.value) if isinstance(rule, Pin) else rule)
+        function, rule = self.build(theta, market.columns), self.normalization
+        if market.offset is not None:
+            function = eqx.tree_at(lambda own: own.phi, function, replace_fn=market.offset.__add__)
+        if self.units:
+            function = Scaled.of(function, self.scales(theta))
+        rule = Pin(market.pin, rule.value) if isinstance(rule, Pin) else rule
+        if self.by_person and rule is not None:
+            log_n, log_m = (jnp.log(jnp.where(own > 0, own, 1)) for own in (n, m))
+            function = PerPerson(function, log_n[:, None], log_m[None])
+            rule = BalancedOverPeople(rule.value, jnp.concatenate([n, m]))
+        return Problem(Market(function, n, m, market.allowed, rule is None), rule)
+
+    def scales(self, theta: Theta) -> Float[Array, "2"]:
+        return theta[-self.units :][:2] if self.units else jnp.ones(2)
+
+    def payments(self, theta: Theta, system: Market, p: Vector) -> Payments | None:
+        """With their level, which is in the units of what was observed."""
+        if (found := system.payments(p)) is None or self.units < 3:
+            return found
+        level = theta[-1] / (2 if self.transfer_is == "wedge" else 1)
+        return Payments(found.paid + level, found.received + level)
+
+    def match_loss(self, system: Market, p: Vector, market: Observed) -> Float[Array, ""]:
+        """Minus the log-likelihood of the pairs of types, or with `by_person` of people."""
+        loss = -log_likelihood(system, p, self.households(market.sample.counts))
+        margins = jnp.concatenate([system.n, system.m])
+        return loss + margins @ jnp.log(jnp.where(margins > 0, margins, 1)) * self.by_person
 
     def system(self, theta: Theta, market: Observed) -> Market:
         system = self.problem(theta, market).system
@@ -87,7 +118,8 @@ class MatchingEquations(MarketModel):
         gaps = jnp.log(jnp.where(counts > 0, counts, 1)) - self.system(theta, market).log_mass(p)
         return jnp.max(gaps, where=counts > 0, initial=0)
 
-    def observed_transfers(self, by_cell: Cells, market: Observed) -> Float[Array, "N"]:
+    def observed_transfers(self, theta: Theta, p: Vector, market: Observed) -> Float[Array, "N"]:
+        by_cell = getattr(self.payments(theta, self.system(theta, market), p), self.transfer_is)
         return by_cell.ravel().at[market.units].get(mode="fill", fill_value=0)
 
     def by_observation(self, market: Observed, by_sample: Sample) -> tuple[Array, Array | None]:
@@ -103,7 +135,7 @@ class Expected(Kernel):
         sample = sample._replace(counts=masses)
         if sample.transfers is None:
             return sample
-        return sample._replace(transfers=model.observed_transfers(transfers(system, p), market))
+        return sample._replace(transfers=model.observed_transfers(theta, p, market))
 
 
 def sample_of(layout: Layout, weights: np.ndarray) -> Sample:
@@ -177,9 +209,16 @@ def _block(
     allowed = None if allowed.all() and not layout.is_rounded else allowed
     sample = sample_of(layout, gather(data.counts, layout.rows))
     entries: Any = None if built.spare is None else np.array(len(specification.parameters.labels))
+    offsets = specification.offsets()
+    offset = None if offsets is None else gather(offsets, layout.cells)
+    by_person, observed = data.roles.shocks == "person", data.roles.transfer_is or "wedge"
+    if by_person and not isinstance(rule, Balanced):
+        raise InputError(f'With shocks="person" the normalization is eq.Balanced, and not {rule}.')
     return MatchingBlock(
-        model=equations(built.build, rule, entries, shape),
-        markets=Observed._make([built.columns, allowed, layout.units, pin, sample]),
+        model=equations(
+            built.build, rule, entries, shape, specification.units, by_person, observed
+        ),
+        markets=Observed._make([built.columns, allowed, layout.units, pin, sample, offset]),
         ids=ids,
         padding=layout.padding,
         goods=sum(shape),

@@ -5,15 +5,13 @@ This is the estimator of Chen, Choo, Galichon and Weber, with the margins set to
 
 from eqsolve.core.jacobians import Vector
 from eqsolve.estimation.engine.markets import Outputs, Theta
-from eqsolve.matching.equilibrium.likelihood import log_likelihood
 from eqsolve.matching.estimators.base import MatchingStudy
 from eqsolve.matching.estimators.equations import MatchingEquations, Observed
 
 
 class _Equations(MatchingEquations):
     def outputs(self, theta: Theta, p: Vector, market: Observed) -> Outputs:
-        seen = self.households(market.sample.counts)
-        return Outputs(-log_likelihood(self.system(theta, market), p, seen)[None], p[:0])
+        return Outputs(self.match_loss(self.system(theta, market), p, market)[None], p[:0])
 
 
 class MatchLikelihood(MatchingStudy):

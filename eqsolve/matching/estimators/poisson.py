@@ -46,7 +46,7 @@ class PoissonCurvature(Curvature):
             change = by_theta(direction)
             totals = jnp.concatenate([(mass * change).sum(1), (mass * change).sum(0)])
             move = solve(jnp.append(-margins.signs * totals / margins.safe, 0), False)[:-1]
-            net = jnp.where(pairs, change + exponent * sum(system.effects(move)), 0)
+            net = jnp.where(pairs, change + (exponent or 0) * jnp.add(*system.effects(move)), 0)
             # Net of the effects, the gradient is blind to what the solver left in the margins.
             slope = jnp.sum((mass - counts) * net)
             return slope, bend(direction, mass * net), move, jnp.sum(exposed * change**2)

@@ -12,24 +12,31 @@ import numpy as np
 
 from eqsolve.core.jacobians import Vector
 from eqsolve.estimation.engine.criteria import ProfiledNormal
+from eqsolve.estimation.engine.derivatives import Slopes
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.engine.kernels import Sensitivity
 from eqsolve.estimation.engine.markets import Outputs, Theta
+from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.study import Optimum
-from eqsolve.matching.equilibrium.likelihood import log_likelihood
 from eqsolve.matching.estimators.base import MatchingStudy
 from eqsolve.matching.estimators.covariance import Effects
 from eqsolve.matching.estimators.equations import MatchingEquations, Observed, Sample
-from eqsolve.matching.match import transfers
 from eqsolve.runtime.errors import InputError
+
+_ENOUGH_OF_A_TYPE = 1000  # households; the log of its mass is then known to 0.03
+_MEANINGS = {
+    "paid": "paid: what y gives up, gamma − V",
+    "received": "received: what x gains, U − alpha",
+    "wedge": "wedge: what y pays plus what x receives",
+}
 
 
 class _Equations(MatchingEquations):
     def outputs(self, theta: Theta, p: Vector, market: Observed) -> Outputs:
         system, sample = self.system(theta, market), market.sample
         assert sample.transfers is not None and sample.transfer_weights is not None
-        loss = -log_likelihood(system, p, self.households(sample.counts))
-        errors = sample.transfers - self.observed_transfers(transfers(system, p), market)
+        loss = self.match_loss(system, p, market)
+        errors = sample.transfers - self.observed_transfers(theta, p, market)
         return Outputs(jnp.stack([loss, sample.transfer_weights @ errors**2]), p[:0])
 
 
@@ -69,6 +76,12 @@ class TransferLikelihood(MatchingStudy):
     def params(self, point: Evaluation) -> np.ndarray:
         return np.column_stack([point.theta, np.sqrt(self.noise_variance(point))])
 
+    def prepare_covariance(self, runner: Runner, theta: np.ndarray, p: np.ndarray) -> None:
+        super().prepare_covariance(runner, theta, p)
+        if self.estimator.se != "model" and self.labels:
+            runner.prepare(Slopes(runner.block.work, False), theta, p)
+            runner.prepare(Sensitivity(), theta, p)
+
     def effects(self, engine: Engine, optimum: Optimum) -> list[Effects]:
         """Each observation acts through the profiled variance as well."""
         point, size = optimum.point, len(self.labels)
@@ -102,4 +115,33 @@ class TransferLikelihood(MatchingStudy):
 
     def facts(self) -> dict[str, object]:
         facts = super().facts()
-        return facts | {"Model": f"{facts['Model']}, with transfers"}
+        observed = _MEANINGS[self.data.roles.transfer_is or "wedge"]
+        return facts | {"Model": f"{facts['Model']}, with transfers", "Transfers": observed}
+
+    def r_squared(self, point: Evaluation) -> np.ndarray:
+        def total(power: int) -> np.ndarray:
+            return self.by_group(lambda own: (own.transfer_weights * own.transfers**power).sum(1))
+
+        return 1 - point.totals[:, 1] / (total(2) - total(1) ** 2 / total(0))
+
+    def cautions(self, errors: bool = True) -> list[str]:
+        unsaid = (
+            "The transfers are taken for the paper's wedge, what y pays plus what x receives, "
+            'which under TU is twice the wage. Pass transfer_is="paid" for a gross wage, '
+            '"received" for a net one, or "wedge".'
+        )
+        noisy = (
+            "Transfers move with the logs of the types' masses, and these types have so few "
+            "households that sampling noise in the masses can bias the scales towards zero, "
+            'beyond their errors. Use coarser types, or shocks="person" in from_couples.'
+        )
+        own = [unsaid] * (self.data.roles.transfer_is is None) + [noisy] * self._has_noisy_masses()
+        return super().cautions(errors) + own
+
+    def _has_noisy_masses(self) -> bool:
+        if "scale:x" not in self.labels or self.data.roles.shocks == "person":
+            return False
+        sizes = np.concatenate(
+            [b.couples.sum(side).ravel() for b in self.blocks for side in (1, 2)]
+        )
+        return bool(np.mean(1 / sizes[sizes > 0]) > 1 / _ENOUGH_OF_A_TYPE)

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,6 +17,18 @@ Pairs = Bool[Array, "X Y"]
 Shape = tuple[int, int]
 
 
+class Payments(NamedTuple):
+    """A tax, or any other friction, makes the two differ."""
+
+    paid: Cells  # by y: gamma − V, the gross wage
+    received: Cells  # by x: U − alpha, the net wage
+
+    @property
+    def wedge(self) -> Cells:
+        """Their sum, the paper's w."""
+        return self.paid + self.received
+
+
 class AbstractMatchingFunction(eqx.Module):
     """A subclass gives `log_mass`. Its array fields broadcast to X × Y and can be estimated."""
 
@@ -27,8 +39,19 @@ class AbstractMatchingFunction(eqx.Module):
     def log_mass(self, a: Cells, b: Cells) -> Cells:
         """log M(a, b), cell by cell."""
 
-    def transfers(self, a: Cells, b: Cells) -> Cells | None:
+    def after_transfers(self, a: Cells, b: Cells) -> tuple[Cells, Cells]:
+        """The two sides' systematic utilities, U and V."""
+        log_mass = self.log_mass(a, b)
+        return log_mass - a, log_mass - b
+
+    def payments(self, a: Cells, b: Cells) -> Payments | None:
+        """None if the function says nothing of them."""
         return None
+
+    @property
+    def is_cellwise(self) -> bool:
+        """Whether a cell's mass depends on the effects of its own two types alone."""
+        return True
 
     @property
     def name(self) -> str:
@@ -46,7 +69,7 @@ class AbstractMatchingFunction(eqx.Module):
 
     @property
     def has_transfers(self) -> bool:
-        """Whether `transfers` depends on the equilibrium."""
+        """Whether `payments` depend on the equilibrium."""
         return self.exponent == 0.5
 
     @property
@@ -146,8 +169,13 @@ class Frontier(AbstractMatchingFunction):
     def log_mass(self, a: Cells, b: Cells) -> Cells:
         return -self.distance_to_frontier(-a - self.alpha, -b - self.gamma)
 
-    def transfers(self, a: Cells, b: Cells) -> Cells:
-        return b + self.gamma - a - self.alpha
+    def payments(self, a: Cells, b: Cells) -> Payments:
+        u, v = self.after_transfers(a, b)
+        return Payments(self.gamma - v, u - self.alpha)
+
+    def scaled(self, x: Array, y: Array) -> "Frontier | None":
+        """If it has a closed form, the frontier of utilities in units of each side's shocks."""
+        return None
 
     def guess(self, shape: Shape) -> tuple[Cells, Cells]:
         return jnp.broadcast_to(self.alpha, shape), jnp.broadcast_to(self.gamma, shape)

@@ -6,6 +6,7 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells, Frontier, Pairs, Shape
 from eqsolve.runtime.errors import InputError
@@ -51,6 +52,10 @@ class _Combination(Frontier):
 
     def utility_fields(self) -> list[Cells]:
         return [field for part in self.parts for field in part.utility_fields()]
+
+    def scaled(self, x: Array, y: Array) -> Self | None:
+        parts = tuple(own for part in self.parts if (own := part.scaled(x, y)) is not None)
+        return type(self)(parts, self.is_union) if len(parts) == len(self.parts) else None
 
     def restricted(self, pairs: Pairs) -> Self:
         return type(self)(tuple(part.restricted(pairs) for part in self.parts), self.is_union)

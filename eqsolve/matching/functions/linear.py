@@ -1,7 +1,7 @@
 """Linearly transferable utility (Galichon, Kominers and Weber 2019)."""
 
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from eqsolve.matching.functions.base import Cells, Frontier, Pairs
 from eqsolve.runtime.arrays import as_array
@@ -33,6 +33,10 @@ class LTU(Frontier):
 
     def distance_to_frontier(self, u: Cells, v: Cells) -> Cells:
         return self.weight * u + (1 - self.weight) * v
+
+    def scaled(self, x: Array, y: Array) -> "LTU":
+        weight = self.weight * x / (self.weight * x + (1 - self.weight) * y)
+        return LTU(self.alpha / x, self.gamma / y, weight)
 
     def in_range(self) -> Pairs | bool:
         return (self.weight > 0) & (self.weight < 1)

@@ -5,7 +5,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells
+from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells, Payments
 from eqsolve.runtime.arrays import as_array
 
 
@@ -28,8 +28,8 @@ class TU(_LogLinear):
     def exponent(self) -> float:
         return 0.5
 
-    def transfers(self, a: Cells, b: Cells) -> Cells:
-        return b - a
+    def payments(self, a: Cells, b: Cells) -> Payments:
+        return Payments((b - a) / 2, (b - a) / 2)
 
 
 class NTU(_LogLinear):
@@ -39,5 +39,5 @@ class NTU(_LogLinear):
     def exponent(self) -> float:
         return 1.0
 
-    def transfers(self, a: Cells, b: Cells) -> Cells:
-        return jnp.zeros_like(a)
+    def payments(self, a: Cells, b: Cells) -> Payments:
+        return Payments(jnp.zeros_like(a), jnp.zeros_like(a))

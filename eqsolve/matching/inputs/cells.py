@@ -30,7 +30,7 @@ def read_cells(frame: Any, roles: Roles, absent: str | None, singles: bool) -> M
 def _as_given(frame: Any, roles: Roles, singles: bool, reread: Callable[..., Matches]) -> Matches:
     table = Table(frame, "the table")
     roles = roles.resolved(table)
-    table.keys = [key for key in (roles.market, *roles.x, *roles.y) if key is not None]
+    table.keys = [*roles.market, *roles.x, *roles.y]
     common = read_common(table, roles)
     counts = table.numbers(roles.count)
     table.flag(counts < 0, "The count is negative", "Counts are zero or more.")
@@ -86,7 +86,7 @@ def _report_missing(data: Matches, x: np.ndarray, y: np.ndarray) -> None:
     markets = data.markets.names[data.x.types.market[x]]
     cells = [
         f"({data.roles.x[0]}={a}, {data.roles.y[0]}={b})"
-        + f" in market {market}" * (data.roles.market is not None)
+        + f" in market {market}" * bool(data.roles.market)
         for market, a, b in zip(markets[:4], data.x.labels[x], data.y.labels[y])
     ]
     data.table.problems.append(
@@ -102,7 +102,7 @@ def _with_zero_cells(data: Matches, x: np.ndarray, y: np.ndarray) -> pd.DataFram
     pair = joint_codes(pd.factorize(data.x.labels)[0][of_x], pd.factorize(data.y.labels)[0][of_y])
     added = {}
     for name, column in table.frame.items():
-        if name in (*roles.x, *roles.y, roles.market):
+        if name in (*roles.x, *roles.y, *roles.market):
             rows = data.y.row[y] if name in roles.y else data.x.row[x]
         else:
             rows = _determining_rows(column.iloc[old], (of_x, of_y, pair))

@@ -4,12 +4,11 @@ import functools
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from eqsolve.matching.inputs.matches import Matches, Roles, read_common, side_of
+from eqsolve.matching.inputs.matches import Matches, Roles, merged, read_common, side_of
 from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.memory import require_memory
-from eqsolve.tables.table import Labels, Table, first_rows, joint_codes
+from eqsolve.tables.table import Table
 
 
 def read_couples(frame: Any, roles: Roles) -> Matches:
@@ -23,7 +22,7 @@ def read_couples(frame: Any, roles: Roles) -> Matches:
     traits = [[table.labels(column) for column in side] for side in (roles.x, roles.y)]
     common = read_common(table, roles)
     table.finish()
-    x, y = (side_of(common["markets"], _merged(side)) for side in traits)
+    x, y = (side_of(common["markets"], merged(side)) for side in traits)
     counts = weights / (weights.mean() or 1)
     data = Matches(**common, x=x, y=y, counts=counts, singles=False, by_couple=True, reread=reread)
     data.check_totals()
@@ -31,13 +30,3 @@ def read_couples(frame: Any, roles: Roles) -> Matches:
     cells = x.types.sizes @ y.types.sizes.astype(float)
     require_memory(20 * cells, f"A table of {cells:,.0f} pairs of types", "Round the traits.")
     return data
-
-
-def _merged(traits: list[Labels]) -> Labels:
-    """One type for each combination of traits, named by its trait if there is only one."""
-    if len(traits) == 1:
-        return traits[0]
-    codes = joint_codes(*(trait.codes for trait in traits))
-    first = first_rows(codes)
-    names = pd.MultiIndex.from_arrays([trait.names[trait.codes[first]] for trait in traits])
-    return Labels(codes, names.to_flat_index())

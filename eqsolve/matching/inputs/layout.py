@@ -78,7 +78,7 @@ class Layout:
         name, traits = table.resolved(name), (data.roles.x, data.roles.y)
         if not table.has(name):
             table.finish()
-        if name in (*traits[0], *traits[1], data.roles.market) and not table.is_numeric(name):
+        if name in (*traits[0], *traits[1], *data.roles.market) and not table.is_numeric(name):
             names = ids.setdefault(name, table.labels(name, blanks=True).names)
             values = positions_in(names, table, name, "the fitted data", blanks=True)
         else:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from eqsolve.runtime.errors import listing
+from eqsolve.runtime.errors import InputError, check_choice, listing
 from eqsolve.tables.layout import Members
 from eqsolve.tables.markets import markets_of
 from eqsolve.tables.table import Labels, Table, first_rows, joint_codes
@@ -31,19 +31,39 @@ def side_of(markets: Labels, labels: Labels) -> Side:
     return Side(of_row, types, labels.names[labels.codes[row]], row)
 
 
+def merged(parts: list[Labels]) -> Labels:
+    """One label for each combination: a tuple, or the label itself if there is only one part."""
+    if len(parts) == 1:
+        return parts[0]
+    codes = joint_codes(*(part.codes for part in parts))
+    first = first_rows(codes)
+    names = pd.MultiIndex.from_arrays([part.names[part.codes[first]] for part in parts])
+    return Labels(codes, names.to_flat_index())
+
+
 class Roles(NamedTuple):
     """The user's names for the columns."""
 
     x: list[Any]  # one column of types, or several of traits
     y: list[Any]
-    market: Any
+    market: list[Any]  # together they name a market
     transfer: Any
-    cluster: Any
+    cluster: list[Any]  # each is one way of clustering
     count: Any  # for couples, their sampling weights
+    transfer_is: str | None = None
+    shocks: str = "type"
 
     def resolved(self, table: Table) -> "Roles":
-        sides = ([table.resolved(name) for name in side] for side in (self.x, self.y))
-        return Roles._make([*sides, *map(table.resolved, self[2:])])
+        lists = {name: getattr(self, name) for name in ("x", "y", "market", "cluster")}
+        changes: Any = {name: list(map(table.resolved, own)) for name, own in lists.items()}
+        changes |= {"transfer": table.resolved(self.transfer), "count": table.resolved(self.count)}
+        return self._replace(**changes)
+
+    def check(self) -> None:
+        check_choice("transfer_is", self.transfer_is, (None, "paid", "received", "wedge"))
+        check_choice("shocks", self.shocks, ("type", "person"))
+        if self.transfer_is is not None and self.transfer is None:
+            raise InputError("transfer_is= says what the transfers are, but there are none.")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -57,7 +77,7 @@ class Matches:
     y: Side
     counts: np.ndarray
     transfers: np.ndarray | None
-    clusters: Labels | None
+    clusters: list[Labels]
     singles: bool
     by_couple: bool
     reread: Callable[[Any], "Matches"]  # reads another table as this one was read
@@ -76,10 +96,14 @@ class Matches:
 
 def read_common(table: Table, roles: Roles) -> dict[str, Any]:
     """The fields that cells and couples read alike."""
-    markets = markets_of(table, roles.market)
+    roles.check()
+    parts = [table.labels(name) for name in roles.market] or [markets_of(table, None)]
+    if len(parts) > 1:
+        table.finish()
+    markets = merged(parts)
     transfers = None if roles.transfer is None else table.numbers(roles.transfer, needed=False)
     if transfers is not None:
         table.flag(np.isinf(transfers), "The transfer is infinite", "Leave it blank.")
-    clusters = None if roles.cluster is None else table.labels(roles.cluster)
+    clusters = [table.labels(name) for name in roles.cluster]
     found = {"markets": markets, "transfers": transfers, "clusters": clusters}
     return found | {"table": table, "roles": roles}

@@ -10,7 +10,7 @@ from eqsolve.estimation.engine.markets import Pool
 from eqsolve.estimation.study import Existence
 from eqsolve.matching.design import Specification
 from eqsolve.matching.estimators.equations import MatchingBlock
-from eqsolve.matching.estimators.separation import (
+from eqsolve.matching.existence.separation import (
     Graph,
     doubtful_groups,
     examine,

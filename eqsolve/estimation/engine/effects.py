@@ -1,0 +1,104 @@
+"""A Poisson regression's fixed effects in several ways, for observations that span markets."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy
+from scipy import sparse
+
+_DENSE_AT_MOST = 3000  # effects; beyond, their factorization costs more than the steps it saves
+_WORTH_REFACTORING = 12  # steps of conjugate gradients, which cost about as much
+_MOST_STEPS = 5000
+_RIDGE = 1e-11  # settles the effects that the data leave free; rounding must stay well below it
+
+
+class Effects:
+    """Weighted regressions on dummies that are never dense.
+
+    The way with the most levels is eliminated in closed form. The others are solved by conjugate
+    gradients, preconditioned by the factorization for some earlier weights.
+    """
+
+    def __init__(self, ways: Sequence[np.ndarray]) -> None:
+        """Each way has a code for every observation, with none unused."""
+        sizes = np.array([codes.max() + 1 for codes in ways])
+        self.ends, rows = np.cumsum(sizes), len(ways[0])
+        indices = (np.column_stack(ways) + self.ends - sizes).ravel()
+        starts = np.arange(0, len(indices) + 1, len(ways))
+        self.dummies = sparse.csr_array(
+            (np.ones(len(indices)), indices, starts), (rows, self.ends[-1])
+        )
+        widest = int(sizes.argmax())
+        self._is_widest = np.repeat(np.arange(len(ways)) == widest, sizes)
+        self._wide, self._rest = self.dummies[:, self._is_widest], self.dummies[:, ~self._is_widest]
+        self._factor: tuple[np.ndarray, bool] | None = None
+        self._factor_root = np.ones(())
+
+    def solve(self, weights: np.ndarray, totals: np.ndarray, accuracy: float) -> np.ndarray:
+        """Effects with `D' diag(weights) D @ effects = totals`, for each column of the totals."""
+        weighted = self._rest.multiply(weights[:, None]).tocsr()
+        links, own = (self._wide.T @ weighted).tocsr(), (self._wide.T @ weights)[:, None]
+        inner, diagonal = (self._rest.T @ weighted).tocsr(), (self._rest.T @ weights)[:, None]
+        root = np.sqrt(diagonal)
+        if self._factor is None and len(root) <= _DENSE_AT_MOST:
+            reduced = inner.toarray() - (links.T @ links.multiply(1 / own).tocsr()).toarray()
+            reduced = reduced / root / root.T + _RIDGE * np.eye(len(root))
+            self._factor = scipy.linalg.cho_factor(reduced, overwrite_a=True, check_finite=False)
+            self._factor_root = root
+
+        def multiply(v: np.ndarray) -> np.ndarray:
+            return (inner @ (v / root) - links.T @ (links @ (v / root) / own)) / root + _RIDGE * v
+
+        def precondition(v: np.ndarray) -> np.ndarray:
+            if self._factor is None:
+                return v
+            # In the factor's own units, the effects that the data leave free are the same ones.
+            units = root / self._factor_root
+            return units * scipy.linalg.cho_solve(self._factor, units * v, check_finite=False)
+
+        wide = totals[self._is_widest] / own
+        target = (totals[~self._is_widest] - links.T @ wide) / root
+        floor = 1e-14 * np.linalg.norm(np.abs(totals[~self._is_widest]) / root, axis=0)
+        enough = np.maximum(accuracy * np.linalg.norm(target, axis=0), floor)
+        rest = self._conjugate_gradients(multiply, precondition, target, enough) / root
+        effects = np.empty_like(totals)
+        effects[self._is_widest], effects[~self._is_widest] = wide - links @ rest / own, rest
+        return effects
+
+    def _conjugate_gradients(
+        self, multiply: Any, precondition: Any, target: np.ndarray, enough: np.ndarray
+    ) -> np.ndarray:
+        solution, residual, direction = 0 * target, target.copy(), 0 * target
+        last = np.ones(target.shape[1])
+        for step in range(_MOST_STEPS):
+            going = np.linalg.norm(residual, axis=0) > enough
+            if not going.any():
+                self._factor = self._factor if step < _WORTH_REFACTORING else None
+                return solution
+            guess = precondition(residual)
+            size = np.where(going, (residual * guess).sum(0), 1)
+            direction, last = (guess + size / last * direction) * going, size
+            image = multiply(direction)
+            length = size / np.where(going, (direction * image).sum(0), 1)
+            solution, residual = solution + length * direction, residual - length * image
+        return solution * np.nan
+
+    def fitted(
+        self, index: np.ndarray, counts: np.ndarray, effects: np.ndarray, tol: float
+    ) -> tuple[np.ndarray, bool]:
+        """The effects at which exp(index + effects) has the counts' totals, and whether it has."""
+        targets, effects = self.dummies.T @ counts, effects.copy()
+        for _ in range(100):
+            # Scaling one way at a time is exact, and repairs a poor start before Newton's step.
+            for start, end in zip([0, *self.ends], self.ends):
+                totals = self.dummies.T @ np.exp(index + self.dummies @ effects)
+                effects[start:end] += np.log(targets / totals)[start:end]
+            means = np.exp(index + self.dummies @ effects)
+            gaps = targets - self.dummies.T @ means
+            error = np.abs(gaps / targets).max()
+            if not error > tol:
+                return effects, bool(error <= tol)
+            step = self.solve(means, gaps[:, None], float(np.clip(error, 1e-4, 0.05)))[:, 0]
+            effects += step / max(np.abs(self.dummies @ step).max() / 2, 1)
+        return effects, False

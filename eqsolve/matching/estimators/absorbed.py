@@ -1,0 +1,193 @@
+"""The likelihood of TU and NTU with further fixed effects, such as gravity's pairs.
+
+Those effects tie the markets together, so all of them are solved at once, as one Poisson
+regression on the open cells. The optimiser, its verdicts and the kinds of error are the usual ones.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from eqsolve.core.status import CONVERGED, STALLED
+from eqsolve.estimation.engine.criteria import Criterion
+from eqsolve.estimation.engine.effects import Effects
+from eqsolve.estimation.engine.evaluation import Engine, Evaluation, Local, Plan
+from eqsolve.estimation.study import Optimum
+from eqsolve.matching.design import Specification
+from eqsolve.matching.estimators.covariance import centred
+from eqsolve.matching.estimators.likelihood import MatchLikelihood
+from eqsolve.matching.existence.screening import without_crowded_cells
+from eqsolve.runtime.errors import InputError, listing
+from eqsolve.tables.layout import gather
+from eqsolve.tables.markets import positions_in
+from eqsolve.tables.table import joint_codes
+
+_TOLERANCE = 1e-11
+
+
+class _Regression(NamedTuple):
+    """On the cells that are open."""
+
+    rows: np.ndarray  # of the table
+    counts: np.ndarray
+    design: np.ndarray  # in log masses, as is the offset
+    offset: np.ndarray
+    effects: Effects  # x types, y types, then the absorbed ways
+    constant: float  # Σ over markets of N log N
+
+
+class _Engine(Engine):
+    """It has one block of one market, whose `p` holds all the effects."""
+
+    def __init__(self, regression: _Regression, plan: Plan) -> None:
+        self.regression, self.plan, self.groups = regression, plan, [np.zeros(1, int)]
+        self._net: tuple[Any, Any] = None, None
+
+    def pooled(self, by_block: Any) -> np.ndarray:
+        return by_block[0]
+
+    def log_masses(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        own = self.regression
+        return own.design @ theta + own.offset + own.effects.dummies @ effects
+
+    def solve(
+        self, theta: np.ndarray, warm: Any, steps: Any = None, thorough: bool = False
+    ) -> Evaluation:
+        own = self.regression
+        start = np.zeros(own.effects.ends[-1]) if warm is None else warm[0][0]
+        with np.errstate(all="ignore"):
+            index = own.design @ theta[0] + own.offset
+            effects, solved = own.effects.fitted(index, own.counts, start, _TOLERANCE)
+            log_masses = self.log_masses(theta[0], effects)
+            loss = own.constant + np.sum(np.exp(log_masses) - own.counts * (1 + log_masses))
+            misfit = np.max(np.log(own.counts) - log_masses, initial=0)
+        return Evaluation(
+            theta=theta,
+            p=[effects[None]],
+            status=[np.array([CONVERGED if solved else STALLED])],
+            outputs=[None],
+            misfit=[np.array([misfit])],
+            totals=np.array([[loss]]),
+            solved=np.array([solved]),
+            violation=np.zeros(1),
+        )
+
+    def net(self, point: Evaluation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The masses, how the effects move with θ, and the design net of that."""
+        if self._net[0] is not point:
+            design, effects = self.regression.design, self.regression.effects
+            masses = np.exp(self.log_masses(point.theta[0], point.p[0][0]))
+            moves = -effects.solve(masses, effects.dummies.T @ (masses[:, None] * design), 1e-9)
+            self._net = point, (masses, moves, design + effects.dummies @ moves)
+        return self._net[1]
+
+    def local(
+        self, point: Evaluation, criterion: Criterion, exact: bool, last: bool = False
+    ) -> Local:
+        (masses, moves, net), own = self.net(point), self.regression
+        weight, exposed = criterion.slope(point.totals)[0, 0], masses + own.counts
+        gradient, hessian = (masses - own.counts) @ net, net.T @ (masses[:, None] * net)
+        reference = exposed @ own.design**2 / exposed.sum()
+        return Local(
+            weight * gradient[None], weight * hessian[None], reference[None], [moves[None]]
+        )
+
+
+class AbsorbingLikelihood(MatchLikelihood):
+    def check(self) -> None:
+        data, pool = self.data, self.pool
+        is_plain = not (data.singles or data.by_couple) and data.transfers is None
+        if not (self.is_convex and is_plain and self.estimator.name == "MLE"):
+            raise InputError(
+                "absorb= is for eq.MLE() of TU or NTU on a table of cells, with no singles or "
+                "transfers. Elsewhere, write the effects as dummies, C(column)."
+            )
+        if pool.size > 1 or pool.hosts.several:
+            raise InputError("Absorbed effects span the markets, so use eq.fit, in one process.")
+        super().check()
+
+    @functools.cached_property
+    def _levels(self) -> list[Any]:
+        levels = [self.data.table.labels(name) for name in self.specification.absorb]
+        self.data.table.finish()
+        return levels
+
+    def screened(self, movable: np.ndarray, unbounded: np.ndarray) -> Self:
+        """A level with no matches is separated, and so is whatever the margins then crowd out."""
+        empty = np.zeros(len(self.data.counts), bool)
+        for codes, _ in self._levels:
+            empty |= (np.bincount(codes, self.data.counts) == 0)[codes]
+        blocks = [block.shut(gather(empty, block.layout.cells)) for block in self.blocks]
+        return dataclasses.replace(self, blocks=without_crowded_cells(blocks))
+
+    @functools.cached_property
+    def regression(self) -> _Regression:
+        data, exponent, rows, designs = self.data, self.function.exponent or 0, [], []
+        for block in self.blocks:
+            matched: Any = block.couples > 0
+            is_open = block.layout.allowed & matched.any(2)[:, :, None] & matched.any(1)[:, None]
+            is_open &= True if block.separated is None else ~block.separated
+            design = self.specification.design(block.markets.columns)
+            assert design is not None
+            rows.append(block.layout.cells[is_open])
+            designs.append(np.moveaxis(design, 1, -1)[is_open])
+        cells, offsets = np.concatenate(rows), self.specification.offsets()
+        ways = [data.x.of_row, data.y.of_row, *(codes for codes, _ in self._levels)]
+        totals = np.bincount(data.markets.codes, data.counts)
+        return _Regression(
+            rows=cells,
+            counts=data.counts[cells],
+            design=exponent * np.concatenate(designs),
+            offset=exponent * (np.zeros(len(cells)) if offsets is None else offsets[cells]),
+            effects=Effects([joint_codes(codes[cells]) for codes in ways]),
+            constant=float(totals @ np.log(totals)),
+        )
+
+    def engine(self, plan: Plan) -> Engine:
+        if plan.relaxed or plan.solver is not None:
+            raise InputError("With absorb=, use eq.Nested() with its default solver.")
+        return _Engine(self.regression, plan._replace(spares_hessians=False))
+
+    def refuse_separate_markets(self, what: str) -> None:
+        raise InputError(
+            f"{what} treats the markets one by one, but absorbed effects span them. Write the "
+            "effects as dummies, C(column), or use eq.fit's default method and analytic errors."
+        )
+
+    def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
+        assert isinstance(engine, _Engine)
+        own, kind, bread = self.regression, self.estimator.se, optimum.bread / self.observations
+        if kind == "model":
+            return bread
+        masses, _, net = engine.net(optimum.point)
+        effects = net @ bread[0]
+        if kind == "robust":
+            scores = own.counts[:, None] * effects
+            return centred((scores.T @ effects)[None], scores.sum(0)[None], self.observations)
+        scores = (own.counts - masses)[:, None] * effects
+        if kind == "cells":
+            return (scores.T @ scores)[None]
+        return self.sampling.clustered(scores, own.rows, np.zeros(len(scores), int))
+
+    def facts(self) -> dict[str, object]:
+        return super().facts() | {"Absorbed": listing(self.specification.absorb)}
+
+    def counterfactual(self, specification: Specification, point: Evaluation) -> Self:
+        """The absorbed effects become an offset; a level that had no matches still has none."""
+        study, own = super().counterfactual(specification, point), self.regression
+        table = specification.data.table
+        by_way = np.split(point.p[0][0], own.effects.ends)[2:]
+        total = np.zeros(len(table))
+        for name, (codes, names), fitted in zip(specification.absorb, self._levels, by_way):
+            effects = np.full(len(names), -np.inf)
+            effects[np.unique(codes[own.rows])] = fitted / (self.function.exponent or 1)
+            total += effects[positions_in(names, table, name, "the fitted data")]
+        table.finish()
+        blocks = []
+        for block in study.blocks:
+            offset = gather(total, block.layout.cells)
+            given = 0 if block.markets.offset is None else block.markets.offset
+            blocks.append(block.with_data(offset=offset + given))
+        return dataclasses.replace(study, blocks=blocks)

@@ -1,0 +1,1 @@
+"""Which estimates of a linear TU or NTU model exist."""

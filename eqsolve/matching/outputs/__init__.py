@@ -1,0 +1,1 @@
+"""What a fitted matching model implies."""

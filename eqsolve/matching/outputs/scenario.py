@@ -1,0 +1,271 @@
+"""A fitted matching model in some markets: the fitted ones, or a counterfactual's."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from eqsolve.core.equilibrium import Options, equilibrium
+from eqsolve.core.jacobians import Vector
+from eqsolve.core.normalizations import AbstractNormalization
+from eqsolve.core.solvers.auto import Auto
+from eqsolve.core.solvers.base import Solver
+from eqsolve.core.status import STALLED, UNSOLVED
+from eqsolve.estimation.engine.kernels import Kernel
+from eqsolve.estimation.engine.markets import Theta
+from eqsolve.estimation.engine.runner import Runner
+from eqsolve.estimation.estimate import Estimate
+from eqsolve.estimation.family import checked
+from eqsolve.estimation.inference.tests import root_of
+from eqsolve.estimation.study import failure
+from eqsolve.matching.data import MatchingData
+from eqsolve.matching.equilibrium.system import Market
+from eqsolve.matching.estimators.base import MatchingStudy
+from eqsolve.matching.estimators.equations import MatchingBlock, MatchingEquations, Observed
+from eqsolve.matching.inputs.layout import Layout
+from eqsolve.matching.inputs.matches import Matches, Side
+from eqsolve.runtime.arrays import cast
+from eqsolve.runtime.batching import jacobian_columns
+from eqsolve.runtime.errors import InputError, listing, warn
+from eqsolve.tables.layout import gather
+
+
+class Outcomes(NamedTuple):
+    """The first three are by unit: cells, then each type's singles. The last two are by type."""
+
+    masses: Any
+    paid: Any
+    received: Any
+    effects: Any
+    welfare: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class _Predict(Kernel):
+    """The outcomes and the status; with a root of θ's covariance, also the `wanted` ones' errors.
+
+    Those are the changes along each column of the root, so that they can be differenced.
+    """
+
+    solver: Solver
+    wanted: tuple[str, ...]
+
+    def __call__(self, model: MatchingEquations, market: Observed, *at: Array) -> Any:
+        theta, root, margins = at
+        if not self.wanted:
+            return *self._outcomes(model, market, theta, margins), {}
+        outcomes, linear, status = jax.linearize(
+            lambda moved: self._outcomes(model, market, moved, margins), theta, has_aux=True
+        )
+
+        def errors(direction: Theta) -> dict[str, Array]:
+            changes = linear(root @ direction)
+            return {name: getattr(changes, name) for name in self.wanted}
+
+        return outcomes, status, jacobian_columns(errors, len(theta), outcomes.masses.size)
+
+    def _outcomes(
+        self, model: MatchingEquations, market: Observed, theta: Theta, margins: Vector
+    ) -> tuple[Outcomes, Array]:
+        problem = model.problem(theta, market, margins)
+        p, report = equilibrium(problem, None, Options(self.solver))
+        system = problem.system
+        assert isinstance(system, Market)
+        masses = jnp.append(system.mass(p), system.margins.unmatched(p))
+        paid, received = (
+            jnp.append(jnp.where(system.pairs, own, jnp.nan), jnp.full_like(p, jnp.nan))
+            for own in model.payments(theta, system, p) or (jnp.nan, jnp.nan)
+        )
+        effects = jnp.where(system.active, system.margins.signs * p, -jnp.inf)
+        scale_x, scale_y = model.scales(theta)
+        scales = jnp.where(system.first_side, scale_x, scale_y)
+        welfare = scales * (jnp.log(system.margins.safe) - system.margins.signs * p)
+        welfare = jnp.where(system.active, welfare, jnp.nan)
+        return Outcomes(masses, paid, received, effects, welfare), report.status
+
+
+class Changes(NamedTuple):
+    """The arguments that describe a counterfactual."""
+
+    new_data: Any = None
+    n: Any = None
+    m: Any = None
+    normalization: AbstractNormalization | None = None
+
+
+class Scenario:
+    """The equilibria at the estimate. `errors` names the outcomes whose errors are wanted."""
+
+    def __init__(self, estimate: Estimate, changes: Changes, errors: tuple[str, ...] = ()) -> None:
+        fitted = estimate.study
+        assert isinstance(fitted, MatchingStudy)
+        specification = fitted.specification
+        if errors:
+            fitted.refuse_separate_markets("An interval of a prediction")
+        if changes.new_data is not None:
+            specification = specification.on(_like(fitted.data, changes.new_data))
+        if changes.normalization is not None:
+            specification = dataclasses.replace(specification, normalization=changes.normalization)
+        self.data = data = specification.data
+        masses = _margins(data, data.x, changes.n, "n"), _margins(data, data.y, changes.m, "m")
+        is_counterfactual = any(given is not None for given in changes[:3])
+        arbitrary = np.array(fitted.reported)[np.isnan(estimate.params[0])]
+        if is_counterfactual and len(arbitrary):
+            warn(
+                f"There is no estimate of {listing(arbitrary)}, so any prediction that depends on "
+                "them is arbitrary. Separated cells stay empty."
+            )
+        study, theta = fitted.counterfactual(specification, estimate.point), estimate.point.theta[0]
+        self.blocks = list(study.blocks)
+        if len(arbitrary) or not is_counterfactual:
+            self.blocks = [block.shut(_separated_in(block, fitted)) for block in self.blocks]
+        margins = [
+            np.hstack([gather(masses[0], block.layout.x), gather(masses[1], block.layout.y)])
+            for block in self.blocks
+        ]
+        cov = np.full((len(theta),) * 2, np.nan) if estimate.cov is None else estimate.cov[0]
+        root = root_of(cov[: len(theta), : len(theta)]) if errors else np.zeros(0)
+        found = [_solved(b, (theta, root), own, errors) for b, own in zip(self.blocks, margins)]
+        self.outcomes, status, self.errors = map(list, zip(*found))
+        if any(own.any() for own in status):
+
+            def problem(index: int, slot: int) -> Any:
+                block, own = self.blocks[index], jnp.asarray(margins[index][slot])
+                return block.model.problem(jnp.asarray(theta), cast(block.market(slot)), own)
+
+            raise failure(study, status, problem, "in this prediction")
+
+    def _arrays(self, name: str, errors: bool) -> list[np.ndarray]:
+        if name == "observed":
+            return [block.markets.sample.counts for block in self.blocks]
+        return (
+            [own[name] for own in self.errors]
+            if errors
+            else [getattr(own, name) for own in self.outcomes]
+        )
+
+    @functools.cached_property
+    def _units(self) -> list[tuple[pd.DataFrame, np.ndarray, np.ndarray]]:
+        return [units_of(block.layout) for block in self.blocks]
+
+    @functools.cached_property
+    def _order(self) -> np.ndarray:
+        return np.argsort(
+            np.concatenate([table.index for table, _, _ in self._units]), kind="stable"
+        )
+
+    def cells(self) -> pd.DataFrame:
+        """The keys of the rows that `by_cell` follows: the input's, or each pair of types."""
+        table = pd.concat([table for table, _, _ in self._units]).iloc[self._order]
+        return table.set_axis(
+            pd.RangeIndex(len(table)) if self.data.by_couple else self.data.table.index
+        )
+
+    def by_cell(self, name: str, errors: bool = False) -> np.ndarray:
+        parts = zip(self._arrays(name, errors), self._units)
+        return np.concatenate([own[market, unit] for own, (_, market, unit) in parts])[self._order]
+
+    def types(self) -> pd.DataFrame:
+        """The keys of the rows that `by_type` follows: the x types of all markets, then the y."""
+        data = self.data
+        tables = [
+            data.table.frame.loc[side.row, data.roles.market].assign(side=name, type=side.labels)
+            for name, side in (("x", data.x), ("y", data.y))
+        ]
+        return pd.concat(tables, ignore_index=True)
+
+    def by_type(self, name: str, errors: bool = False) -> np.ndarray:
+        arrays, first = self._arrays(name, errors), len(self.data.x.row)
+        values = np.zeros((first + len(self.data.y.row), *arrays[0].shape[2:]))
+        for block, own in zip(self.blocks, arrays):
+            x, y = block.layout.x, block.layout.y
+            slots = np.hstack([x, np.where(y < 0, -1, first + y)])
+            values[slots[slots >= 0]] = own[slots >= 0]
+        return values
+
+
+def _solved(block: MatchingBlock, shared: Any, margins: np.ndarray, errors: tuple[str, ...]) -> Any:
+    runner = Runner(block)
+    arrays = [np.broadcast_to(value, (len(margins), *value.shape)) for value in shared]
+    for solver in (Auto().first_stage(), Auto()):
+        found = runner(_Predict(solver, errors), *arrays, margins)
+        if not np.isin(found[1], (UNSOLVED, STALLED)).any():
+            break
+    return found
+
+
+def _like(fitted: Matches, new_data: Any) -> Matches:
+    data = checked(new_data) if isinstance(new_data, MatchingData) else fitted.reread(new_data)
+    if (data.singles, data.by_couple) != (fitted.singles, fitted.by_couple):
+        raise InputError("new_data must be of the same kind as the fitted data, singles or not.")
+    return data
+
+
+def _types(data: Matches, side: Side) -> pd.MultiIndex:
+    return pd.MultiIndex.from_arrays([data.markets.names[side.types.market], side.labels])
+
+
+def _separated_in(block: MatchingBlock, fitted: MatchingStudy) -> np.ndarray:
+    """The cells of a block that have the market and types of one that the fit keeps shut."""
+    data, layout = block.layout.data, block.layout
+    shut = np.zeros(block.couples.shape, bool)
+    for own in fitted.blocks:
+        if own.separated is None:
+            continue
+        market, row, column = np.nonzero(own.separated)
+        x = _types(data, data.x).get_indexer(
+            _types(fitted.data, fitted.data.x)[own.layout.x[market, row]]
+        )
+        y = _types(data, data.y).get_indexer(
+            _types(fitted.data, fitted.data.y)[own.layout.y[market, column]]
+        )
+        slot = pd.Index(layout.markets).get_indexer(data.x.types.market[x])
+        here = (x >= 0) & (y >= 0) & (slot >= 0)
+        shut[slot[here], data.x.types.position[x[here]], data.y.types.position[y[here]]] = True
+    return shut
+
+
+def _margins(data: Matches, side: Side, given: Any, name: str) -> np.ndarray:
+    present = side.of_row >= 0
+    masses = np.bincount(side.of_row[present], data.counts[present], len(side.row))
+    if given is None:
+        return masses
+    if not hasattr(given, "items"):
+        if np.shape(given) != masses.shape or len(data.markets.names) > 1:
+            raise InputError(f"{name} must give masses by type, as a dict or a Series.")
+        return np.asarray(given, float)
+    new, used = dict(given.items()), set()
+    for index, (market, label) in enumerate(
+        zip(data.markets.names[side.types.market], side.labels)
+    ):
+        for key in (label, (market, label)):
+            if key in new:
+                masses[index] = new[key]
+                used.add(key)
+    if unknown := [key for key in new if key not in used]:
+        raise InputError(f"{name} names types that the data lack: {listing(map(repr, unknown))}.")
+    return masses
+
+
+def units_of(layout: Layout) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """The keys of a block's rows of results, indexed so that sorting gives the final order.
+
+    Each row's market and unit in the block come back too.
+    """
+    data, roles = layout.data, layout.data.roles
+    if not data.by_couple:
+        market, slot = np.nonzero(layout.rows >= 0)
+        table = data.table.frame.loc[layout.rows[market, slot], data.table.keys]
+        return table, market, layout.units[market, slot]
+    market, x, y = np.nonzero(layout.allowed)
+    rows = np.arange(len(data.table))
+    x_rows, y_rows = layout.of_types(0, rows)[market, x], layout.of_types(1, rows)[market, y]
+    with_x = [*roles.market, *roles.x]
+    columns = {name: data.table[name].array[x_rows] for name in with_x}
+    columns |= {name: data.table[name].array[y_rows] for name in roles.y}
+    return pd.DataFrame(columns, layout.markets[market]), market, x * layout.shape[1] + y

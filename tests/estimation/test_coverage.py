@@ -2,8 +2,13 @@ import pytest
 
 from benchmarks import coverage
 
+DESIGNS = [
+    pytest.param(name, marks=[pytest.mark.slow] * name.startswith("Wages"))
+    for name in coverage.DESIGNS
+]
 
-@pytest.mark.parametrize("name", coverage.DESIGNS)
+
+@pytest.mark.parametrize("name", DESIGNS)
 def test_intervals_cover(name):
     # Three standard errors of a 95% rate over 200 replicates.
     rates = coverage.rates(name, replicates=200, seed=1)

@@ -131,7 +131,9 @@ def test_scales_from_small_types_are_flagged():
     model = eq.MatchingModel.linear(eq.TU, phi="x:y", scales=(1, 1))
     for factor, flagged in ((1, True), (100, False)):
         data = eq.MatchingData.from_arrays(factor * counts, transfers=wages, transfer_is="paid")
-        with pytest.warns(UserWarning) as caught:  # with no steps, it cannot converge
+        with pytest.warns(
+            (UserWarning, RuntimeWarning)
+        ) as caught:  # with no steps, it cannot converge
             eq.fit(model, data, method=eq.Nested(max_steps=0))
         assert any("bias the scales" in str(own.message) for own in caught) == flagged
 

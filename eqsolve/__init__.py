@@ -17,12 +17,12 @@ with _collector_paused(lasting=True):
     from eqsolve.demand.data import DemandData
     from eqsolve.demand.invert import invert
     from eqsolve.demand.maps.characteristics import PureCharacteristics
-    from eqsolve.demand.maps.independent import Independent
     from eqsolve.demand.maps.logit import Logit, MixedLogit, NestedLogit
-    from eqsolve.demand.maps.narum import NARUM, Draws
-    from eqsolve.demand.maps.probit import Probit
+    from eqsolve.demand.maps.narum.base import NARUM, Draws
+    from eqsolve.demand.maps.narum.independent import Independent
+    from eqsolve.demand.maps.narum.shared import Shared
+    from eqsolve.demand.maps.probit.base import Probit
     from eqsolve.demand.maps.quadrature import GaussHermite, Sobol
-    from eqsolve.demand.maps.shared import Shared
     from eqsolve.demand.model import DemandModel
     from eqsolve.estimation.fit import fit, fit_each
     from eqsolve.estimation.objective import objective

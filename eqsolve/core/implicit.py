@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from eqsolve.core.jacobians import Bipartite, Bordered, Inverse, Vector, dense_limit
+from eqsolve.core.jacobians import Bipartite, Bordered, Inverse, Vector, dense_limit, ridge
 from eqsolve.core.problem import Problem, largest
-from eqsolve.core.solvers.newton import ridge
 from eqsolve.runtime.arrays import full_precision, limits
 
 

@@ -24,11 +24,17 @@ Bordered = Float[Array, "n+1"]
 Inverse = Callable[[Bordered, bool], Bordered]
 
 _DIRECT_AT_MOST = 8000  # unknowns; a larger dense matrix is not worth its memory
+_MOST_REFINEMENTS = 50
 
 
 def dense_limit() -> int:
     """The size of factorization beyond which Krylov steps are tried first."""
     return 300 if jax.default_backend() == "cpu" else 2000
+
+
+def ridge() -> float:
+    """Added to the Jacobian's diagonal, for blocks of goods whose links have underflowed."""
+    return 1e-13 if limits().bits == 64 else 1e-6
 
 
 class Border(NamedTuple):
@@ -179,6 +185,39 @@ class MatrixFree(Jacobian):
             return self.product(jax.nn.one_hot(index, self.size, dtype=border.row.dtype))
 
         return _factor_dense(jax.lax.map(column, jnp.arange(self.size), batch_size=16).T, border)
+
+
+class Refined(Jacobian):
+    """Exact products, solved by iterative refinement from a matrix that is nearly the same."""
+
+    product: Callable[[Vector], Vector]
+    rough: Dense
+
+    @property
+    def order(self) -> int:
+        return self.rough.order
+
+    def apply(self, v: Vector) -> Vector:
+        return self.product(v)
+
+    def inverse(self, border: Border, accuracy: float) -> Inverse:
+        return self.factor(border)
+
+    def factor(self, border: Border) -> Inverse:
+        inverse = self.rough.factor(border)
+
+        def solve(rhs: Bordered, transposed: bool) -> Bordered:
+            def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+                solution, _, count = carry
+                change = inverse(rhs - self.multiplier(border, transposed)(solution), transposed)
+                # The error left is about the square of this relative change.
+                large = jnp.abs(change).max() > limits().eps ** 0.4 * jnp.abs(solution).max()
+                return solution + change, large & (count < _MOST_REFINEMENTS), count + 1
+
+            start: tuple[Array, ...] = inverse(rhs, transposed), jnp.array(True), jnp.array(0)
+            return jax.lax.while_loop(lambda carry: carry[1], refine, start)[0]
+
+        return solve
 
 
 class Bipartite(Jacobian):

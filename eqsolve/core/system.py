@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -15,6 +15,14 @@ from eqsolve.core.status import UNSOLVED
 # One cheap pass over the goods: the next point, and an estimate of its error.
 # It is also told the normalization's gradient, scaled to sum to one, or zeros if there is none.
 Sweep = Callable[[Vector, Vector], tuple[Vector, Float[Array, ""]]]
+
+
+class Transport(NamedTuple):
+    """Quantities that are the gradient of a convex function, and can be zero on open sets."""
+
+    target: Vector
+    # Given prices and amounts, the rise in each price alone that would win about that much more.
+    rises: Callable[[Vector, Vector], Vector]
 
 
 class Equations(eqx.Module):
@@ -33,6 +41,10 @@ class Equations(eqx.Module):
         if len(p) > dense_limit():
             return residual, MatrixFree(product, len(p))
         return residual, Dense(jax.vmap(product, out_axes=1)(jnp.eye(len(p), dtype=p.dtype)))
+
+    def linearize_roughly(self, p: Vector) -> tuple[Vector, Jacobian]:
+        """With a Jacobian that need only be good enough for a step."""
+        return self.linearize(p)
 
     def sweep(self) -> Sweep | None:
         """A closed-form coordinate update, if the model has one."""
@@ -74,6 +86,15 @@ class System(Equations):
     def cost(self) -> int:
         """Roughly the arithmetic in one call of `own_residual`; it caps the last resort."""
         return self.size**3
+
+    @property
+    def suits_bracketing(self) -> bool:
+        """Whether the last resort, which moves one good at a time, could end in useful time."""
+        return True
+
+    def transport(self) -> Transport | None:
+        """If it is one. The residuals are then logs, and none vanishes at `start`, as a rule."""
+        return None
 
     @property
     def first_side(self) -> Bool[Array, "n"]:

@@ -16,7 +16,6 @@ from eqsolve.demand.system import Inversion
 from eqsolve.runtime.arrays import as_mask, as_vector, rounding_gap
 from eqsolve.runtime.errors import InputError, NoEquilibriumError, listing, raise_problems
 from eqsolve.runtime.labels import refuse_reordered
-from eqsolve.runtime.memory import require_memory
 
 
 class Inverted(Result):
@@ -35,8 +34,7 @@ def checked_map(demand: object, size: int) -> DemandMap:
             f"{demand!r:.60}."
         )
     demand = demand.checked(size)
-    what = f"{demand.name} with {size:,} goods"
-    require_memory(2.0 * size * demand.nodes_per_good, what, "Use fewer nodes or goods.")
+    demand.refuse_too_large(size)
     return demand
 
 
@@ -111,6 +109,7 @@ def explain(problem: Problem) -> None:
     if mass is not None and mass != 1 and not available[0]:
         problems.append("With no good 0 to take the rest, the weights must sum to one.")
     raise_problems(problems + system.demand.faults(available))
+    raise_problems(system.demand.faults_at(np.asarray(problem.begin(None).p), available))
     if mass is not None and system.target[0] <= 0:
         raise NoEquilibriumError(
             f"The consumers' weights sum to {float(mass):.6g}, which cannot supply inside shares "

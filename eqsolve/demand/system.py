@@ -1,16 +1,20 @@
 """Demand inversion as a supply system, with p = delta and q = the shares."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from eqsolve.core.jacobians import Border, Dense, Inverse, Jacobian, Vector
+from eqsolve.core.jacobians import Border, Dense, Inverse, Jacobian, Refined, Vector, dense_limit
 from eqsolve.core.problem import largest
 from eqsolve.core.solvers.sweeps import head_start
 from eqsolve.core.status import INVALID_INPUT, NO_EQUILIBRIUM, UNSOLVED
-from eqsolve.core.system import Equations, Sweep, System
-from eqsolve.demand.maps.base import Available, Choices, Consumers, DemandMap, Goods
+from eqsolve.core.system import Equations, Sweep, System, Transport
+from eqsolve.demand.maps.base import Available, Choices, Consumers, DemandMap, Goods, Slopes
 from eqsolve.runtime.arrays import rounding_gap, safe_log
+from eqsolve.runtime.batching import jacobian_columns
+
+_MOST_TO_BRACKET = 30  # goods, each of which costs a pass over all the nodes at every trial
 
 
 def _log_ratio(shares: Goods, target: Goods, available: Available) -> Goods:
@@ -118,10 +122,35 @@ class Inversion(System):
     def residual(self, p: Vector) -> Vector:
         return _log_ratio(self.demand.probabilities(p, self.available), self.target, self.available)
 
+    @property
+    def suits_bracketing(self) -> bool:
+        return self.size <= _MOST_TO_BRACKET or self.is_smooth
+
+    def transport(self) -> Transport | None:
+        if not self.demand.can_vanish:
+            return None
+        return Transport(self.target, lambda p, more: self.demand.rises(p, more, self.available))
+
+    def _in_logs(self, shares: Goods, slopes: Slopes) -> tuple[Vector, Dense]:
+        residual = _log_ratio(shares, self.target, self.available)
+        return residual, Dense(slopes / (self.target * jnp.exp(residual))[:, None])
+
     def linearize(self, p: Vector) -> tuple[Vector, Jacobian]:
-        if (mixture := self.demand.logit_choices(p, self.available)) is None:
+        if not (self.demand.gives_slopes(self.size) and self.demand.has_rough_slopes):
+            return self.linearize_roughly(p)
+        residual, product, rough = jax.linearize(self.linearize_roughly, p, has_aux=True)
+        return residual, Refined(product, rough)
+
+    def linearize_roughly(self, p: Vector) -> tuple[Vector, Jacobian]:
+        if (mixture := self.demand.logit_choices(p, self.available)) is not None:
+            return _linearized(*mixture, self.target, self.available)
+        if self.demand.gives_slopes(self.size):
+            return self._in_logs(*self.demand.with_slopes(p, self.available))
+        if self.size > dense_limit():
             return super().linearize(p)
-        return _linearized(*mixture, self.target, self.available)
+        residual, product = jax.linearize(self.residual, p)
+        work = self.size * self.demand.nodes_per_good
+        return residual, Dense(jacobian_columns(product, self.size, work))
 
     def near(self, p: Vector) -> Equations:
         if (mixture := self.demand.logit_choices(p, self.available)) is None:

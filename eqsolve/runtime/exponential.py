@@ -16,11 +16,14 @@ _DEGREE = 13  # the series' next term is below rounding for |x| <= log(2) / 2
 _UNDERFLOW = -709.0
 
 
+def prefers_series(x: Array) -> bool:
+    """Whether a series, which the CPU vectorises, is worth compiling for this array."""
+    return x.dtype == jnp.float64 and x.size >= _WORTH_COMPILING and jax.default_backend() == "cpu"
+
+
 def bulk_exp(x: Array) -> Array:
     """`exp(x)` for `x < 709`, to rounding. In float64 on a CPU it is twice as fast as XLA's."""
-    if x.dtype == jnp.float64 and x.size >= _WORTH_COMPILING and jax.default_backend() == "cpu":
-        return _series_exp(x)
-    return jnp.exp(x)
+    return _series_exp(x) if prefers_series(x) else jnp.exp(x)
 
 
 @jax.custom_jvp

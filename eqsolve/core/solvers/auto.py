@@ -33,7 +33,7 @@ class Auto(Solver):
     2. `Newton`;
     3. for very sharp preferences, `Newton` again while the shocks' scale is lowered in stages;
     4. for a saturating model such as ETU, a walk along the curve of solutions;
-    5. the paper's `Jacobi`, inside its dichotomy.
+    5. the paper's `Jacobi`, inside its dichotomy, unless one sweep of it would take minutes.
 
     `tol` bounds the relative error of every equation; the default is 1e-10, or 2e-5 in float32.
     `max_steps` counts the steps of all stages together.
@@ -87,6 +87,8 @@ class Auto(Solver):
     def run(self, problem: Problem, state: Iterate) -> Iterate:
         start = state.p
         state = self._by_newton(problem, state)
+        if not problem.system.suits_bracketing:
+            return state
         return one_by_one(self._may_go_on(state), self._fall_back, (problem, start), state)
 
     def _may_go_on(self, state: Iterate) -> Array:

@@ -8,10 +8,11 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from eqsolve.core.jacobians import Vector
+from eqsolve.core.jacobians import Vector, ridge
 from eqsolve.core.normalizations import Scalar
 from eqsolve.core.problem import Iterate, Problem, largest
 from eqsolve.core.solvers.base import Solver
+from eqsolve.core.solvers.positive import Goal, keep_positive
 from eqsolve.core.solvers.sweeps import run_sweeps
 from eqsolve.core.status import INVALID_INPUT, STALLED, UNSOLVED
 from eqsolve.core.system import Equations
@@ -28,11 +29,6 @@ _PATIENCE_AT_ROUNDING = 12  # likewise, where rounding is the likely cause
 def reach() -> float:
     """How far from `p` the equations `system.near(p)` are trusted."""
     return log_range() / 7
-
-
-def ridge() -> float:
-    """Added to the Jacobian's diagonal, for blocks of goods whose links have underflowed."""
-    return 1e-13 if limits().bits == 64 else 1e-6
 
 
 class _Carry(NamedTuple):
@@ -54,12 +50,14 @@ class Newton(Solver):
 
     Steps are bounded coordinate by coordinate. Once a step fails to lower the error, the
     Jacobian's diagonal is raised in proportion to the residuals, which keeps its substitutes
-    structure and moves even a good with no supply. Large systems take matrix-free steps.
+    structure and moves even a good with no supply. Large systems take matrix-free steps. For
+    pure characteristics, the steps keep every share positive instead.
 
     `tol` bounds the relative error of every equation; the default is 1e-10, or 2e-5 in float32.
     """
 
     _one_round: ClassVar[bool] = False
+    _serves_a_fit: ClassVar[bool] = False  # which needs the prices, and not the quantities
 
     def run(
         self,
@@ -73,6 +71,10 @@ class Newton(Solver):
         A `cautious` run is damped from its first step, and never narrows its bounds. `limit` ends
         it at fewer steps than `max_steps`.
         """
+        most = jnp.asarray(self.max_steps if limit is None else limit, state.steps.dtype)
+        if (transport := problem.system.transport()) is not None:
+            goal = Goal(self.tolerance, self._aim, most, self._serves_a_fit)
+            return keep_positive(problem, transport, state, goal)
 
         def anchor(carry: _Carry) -> _Carry:
             centre = carry.state.p
@@ -103,7 +105,7 @@ class Newton(Solver):
             best=jnp.full_like(state.error, jnp.inf),
             idle=jnp.zeros_like(state.steps),
             done=jnp.array(False),
-            limit=jnp.asarray(self.max_steps if limit is None else limit, state.steps.dtype),
+            limit=most,
         )
         carry = anchor(start) if self._one_round else self._rounds(problem, anchor, start)
         state = carry.state
@@ -156,7 +158,7 @@ class Newton(Solver):
 
     def _step(self, problem: Problem, local: Equations, carry: _Carry, bound: float) -> _Carry:
         state, radius = carry.state, carry.radius
-        residual, jacobian = local.linearize(state.p)
+        residual, jacobian = local.linearize_roughly(state.p)
         # The common part keeps a weakly linked block of goods from drifting off as a whole.
         size = jnp.abs(residual) + _COMMON * largest(residual)
         damping = jnp.where(carry.damped, _DAMPING, 1e-4) * size / radius
@@ -228,6 +230,7 @@ class WarmNewton(PolishedNewton):
     """For a start that is close: one round, no diagnosis of failure, and so a small program."""
 
     _one_round: ClassVar[bool] = True
+    _serves_a_fit: ClassVar[bool] = True
 
     def _approach(self, problem: Problem, local: Equations, state: Iterate) -> Iterate:
         # A sweep of the exact equations is a direct inverse, and needed where supply can vanish.

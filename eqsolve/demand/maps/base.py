@@ -14,12 +14,16 @@ from eqsolve.runtime.arrays import as_array, as_mask, as_vector, cast, concrete,
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.errors import InputError, listing, raise_problems
 from eqsolve.runtime.labels import refuse_reordered
+from eqsolve.runtime.memory import require_memory
 
 Goods = Float[Array, "J"]
 Available = Bool[Array, "J"]
 Consumers = Float[Array, "I"]
 Choices = Float[Array, "I J"]
+Slopes = Float[Array, "J J"]  # of each share, in rows, in each delta
 Inverse = Callable[[Goods], Goods]
+
+MOST_FOR_SLOPES = 4000  # goods; beyond, steps that form no matrix take less time
 
 
 class DemandMap(eqx.Module):
@@ -27,11 +31,16 @@ class DemandMap(eqx.Module):
 
     # Whether adding a number to every delta is known to leave the shares unchanged.
     invariant: ClassVar[bool] = False
+    # Whether a share can be zero on an open set. The map then gives `with_slopes` and `rises`.
+    can_vanish: ClassVar[bool] = False
 
     def shares(self, delta: ArrayLike, available: ArrayLike | None = None) -> Goods:
         """The share of each good. A good with `delta = -inf`, or not `available`, has none."""
         demand, delta, mask = self._prepared(delta, available)
-        return _compiled_shares(demand, delta, mask)
+        shares = _compiled_shares(demand, delta, mask)
+        if not is_abstract(shares) and np.isnan(concrete(shares)).any():  # type: ignore[arg-type]
+            raise_problems(demand.faults_at(*jax.tree.map(concrete, (delta, mask))))
+        return shares
 
     def integration_error(self, delta: ArrayLike, available: ArrayLike | None = None) -> Goods:
         """An estimate of each share's error: its change when the map's own rule is refined.
@@ -48,8 +57,17 @@ class DemandMap(eqx.Module):
         if available is not None:
             mask &= as_mask(available, "available", delta.shape)
         demand, delta = cast((self.checked(len(delta)), delta))
+        demand.refuse_too_large(len(delta), solving=False)
         demand.refuse_faults(mask)
         return demand, delta, mask
+
+    def refuse_too_large(self, size: int, solving: bool = True) -> None:
+        numbers = 2.0 * size * self.nodes_per_good + self.matrices(solving, size) * float(size) ** 2
+        require_memory(numbers, f"{self.name} with {size:,} goods", "Use fewer nodes or goods.")
+
+    def matrices(self, solving: bool, size: int) -> int:
+        """How many arrays of goods × goods it holds at once."""
+        return 8 * (solving and self.gives_slopes(size))
 
     def refuse_faults(self, available: Any) -> None:
         """Raise whatever `faults` finds, if the values are concrete."""
@@ -85,6 +103,23 @@ class DemandMap(eqx.Module):
         """For a mixture of logits in delta, each consumer's probabilities and weight."""
         return None
 
+    def gives_slopes(self, size: int) -> bool:
+        """Whether `with_slopes` is the way to the Jacobian, for so many goods."""
+        return False
+
+    def with_slopes(self, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
+        """`probabilities` and their Jacobian, for much less than a pass for each good."""
+        raise NotImplementedError
+
+    @property
+    def has_rough_slopes(self) -> bool:
+        """Whether they are an integral of their own, with an integration error of their own."""
+        return False
+
+    def rises(self, delta: Goods, wanted: Goods, available: Available) -> Goods:
+        """For each good, a rise in its delta alone that would win it about the `wanted` share."""
+        raise NotImplementedError
+
     def inverse(self, target: Goods, available: Available) -> Inverse | None:
         """If there is one, a direct way from a delta to the solution that keeps its first entry."""
         return None
@@ -111,7 +146,7 @@ class DemandMap(eqx.Module):
 
     @property
     def nodes_per_good(self) -> int:
-        """Roughly the work of one share."""
+        """Roughly the numbers that it holds at once for each good."""
         return 1
 
     def checked(self, size: int) -> Self:
@@ -128,11 +163,53 @@ class DemandMap(eqx.Module):
     def faults(self, available: np.ndarray) -> list[str]:
         return []
 
+    def faults_at(self, delta: np.ndarray, available: np.ndarray) -> list[str]:
+        """Why the shares are NaN at this delta, if they are and the map can tell."""
+        return []
+
+    def support(self, delta: Goods, available: Available) -> Goods | None:
+        """Where that can be few, the number of nodes on which each share effectively rests."""
+        return None
+
 
 @compiled("the shares")
 def _compiled_shares(demand: DemandMap, delta: Goods, available: Available) -> Goods:
     shares = demand.market_shares(jnp.where(available, delta, 0), available)
     return shares * jnp.where(demand.in_range(available), 1, jnp.nan)
+
+
+def from_links(links: Slopes) -> Slopes:
+    """Slopes, given what each good (in rows) loses to each other. The diagonal is not read."""
+    links = jnp.where(jnp.eye(len(links), dtype=bool), 0, links)
+    return jnp.diag(links.sum(0)) - links
+
+
+def in_pieces(term: Callable[[Any], Any], rows: Any, size: int) -> Any:
+    """The sum of `term` over pieces of about `size` rows. The last of `rows` is their weights.
+
+    Derivatives compute each piece again, so that their memory is that of one piece too.
+    """
+    *others, weights = rows
+    pieces = -(-len(weights) // max(size, 1))
+    if pieces == 1:
+        return term(rows)
+    extra = -len(weights) % pieces
+    padded = [jnp.concatenate([own, jnp.repeat(own[-1:], extra, 0)]) for own in others]
+    padded.append(jnp.pad(weights, (0, extra)))
+    stacked = tuple(own.reshape(pieces, len(own) // pieces, *own.shape[1:]) for own in padded)
+    term = jax.checkpoint(term, prevent_cse=False)
+    shapes = jax.eval_shape(term, tuple(own[0] for own in stacked))
+
+    def add(total: Any, piece: Any) -> tuple[Any, None]:
+        return jax.tree.map(jnp.add, total, term(piece)), None
+
+    return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), stacked)[0]
+
+
+def normalized(shares: Goods, slopes: Slopes) -> tuple[Goods, Slopes]:
+    """Both, once the shares are divided by their sum."""
+    total = shares.sum()
+    return shares / total, (slopes - shares[:, None] * slopes.sum(0) / total) / total
 
 
 def as_weights(weights: Any, count: int) -> Any:
@@ -177,8 +254,8 @@ def nonfinite_faults(name: str, by_good: np.ndarray, available: np.ndarray) -> l
 
 
 def tie_faults(tied: Any, remedy: str) -> list[str]:
-    """`tied` is a J × J mask of the pairs of goods that consumers cannot tell apart."""
-    pairs = [f"{j} and {k}" for j, k in np.argwhere(np.triu(np.asarray(tied), 1))]
+    """`tied` lists the pairs of goods that consumers cannot tell apart."""
+    pairs = [f"{j} and {k}" for j, k in tied]
     if not pairs:
         return []
     return [

@@ -7,25 +7,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from eqsolve.demand.maps.base import (
     Available,
     Consumers,
     DemandMap,
     Goods,
+    Slopes,
     as_weights,
-    distinct_pairs,
+    from_links,
     nonfinite_faults,
     tie_faults,
 )
 from eqsolve.demand.maps.distributions import Distribution, Named, as_distribution
-from eqsolve.demand.maps.probit import gaussian_welfare
+from eqsolve.demand.maps.envelope import Envelope, of_lines
+from eqsolve.demand.maps.probit.base import gaussian_welfare
 from eqsolve.demand.maps.quadrature import Rule, Sobol, Trapezoid
-from eqsolve.runtime.arrays import as_array
+from eqsolve.runtime.arrays import as_array, limits
 from eqsolve.runtime.errors import InputError
-
-_FAR = 1e15
 
 
 class PureCharacteristics(DemandMap):
@@ -45,6 +45,7 @@ class PureCharacteristics(DemandMap):
     dist: Distribution
     rule: Rule = eqx.field(static=True)
     invariant: ClassVar[bool] = True
+    can_vanish: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -86,17 +87,74 @@ class PureCharacteristics(DemandMap):
         direction = np.pi ** (-np.arange(x.shape[1]) / (x.shape[1] + 1))
         return x @ np.linalg.qr(direction[:, None], mode="complete")[0].astype(x.dtype)
 
-    def probabilities(self, delta: Goods, available: Available) -> Goods:
+    def _nodes(self, dtype: Any) -> tuple[Float[Array, "I others"], Consumers]:
+        if self.nodes is not None and self.weights is not None:
+            return self.nodes, self.weights / self.weights.sum()
+        nodes, weights = self.rule.nodes(self.x.shape[1] - 1)
+        return jnp.asarray(nodes, dtype), jnp.asarray(weights, dtype)
+
+    def _envelope(self, delta: Goods, available: Available) -> tuple[Envelope, Int[Array, "J"]]:
+        """With the goods in order of slope, and each good's place in that order."""
         x = self._traits(available)
-        nodes, weights = self.nodes, self.weights
-        if nodes is None or weights is None:
-            rule = self.rule.nodes(x.shape[1] - 1)
-            nodes, weights = (jnp.asarray(part, delta.dtype) for part in rule)
-        heights, slopes = delta + nodes @ x[:, 1:].T, x[:, 0]
-        low = _nearest_crossing(heights, slopes, available)
-        high = -_nearest_crossing(heights, -slopes, available)
-        shares = jnp.where(available, weights @ self.dist.between(low, high), 0)
-        return shares / shares.sum()
+        order = jnp.argsort(jnp.where(available, jax.lax.stop_gradient(x[:, 0]), jnp.inf))
+        x, nodes = x[order], self._nodes(delta.dtype)[0]
+        heights = delta[order, None] + x[:, 1:] @ nodes.T
+        return Envelope.of(heights, x[:, 0], available[order]), jnp.argsort(order)
+
+    def probabilities(self, delta: Goods, available: Available) -> Goods:
+        envelope, place = self._envelope(delta, available)
+        return (self.dist.between(*envelope.intervals()) @ self._nodes(delta.dtype)[1])[place]
+
+    def gives_slopes(self, size: int) -> bool:
+        return True
+
+    def support(self, delta: Goods, available: Available) -> Goods | None:
+        if self.nodes is not None or self.x.shape[1] == 1:
+            return None  # nothing is approximated
+        envelope, place = self._envelope(delta, available)
+        masses = self.dist.between(*envelope.intervals()) * self._nodes(delta.dtype)[1]
+        parts = masses / masses.sum(1, keepdims=True)
+        return jnp.where(available, 1 / (parts**2).sum(1)[place], jnp.inf)
+
+    def with_slopes(self, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
+        """Consumers pass only between neighbours on the envelope, where their lines cross."""
+        envelope, place = self._envelope(delta, available)
+        (low, high), weights = envelope.intervals(), self._nodes(delta.dtype)[1]
+        flows = weights * self.dist.density(low) / envelope.gain(envelope.flatter)
+        flows = jnp.where(envelope.visible & (envelope.flatter >= 0), flows, 0)
+        size = len(delta)
+        pairs = jnp.arange(size, dtype=jnp.int32)[:, None] * size + jnp.maximum(envelope.flatter, 0)
+        links = jnp.zeros(size * size, delta.dtype).at[pairs].add(flows, mode="promise_in_bounds")
+        links = links.reshape(size, size)[place][:, place]
+        return (self.dist.between(low, high) @ weights)[place], from_links(links + links.T)
+
+    def rises(self, delta: Goods, wanted: Goods, available: Available) -> Goods:
+        """At each node a good starts to win once it has made up what it is behind."""
+        envelope, place = self._envelope(delta, available)
+        least, median, most = (self.dist.grid()[k] for k in (4, 8, 12))
+        taste = jnp.clip(jnp.clip(median, *envelope.intervals()), least, most)
+        heights, slopes = envelope.heights, envelope.slopes[:, None]
+        rivals = jnp.where(taste > median, envelope.flatter, envelope.steeper)
+        rivals = jnp.where(rivals < 0, jnp.maximum(envelope.flatter, envelope.steeper), rivals)
+        present = jnp.arange(len(delta))[:, None] < available.sum()
+        for end in (least, most):
+            best = jnp.argmax(jnp.where(present, heights + end * slopes, -jnp.inf), 0)
+            rivals = jnp.where(taste == end, best.astype(rivals.dtype), rivals)
+        gain = envelope.gain(rivals)
+        behind = jnp.maximum(of_lines(heights, rivals) - heights - taste * gain, 0)
+        widening = sum(
+            jnp.where(side >= 0, 1 / jnp.abs(envelope.gain(side)), 0)
+            for side in (envelope.flatter, envelope.steeper)
+        )
+        rate = self._nodes(delta.dtype)[1] * self.dist.density(taste) * widening
+        wanted = jnp.zeros_like(wanted).at[place].set(wanted)
+
+        def refine(_: Array, rise: Goods) -> Goods:
+            reached = jnp.where(behind <= rise[:, None], rate, 0)
+            return (wanted + (reached * behind).sum(1)) / reached.sum(1)
+
+        alone = jnp.min(behind + jnp.where(rate > 0, wanted[:, None] / rate, jnp.inf), 1)
+        return jax.lax.fori_loop(0, 8, refine, alone)[place]
 
     def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers] | None:
         x = self._traits(available)
@@ -105,15 +163,18 @@ class PureCharacteristics(DemandMap):
     def start(self, log_shares: Goods, available: Available) -> Goods:
         """Utilities at which each good wins a Voronoi cell of tastes, so that none is empty."""
         x = self._traits(available)
-        squares = jnp.sum((x - jnp.mean(x, 0, where=available[:, None])) ** 2, 1)
-        spread = jnp.sqrt(jnp.mean(squares, where=available) / x.shape[1])
-        typical = self.dist.grid()[8] * x[:, 0]
-        return -squares / (2 * jnp.where(spread > 0, spread, 1)) - typical
+        centred = jnp.where(available[:, None], x - jnp.mean(x, 0, where=available[:, None]), 0)
+        variances, axes = jnp.linalg.eigh(centred.T @ centred / available.sum())
+        spreads = jnp.sqrt(jnp.maximum(variances, 1e-12 * variances[-1] + limits().tiny))
+        # Any strictly concave function will do. This one spreads the cells like the tastes along
+        # every axis, and keeps an outlier's within reach of the nodes.
+        squares, reach = ((centred @ axes) ** 2 / spreads).sum(1), 8 * spreads.mean()
+        return -reach * jnp.sqrt(1 + squares / reach) - self.dist.grid()[8] * x[:, 0]
 
     @property
     def nodes_per_good(self) -> int:
         own = self.rule.nodes(self.x.shape[1] - 1)[1] if self.weights is None else self.weights
-        return len(self.x) * len(own)
+        return 8 * len(own)
 
     def refined(self) -> Self:
         return dataclasses.replace(self, rule=self.rule.refined())
@@ -126,38 +187,19 @@ class PureCharacteristics(DemandMap):
             )
         return eqx.tree_at(lambda demand: demand.dist, self, self.dist.checked())
 
-    def _tied(self, available: Available) -> Bool[Array, "J J"]:
-        slopes = self._traits(available)[:, 0]
-        return distinct_pairs(available) & (slopes[:, None] == slopes)
+    def _tied(self, available: Available) -> tuple[Int[Array, "J-1 2"], Bool[Array, "J-1"]]:
+        """Neighbours in order of slope, and which of them have the same one."""
+        slopes = jnp.where(available, self._traits(available)[:, 0], jnp.nan)
+        order = jnp.argsort(slopes)
+        return jnp.column_stack([order[:-1], order[1:]]), jnp.diff(slopes[order]) == 0
 
     def in_range(self, available: Available) -> Bool[Array, ""]:
-        return ~self._tied(available).any()
+        return ~self._tied(available)[1].any()
 
     def faults(self, available: np.ndarray) -> list[str]:
         remedy = "add a trait in which they differ"
         if not self._spherical:
             remedy = "put first a trait in which all goods differ"
-        tied = tie_faults(self._tied(jnp.asarray(available)), remedy)
+        pairs, same = map(np.asarray, self._tied(jnp.asarray(available)))
+        tied = tie_faults(pairs[same], remedy)
         return nonfinite_faults("x", np.asarray(self.x), available) + tied
-
-
-def _nearest_crossing(
-    heights: Float[Array, "I J"], slopes: Goods, available: Available
-) -> Float[Array, "I J"]:
-    """The taste above which each line has overtaken all the flatter ones."""
-    fixed_heights, fixed_slopes = jax.lax.stop_gradient((heights, slopes))
-
-    def meet(carry: tuple[Array, Array], rival: Array) -> tuple[tuple[Array, Array], None]:
-        last, partner = carry
-        gain = fixed_slopes - fixed_slopes[rival]
-        flatter = (gain > 0) & available[rival]
-        taste = (fixed_heights[:, rival, None] - fixed_heights) * (1 / jnp.where(flatter, gain, 1))
-        later = flatter & (taste > last)
-        return (jnp.where(later, taste, last), jnp.where(later, rival, partner)), None
-
-    # Only the binding rival matters to derivatives, so the search for it carries none.
-    start = jnp.full_like(heights, -_FAR), jnp.full(heights.shape, -1, jnp.int32)
-    (_, partner), _ = jax.lax.scan(meet, start, jnp.arange(len(slopes), dtype=jnp.int32))
-    lead = jnp.take_along_axis(heights, jnp.maximum(partner, 0), 1) - heights
-    gain = jnp.where(partner >= 0, slopes - slopes[partner], 1)
-    return jnp.where(partner >= 0, lead / gain, -_FAR)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from eqsolve.core.roots import Separable, bracketed_roots
 from eqsolve.runtime.arrays import limits, working_dtype
 from eqsolve.runtime.errors import InputError, suggestion
+from eqsolve.runtime.normal import normal
 from eqsolve.runtime.tracing import trace_array
 
 Tails = tuple[Array, Array]  # P(shock <= x) and P(shock > x)
@@ -29,6 +30,15 @@ class Distribution(eqx.Module):
 
     def checked(self) -> "Distribution":
         return self
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether the density might jump at an end of its range."""
+        return True
+
+    def density(self, x: Array) -> Array:
+        (below, _), (rise, fall) = jax.jvp(self.tails, (x,), (jnp.ones_like(x),))
+        return jnp.where(below < 0.5, rise, -fall)
 
     def log_cdf(self, x: Array, upward: Array) -> Array:
         """The log of the lower tail where `upward`, and of the upper tail elsewhere."""
@@ -66,7 +76,7 @@ def _symmetric(x: Array, outer_tail: Callable[[Array], Array]) -> Tails:
 
 
 def normal_tails(x: Array) -> Tails:
-    return _symmetric(x, lambda size: jax.lax.erfc(size * 0.5**0.5) / 2)
+    return normal(x)[:2]
 
 
 def _gumbel_tails(x: Array) -> Tails:
@@ -98,7 +108,8 @@ _NAMED: dict[str, tuple[Callable[[Array], Tails], str]] = {
 
 def _scores() -> np.ndarray:
     """Normal scores out to where a probability can still be told from one."""
-    return np.linspace(-1, 1, 17) * (8 if limits().bits == 64 else 5)
+    # The shift keeps them off round numbers, at which a utility such as CRRA is 0/0.
+    return np.linspace(-1, 1, 17) * (8 if limits().bits == 64 else 5) - 1 / (23 * np.pi)
 
 
 class Named(Distribution):
@@ -106,6 +117,10 @@ class Named(Distribution):
 
     def tails(self, x: Array) -> Tails:
         return _NAMED[self.name][0](x)
+
+    @property
+    def may_jump(self) -> bool:
+        return self.name in ("exponential", "uniform")
 
     def grid(self) -> Float[Array, "grid"]:
         # A tiny share is won in the upper tail, which these distributions can follow further.

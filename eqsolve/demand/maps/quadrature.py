@@ -90,6 +90,34 @@ class Trapezoid(Rule):
         return np.sinh(even)[:, None], weights / weights.sum()
 
 
+@dataclasses.dataclass(frozen=True)
+class Lattice(Rule):
+    """A Korobov lattice, spread wider than the tastes and weighted back.
+
+    It reaches the tails where tiny shares are won, and its weights fade there, which makes the
+    integrand periodic, as a lattice needs (Sloan and Joe 1994).
+    """
+
+    def _build(self, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
+        what = f"{self.size:,} nodes in {dimensions} dimensions"
+        require_memory(4.0 * self.size * (dimensions + 1), what, "Use fewer nodes.")
+        steps = np.arange(self.size)[:, None]
+
+        def points(multiplier: int) -> np.ndarray:
+            powers = [pow(multiplier, k, self.size) for k in range(dimensions)]
+            return (steps * powers % self.size + 0.5) / self.size
+
+        def worst_error(multiplier: int) -> float:
+            bernoulli = (points(multiplier) - 0.5) ** 2 - 1 / 12
+            return np.prod(1 + 2 * np.pi**2 * bernoulli, 1).sum()
+
+        tried = np.unique(np.linspace(1, self.size // 2, 128).astype(int) | 1)
+        scores = scipy.special.ndtri(points(min(map(int, tried), key=worst_error)))
+        width = 1 + 2 / dimensions  # in many dimensions, few of the wider nodes would count
+        weights = np.exp((1 - width**2) * (scores**2).sum(1) / 2)
+        return width * scores, weights / weights.sum()
+
+
 def default_rule(dimensions: int) -> Rule:
     """For a smooth integrand: a product rule while it is affordable."""
     return GaussHermite((31, 31, 15, 9)[dimensions]) if dimensions <= 3 else Sobol(1024)

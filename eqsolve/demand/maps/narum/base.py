@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -11,38 +11,58 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from eqsolve.demand.maps.base import (
+    MOST_FOR_SLOPES,
     Available,
     Choices,
     Consumers,
     DemandMap,
     Goods,
     Inverse,
+    Slopes,
     as_weights,
+    from_links,
     total_weight,
     weight_faults,
     weights_in_range,
 )
 from eqsolve.demand.maps.logit import logit, mixed_shares
-from eqsolve.runtime.arrays import as_array, working_dtype
+from eqsolve.runtime.arrays import as_array, concrete, limits, working_dtype
 from eqsolve.runtime.compilation.compiled import compiled
+from eqsolve.runtime.control import when
 from eqsolve.runtime.errors import InputError, listing
 from eqsolve.runtime.tracing import as_pytree, trace_array
 
-Utility = Callable[[Goods, Array], Goods]
+Utility = Callable[..., Goods]
 
 
 class Shocks(eqx.Module):
     """How a NARUM's shocks are distributed, and so how its shares are integrated."""
 
+    has_rough_slopes: ClassVar[bool] = False
+    matrices: ClassVar[int] = 0  # arrays of goods × goods that the shares take
+
     @abc.abstractmethod
     def probabilities(self, utility: Utility, delta: Goods, available: Available) -> Goods: ...
 
     @abc.abstractmethod
-    def typical(self, size: int) -> Array:
-        """A few shocks, stacked, in the shape that `utility` receives."""
+    def with_slopes(
+        self, utility: Utility, delta: Goods, available: Available
+    ) -> tuple[Goods, Slopes]: ...
+
+    @abc.abstractmethod
+    def typical(self, size: int) -> tuple[Array, ...]:
+        """A few of the arguments that `utility` receives after delta, each stacked."""
+
+    @abc.abstractmethod
+    def undefined(self, utility: Utility, delta: Goods) -> tuple[np.ndarray, Callable[[int], str]]:
+        """By shock and good, whether the utility is unusable; and words for each such shock."""
 
     @abc.abstractmethod
     def nodes_per_good(self) -> int: ...
+
+    def consumers(self) -> Consumers | None:
+        """Their weights, if the user listed them."""
+        return None
 
     def inverse(self, utility: Utility, target: Goods, available: Available) -> Inverse | None:
         return None
@@ -58,6 +78,10 @@ class Shocks(eqx.Module):
 
     def faults(self, utility: Utility, available: np.ndarray) -> list[str]:
         return []
+
+
+def in_words(shock: Any) -> str:
+    return np.array2string(np.asarray(shock), precision=4, threshold=6)
 
 
 class Draws(Shocks):
@@ -87,8 +111,50 @@ class Draws(Shocks):
         fractions = self.weights / self.weights.sum()
         return mixed_shares(self.utilities(utility, delta), fractions, available)
 
-    def typical(self, size: int) -> Array:
-        return self.nodes[:: max(len(self.nodes) // 16, 1)]
+    def with_slopes(
+        self, utility: Utility, delta: Goods, available: Available
+    ) -> tuple[Goods, Slopes]:
+        utilities, rises = jax.jvp(
+            lambda d: self.utilities(utility, d), (delta,), (jnp.ones_like(delta),)
+        )
+        choices, fractions = logit(utilities, available)[0], self.weights / self.weights.sum()
+        pulls = choices * jnp.where(choices > 0, rises, 0)
+        slopes = from_links((fractions[:, None] * choices).T @ pulls)
+
+        @jax.checkpoint
+        def column(change: Goods) -> Goods:
+            return jax.jvp(
+                lambda d: self.probabilities(utility, d, available), (delta,), (change,)
+            )[1]
+
+        def one_by_one(_: Slopes) -> Slopes:
+            return jax.lax.map(column, jnp.eye(len(delta), dtype=delta.dtype)).T
+
+        return fractions @ choices, when(self._is_entangled(utility, delta), one_by_one, slopes)
+
+    def _is_entangled(self, utility: Utility, delta: Goods) -> Bool[Array, ""]:
+        """Whether some utility moves with another good's delta, which the formula leaves out."""
+
+        def rises(change: Goods) -> Choices:
+            def utilities(delta: Goods) -> Choices:
+                return jax.vmap(utility, (None, 0))(delta, *self.typical(len(delta)))
+
+            return jax.jvp(utilities, (delta,), (change,))[1]
+
+        uneven = 2 + jnp.sin(jnp.arange(len(delta), dtype=delta.dtype))
+        alone, found = uneven * rises(jnp.ones_like(delta)), rises(uneven)
+        return jnp.any(jnp.abs(found - alone) > limits().eps ** 0.5 * jnp.abs(alone))
+
+    def typical(self, size: int) -> tuple[Array, ...]:
+        return (self.nodes[:: max(len(self.nodes) // 16, 1)],)
+
+    def undefined(self, utility: Utility, delta: Goods) -> tuple[np.ndarray, Callable[[int], str]]:
+        # -inf takes a good out of one consumer's choice set, which is allowed.
+        bad = ~(np.asarray(self.utilities(utility, delta)) < np.inf)
+        return bad, lambda row: f"the shock {in_words(self.nodes[row])} (row {row} of the nodes)"
+
+    def consumers(self) -> Consumers:
+        return self.weights
 
     def nodes_per_good(self) -> int:
         return self.nodes.shape[0]
@@ -126,15 +192,29 @@ class NARUM(DemandMap):
             )
 
     def probabilities(self, delta: Goods, available: Available) -> Goods:
-        # A good that is left out borrows a delta at which the utility is known to be defined.
-        delta = jnp.where(available, delta, jax.lax.stop_gradient(delta[jnp.argmax(available)]))
-        return self.shocks.probabilities(self.utility, delta, available)
+        return self.shocks.probabilities(self.utility, _defined(delta, available), available)
+
+    def gives_slopes(self, size: int) -> bool:
+        return size <= MOST_FOR_SLOPES
+
+    def with_slopes(self, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
+        shares, slopes = self.shocks.with_slopes(
+            self.utility, _defined(delta, available), available
+        )
+        return shares, jnp.where(available[:, None] & available, slopes, 0)
+
+    @property
+    def has_rough_slopes(self) -> bool:
+        return self.shocks.has_rough_slopes
+
+    def matrices(self, solving: bool, size: int) -> int:
+        return super().matrices(solving, size) + self.shocks.matrices
 
     def inverse(self, target: Goods, available: Available) -> Inverse | None:
         return self.shocks.inverse(self.utility, target, available)
 
     def mass(self) -> Float[Array, ""] | None:
-        return total_weight(self.shocks.weights) if isinstance(self.shocks, Draws) else None
+        return None if (weights := self.shocks.consumers()) is None else total_weight(weights)
 
     def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers] | None:
         if not isinstance(self.shocks, Draws):
@@ -143,8 +223,8 @@ class NARUM(DemandMap):
         return best * self.shocks.smoothing, self.shocks.weights
 
     def some_utilities(self, delta: Goods) -> Choices:
-        shocks = self.shocks.typical(len(delta))
-        return jax.vmap(self.utility, (None, 0))(delta, shocks[:: max(len(shocks) // 4, 1)])
+        shocks = (own[:: max(len(own) // 4, 1)] for own in self.shocks.typical(len(delta)))
+        return jax.vmap(lambda *shock: self.utility(delta, *shock))(*shocks)
 
     @property
     def is_smooth(self) -> bool:
@@ -163,9 +243,10 @@ class NARUM(DemandMap):
 
     def checked(self, size: int) -> Self:
         shocks = self.shocks.checked()
-        shock = jax.eval_shape(lambda: shocks.typical(size))
-        example = [jax.ShapeDtypeStruct(s, working_dtype()) for s in ((size,), shock.shape[1:])]
-        utility = trace_array(self.utility, *example, shape=(size,), name="utility(delta, shock)")
+        shapes = [own.shape[1:] for own in jax.eval_shape(lambda: shocks.typical(size))]
+        example = [jax.ShapeDtypeStruct(shape, working_dtype()) for shape in ((size,), *shapes)]
+        name = f"utility(delta, shock{', taste' * (len(shapes) - 1)})"
+        utility = trace_array(self.utility, *example, shape=(size,), name=name)
         return type(self)(utility, shocks)
 
     def refuse_broken_functions(self, available: Any) -> None:
@@ -183,15 +264,40 @@ class NARUM(DemandMap):
             ]
         return self.shocks.faults(self.utility, available)
 
+    def faults_at(self, delta: np.ndarray, available: np.ndarray) -> list[str]:
+        with jax.core.eval_context():
+            known = jax.tree.map(concrete, self)
+            return undefined_faults(known.shocks, known.utility, delta, available)
+
+
+def undefined_faults(shocks: Shocks, utility: Utility, delta: Any, available: Any) -> list[str]:
+    if not np.isfinite(delta[available]).all():
+        return []
+    bad, named = shocks.undefined(utility, _defined(delta, available))
+    if not (bad := bad & available).any():
+        return []
+    row, good = np.argwhere(bad)[0]
+    others = np.setdiff1d(np.flatnonzero(bad.any(0)), good)
+    return [
+        f"The utility of good {good} is not finite at {named(row)}, with delta = {delta[good]:.6g}."
+        + f" It also fails for goods {listing(others)}." * bool(others.size)
+        + " Define it there, bound the shock inside the utility, or start at another delta."
+    ]
+
+
+def _defined(delta: Goods, available: Available) -> Goods:
+    """A good that is left out borrows a delta at which the utility is known to be defined."""
+    return jnp.where(available, delta, jax.lax.stop_gradient(delta[jnp.argmax(available)]))
+
 
 @compiled("a check of the utility", hasty=True)
 def _falls_in_delta(demand: NARUM, available: Any) -> Available:
     """The goods whose utility falls in delta at every probe, so that no range of delta works."""
     size = len(available)
 
-    def slopes(level: Array, shock: Array) -> Goods:
+    def slopes(level: Array, shock: tuple[Array, ...]) -> Goods:
         delta = jnp.full(size, level)
-        return jax.jvp(lambda d: demand.utility(d, shock), (delta,), (jnp.ones_like(delta),))[1]
+        return jax.jvp(lambda d: demand.utility(d, *shock), (delta,), (jnp.ones_like(delta),))[1]
 
     levels = jnp.array([-0.7, 0.4, 1.9], working_dtype())
     found = jax.vmap(jax.vmap(slopes, (None, 0)), (0, None))(levels, demand.shocks.typical(size))

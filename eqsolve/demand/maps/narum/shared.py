@@ -1,6 +1,7 @@
 """Shares under one scalar shock: each good wins an interval of it, between two crossings."""
 
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,14 +11,25 @@ from jaxtyping import Array, Bool, Float, Int
 
 from eqsolve.core.implicit import attach
 from eqsolve.core.roots import Separable, bracketed_roots, unbracketed_roots
-from eqsolve.demand.maps.base import Available, Goods, Inverse, distinct_pairs, tie_faults
+from eqsolve.demand.maps.base import Available, Goods, Inverse, Slopes, distinct_pairs, tie_faults
 from eqsolve.demand.maps.distributions import Distribution, as_distribution
-from eqsolve.demand.maps.narum import Shocks, Utility
+from eqsolve.demand.maps.narum.base import Shocks, Utility, in_words
 from eqsolve.runtime.arrays import limits, working_dtype
 from eqsolve.runtime.compilation.compiled import compiled
+from eqsolve.runtime.control import while_any
 
 Pairs = Bool[Array, "J J"]
 _FAR = 1e15
+_BODY = slice(4, 13)  # of the grid. Overflow in the far tails does no harm, but a NaN here does
+
+
+class _Envelope(NamedTuple):
+    """By good: whether it wins anywhere, its neighbours (itself for none), and where it starts."""
+
+    wins: Available
+    before: Int[Array, "J"]
+    after: Int[Array, "J"]
+    starts: Goods
 
 
 class _Overtakes(Separable):
@@ -28,12 +40,12 @@ class _Overtakes(Separable):
     winners: Int[Array, "P"]
     losers: Int[Array, "P"]
 
-    def equations(self, x: Float[Array, "P"]) -> Float[Array, "P"]:
-        def lead(shock: Array, winner: Array, loser: Array) -> Array:
-            utilities = self.utility(self.delta, shock)
-            return utilities[winner] - utilities[loser]
+    def lead(self, delta: Goods, shock: Array, winner: Array, loser: Array) -> Array:
+        utilities = self.utility(delta, shock)
+        return utilities[winner] - utilities[loser]
 
-        return jax.vmap(lead)(x, self.winners, self.losers)
+    def equations(self, x: Float[Array, "P"]) -> Float[Array, "P"]:
+        return jax.vmap(self.lead, (None, 0, 0, 0))(self.delta, x, self.winners, self.losers)
 
 
 class _Attains(Separable):
@@ -62,11 +74,19 @@ class Shared(Shocks):
 
     dist: Distribution = eqx.field(default="normal", converter=as_distribution)
 
-    def typical(self, size: int) -> Array:
-        return self.dist.grid()[6:11]
+    matrices: ClassVar[int] = 100
+
+    def typical(self, size: int) -> tuple[Array, ...]:
+        return (self.dist.grid()[6:11],)
+
+    def undefined(self, utility: Utility, delta: Goods) -> tuple[np.ndarray, Callable[[int], str]]:
+        shocks = self.dist.grid()[_BODY]
+        bad = ~np.isfinite(jax.vmap(utility, (None, 0))(delta, shocks))
+        inward = np.argsort(np.abs(np.arange(len(shocks)) - len(shocks) // 2))
+        return bad[inward], lambda row: f"the shock {in_words(shocks[inward[row]])}"
 
     def nodes_per_good(self) -> int:
-        return 1000
+        return 100
 
     def checked(self) -> Self:
         return type(self)(self.dist.checked())
@@ -77,36 +97,69 @@ class Shared(Shocks):
         leads = table[:, :, None] - table[:, None, :]
         return jnp.where(jnp.abs(leads) <= 8 * limits().eps * jnp.abs(table)[:, :, None], 0, leads)
 
-    def probabilities(self, utility: Utility, delta: Goods, available: Available) -> Goods:
-        size, rivals = len(delta), distinct_pairs(available)
-        grid, fixed_utility, fixed_delta = jax.lax.stop_gradient((self.dist.grid(), utility, delta))
-        leads = self._leads(fixed_utility, fixed_delta)
-        steps = jnp.arange(len(grid))[:, None, None]
-        last_behind = jnp.max(jnp.where(leads < 0, steps, -1), 0)
-        first_ahead = jnp.min(jnp.where(leads > 0, steps, len(grid)), 0)
+    def _envelope(self, utility: Utility, delta: Goods, available: Available) -> _Envelope:
+        """It has no derivatives. Its starts are NaN if the utilities do not cross just once."""
+        goods, rivals, grid = jnp.arange(len(delta)), distinct_pairs(available), self.dist.grid()
+        leads, steps = self._leads(utility, delta), jnp.arange(len(grid), dtype=jnp.int32)
+        last_behind = jnp.max(jnp.where(leads < 0, steps[:, None, None], -1), 0)
+        first_ahead = jnp.min(jnp.where(leads > 0, steps[:, None, None], len(grid)), 0)
         ahead, behind = first_ahead < len(grid), last_behind >= 0
         overtakes = rivals & ahead & behind & (last_behind < first_ahead)
-        # Overflow in the far tails does no harm, but a NaN in the body of the distribution does.
-        unclear = (ahead & behind & ~overtakes & ~overtakes.T) | jnp.isnan(leads[4:13]).any(0)
-
-        low = jnp.where(overtakes, grid[last_behind], grid[8]).ravel()
-        high = jnp.where(overtakes, grid[jnp.minimum(first_ahead, len(grid) - 1)], grid[8]).ravel()
-        every = _Overtakes(fixed_utility, fixed_delta, *jnp.indices((size, size)).reshape(2, -1))
-        crossings = bracketed_roots(every, low, high, (low + high) / 2).reshape(size, size)
-
-        # Only the two crossings that bound each good's interval need derivatives.
-        goods = jnp.arange(size)
-        before = jnp.argmax(jnp.where(overtakes, crossings, -jnp.inf), 1)
-        after = jnp.argmin(jnp.where(overtakes, crossings, jnp.inf), 0)
-        winners, losers = jnp.append(goods, after), jnp.append(before, goods)
-        real = overtakes[winners, losers]
-        ends = attach(_Overtakes(utility, delta, winners, losers), crossings[winners, losers])
-        ends = jnp.where(real, ends, jnp.repeat(jnp.array([-_FAR, _FAR]), size))
+        unclear = (ahead & behind & ~overtakes & ~overtakes.T) | jnp.isnan(leads[_BODY]).any(0)
         # Of two goods that coincide for every shock, the first takes all.
         level = ~ahead & ~behind & (goods[:, None] > goods)
-        dominated = jnp.any(rivals & ((behind & ~ahead) | level), 1)
-        shares = jnp.where(available & ~dominated, self.dist.between(*jnp.split(ends, 2)), 0)
-        return shares * jnp.where(jnp.any(rivals & unclear), jnp.nan, 1)
+        wins = available & ~jnp.any(rivals & ((behind & ~ahead) | level), 1)
+        ranks = jnp.sum(overtakes & wins, 1)
+
+        def thinned(carry: tuple[_Envelope, Array]) -> tuple[_Envelope, Array]:
+            """Drop the goods that the next one overtakes before they overtake the last one."""
+            wins = carry[0].wins
+            lower, higher = wins & (ranks < ranks[:, None]), wins & (ranks > ranks[:, None])
+            before = jnp.where(wins & lower.any(1), jnp.where(lower, ranks, -1).argmax(1), goods)
+            after = jnp.where(higher.any(1), jnp.where(higher, -ranks, -_FAR).argmax(1), goods)
+            brackets = last_behind[goods, before], first_ahead[goods, before]
+            low, high = (grid[jnp.where(overtakes[goods, before], end, 8)] for end in brackets)
+            crossing = _Overtakes(utility, delta, goods, before)
+            starts = bracketed_roots(crossing, low, high, (low + high) / 2)
+            squeezed = (before != goods) & (after != goods) & (starts[after] <= starts)
+            return _Envelope(wins & ~squeezed, before, after, starts), squeezed.any()
+
+        start = _Envelope(wins, goods, goods, jnp.zeros_like(delta)), jnp.array(True)
+        found = while_any(lambda carry: carry[1], thinned, start)[0]
+        return found._replace(starts=jnp.where(jnp.any(rivals & unclear), jnp.nan, found.starts))
+
+    def _crossings(
+        self, utility: Utility, delta: Goods, available: Available
+    ) -> tuple[Goods, _Overtakes, _Envelope]:
+        """The shares, with the equations and the envelope that gave them."""
+        fixed, fixed_utility, fixed_delta = jax.lax.stop_gradient((self, utility, delta))
+        envelope, goods = (
+            fixed._envelope(fixed_utility, fixed_delta, available),
+            jnp.arange(len(delta)),
+        )
+        crossing = _Overtakes(utility, delta, goods, envelope.before)
+        starts = attach(crossing, envelope.starts)
+        low = jnp.where(envelope.before != goods, starts, -_FAR)
+        high = jnp.where(envelope.after != goods, starts[envelope.after], _FAR)
+        shares = jnp.where(envelope.wins, self.dist.between(low, high), 0)
+        shares *= jnp.where(jnp.isnan(envelope.starts).any(), jnp.nan, 1)
+        return shares, crossing, envelope._replace(starts=starts)
+
+    def probabilities(self, utility: Utility, delta: Goods, available: Available) -> Goods:
+        return self._crossings(utility, delta, available)[0]
+
+    def with_slopes(
+        self, utility: Utility, delta: Goods, available: Available
+    ) -> tuple[Goods, Slopes]:
+        """Each good gains at its own start what its neighbour loses there."""
+        shares, crossing, (wins, before, after, starts) = self._crossings(utility, delta, available)
+        goods = crossing.winners
+        by_delta, by_shock = jax.vmap(jax.grad(crossing.lead, (0, 1)), (None, 0, 0, 0))(
+            delta, starts, goods, before
+        )
+        rates = self.dist.density(starts) / jnp.where(before != goods, by_shock, 1)
+        gains = jnp.where((before != goods)[:, None], rates[:, None] * by_delta, 0)
+        return shares, gains - jnp.where((wins & (after != goods))[:, None], gains[after], 0)
 
     def inverse(self, utility: Utility, target: Goods, available: Available) -> Inverse:
         """Shares fix where neighbours cross, so each delta follows from its neighbour's."""
@@ -155,7 +208,8 @@ class Shared(Shocks):
 
     def faults(self, utility: Utility, available: np.ndarray) -> list[str]:
         tied, repeated = _diagnosed(self, utility, available)
-        faults = tie_faults(tied, "make them differ in what the shock multiplies, such as a toll")
+        remedy = "make them differ in what the shock multiplies, such as a toll"
+        faults = tie_faults(np.argwhere(np.triu(tied, 1)), remedy)
         if np.any(repeated):
             first, second = np.argwhere(repeated)[0]
             faults.append(

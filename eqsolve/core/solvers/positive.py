@@ -1,0 +1,131 @@
+"""Newton's method for semi-discrete transport, in steps that keep every quantity positive.
+
+Where a quantity is zero the Jacobian is singular, so steps are halved until none falls far
+(Kitagawa, Mérigot and Thibert 2019). Under quadrature one thin cell could hold all the others to
+tiny steps; it is lifted by its own price instead.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from eqsolve.core.jacobians import Vector, ridge
+from eqsolve.core.normalizations import Scalar
+from eqsolve.core.problem import Iterate, Problem, largest
+from eqsolve.core.status import CONVERGED, INVALID_INPUT, STALLED, UNSOLVED
+from eqsolve.core.system import Transport
+from eqsolve.runtime.arrays import limits, vanishing
+from eqsolve.runtime.control import select, when, while_any
+
+_FLOOR = math.log(0.1)  # how far a quantity may fall below the lesser of its value and its target
+_LIFTS, _LIFTS_AT_START = 2, 40
+_FEW = 0.2  # if a larger part of the goods fall, the step is simply too long
+_SHORTEST = 1e-9
+_PATIENCE, _PATIENCE_AT_ROUNDING = 300, 8  # trials without real progress
+
+
+class Goal(NamedTuple):
+    tol: float
+    aim: float  # an error this small ends the solve at once, and one within `tol` a step later
+    steps: Array
+    # Whether prices that are right to their last digits pass, if rounding keeps `tol` out of reach.
+    takes_rounding: bool
+
+
+class _Search(NamedTuple):
+    state: Iterate  # the last point that was accepted
+    residual: Vector
+    direction: Vector
+    length: Scalar
+    trial: Vector
+    lifts: Int[Array, ""]
+    started: Bool[Array, ""]  # until then, the direction leads to the system's own start
+    best: Scalar
+    idle: Int[Array, ""]
+    going: Bool[Array, ""]
+
+
+def keep_positive(problem: Problem, transport: Transport, state: Iterate, goal: Goal) -> Iterate:
+    def step(search: _Search) -> _Search:
+        return select(search.going, _tried(problem, transport, search, goal), search)
+
+    count = jnp.zeros_like(state.steps)
+    start = _Search(
+        state=state,
+        residual=jnp.full_like(state.p, math.log(vanishing()) + 1 - _FLOOR),
+        direction=problem.begin(None).p - state.p,
+        length=jnp.zeros_like(state.error),
+        trial=state.p,
+        lifts=count,
+        started=jnp.array(False),
+        best=jnp.full_like(state.error, jnp.inf),
+        idle=count,
+        going=state.open,
+    )
+    return while_any(lambda search: search.going, step, start).state
+
+
+def _tried(problem: Problem, transport: Transport, search: _Search, goal: Goal) -> _Search:
+    """Evaluate the trial point, and then accept it, lift some of its goods, or shorten the step."""
+    state, trial, started, length = search.state, search.trial, search.started, search.length
+    residual, jacobian = problem.system.linearize(trial)
+    error = problem.error(trial, residual)
+    fallen = residual < _FLOOR + jnp.minimum(search.residual, 0)
+
+    # The equations are the gradient of a concave function, which must not be far past its peak.
+    before, after = (
+        -(transport.target * jnp.expm1(own)) @ (trial - state.p)
+        for own in (search.residual, residual)
+    )
+    uphill = (after >= -before / 2) | (error < state.error / 2)
+    accepted = ~fallen.any() & jnp.isfinite(error) & (uphill | ~started)
+    at_own_start = ~started & ((length == 1) | jnp.all(search.direction == 0))
+    few = fallen.sum() <= jnp.maximum(_FEW * problem.system.active.sum(), 1)
+    may_lift = jnp.where(
+        at_own_start, search.lifts < _LIFTS_AT_START, few & (search.lifts < _LIFTS)
+    )
+    lifting = fallen.any() & may_lift
+
+    def lifted(p: Vector) -> Vector:
+        ratio = jnp.where(started, (1 - length) * jnp.exp(search.residual) + length, 0.5)
+        wanted = transport.target * (jnp.minimum(ratio, 1) - jnp.exp(residual))
+        rises = transport.rises(p, jnp.where(fallen, wanted, transport.target))
+        return p + jnp.where(fallen & jnp.isfinite(rises), rises, 0)
+
+    inverse = jacobian.factor(problem.border(trial, ridge()))
+    newton = inverse(jnp.append(jnp.expm1(-residual), -problem.gap(trial)), False)[:-1]
+    direction = jnp.where(accepted, newton, search.direction)
+    longer = jnp.where(started, jnp.minimum(2 * length, 1), 1)
+    retreat = jnp.where(started, length / 2, jnp.clip(4 * length, 1 / 64, 1))
+    next_length = jnp.where(accepted, longer, jnp.where(lifting, length, retreat))
+
+    reached = state._replace(p=trial, error=error).counted(error, started.astype(jnp.int32))
+    state = select(accepted | (at_own_start & ~lifting), reached, state)
+    progress = accepted & (error < 0.9 * search.best)
+    idle = jnp.where(progress, 0, search.idle + 1)
+    at_rounding = largest(direction) <= 64 * limits().eps * jnp.maximum(largest(state.p), 1)
+    stalled = idle >= jnp.where(started & at_rounding, _PATIENCE_AT_ROUNDING, _PATIENCE)
+    stalled |= ~accepted & ~lifting & (at_own_start | ~(next_length > _SHORTEST))
+    exact = goal.takes_rounding & accepted & at_rounding & (error < limits().eps ** 0.35)
+    done = (state.error <= goal.aim) | (search.state.error <= goal.tol) & started | exact
+    done &= (state.error <= goal.tol) | exact
+    going = ~done & ~stalled & ((state.steps < goal.steps) | ~(started | accepted))
+
+    state = state.marked(True, UNSOLVED).marked(stalled, STALLED)
+    state = state.marked(stalled & jnp.isnan(state.error), INVALID_INPUT)
+    return _Search(
+        state=state.marked(done | (~going & (state.error <= goal.tol)), CONVERGED),
+        residual=jnp.where(accepted, residual, search.residual),
+        direction=direction,
+        length=next_length,
+        trial=problem.shifted(
+            when(lifting, lifted, jnp.where(lifting, trial, state.p + next_length * direction))
+        ),
+        lifts=jnp.where(lifting, search.lifts + 1, 0),
+        started=started | accepted,
+        best=jnp.where(progress, error, search.best),
+        idle=idle,
+        going=going,
+    )

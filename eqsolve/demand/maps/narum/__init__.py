@@ -1,0 +1,1 @@
+"""Non-additive random utility, with each kind of shock in a file."""

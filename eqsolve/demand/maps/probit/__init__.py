@@ -1,0 +1,1 @@
+"""The multinomial probit, with each way to integrate it in a file."""

@@ -1,0 +1,102 @@
+"""Probit shares under a few factors, in time linear in the goods.
+
+Given the factors the utilities are independent. With H the distribution of the best utility, and
+h a good's density over its own distribution, that good's share is the integral of H·h. The
+integrand is smooth and decays fast, so a few dozen levels around the best utility suffice.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from eqsolve.demand.maps.base import (
+    Available,
+    Choices,
+    Consumers,
+    Goods,
+    Slopes,
+    in_pieces,
+    normalized,
+)
+from eqsolve.demand.maps.logit import logit
+from eqsolve.runtime.arrays import limits
+from eqsolve.runtime.normal import normal
+
+LEVELS = 32
+_PIECE = 2**16  # numbers, so that a piece stays in cache
+_SHARPNESS = 2.0  # of the soft maximum that the levels follow; it then tracks the median
+_EVEN = np.linspace(*np.arcsinh(np.array([-8.5, 6.5]) / 2.5), LEVELS)
+_OFFSETS, _WIDTHS = 2.5 * np.sinh(_EVEN), 2.5 * np.cosh(_EVEN) * (_EVEN[1] - _EVEN[0])
+
+
+class Factors(NamedTuple):
+    """In units of the independent shocks."""
+
+    loadings: Float[Array, "J K"]
+    nodes: Float[Array, "I K"]
+    weights: Consumers
+
+
+class _Integrand(NamedTuple):
+    scores: Float[Array, "I L J"]
+    hazards: Float[Array, "I L J"]
+    heights: Float[Array, "I L"]  # H, times the weights of the node and the level
+    pulls: Choices  # the derivative of the levels in each delta
+
+
+def nodes_in_a_piece(goods: int) -> int:
+    return max(_PIECE * (1 if jax.default_backend() == "cpu" else 256) // (LEVELS * goods), 8)
+
+
+@jax.custom_jvp
+def _product(values: Array) -> Array:
+    return values.prod(-1)
+
+
+@_product.defjvp
+def _product_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # JAX's own rule allows for zeros, and is many times as long.
+    product = _product(*primals)
+    return product, product * (tangents[0] / primals[0]).sum(-1)
+
+
+def _integrand(factors: Factors, delta: Goods, available: Available) -> _Integrand:
+    means = delta + factors.nodes @ factors.loadings.T
+    pulls, best = logit(_SHARPNESS * means, available)
+    levels = best[:, None] / _SHARPNESS + _OFFSETS.astype(delta.dtype)
+    scores = levels[..., None] - jnp.where(available, means, -1e4 + best[:, None])[:, None]
+    below, _, density = normal(scores)
+    below = jnp.maximum(below, limits().tiny ** 0.2)
+    heights = factors.weights[:, None] * _WIDTHS.astype(delta.dtype) * _product(below)
+    return _Integrand(scores, density / below, heights, pulls)
+
+
+def probabilities(factors: Factors, delta: Goods, available: Available) -> Goods:
+    def piece(rows: tuple[Array, Array]) -> Goods:
+        own = _integrand(Factors(factors.loadings, *rows), delta, available)
+        return own.heights.ravel() @ own.hazards.reshape(-1, len(delta))
+
+    shares = in_pieces(piece, factors[1:], nodes_in_a_piece(len(delta)))
+    return shares / shares.sum()
+
+
+def with_slopes(factors: Factors, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
+    size = len(delta)
+
+    def piece(rows: tuple[Array, Array]) -> tuple[Goods, Slopes]:
+        scores, hazards, heights, pulls = _integrand(
+            Factors(factors.loadings, *rows), delta, available
+        )
+        parts = heights[..., None] * hazards
+        links = parts.reshape(-1, size).T @ hazards.reshape(-1, size)
+        # The levels move with delta too. That changes the shares by an integration error only,
+        # but with it the slopes are exactly those of the shares as computed.
+        drift = (parts * (hazards.sum(2, keepdims=True) - hazards - scores)).sum(1)
+        return heights.ravel() @ hazards.reshape(-1, size), drift.T @ pulls - links
+
+    shares, slopes = in_pieces(piece, factors[1:], nodes_in_a_piece(size))
+    slopes = jnp.where(jnp.eye(size, dtype=bool), 0, slopes)
+    return normalized(shares, slopes - jnp.diag(slopes.sum(1)))  # a common shift changes nothing

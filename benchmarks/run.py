@@ -24,6 +24,16 @@ CASES = {
     "script-demo": ("processes", "demo"),
     "nevo": ("estimates", "nevo"),
     "mixed-logit": ("estimates", "mixed_logit"),
+    **{
+        f"map-{name}-{goods}": ("maps", "inversion", name, goods)
+        for name in ("characteristics", "factors", "ghk", "draws", "independent", "shared")
+        for goods in (10, 100)
+    },
+    "cars-years-2": ("automobiles", "inversions", "pure characteristics", 2),
+    "cars-years-3": ("automobiles", "inversions", "pure characteristics", 3),
+    "cars-years-probit": ("automobiles", "inversions", "factor probit", 3),
+    "cars-fit-characteristics": ("automobiles", "whole_fit", "pure characteristics"),
+    "cars-fit-probit": ("automobiles", "whole_fit", "factor probit"),
     "tu-large-1": ("equilibria", "tu_large", 1, 2),
     "tu-large-30": ("equilibria", "tu_large", 30, 6),
     "tu-many-1": ("equilibria", "tu_many", 1, 12),

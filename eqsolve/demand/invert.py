@@ -1,5 +1,6 @@
 """`invert`: the mean utilities that reproduce observed shares."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
@@ -11,10 +12,11 @@ from eqsolve.core.problem import Problem
 from eqsolve.core.solve import checked_init
 from eqsolve.core.solvers.auto import Auto
 from eqsolve.core.solvers.base import Solver
-from eqsolve.demand.maps.base import DemandMap, Goods
+from eqsolve.demand.maps.base import FEWEST_NODES, DemandMap, Goods, too_few_nodes
 from eqsolve.demand.system import Inversion
-from eqsolve.runtime.arrays import as_mask, as_vector, rounding_gap
-from eqsolve.runtime.errors import InputError, NoEquilibriumError, listing, raise_problems
+from eqsolve.runtime.arrays import as_mask, as_vector, cast, concrete, is_abstract, rounding_gap
+from eqsolve.runtime.compilation.compiled import compiled
+from eqsolve.runtime.errors import InputError, NoEquilibriumError, listing, raise_problems, warn
 from eqsolve.runtime.labels import refuse_reordered
 
 
@@ -72,13 +74,25 @@ def invert(
     refuse_reordered("goods", ((demand, observed, available), -1))
     if throw:
         system.demand.refuse_broken_functions(mask)
-    return deliver(
+    found = deliver(
         Problem(system, checked_normalization(normalization, size)),
         checked_init(init.delta if isinstance(init, Inverted) else init, size),
         Options(solver, throw, history),
         _finish,
         explain,
     )
+    if throw and system.demand.may_lack_nodes and not is_abstract((system, found.delta)):
+        known = jax.tree.map(concrete, cast((system, found.delta)))
+        with jax.core.eval_context():
+            thin = np.flatnonzero(np.asarray(_support(*known)) < FEWEST_NODES)
+        if thin.size:
+            warn(too_few_nodes(f"goods {listing(thin)}"))
+    return found
+
+
+@compiled("a check of the nodes")
+def _support(system: Inversion, delta: Goods) -> Goods:
+    return system.demand.support(jnp.where(system.available, delta, 0), system.available)
 
 
 def _finish(system: Inversion, p: Vector, report: Report) -> Inverted:

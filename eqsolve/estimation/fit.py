@@ -58,10 +58,10 @@ def fit(
     with _fitting(Progress(callback)) as progress:
         study = study_of(model, data, estimator, local=False)
         found = estimate(study, method, _start(study, init), progress)
-        result = result_of(model, found)
+        result, doubts = result_of(model, found), found.study.doubts(found.point)
     if not result.converged:
         warn(f"The fit has not converged: {result.message}.", RuntimeWarning)
-    for caution in found.study.cautions():
+    for caution in found.study.cautions() + doubts:
         warn(caution)
     return result
 
@@ -90,7 +90,8 @@ def fit_each(
     with _fitting(Progress(callback, batched=True)) as progress:
         study = study_of(model, data, estimator, groups=groups)
         found = estimate(study, method, _start(study, init), progress)
+        doubts = found.study.doubts(found.point)
     warn_of_failures(found.messages, found.converged, "fits")
-    for caution in found.study.cautions():
+    for caution in found.study.cautions() + doubts:
         warn(caution)
     return Fits(found, names)

@@ -111,6 +111,10 @@ class Study(abc.ABC):
     def cautions(self, errors: bool = True) -> list[str]:
         """Whatever the user seems to have meant, and the fit or its `errors` do not do."""
 
+    def doubts(self, point: Evaluation) -> list[str]:
+        """Warnings that only the estimate can show."""
+        return []
+
     @property
     def has_likelihood(self) -> bool:
         return True
@@ -129,6 +133,11 @@ class Study(abc.ABC):
     def curvature(self) -> type[Curvature]:
         """The kernel of second derivatives at an equilibrium, if the model has a shorter one."""
         return Curvature
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether quadrature leaves tiny kinks in the objective, on which a minimum can lie."""
+        return False
 
     @property
     def is_convex(self) -> bool:

@@ -31,7 +31,7 @@ def judged(
     if size > MOST_FOR_A_HESSIAN:
         return None, [f"with {size} parameters, the optimum and its errors are not checked"]
     if size:
-        local = outcome.local or engine.local(point, criterion, exact=True)
+        local = outcome.local or engine.local(point, criterion, exact=not study.has_kinks)
     else:
         empty = np.zeros((count, 0))
         local = Local(empty, np.zeros((count, 0, 0)), empty, [])

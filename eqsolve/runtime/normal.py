@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ def _mills_series() -> np.ndarray:
     In that variable it is nearly a polynomial for all x >= 0 (Shepherd and Laframboise 1981).
     """
 
-    def ratio(t: np.ndarray) -> np.ndarray:
+    def ratio(t: Any) -> Any:
         x = _PIVOT * (1 + t) / (1 - t)
         return (1 + x) * math.sqrt(math.pi / 2) * scipy.special.erfcx(x / math.sqrt(2))
 

@@ -23,7 +23,8 @@ _FLOOR = math.log(0.1)  # how far a quantity may fall below the lesser of its va
 _LIFTS, _LIFTS_AT_START = 2, 40
 _FEW = 0.2  # if a larger part of the goods fall, the step is simply too long
 _SHORTEST = 1e-9
-_PATIENCE, _PATIENCE_AT_ROUNDING = 300, 8  # trials without real progress
+# Trials without real progress. A fit does better to try a nearer θ than to wait.
+_PATIENCE, _PATIENCE_IN_A_FIT, _PATIENCE_AT_ROUNDING = 300, 80, 8
 
 
 class Goal(NamedTuple):
@@ -106,7 +107,8 @@ def _tried(problem: Problem, transport: Transport, search: _Search, goal: Goal) 
     progress = accepted & (error < 0.9 * search.best)
     idle = jnp.where(progress, 0, search.idle + 1)
     at_rounding = largest(direction) <= 64 * limits().eps * jnp.maximum(largest(state.p), 1)
-    stalled = idle >= jnp.where(started & at_rounding, _PATIENCE_AT_ROUNDING, _PATIENCE)
+    patience = _PATIENCE_IN_A_FIT if goal.takes_rounding else _PATIENCE
+    stalled = idle >= jnp.where(started & at_rounding, _PATIENCE_AT_ROUNDING, patience)
     stalled |= ~accepted & ~lifting & (at_own_start | ~(next_length > _SHORTEST))
     exact = goal.takes_rounding & accepted & at_rounding & (error < limits().eps ** 0.35)
     done = (state.error <= goal.aim) | (search.state.error <= goal.tol) & started | exact

@@ -12,7 +12,7 @@ from eqsolve.core.problem import Problem
 from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.blocks import DemandBlock, blocks_of
 from eqsolve.demand.estimators.cautions import doubts_of_exogeneity, unused_columns
-from eqsolve.demand.estimators.equations import DemandEquations
+from eqsolve.demand.estimators.equations import DemandEquations, Support
 from eqsolve.demand.estimators.linear import scaled_pinv
 from eqsolve.demand.estimators.regression import (
     Regression,
@@ -22,6 +22,7 @@ from eqsolve.demand.estimators.regression import (
 )
 from eqsolve.demand.inputs.purchases import Purchases
 from eqsolve.demand.invert import explain
+from eqsolve.demand.maps.base import FEWEST_NODES, too_few_nodes
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.engine.markets import Outputs, Pool
 from eqsolve.estimation.options import Estimator
@@ -220,6 +221,19 @@ class DemandStudy(Study):
                 "without."
             )
         return found
+
+    @property
+    def has_kinks(self) -> bool:
+        return self.blocks[0].demand.has_kinks
+
+    def doubts(self, point: Evaluation) -> list[str]:
+        if self.data.choices is not None or not self.blocks[0].demand.may_lack_nodes:
+            return []
+        thin = np.zeros(len(self.data.products.table), bool)
+        for block, nodes in zip(self.blocks, Engine(self.blocks, self.pool).each(Support(), point)):
+            rows = block.layout.rows
+            thin[rows[(rows >= 0) & (nodes < FEWEST_NODES)]] = True
+        return [too_few_nodes(self.data.products.table.rows(thin))] if thin.any() else []
 
     @property
     def has_clusters(self) -> bool:

@@ -14,6 +14,7 @@ from eqsolve.core.roots import Separable, unbracketed_roots
 from eqsolve.demand.maps.base import Available, DemandMap, Goods
 from eqsolve.demand.maps.population import Population
 from eqsolve.demand.system import Inversion
+from eqsolve.estimation.engine.kernels import Kernel
 from eqsolve.estimation.engine.markets import MarketModel, Outputs, Theta
 from eqsolve.runtime.tracing import Traced
 
@@ -99,3 +100,8 @@ class DemandEquations(MarketModel):
         if (found := self.demand(theta, market).some_utilities(p)) is None:
             return None
         return found, (market.available & jnp.isfinite(found)).astype(p.dtype)
+
+
+class Support(Kernel):
+    def __call__(self, model: DemandEquations, market: Observed, theta: Theta, p: Vector) -> Goods:
+        return model.demand(theta, market).support(p, market.available)

@@ -22,7 +22,7 @@ from eqsolve.estimation.engine.criteria import ProfiledNormal
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.engine.markets import Theta
 from eqsolve.estimation.study import Optimum
-from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.errors import InputError, warn
 from eqsolve.runtime.hosts import sum_by
 
 
@@ -60,6 +60,12 @@ class ShareLikelihood(DemandStudy):
     def check(self) -> None:
         if not self._is_pinned and not self.is_levelless:
             raise InputError("With no outside good, this likelihood needs eq.Pin. Or use eq.GMM().")
+        if self.has_kinks:
+            warn(
+                "With several traits and no logit error, the Jacobian of the shares jumps from "
+                "node to node. So does this likelihood, whose gradient and errors miss the jumps. "
+                "Use eq.GMM(), or eq.Probit(loadings=x) with a small scale."
+            )
         super().check()
 
     @functools.cached_property

@@ -167,9 +167,30 @@ class DemandMap(eqx.Module):
         """Why the shares are NaN at this delta, if they are and the map can tell."""
         return []
 
-    def support(self, delta: Goods, available: Available) -> Goods | None:
-        """Where that can be few, the number of nodes on which each share effectively rests."""
-        return None
+    @property
+    def has_kinks(self) -> bool:
+        """Whether its slopes are sums over nodes of terms that jump."""
+        return False
+
+    @property
+    def may_lack_nodes(self) -> bool:
+        """Whether a small share can be won at only a few nodes of the map's own rule."""
+        return False
+
+    def support(self, delta: Goods, available: Available) -> Goods:
+        """If so, the number of nodes on which each share effectively rests."""
+        raise NotImplementedError
+
+
+FEWEST_NODES = 2.0
+
+
+def too_few_nodes(goods: str) -> str:
+    return (
+        f"The nodes are too few for the smallest shares: each of {goods} is won at about one "
+        "node, so its delta is a matter of chance. Pass a finer rule, such as "
+        "rule=eq.Sobol(32768), or pool the smallest goods."
+    )
 
 
 @compiled("the shares")

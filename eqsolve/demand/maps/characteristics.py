@@ -23,7 +23,7 @@ from eqsolve.demand.maps.base import (
 from eqsolve.demand.maps.distributions import Distribution, Named, as_distribution
 from eqsolve.demand.maps.envelope import Envelope, of_lines
 from eqsolve.demand.maps.probit.base import gaussian_welfare
-from eqsolve.demand.maps.quadrature import Rule, Sobol, Trapezoid
+from eqsolve.demand.maps.quadrature import Lattice, Rule, Trapezoid
 from eqsolve.runtime.arrays import as_array, limits
 from eqsolve.runtime.errors import InputError
 
@@ -33,7 +33,7 @@ class PureCharacteristics(DemandMap):
 
     Along one direction of tastes the utilities are lines, and shares are read exactly off their
     upper envelope; the other directions are integrated by nodes. Tastes are standard normal,
-    with nodes from `rule` (by default 2,048 for two traits, and `Sobol(4096)` for more).
+    with nodes from `rule` (by default 2,048 for two traits, and 4,096 for more).
 
     For other tastes, `dist` is the distribution of the taste for the first trait, which must then
     differ between all goods, and `nodes` (consumers × other traits) and `weights` give the rest.
@@ -71,7 +71,7 @@ class PureCharacteristics(DemandMap):
             raise InputError("weights go with nodes=; pass both or neither.")
         self.weights = None if self.nodes is None else as_weights(weights, len(self.nodes))
         self.dist = as_distribution(dist)
-        self.rule = rule or (Trapezoid(2048) if others == 1 else Sobol(4096))
+        self.rule = rule or (Trapezoid(2048) if others == 1 else Lattice(4096))
 
     @property
     def _spherical(self) -> bool:
@@ -108,9 +108,15 @@ class PureCharacteristics(DemandMap):
     def gives_slopes(self, size: int) -> bool:
         return True
 
-    def support(self, delta: Goods, available: Available) -> Goods | None:
-        if self.nodes is not None or self.x.shape[1] == 1:
-            return None  # nothing is approximated
+    @property
+    def has_kinks(self) -> bool:
+        return self.x.shape[-1] > 1
+
+    @property
+    def may_lack_nodes(self) -> bool:
+        return self.nodes is None and self.x.shape[-1] > 1
+
+    def support(self, delta: Goods, available: Available) -> Goods:
         envelope, place = self._envelope(delta, available)
         masses = self.dist.between(*envelope.intervals()) * self._nodes(delta.dtype)[1]
         parts = masses / masses.sum(1, keepdims=True)

@@ -21,6 +21,7 @@ from eqsolve.estimation.study import Study
 # Gauss–Newton gains digits at a steady rate only, and so aims lower.
 _AIM, _GAUSS_NEWTON_AIM = 1e-19, 1e-15
 ACCEPTED = 1e-12
+_ACCEPTED_AT_A_KINK = 1e-5  # where no gradient vanishes; a few hundredths of a standard error
 _NOISE = 1e-11  # a relative change in the objective that the solver's tolerance could hide
 _GAUSS_NEWTON_STEPS = 25  # after these, the exact Hessian is worth compiling
 _NEAR = 1e-2  # the decrement below which the objective is taken to be nearly quadratic
@@ -95,7 +96,9 @@ class Descent:
                 engine.solve(self.point.theta, self.point.p, thorough=True),
                 None,
             )
-        return Outcome(self.point, None if self.age else self.local, self.steps, self.drift)
+        accepted = _ACCEPTED_AT_A_KINK if self.study.has_kinks else ACCEPTED
+        local = None if self.age else self.local
+        return Outcome(self.point, local, self.steps, self.drift, accepted)
 
     def _value(self, point: Evaluation) -> np.ndarray:
         return self.criterion.at(point.totals)
@@ -116,6 +119,8 @@ class Descent:
         # The objective hardly sees the parameter of a tiny flow, so its own step must be small too.
         settled = np.all(np.abs(newton) <= 1e-7 * np.maximum(np.abs(point.theta), 0.1), 1)
         done = ((relative <= aim) & (settled | (not self.exact))) | at_rounding
+        if self.study.has_kinks:
+            done |= relative <= np.where(self.rejections > 0, _ACCEPTED_AT_A_KINK, ACCEPTED)
         done &= point.violation <= _FEASIBLE * self._markets()
         stuck = self.rejections > _MOST_REJECTIONS
 
@@ -127,7 +132,8 @@ class Descent:
         # Gauss–Newton cannot see a saddle, and crawls when the residuals are large.
         doubtful = done & (shape.flat.any(1) | (self.steps == 0))
         slow = ~done & ((self.steps >= _GAUSS_NEWTON_STEPS) | (self.rejections > 4))
-        if not self.exact and np.any(self.running & (doubtful | slow)):
+        # Between kinks, the exact Hessian is no better a guide.
+        if not (self.exact or self.study.has_kinks) and np.any(self.running & (doubtful | slow)):
             self.exact, self.local = True, None
             self.rejections[:], self.damping = 0, np.minimum(self.damping, 1e-3)
             return self._survey()

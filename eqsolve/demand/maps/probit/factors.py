@@ -28,7 +28,7 @@ from eqsolve.runtime.normal import normal
 LEVELS = 32
 _PIECE = 2**16  # numbers, so that a piece stays in cache
 _SHARPNESS = 2.0  # of the soft maximum that the levels follow; it then tracks the median
-_EVEN = np.linspace(*np.arcsinh(np.array([-8.5, 6.5]) / 2.5), LEVELS)
+_EVEN = np.linspace(np.arcsinh(-8.5 / 2.5), np.arcsinh(6.5 / 2.5), LEVELS)
 _OFFSETS, _WIDTHS = 2.5 * np.sinh(_EVEN), 2.5 * np.cosh(_EVEN) * (_EVEN[1] - _EVEN[0])
 
 

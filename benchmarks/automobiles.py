@@ -55,21 +55,24 @@ def inversions(name, count):
     return [Row(work, max(timings, key=lambda timing: timing.best), megabytes=peak_megabytes())]
 
 
+FITTED = {"pure characteristics": ["prices", "hpwt"], "factor probit": ["prices", "space"]}
+
+
 def model_of(name):
     def build(theta, market):
-        # Without a logit error, the spread of one taste sets the scale of utility.
-        spread = jnp.exp(theta["log_sigma"])
-        spread = spread if name == "factor probit" else jnp.append(1.0, spread)
-        return MAPS[name](spread * jnp.column_stack([market[trait] for trait in TRAITS[:2]]))
+        spreads = jnp.exp(theta["log_sigma"])
+        if name == "pure characteristics":  # with no error, the spreads' product sets the scale
+            spreads = jnp.append(1 / spreads, spreads)
+        return MAPS[name](spreads * jnp.column_stack([market[trait] for trait in FITTED[name]]))
 
-    start = np.log([0.3, 1.0] if name == "factor probit" else [0.3])
+    start = np.log([0.5, 1.0] if name == "factor probit" else [1.0])
     return eq.DemandModel("1 + prices + hpwt + air + mpd + space", build, {"log_sigma": start})
 
 
 def whole_fit(name):
     """Two-step GMM on all 20 years, with errors and every elasticity, compilation included."""
     start = time.perf_counter()
-    fit = eq.fit(model_of(name), eq.DemandData(cars(TRAITS[:2])))
+    fit = eq.fit(model_of(name), eq.DemandData(cars(FITTED[name])))
     elasticities = fit.elasticities()
     seconds = time.perf_counter() - start
     if not (fit.converged and np.isfinite([*fit.se, *elasticities["elasticity"]]).all()):

@@ -163,7 +163,7 @@ class GHK(ByNewton):
 
 
 class Independent(ByNewton):
-    """The trapezoid rule over levels of utility, with each good's shock found by Newton's method."""
+    """The trapezoid rule over levels of utility, with the shocks found by Newton's method."""
 
     def __init__(self, utility):
         self.utility = utility

@@ -12,7 +12,7 @@ from eqsolve.core.problem import Problem
 from eqsolve.core.status import CONVERGED, INVALID_INPUT, NO_EQUILIBRIUM, Status
 from eqsolve.estimation.engine.criteria import Criterion
 from eqsolve.estimation.engine.derivatives import Curvature
-from eqsolve.estimation.engine.evaluation import Engine, Evaluation, Plan
+from eqsolve.estimation.engine.evaluation import ALL_STEPS, Engine, Evaluation, Plan
 from eqsolve.estimation.engine.markets import Block, Pool
 from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.options import Estimator
@@ -133,6 +133,11 @@ class Study(abc.ABC):
     def curvature(self) -> type[Curvature]:
         """The kernel of second derivatives at an equilibrium, if the model has a shorter one."""
         return Curvature
+
+    @property
+    def trial_steps(self) -> int:
+        """The solver's steps, after which a trial θ is given up for a nearer one."""
+        return ALL_STEPS
 
     @property
     def has_kinks(self) -> bool:

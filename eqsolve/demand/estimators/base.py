@@ -223,6 +223,12 @@ class DemandStudy(Study):
         return found
 
     @property
+    def trial_steps(self) -> int:
+        block = self.blocks[0]
+        is_slow = block.work > 50_000 and not block.demand.is_smooth
+        return 20 if is_slow else super().trial_steps
+
+    @property
     def has_kinks(self) -> bool:
         return self.blocks[0].demand.has_kinks
 

@@ -226,7 +226,8 @@ class Descent:
     def _trial(self, step: np.ndarray, warm: list[np.ndarray]) -> Evaluation:
         engine, point = self.engine, self.point
         # MPEC adds one correction to the linearised equilibria, against the Maratos effect.
-        steps = self.running * (1 if self.relaxed else ALL_STEPS)
+        patience = self.study.trial_steps if engine.plan.solver is None else ALL_STEPS
+        steps = self.running * (1 if self.relaxed else patience)
         theta = self.limits.clip(point.theta + step[:, : self.size])
         trial = engine.solve(theta, warm, steps)
         if not self.relaxed:

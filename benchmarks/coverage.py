@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import eqsolve as eq
+from benchmarks import panels
 from eqsolve import demo
 
 AGES = np.linspace(-1, 1, 8)
@@ -66,8 +67,17 @@ def narum(rng, replicates, markets=100):
     return eq.fit_each(model, data, by=np.arange(replicates).repeat(markets)), truth
 
 
+def lotteries(rng, replicates, people=300):
+    table = panels.lotteries(rng, replicates * people)
+    data = eq.DemandData(
+        choices=table.assign(market_ids=table["agent_ids"] // people), outside=False
+    )
+    return eq.fit_each(panels.LOTTERIES, data), panels.TRUTH
+
+
 DESIGNS = {"ETU": etu, "TU with singles": tu_with_singles, "NARUM under GMM": narum}
 DESIGNS |= {"Minimum distance": minimum_distance, "Wages with scales": wages}
+DESIGNS |= {"Lotteries": lotteries}
 
 
 def rates(name, replicates, seed=0):

@@ -15,6 +15,7 @@ with _collector_paused(lasting=True):
     from eqsolve.core.solvers.newton import Newton
     from eqsolve.core.status import Status
     from eqsolve.demand.data import DemandData
+    from eqsolve.demand.inputs.surveys import Survey
     from eqsolve.demand.invert import invert
     from eqsolve.demand.maps.characteristics import PureCharacteristics
     from eqsolve.demand.maps.logit import Logit, MixedLogit, NestedLogit
@@ -24,6 +25,8 @@ with _collector_paused(lasting=True):
     from eqsolve.demand.maps.probit.base import Probit
     from eqsolve.demand.maps.quadrature import GaussHermite, Sobol
     from eqsolve.demand.model import DemandModel
+    from eqsolve.demand.supply.costs import Supply
+    from eqsolve.demand.supply.rivals import rival_instruments
     from eqsolve.estimation.fit import fit, fit_each
     from eqsolve.estimation.objective import objective
     from eqsolve.estimation.options import GMM, MLE, MPEC, MinimumDistance, Nested
@@ -86,6 +89,8 @@ __all__ = [
     "SolveError",
     "Status",
     "Sum",
+    "Supply",
+    "Survey",
     "diagnose",
     "fit",
     "fit_each",
@@ -95,6 +100,7 @@ __all__ = [
     "map_markets",
     "match",
     "objective",
+    "rival_instruments",
     "solve",
     "union",
 ]

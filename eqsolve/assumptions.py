@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from eqsolve.core.diagnosis import Diagnosis, Probe
-from eqsolve.core.solve import Supply, supply_system
+from eqsolve.core.solve import UsersSystem, supply_system
 from eqsolve.demand.maps.base import DemandMap
 from eqsolve.matching.equilibrium.system import Market
 from eqsolve.matching.functions.base import AbstractMatchingFunction
@@ -57,7 +57,7 @@ def diagnose(Q: Any, q: Any, m: ArrayLike | None = None, *, bounds: Any = None) 
 
 
 @compiled("the probes of Q")
-def _quantities(system: Supply, points: jax.Array) -> jax.Array:
+def _quantities(system: UsersSystem, points: jax.Array) -> jax.Array:
     return jax.lax.map(system.quantities, points)
 
 

@@ -32,7 +32,7 @@ from eqsolve.runtime.errors import InputError, listing
 from eqsolve.runtime.tracing import Traced, trace_array
 
 
-class Supply(System):
+class UsersSystem(System):
     function: Traced
     target: Vector
     box: Box | None
@@ -93,13 +93,13 @@ class Solution(Result):
         return self._describe(p=self.p)
 
 
-def supply_system(function: Callable[[Vector], Vector], target: Any, bounds: Any) -> Supply:
+def supply_system(function: Callable[[Vector], Vector], target: Any, bounds: Any) -> UsersSystem:
     target = as_vector(target, "q")
     if not callable(function):
         raise InputError(f"Q must be a function of the prices, not {function!r:.60}.")
     example = jax.ShapeDtypeStruct(target.shape, working_dtype())
     traced = trace_array(lambda p: jnp.asarray(function(p)), example, shape=target.shape, name="Q")
-    return Supply(traced, target, checked_box(bounds, len(target)))
+    return UsersSystem(traced, target, checked_box(bounds, len(target)))
 
 
 def checked_init(init: Any, size: int) -> Any:
@@ -150,13 +150,13 @@ def solve(
     return deliver(problem, init, Options(solver, throw, history), _finish, _explain)
 
 
-def _finish(system: Supply, p: Vector, report: Report) -> Solution:
+def _finish(system: UsersSystem, p: Vector, report: Report) -> Solution:
     return Solution(report, jnp.where(jnp.isnan(p), p, system.prices(p)))
 
 
 def _explain(problem: Problem) -> None:
     system = problem.system
-    assert isinstance(system, Supply)
+    assert isinstance(system, UsersSystem)
     if (bad := np.flatnonzero(~np.isfinite(system.target))).size:
         raise InputError(f"q is not finite for goods {listing(bad)}. Give each a finite target.")
     start = system.start()
@@ -168,7 +168,7 @@ def _explain(problem: Problem) -> None:
         )
 
 
-def _refuse_decreasing(system: Supply) -> None:
+def _refuse_decreasing(system: UsersSystem) -> None:
     if is_abstract(system):
         return
     goods = np.unique(np.linspace(0, system.size - 1, 16).astype(int))
@@ -183,7 +183,7 @@ def _refuse_decreasing(system: Supply) -> None:
 
 
 @compiled("a check of Q", hasty=True)
-def _falls(system: Supply, goods: Int[Array, "few"]) -> Bool[Array, "few"]:
+def _falls(system: UsersSystem, goods: Int[Array, "few"]) -> Bool[Array, "few"]:
     steps = jax.nn.one_hot(jnp.append(-1, goods), system.size, dtype=system.target.dtype) / 2
     values = jax.lax.map(system.quantities, steps)
     base, moved = values[0], values[1 + jnp.arange(len(goods)), goods]

@@ -1,6 +1,7 @@
 """`DemandData`: products, and perhaps agents and individual choices, in PyBLP's conventions."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from jaxtyping import ArrayLike
 
 from eqsolve.demand.inputs.purchases import Purchases
+from eqsolve.demand.inputs.surveys import Survey
 from eqsolve.estimation.family import Data
 from eqsolve.runtime.arrays import as_array
 from eqsolve.runtime.errors import InputError
@@ -26,22 +28,42 @@ class DemandData(Data[Purchases]):
     Args:
         products: A pandas, Polars or Arrow frame with `market_ids` and `shares`, and as needed
             `prices`, `product_ids`, `nesting_ids`, `clustering_ids`, `demand_instruments0`, ...
-            and any traits. It is copied, and never changed.
+            `firm_ids` and any traits. `counts` and `market_size` can stand for the shares. It is
+            copied, and never changed.
         agents: A frame with `market_ids`, `weights`, `nodes0`, ... and any demographics; or a
             rule for standard normal nodes, `GaussHermite` or `Sobol`. With None the rule is
             Gauss–Hermite in up to three dimensions, and `Sobol(1024)` beyond. Columns such as
             `availability0`, ... or `distance0`, ... have one value for each of the market's rows.
+            With `agent_ids`, and weights that sum to one for each, every person has her own.
         choices: Individual choices: a frame with one row for each person and each good open to
             her, with `market_ids`, `agent_ids`, `product_ids`, `chosen` and any covariates. With
-            no `shares` among the products, the sample's own are used. It may have each person's
-            sampling `weights`, and `availability` of 0 or 1.
+            no `shares` among the products, the sample's own are used. It may have `choice_ids`
+            for a person's several occasions, her sampling `weights`, and `availability` of 0 or
+            1. With choices, `products` may be left out, and so may the ids of a single market.
         outside: False if the markets have no outside good, so that the shares sum to one.
+        surveys: One `Survey` or several, whose moments GMM matches too.
     """
 
     def __init__(
-        self, products: Any, agents: Any = None, *, choices: Any = None, outside: bool = True
+        self,
+        products: Any = None,
+        agents: Any = None,
+        *,
+        choices: Any = None,
+        outside: bool = True,
+        surveys: Survey | Sequence[Survey] = (),
     ) -> None:
-        self._checked = Purchases.read(products, agents, choices, bool(outside))
+        listed = tuple(surveys) if isinstance(surveys, Sequence) else (surveys,)
+        if not all(isinstance(survey, Survey) for survey in listed):
+            raise InputError("surveys must be an eq.Survey, or a list of them.")
+        found = Purchases.read(products, agents, choices, bool(outside))
+        self._checked = dataclasses.replace(found, surveys=listed)
+
+    @property
+    def products(self) -> pd.DataFrame:
+        """A copy of the table of products."""
+        table = self._checked.products.table
+        return table.frame.set_axis(table.index).copy()
 
     @classmethod
     def from_arrays(

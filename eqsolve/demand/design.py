@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from eqsolve.core.normalizations import AbstractNormalization
-from eqsolve.demand.inputs.layout import MarketView
+from eqsolve.demand.inputs.layout import Key, MarketView
 from eqsolve.demand.inputs.purchases import Purchases
+from eqsolve.demand.supply.costs import Supply
 from eqsolve.estimation.parameters import Bounds, Parameters
-from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.errors import InputError, listing
 from eqsolve.tables.formulas.design import Design, check_columns, design_of
 from eqsolve.tables.formulas.syntax import Formula, Scope
 from eqsolve.tables.table import Table
@@ -51,6 +52,7 @@ class Tastes(NamedTuple):
     domain: Bounds
     signature: Hashable | None  # of all that `build` closes over; None if the user wrote it
     cautions: Sequence[str] = ()
+    classes: Sequence[str] = ()  # the consumers' names, if they are latent classes
 
 
 class Family(abc.ABC):
@@ -61,7 +63,7 @@ class Family(abc.ABC):
         """Its formulas."""
         return []
 
-    def parts(self, data: Purchases, scope: Scope) -> dict[str, Part]:
+    def parts(self, data: Purchases, scope: Scope, xi: bool) -> dict[str, Part]:
         return {}
 
     @abc.abstractmethod
@@ -91,6 +93,8 @@ class Definition(NamedTuple):
     link: Callable[[Any, Any, MarketView], Any] | None
     offset: str | None
     normalization: AbstractNormalization
+    xi: bool
+    supply: Supply | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -107,7 +111,8 @@ class Specification:
     def of(cls, definition: Definition, data: Purchases) -> "Specification":
         """The faults of all the formulas are reported at once."""
         mean = Part(definition.mean, "products", bool(definition.absorb))
-        parts = {"mean": mean} | definition.family.parts(data, definition.mean.scope)
+        parts = {"mean": mean} | definition.family.parts(data, definition.mean.scope, definition.xi)
+        _refuse_personal_terms(mean, data)
         tables = {name: part.table(data) for name, part in parts.items()}
         try:
             designs = {
@@ -141,3 +146,20 @@ class Specification:
     @property
     def mean(self) -> Design:
         return self.designs["mean"]
+
+    def source(self, key: Key) -> str:
+        return self.parts[key[1]].source if key[0] == "design" else key[0]
+
+    def varies_by_occasion(self, key: Key) -> bool:
+        is_personal = self.data.agents is not None and self.data.agents.owners is not None
+        return self.source(key) == "choices" or (is_personal and self.source(key) != "products")
+
+
+def _refuse_personal_terms(mean: Part, data: Purchases) -> None:
+    if data.choices is None:
+        return
+    if own := [w for w in mean.words if w in data.choices.own and w not in data.products.table]:
+        raise InputError(
+            f"The mean's formula is about the products, but {listing(map(repr, own))} varies "
+            'between people. Put it in individual=, or read it in build. The mean can be "0".'
+        )

@@ -1,35 +1,49 @@
 """`DemandModel`: a formula for mean utility, and how θ and the data make a demand map."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import jax
+import pandas as pd
 from jaxtyping import ArrayLike
 
 from eqsolve.core.normalizations import AbstractNormalization, Pin
 from eqsolve.demand.data import DemandData
 from eqsolve.demand.design import Definition, Family, OwnFamily, Specification
-from eqsolve.demand.estimators.base import DemandStudy
+from eqsolve.demand.estimators.base import SpecifiedStudy
 from eqsolve.demand.estimators.choices import ChoiceLikelihood
 from eqsolve.demand.estimators.gmm import DemandGMM
+from eqsolve.demand.estimators.joint.study import JointGMM
+from eqsolve.demand.estimators.plain.study import PlainLikelihood
 from eqsolve.demand.estimators.shares import ShareLikelihood
+from eqsolve.demand.families.coefficients import Classes, Normal
+from eqsolve.demand.families.logit import LogitFamily
 from eqsolve.demand.inputs.purchases import Purchases
 from eqsolve.demand.maps.base import DemandMap
-from eqsolve.demand.random_coefficients import LogitFamily
+from eqsolve.demand.outputs.simulation import simulated
 from eqsolve.demand.result import DemandFit
+from eqsolve.demand.supply.costs import Supply
 from eqsolve.estimation.engine.markets import Pool
 from eqsolve.estimation.estimate import Estimate
 from eqsolve.estimation.family import Model
 from eqsolve.estimation.options import GMM, MLE, Estimator
-from eqsolve.runtime.errors import InputError, Unsaid
+from eqsolve.runtime.errors import InputError, Unsaid, check_count, raise_problems
 from eqsolve.tables.formulas.syntax import Formula, Scope
 
-# By the kind of estimator asked for, and whether the data have individual choices.
-_ESTIMATORS: dict[tuple[str, bool], type[DemandStudy]] = {
-    ("GMM", False): DemandGMM,
-    ("GMM", True): DemandGMM,
-    ("MLE", False): ShareLikelihood,
-    ("MLE", True): ChoiceLikelihood,
-}
+
+def _kind(definition: Definition, data: Purchases, estimator: Estimator) -> type[SpecifiedStudy]:
+    is_joint = definition.supply is not None or bool(data.surveys)
+    if not isinstance(estimator, GMM | MLE):
+        raise InputError(f"{estimator.name} is for matching. Use eq.GMM() or eq.MLE().")
+    if is_joint and not (definition.xi and isinstance(estimator, GMM)):
+        raise InputError("A supply side and surveys need xi and eq.GMM(). Use those, or drop them.")
+    if isinstance(estimator, GMM):
+        if not definition.xi:
+            raise InputError("With xi=False there are no moments. Use eq.MLE().")
+        return JointGMM if is_joint else DemandGMM
+    if not definition.xi:
+        return PlainLikelihood
+    return ShareLikelihood if data.choices is None else ChoiceLikelihood
 
 
 def _names(given: str | Sequence[str] | None) -> list[str]:
@@ -56,6 +70,9 @@ class DemandModel(Model[DemandFit]):
             `xi` under a link. It is also an instrument, unless it is endogenous.
         normalization: As in `invert`. Other than a pin of good 0, it is for markets with no
             outside good.
+        xi: False for no unobserved quality. Nothing is then inverted: the fit maximises the plain
+            likelihood of the choices or of the market counts, over θ and `theta["beta"]`.
+        supply: A `Supply`, to fit firms' costs too. The mean's coefficients on prices then join θ.
     """
 
     def __init__(
@@ -69,6 +86,8 @@ class DemandModel(Model[DemandFit]):
         link: Callable[[Any, Any, Any], Any] | None = None,
         offset: str | None = None,
         normalization: AbstractNormalization = Pin(0, 0.0),
+        xi: bool = True,
+        supply: Supply | None = None,
     ) -> None:
         if not (callable(build) or isinstance(build, Family)) or not (
             link is None or callable(link)
@@ -77,7 +96,24 @@ class DemandModel(Model[DemandFit]):
         self.mean, self.build, self.init = mean, build, init
         self.absorb, self.endogenous = _names(absorb), _names(endogenous)
         self.link, self.offset, self.normalization = link, offset, normalization
-        self._scope = Scope.of_caller(mean, *(build.texts if isinstance(build, Family) else ()))
+        if not isinstance(supply, Supply | None):
+            raise InputError('supply must be an eq.Supply, such as eq.Supply("1 + weight").')
+        self.xi, self.supply = bool(xi), supply
+        if not self.xi:
+            raise_problems(list(self._faults_without_xi()))
+        texts = [
+            *(build.texts if isinstance(build, Family) else ()),
+            supply.formula if supply else "",
+        ]
+        self._scope = Scope.of_caller(mean, *filter(None, texts))
+
+    def _faults_without_xi(self) -> Iterator[str]:
+        if self.absorb:
+            yield "With xi=False nothing can be absorbed. Write C(column) in the mean instead."
+        if any(not isinstance(name, Unsaid) for name in self.endogenous):
+            yield "With xi=False nothing is endogenous. Leave out endogenous=, or keep xi."
+        if not (isinstance(self.normalization, Pin) and self.normalization.index == 0):
+            yield "With xi=False the mean sets every delta. Leave out normalization=."
 
     @classmethod
     def logit(cls, mean: str, *, individual: str | None = None, **options: Any) -> "DemandModel":
@@ -109,6 +145,7 @@ class DemandModel(Model[DemandFit]):
         pi: ArrayLike | Mapping[Any, Any] | None = None,
         rho: ArrayLike | None = None,
         individual: str | None = None,
+        lognormal: str | Sequence[str] | Mapping[str, int] = (),
         **options: Any,
     ) -> "DemandModel":
         """The random-coefficients logit, nested if `rho` is given.
@@ -116,13 +153,50 @@ class DemandModel(Model[DemandFit]):
         Tastes for the terms of `random` are `sigma @ nodes + pi @ demographics`. `sigma` is a
         lower Cholesky root, or its diagonal. Both are starts, and a zero in them stays zero.
         They follow the terms sorted by degree, or can be given by name, as in
-        `sigma={"prices": 2.0}` and `pi={"prices": {"income": 5.0}}`.
+        `sigma={"prices": 2.0}` and `pi={"prices": {"income": 5.0}}`. With individual
+        choices, `random` may use their columns.
+
+        The terms in `lognormal` have the coefficient `exp(mu + taste)`, with "mu:..." estimated,
+        and are left out of the other formulas. `{"prices": -1}` gives it a negative sign.
         """
         if (demographics is None) != (pi is None):
             raise InputError("demographics= and pi= go together: pass both or neither.")
-        return cls(
-            mean, LogitFamily(random, sigma, demographics, pi, rho, individual), None, **options
-        )
+        coefficients = Normal(random, sigma, demographics, pi, lognormal)
+        return cls(mean, LogitFamily(coefficients, rho, individual), None, **options)
+
+    @classmethod
+    def latent_class_logit(
+        cls, mean: str, *, random: str, classes: int, individual: str | None = None, **options: Any
+    ) -> "DemandModel":
+        """A logit in which each of some classes has its own coefficients on the terms of `random`.
+
+        They are labelled "class1:...". The classes' weights are estimated too, as "log_odds:..."
+        against the first. Such likelihoods have local maxima, so try `eq.Nested(starts=10)`.
+        """
+        check_count("classes", classes, least=2)
+        return cls(mean, LogitFamily(Classes(random, classes), None, individual), None, **options)
+
+    def simulate(
+        self,
+        products: Any,
+        params: Mapping[str, float],
+        agents: Any = None,
+        *,
+        outside: bool = True,
+    ) -> pd.DataFrame:
+        """The products with the `shares` that known parameters give, as a table to fit.
+
+        If costs are known, the `prices` are those of a Bertrand equilibrium too.
+
+        Args:
+            products: A frame with `market_ids`, the traits, and `xi`, which includes any absorbed
+                effects. For prices it has `firm_ids`, and `costs` or, with a `supply`, `omega`.
+            params: Values by label, as in `fit.params`. Entries of θ default to the model's start.
+            agents: As for `DemandData`.
+            outside: As for `DemandData`.
+        """
+        with jax.enable_x64(True):
+            return simulated(self._definition(), (products, agents, outside), params)
 
     def _check_data(self, data: object) -> None:
         if not isinstance(data, DemandData):
@@ -130,12 +204,8 @@ class DemandModel(Model[DemandFit]):
                 f"A DemandModel needs eq.DemandData(products), not a {type(data).__name__}."
             )
 
-    def _study(self, checked: Purchases, estimator: Estimator | None, pool: Pool) -> DemandStudy:
-        has_choices = checked.choices is not None
-        estimator = estimator or (MLE() if has_choices else GMM())
-        if (estimator.name, has_choices) not in _ESTIMATORS:
-            raise InputError(f"{estimator.name} is for matching. Use eq.GMM() or eq.MLE().")
-        definition = Definition(
+    def _definition(self) -> Definition:
+        return Definition(
             mean=Formula.parse(self.mean, self._scope),
             family=self.build
             if isinstance(self.build, Family)
@@ -145,8 +215,14 @@ class DemandModel(Model[DemandFit]):
             link=self.link,
             offset=self.offset,
             normalization=self.normalization,
+            xi=self.xi,
+            supply=self.supply,
         )
-        kind = _ESTIMATORS[estimator.name, has_choices]
+
+    def _study(self, checked: Purchases, estimator: Estimator | None, pool: Pool) -> SpecifiedStudy:
+        definition = self._definition()
+        estimator = estimator or (GMM() if checked.choices is None and self.xi else MLE())
+        kind = _kind(definition, checked, estimator)
         return kind.of(Specification.of(definition, checked), estimator, pool)
 
     def _result(self, estimate: Estimate) -> DemandFit:

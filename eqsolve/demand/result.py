@@ -1,43 +1,60 @@
 """`DemandFit`: mean utilities, substitution, surplus and counterfactual shares."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-from eqsolve.demand.estimators.base import DemandStudy
+from eqsolve.demand.data import DemandData
+from eqsolve.demand.estimators.base import DemandStudy, SpecifiedStudy
 from eqsolve.demand.estimators.blocks import DemandBlock
-from eqsolve.demand.outputs import readouts
-from eqsolve.demand.outputs.scenario import Scenario, by_row
+from eqsolve.demand.estimators.joint.study import JointGMM
+from eqsolve.demand.outputs import absorbed, instruments, mergers, people, readouts
+from eqsolve.demand.outputs.known import Known, by_row, known_from
+from eqsolve.demand.outputs.scenario import Scenario
 from eqsolve.estimation.inference.tests import Test, chi_squared
 from eqsolve.estimation.inference.tests import interval as interval_columns
 from eqsolve.estimation.results.fit import Fit
 from eqsolve.runtime.errors import InputError, listing, warn
 from eqsolve.runtime.memory import require_memory
 from eqsolve.runtime.plots import axes, plain
+from eqsolve.tables.formulas.syntax import Formula, Scope
 
 
-class DemandFit(Fit[DemandStudy]):
+class DemandFit(Fit[SpecifiedStudy]):
     """A fitted demand model. Beside all that a `Fit` has:
 
-    In the methods, `new_data` is a frame of products or a `DemandData`, in which prices, traits
-    or choice sets may differ from the fitted ones. Each product keeps its `xi` and absorbed
-    effects. A new one takes its residual from a column `xi`, and gets the absorbed effects of its
-    own levels, or their mean for a new level. `interval` is a level such as 0.95, which adds
+    In the methods, `new_data` is a frame of products or of choices, or a `DemandData`, in which
+    prices, traits or choice sets may differ from the fitted ones. Each product keeps its `xi` and
+    absorbed effects. A new one takes its residual from a column `xi`, and gets the absorbed effects
+    of its own levels, or their mean for a new level. `interval` is a level such as 0.95, which adds
     delta-method columns `se`, `lower` and `upper`.
     """
 
     @property
+    def _known(self) -> Known:
+        return known_from(self._estimate)
+
+    @property
+    def _inverting(self) -> DemandStudy:
+        if not isinstance(self._study, DemandStudy):
+            raise InputError("This fit has xi=False, so it has no xi and no moments.")
+        return self._study
+
+    @property
     def delta(self) -> pd.Series:
         """Each product row's mean utility, in the order of the input."""
+        if not isinstance(self._study, DemandStudy):
+            return self.predict()["delta"]
         values = by_row(self._study.blocks, self._estimate.point.p)
         return pd.Series(values, self._study.data.products.table.index, name="delta")
 
     @property
     def xi(self) -> pd.Series:
         """Each product row's unobserved quality, net of absorbed effects."""
-        study = self._study
+        study = self._inverting
         values = np.full(len(study.data.products.table), np.nan)
         with jax.enable_x64(True):
             values[study.regression.rows] = study.xi(self._estimate.point)
@@ -45,7 +62,7 @@ class DemandFit(Fit[DemandStudy]):
 
     def j_test(self) -> Test:
         """Hansen's test of the overidentifying restrictions."""
-        if (moments := self._study.efficient_moments) is None:
+        if (moments := self._inverting.efficient_moments) is None:
             raise InputError("The J test needs efficient weights. Fit with eq.GMM(steps=2).")
         if (df := moments - len(self._free)) < 1:
             raise InputError("The model is exactly identified, so there is nothing to test.")
@@ -54,8 +71,8 @@ class DemandFit(Fit[DemandStudy]):
     def predict(self, new_data: Any = None, *, interval: float | None = None) -> pd.DataFrame:
         """Shares and mean utilities, one row for each product row, in the order of the input."""
         with jax.enable_x64(True):
-            scenario = Scenario(self._estimate, new_data)
-            found = scenario.run(readouts.Shares, interval is not None)
+            scenario = Scenario(self._known, new_data)
+            found = scenario.run(readouts.Shares(), then=_then(interval))
         products = scenario.products.table
         shares, delta, *variance = (by_row(scenario.blocks, part) for part in zip(*found))
         remedy = "Look for tied goods, or values outside the domain of the utility."
@@ -104,12 +121,13 @@ class DemandFit(Fit[DemandStudy]):
     ) -> pd.DataFrame:
         market, new_data = where
         with jax.enable_x64(True):
-            scenario = Scenario(self._estimate, new_data, market)
+            scenario = Scenario(self._known, new_data, market)
             pairs = sum(len(block.ids) * float(block.goods) ** 2 for block in scenario.blocks)
             require_memory(12 * pairs, "A table of every pair of products", "Pass market=.")
             in_logs = kind == "elasticity"
             readout = readouts.Elasticities if in_logs else readouts.Diversions
-            found = scenario.run(readout, level is not None, scenario.slopes(name, in_logs))
+            responses = scenario.responses(name, "log" if in_logs else "level")
+            found = scenario.run(readout(), responses, then=_then(level))
         parts = [_long(block, own, kind, level) for block, own in zip(scenario.blocks, found)]
         long = pd.concat(parts).sort_index().reset_index(drop=True)
         if market is None or level is not None:
@@ -126,10 +144,9 @@ class DemandFit(Fit[DemandStudy]):
         and each consumer's utility is linear in prices. Only its changes are meaningful.
         """
         with jax.enable_x64(True):
-            scenario = Scenario(self._estimate, new_data)
-            found = scenario.run(readouts.Surplus, interval is not None, scenario.slopes(name))
-        order = np.argsort(np.concatenate([block.ids for block in scenario.blocks]))
-        surplus, defined, perverse, *variance = (np.concatenate(own)[order] for own in zip(*found))
+            scenario = Scenario(self._known, new_data)
+            found = scenario.run(readouts.Surplus(), scenario.responses(name), then=_then(interval))
+        surplus, defined, perverse, *variance = map(scenario.by_market, zip(*found))
         markets = scenario.products.markets.names.rename("market_ids")
         if not defined.all():
             raise InputError(
@@ -151,20 +168,110 @@ class DemandFit(Fit[DemandStudy]):
             markets,
         )
 
+    def probabilities(self, new_data: Any = None, *, interval: float | None = None) -> pd.DataFrame:
+        """The `probability` of each available row of the choices, in the order of the input.
+
+        It does not condition on the person's other choices. New choices need no `chosen`.
+        """
+        with jax.enable_x64(True):
+            return people.probabilities(Scenario(self._known, new_data), interval)
+
+    def posterior_tastes(self) -> pd.DataFrame:
+        """By person, the mean of each taste given her choices, and its deviation, "sd:...".
+
+        The tastes are the whole random coefficients, or a NARUM's nodes. With latent classes it
+        also gives the chance that she is in each.
+        """
+        with jax.enable_x64(True):
+            return people.posterior_tastes(self._known, self._study.reported)
+
+    def willingness_to_pay(
+        self,
+        names: str | Sequence[str] | None = None,
+        *,
+        price: str = "prices",
+        interval: float = 0.95,
+    ) -> pd.DataFrame:
+        """For one more unit of each column in `names`; by default, of every numeric one.
+
+        It is the column's mean marginal utility over minus that of `price`, both averaged over the
+        consumers and their goods. In a linear model that is a ratio of mean coefficients.
+        """
+        with jax.enable_x64(True):
+            return people.willingness_to_pay(self._known, names, price, interval)
+
+    def survey_moments(self) -> pd.DataFrame:
+        """Each moment of the surveys: `observed`, `predicted`, and the `se` of its sampling."""
+        study, point = self._study, self._estimate.point
+        if not (isinstance(study, JointGMM) and study.surveys):
+            raise InputError("This fit has no surveys. Pass surveys= to DemandData.")
+        observed = pd.concat([pd.Series(own.survey.observed) for own in study.surveys])
+        with jax.enable_x64(True):
+            gaps = study.moment_values(point)[0, -len(observed) :]
+            se = np.sqrt(np.concatenate([np.diag(own) for own in study.survey_covariances(point)]))
+        return observed.to_frame("observed").assign(predicted=observed.to_numpy() + gaps, se=se)
+
+    def costs(self, *, interval: float | None = None) -> pd.DataFrame:
+        """By product row, marginal `costs` under Bertrand pricing, and `markups`, (p − c) / p.
+
+        Owners are in `firm_ids`, or in the rows of a matrix, `ownership0`, ... With `interval`,
+        each column gets three more, such as `costs_se`, `costs_lower` and `costs_upper`.
+        """
+        with jax.enable_x64(True):
+            return mergers.costs_table(self._known, interval)
+
+    def equilibrium(
+        self, new_products: Any = None, costs: Any = None, interval: float | None = None
+    ) -> pd.DataFrame:
+        """Bertrand `prices`, `shares`, `profits` per consumer and `costs`, by new product row.
+
+        Each row also has its market's `hhi`, `hhi_change` and, where `consumer_surplus` is defined,
+        `surplus_change`. A market with no equilibrium raises a `SolveError` that names it.
+
+        Args:
+            new_products: With other owners, traits or rows. Its prices are only a start.
+            costs: By default those of `fit.costs()`, which follow the traits if the model has a
+                `supply`. Or a JAX function of those; or the name of a column, an array or a
+                Series, with NaN to keep a cost. Numbers that you give are taken as certain.
+            interval: As for `costs`. It includes the error in the implied costs.
+        """
+        side = self._study.costs if isinstance(self._study, JointGMM) else None
+        with jax.enable_x64(True):
+            return mergers.equilibrium_table(self._known, side, (new_products, costs), interval)
+
+    def optimal_instruments(self) -> DemandData:
+        """The data with approximate optimal instruments in place of their own, to fit again.
+
+        They are the errors' derivatives in θ where the errors are zero. Prices there are those of
+        an equilibrium if the model has a `supply`, and otherwise their fit on the instruments.
+        """
+        with jax.enable_x64(True):
+            return instruments.optimal_instruments(self._estimate)
+
+    def absorbed_coefficients(self, formula: str, *, interval: float = 0.95) -> pd.DataFrame:
+        """Coefficients on traits that the absorbed effects hide, by minimum distance.
+
+        It is the regression of the effects on `formula`, weighted by their inverse covariance. As
+        in Nevo (2000), the errors count the effects' sampling only, and not omitted traits.
+        """
+        parsed = Formula.parse(formula, Scope.of_caller(formula))
+        with jax.enable_x64(True):
+            return absorbed.absorbed_coefficients(self._estimate, parsed, interval)
+
     def integration_error(self) -> pd.Series:
         """For each product row, the relative change in its share under rules twice as fine.
 
         Nodes that `build` makes for itself are taken as given.
         """
         with jax.enable_x64(True):
-            scenario = Scenario(self._estimate, None, finer=True)
+            scenario = Scenario(self._known, finer=True)
             sources = {source for source, _ in scenario.blocks[0].keys}
             if self._study.data.agents is not None and sources & {"agents", "nodes"}:
                 raise InputError(
                     "The nodes come from your agents, so they cannot be refined. Fit again with "
                     "more of them, or pass agents=eq.Sobol(n) or eq.GaussHermite(n)."
                 )
-            finer = by_row(scenario.blocks, scenario.run(readouts.FinerShares, False))
+            finer = by_row(scenario.blocks, scenario.run(readouts.FinerShares()))
         return (finer / self.predict()["shares"] - 1).abs().rename("integration_error")
 
     def plot_elasticities(self, market: Any = None, ax: Any = None, *, name: str = "prices") -> Any:
@@ -186,6 +293,10 @@ class DemandFit(Fit[DemandStudy]):
         ax.set_yticks(ticks, labels, fontsize="small")
         ax.set(xlabel=f"{plain(name)} of", ylabel="share of", title=f"market {plain(market)}")
         return ax
+
+
+def _then(level: float | None) -> str | None:
+    return None if level is None else "variance"
 
 
 def _long(

@@ -1,6 +1,7 @@
 """From a study to estimates: run the optimiser from each start, and conclude."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from eqsolve.estimation.parameters import limits_of
 from eqsolve.estimation.study import Optimum, Study, failure
 from eqsolve.estimation.verdicts import CONVERGED, MOST_FOR_A_HESSIAN, Feasible, judged
 from eqsolve.runtime.arrays import cast
-from eqsolve.runtime.errors import InputError, SolveError
+from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.memory import require_memory
 
 
@@ -70,9 +71,13 @@ def estimate(
         limits = limits.holding(study.existence.redundant, start)
     engine = study.engine(_plan(study, method, errors))
     search = _Search(study, engine, method, Feasible(asked, limits), progress)
+    study = study.weighted_at(functools.partial(search.solve, start, thorough=True))
+    search = dataclasses.replace(search, study=study)
     outcomes = list(search.from_each_start(start))
-    if study.pool.size == 1 and not any(outcome.point.solved[0] for outcome in outcomes):
-        raise search.failure(outcomes[0].point)
+    if study.pool.size == 1 and all(np.isinf(search.value(own.point)) for own in outcomes):
+        study.refuse_start(outcomes[0].point)
+        if not any(outcome.point.solved[0] for outcome in outcomes):
+            raise search.failure(outcomes[0].point)
     attempts = [search.attempt(outcome) for outcome in outcomes]
     outcome = _best(engine, outcomes, attempts)
     try:
@@ -181,12 +186,6 @@ class _Search:
         return judged(self.study, self.engine, self.feasible, outcome)
 
     def failure(self, point: Evaluation) -> Exception:
-        if point.outputs[0] is None:  # the markets were solved together
-            return SolveError(
-                "The fixed effects could not be solved at the starting values. Look for cells "
-                "that they separate, or try other starting values."
-            )
-
         def problem(index: int, slot: int) -> Problem:
             block = self.study.blocks[index]
             return block.model.problem(jnp.asarray(point.theta[0]), cast(block.market(slot)))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,6 +11,7 @@ from eqsolve.core.solvers.auto import Auto, AutoIfRough
 from eqsolve.core.solvers.base import Solver
 from eqsolve.estimation.engine.criteria import Criterion
 from eqsolve.estimation.engine.differentiable import Markets
+from eqsolve.estimation.engine.evaluation import Plan
 from eqsolve.estimation.engine.markets import Theta
 from eqsolve.estimation.family import Data, Model, study_of
 from eqsolve.estimation.options import Estimator
@@ -56,6 +58,9 @@ def objective(
     """
     study = study_of(model, data, estimator)
     study.refuse_separate_markets("eq.objective")
+    with jax.enable_x64(True):
+        start = study.parameters.start[None]
+        study = study.weighted_at(lambda: study.engine(Plan()).solve(start, None, thorough=True))
     for caution in study.cautions(errors=False):
         warn(caution)
     return Objective(study)

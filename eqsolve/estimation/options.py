@@ -38,11 +38,14 @@ class GMM:
     Args:
         steps: 1 weights by `(Z'Z)⁻¹`; 2 then reweights by the inverse covariance of the moments.
         se: "robust" or "cluster"; for matching, any kind that `MLE` takes.
+        initial_update: For demand, whether to reweight once at the starting values, before the
+            first step. By default that is done only with surveys, which need it.
     """
 
     name: ClassVar[str] = "GMM"
     steps: int = 2
     se: str = Unsaid("robust")
+    initial_update: bool | None = None
 
     def __post_init__(self) -> None:
         check_choice("steps", self.steps, (1, 2))

@@ -14,7 +14,7 @@ from eqsolve.runtime.errors import InputError, raise_problems, suggestion
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 _EDGE = 1e-4  # how near the open end of a domain θ may go; nearer, markets get hard to solve
-_CONCENTRATED = ("beta:", "xi:sd", "transfer:sd")
+_CONCENTRATED = ("beta:", "cost:", "xi:sd", "transfer:sd")
 
 
 def _numeric(theta: Any) -> Any:
@@ -109,6 +109,40 @@ class Parameters:
             )
         xp = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
         return xp.concatenate([xp.zeros(0), *(leaf.ravel() for leaf in leaves)])[self._positions]
+
+
+class WithCoefficients(Parameters):
+    """Some of the mean's coefficients, and then the vector of `inner`.
+
+    In the pytree they are the entry "beta": beside the others of a dict, or else beside "theta".
+    """
+
+    def __init__(self, coefficients: Mapping[str, float], inner: Parameters) -> None:
+        self.inner, self._count = inner, len(coefficients)
+        self.labels = [*coefficients, *inner.labels]
+        self.start = np.append(list(coefficients.values()), inner.start)
+        example = inner.tree(inner.start)
+        self._is_flat = isinstance(example, dict) and "beta" not in example
+
+    def tree(self, vector: Any) -> Any:
+        beta, own = vector[..., : self._count], self.inner.tree(vector[..., self._count :])
+        if not self._count:
+            return own
+        return {"beta": beta} | (own if self._is_flat else {"theta": own})
+
+    def vector(self, theta: Any) -> Any:
+        """Of a whole pytree, or of `inner`'s alone."""
+        beta, keys = self.start[: self._count], set(theta) if isinstance(theta, dict) else set()
+        if self._count and ("beta" in keys if self._is_flat else keys == {"beta", "theta"}):
+            beta = as_array(theta["beta"], "beta")
+            theta = (
+                {key: theta[key] for key in keys - {"beta"}} if self._is_flat else theta["theta"]
+            )
+        if beta.shape != (self._count,):
+            raise InputError(f"theta['beta'] must hold {self.labels[: self._count]}.")
+        own = self.inner.vector(theta)
+        xp = jnp if isinstance(beta, jax.Array) or isinstance(own, jax.Array) else np
+        return xp.concatenate([beta, own])
 
 
 class Limits(NamedTuple):

@@ -163,6 +163,13 @@ class Study(abc.ABC):
         """This study with its `existence` settled, given masks of θ. It may raise instead."""
         return self
 
+    def refuse_start(self, point: Evaluation) -> None:  # noqa: B027 - optional
+        """Raise if the start is unusable for any other reason than a market's failure."""
+
+    def weighted_at(self, start: Callable[[], Evaluation]) -> Self:
+        """This study, with any weights that are computed at the start."""
+        return self
+
     def next_step(self, point: Evaluation) -> Self | None:
         """The estimator's next step, on the same blocks, if it has one."""
         return None

@@ -20,6 +20,7 @@ from eqsolve.demand.estimators.regression import (
     excluded_instruments,
     flat,
 )
+from eqsolve.demand.inputs.layout import Key
 from eqsolve.demand.inputs.purchases import Purchases
 from eqsolve.demand.invert import explain
 from eqsolve.demand.maps.base import FEWEST_NODES, too_few_nodes
@@ -51,12 +52,44 @@ def free_slopes(engine: Engine, optimum: Optimum) -> list[Any]:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class DemandStudy(Study):
+class SpecifiedStudy(Study):
+    """Any estimator of demand, with or without xi."""
+
+    specification: Specification
+
+    @classmethod
+    @abc.abstractmethod
+    def of(cls, specification: Specification, estimator: Estimator, pool: Pool) -> Self: ...
+
+    @property
+    def data(self) -> Purchases:
+        return self.specification.data
+
+    @property
+    def has_clusters(self) -> bool:
+        return "clustering_ids" in self.data.products.table
+
+    def unused(self, keys: Sequence[Key], errors: bool) -> list[str]:
+        """Cautions, given what `build` reads."""
+        specification, read = self.specification, {name for _, name in keys}
+        found = [*specification.tastes.cautions, *unused_columns(specification, read)]
+        if errors and isinstance(self.estimator.se, Unsaid) and self.has_clusters:
+            found.append(
+                "The data have clustering_ids, but the standard errors do not use them. Pass "
+                f'estimator=eq.{type(self.estimator).__name__}(se="cluster"), or se="robust" to go '
+                "without."
+            )
+        return found
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class DemandStudy(SpecifiedStudy):
+    """An estimator that inverts the shares."""
+
     equations: ClassVar[type[DemandEquations]] = DemandEquations
     is_instrumented: ClassVar[bool] = True
     kinds_of_se: ClassVar[tuple[str, ...]] = ("robust", "cluster", "model")
 
-    specification: Specification
     blocks: Sequence[DemandBlock]
     regression: Regression
     # The shares say nothing of a market's level of delta, which is then absorbed.
@@ -66,6 +99,7 @@ class DemandStudy(Study):
     def of(cls, specification: Specification, estimator: Estimator, pool: Pool) -> Self:
         check_choice("se", estimator.se, cls.kinds_of_se)
         definition, tastes = specification.definition, specification.tastes
+        specification.data.refuse_zero_shares()
         blocks = blocks_of(specification, pool.chosen, cls.equations)
         is_levelless = not specification.data.products.outside and blocks[0].demand.invariant
         is_levelless &= definition.link is None
@@ -94,10 +128,6 @@ class DemandStudy(Study):
     def check(self) -> None:
         """Raise, before any step, if the data cannot give these estimates or their errors."""
         self.clusters  # noqa: B018
-
-    @property
-    def data(self) -> Purchases:
-        return self.specification.data
 
     @functools.cached_property
     def clusters(self) -> Labels | None:
@@ -131,12 +161,19 @@ class DemandStudy(Study):
         return np.hstack([self.beta(point), point.theta])
 
     def xi(self, point: Evaluation) -> np.ndarray:
-        index = flat(self.blocks, [outputs.rows for outputs in point.outputs])
+        index = flat(self.blocks, self.indices(point.outputs))
         return self.regression.residuals(index, self.beta(point))
+
+    def indices(self, outputs: Sequence[Any]) -> list[np.ndarray]:
+        """By block, the part of the outputs' rows that is about the index."""
+        return [own.rows[:, : block.goods] for block, own in zip(self.blocks, outputs)]
+
+    def moments_by_row(self, point: Evaluation) -> np.ndarray:
+        return self.regression.basis * self.xi(point)[:, None]
 
     def moment_covariance(self, point: Evaluation) -> np.ndarray:
         regression, hosts, size = self.regression, self.pool.hosts, self.pool.size
-        moments, groups = regression.basis * self.xi(point)[:, None], regression.groups
+        moments, groups = self.moments_by_row(point), regression.groups
         totals = hosts.sum(sum_by(groups, moments, size))
         moments = moments - (totals / self.count_by_group(groups)[:, None])[groups]
         if self.clusters is None:
@@ -208,18 +245,10 @@ class DemandStudy(Study):
         }
 
     def cautions(self, errors: bool = True) -> list[str]:
-        specification, read = self.specification, {name for _, name in self.blocks[0].keys}
-        found = [*specification.tastes.cautions, *unused_columns(specification, read)]
+        found = self.unused(self.blocks[0].keys, errors)
         if self.is_instrumented:
-            found += doubts_of_exogeneity(
-                specification, not (self._endogenous_terms or self.labels)
-            )
-        if errors and isinstance(self.estimator.se, Unsaid) and self.has_clusters:
-            found.append(
-                "The data have clustering_ids, but the standard errors do not use them. Pass "
-                f'estimator=eq.{type(self.estimator).__name__}(se="cluster"), or se="robust" to go '
-                "without."
-            )
+            is_ols = not (self._endogenous_terms or self.labels)
+            found += doubts_of_exogeneity(self.specification, is_ols)
         return found
 
     @property
@@ -240,7 +269,3 @@ class DemandStudy(Study):
             rows = block.layout.rows
             thin[rows[(rows >= 0) & (nodes < FEWEST_NODES)]] = True
         return [too_few_nodes(self.data.products.table.rows(thin))] if thin.any() else []
-
-    @property
-    def has_clusters(self) -> bool:
-        return "clustering_ids" in self.data.products.table

@@ -9,25 +9,29 @@ import functools
 from collections.abc import Sequence
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
 from eqsolve.core.jacobians import Vector
+from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.base import DemandStudy, free_slopes
 from eqsolve.demand.estimators.equations import DemandEquations, Observed
 from eqsolve.demand.inputs.choices import Choices
 from eqsolve.demand.maps.base import Goods
-from eqsolve.demand.maps.population import Population
+from eqsolve.demand.maps.population import Population, keeps_tastes, log_chances, log_likelihood
 from eqsolve.estimation.engine.criteria import MeanLoss
 from eqsolve.estimation.engine.evaluation import Engine
 from eqsolve.estimation.engine.kernels import Kernel, Sensitivity
-from eqsolve.estimation.engine.markets import Theta
+from eqsolve.estimation.engine.markets import Pool, Theta
+from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.study import Optimum
 from eqsolve.runtime.arrays import safe_log
 from eqsolve.runtime.errors import InputError
-from eqsolve.tables.table import Labels
+from eqsolve.tables.layout import Members, gather
+from eqsolve.tables.table import Labels, first_rows, joint_codes
 
 
 class _Probabilities(Kernel):
@@ -38,17 +42,44 @@ class _Probabilities(Kernel):
     ) -> Float[Array, "P J"]:
         population = model.demand(theta, market)
         assert isinstance(population, Population)
-        return population.by_person(p, market.available)
+        return population.by_occasion(p, market.available)
 
 
 class _Equations(DemandEquations):
     def loss(self, theta: Theta, p: Vector, index: Goods, market: Observed) -> Float[Array, ""]:
         assert market.sample is not None
-        return -jnp.sum(market.sample * safe_log(_Probabilities()(self, market, theta, p)))
+        if (person := market.extra) is None:
+            return -jnp.sum(market.sample * safe_log(_Probabilities()(self, market, theta, p)))
+        population, chosen = self.demand(theta, market), (market.sample > 0).astype(p.dtype)
+        assert isinstance(population, Population)
+        logs, fractions, mass = population.each(
+            lambda own, open_to, choice: log_chances(own, open_to, p, choice),
+            market.available,
+            chosen,
+        )
+
+        def total(values: Array) -> Array:
+            """On each occasion, over all those of its person."""
+            return jax.ops.segment_sum(values, person, len(person))[person]
+
+        stays_out = total(chosen[:, 1:].sum(1)) == 0
+        terms = jax.vmap(log_likelihood)(total(logs), fractions, mass, stays_out)
+        return -(market.sample.sum(1) / jnp.maximum(total(chosen.sum(1)), 1)) @ terms
 
 
 class ChoiceLikelihood(DemandStudy):
     equations = _Equations
+
+    @classmethod
+    def of(cls, specification: Specification, estimator: Estimator, pool: Pool) -> Self:
+        study = super().of(specification, estimator, pool)
+        if not (choices := study.choices).is_panel:
+            return study
+        markets = choices.occasions.market
+        pair = joint_codes(markets, choices.person)
+        place = Members.of(markets[first_rows(pair)], len(choices.occasions.sizes)).position[pair]
+        blocks = [b.with_data(extra=gather(place, b.layout.occasions, None)) for b in study.blocks]
+        return dataclasses.replace(study, blocks=blocks)
 
     @property
     def description(self) -> str:
@@ -70,19 +101,26 @@ class ChoiceLikelihood(DemandStudy):
 
     @functools.cached_property
     def units(self) -> Labels:
-        """What is sampled: each person's cluster, or else the person."""
+        """What is sampled: each occasion's cluster, or else its person."""
         if self.estimator.se == "cluster":
             return self.choices.clusters()
-        people = len(self.choices.first_row)
-        return Labels(np.arange(people), pd.RangeIndex(people))
+        return Labels(self.choices.person, pd.RangeIndex(self.choices.people))
 
     def check(self) -> None:
+        if self.choices.is_panel and self.estimator.se == "model":
+            raise InputError('For a panel with xi, use se="robust", which clusters by person.')
+        if self.choices.spans_markets and keeps_tastes(self.blocks[0].demand, self.blocks[0].goods):
+            raise InputError(
+                "Some people choose in several markets, and with xi each market is solved on its "
+                "own, so they cannot keep their tastes. Fit with xi=False, with dummies for the "
+                "constants; or give them other agent_ids in each market."
+            )
         if self.estimator.se == "cluster" and self.pool.hosts.codes(*self.units)[1] < 2:
             raise InputError('se="cluster" needs at least two clusters.')
 
     @functools.cached_property
     def observations(self) -> np.ndarray:
-        people = self.choices.people
+        people = self.choices.occasions
         sizes = np.bincount(people.market, self.choices.weights, len(people.sizes))
         return self.count_by_group(self.pool.groups, sizes[self.pool.chosen])
 
@@ -121,17 +159,17 @@ class ChoiceLikelihood(DemandStudy):
             moments = direct[index][..., 2:] + on_theta @ jacobian[groups, None].mT
             effect = np.concatenate([moments @ projection[groups, None].mT, on_theta], -1)
             # A sampling weight enters a variance twice.
-            weights = samples[index] * block.layout.person_weights[..., None]
+            weights = samples[index] * block.layout.occasion_weights[..., None]
             squares.append(np.einsum("tpj,tpjk,tpjl->tkl", weights, effect, effect))
             effects.append(np.einsum("tpj,tpjk->tpk", samples[index], effect))
-        is_clustered = self.estimator.se == "cluster"
+        is_clustered = self.estimator.se == "cluster" or self.choices.is_panel
         cov = self._clustered(engine, effects) if is_clustered else engine.pooled(squares)
         size = projection.shape[1]
         cov[:, :size, :size] += projection @ self.moment_covariance(point) @ projection.mT
         return cov
 
     def _clustered(self, engine: Engine, effects: list[np.ndarray]) -> np.ndarray:
-        (codes, names), people = self.units, [block.layout.people for block in self.blocks]
+        (codes, names), people = self.units, [block.layout.occasions for block in self.blocks]
         owners = [groups.repeat((own >= 0).sum(1)) for groups, own in zip(engine.groups, people)]
         scores = np.concatenate([effect[own >= 0] for effect, own in zip(effects, people)])
         clusters = np.concatenate([codes[own[own >= 0]] for own in people]), names
@@ -147,6 +185,6 @@ class ChoiceLikelihood(DemandStudy):
         times = rng.multinomial(len(names), np.full(len(names), 1 / len(names)), replicates)
         blocks = []
         for block in study.blocks:
-            drawn = times[study.pool.groups[block.ids, None], codes[block.layout.people], None]
+            drawn = times[study.pool.groups[block.ids, None], codes[block.layout.occasions], None]
             blocks.append(block.with_data(sample=block.markets.sample * drawn))
         return dataclasses.replace(study, blocks=blocks)

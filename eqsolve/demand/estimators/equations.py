@@ -30,6 +30,7 @@ class Observed(NamedTuple):
     basis: Float[Array, "J M"]  # the statistics include `basis.T @ index`
     sample: Float[Array, "P J"] | None  # individual choices
     open_to: Bool[Array, "P J"] | None
+    extra: Any = None  # whatever else one estimator needs
 
 
 class Linked(Separable):
@@ -45,18 +46,26 @@ class Linked(Separable):
         return self.sign * (self.link(x, self.theta, self.columns) - self.delta)
 
 
+def _on_an_occasion(build: Traced, theta: Theta, common: dict, own: dict) -> DemandMap:
+    return build(theta, common | own)
+
+
 class DemandEquations(MarketModel):
     """The statistics are a loss, the index's sum of squares, and its moments."""
 
     build: Traced
     link: Traced | None
     normalization: AbstractNormalization
+    # The columns that have a leading axis of occasions, of which `build` sees one.
+    personal: tuple[int, ...] = eqx.field(static=True)
 
     def demand(self, theta: Theta, market: Observed) -> DemandMap:
-        demand = self.build(theta, market.columns)
         if market.sample is None or market.open_to is None:
-            return demand
-        return Population(demand, market.open_to, market.sample.sum(1))
+            return self.build(theta, market.columns)
+        own = {k: market.columns[k] for k in self.personal}
+        common = {k: column for k, column in market.columns.items() if k not in own}
+        build = jax.tree_util.Partial(_on_an_occasion, self.build, theta, common)
+        return Population(build, own, market.open_to, market.sample.sum(1))
 
     def problem(self, theta: Theta, market: Observed) -> Problem:
         shares = market.shares

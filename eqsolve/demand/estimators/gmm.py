@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import ClassVar, Self
 
 import numpy as np
 
 from eqsolve.demand.estimators.base import DemandStudy, free_slopes
 from eqsolve.demand.estimators.linear import check_moments, scaled_pinv
-from eqsolve.estimation.engine.criteria import WeightedMoments
+from eqsolve.estimation.engine.criteria import Criterion, WeightedMoments
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.options import GMM
 from eqsolve.estimation.study import Optimum
@@ -20,24 +21,36 @@ class DemandGMM(DemandStudy):
     kinds_of_se: ClassVar[tuple[str, ...]] = ("robust", "cluster")
 
     estimator: GMM
-    # By group, R for the weighting matrix R'R. None in the first step, where the instruments'
+    # By group, R for the weighting matrix R'R. None until it is updated: the instruments'
     # orthonormal basis makes (Z'Z)⁻¹ the identity.
     efficient_root: np.ndarray | None = None
+    step: int = 1
+
+    @property
+    def loadings(self) -> np.ndarray:
+        """Groups × moments × the coefficients that are concentrated out."""
+        return self.regression.loadings
+
+    @property
+    def moments(self) -> int:
+        return self.loadings.shape[1]
 
     @property
     def root(self) -> np.ndarray:
         if self.efficient_root is not None:
             return self.efficient_root
-        moments = self.regression.moments
-        return np.broadcast_to(np.eye(moments), (self.pool.size, moments, moments))
+        return np.broadcast_to(np.eye(self.moments), (self.pool.size, self.moments, self.moments))
 
     @functools.cached_property
     def projection(self) -> np.ndarray:
-        return scaled_pinv(self.root @ self.regression.loadings) @ self.root
+        return scaled_pinv(self.root @ self.loadings) @ self.root
 
     @functools.cached_property
-    def criterion(self) -> WeightedMoments:
-        explained = self.root @ self.regression.loadings @ self.projection
+    def criterion(self) -> Criterion:
+        return self.weighted_moments()
+
+    def weighted_moments(self) -> WeightedMoments:
+        explained = self.root @ self.loadings @ self.projection
         is_first = np.full(self.pool.size, self.efficient_root is None)
         return WeightedMoments(self.root - explained, self.observations, is_first)
 
@@ -47,36 +60,62 @@ class DemandGMM(DemandStudy):
 
     @property
     def efficient_moments(self) -> int | None:
-        return None if self.efficient_root is None else self.regression.moments
+        return self.moments if self.step == 2 else None
+
+    @property
+    def updates_at_start(self) -> bool:
+        return bool(self.estimator.initial_update)
 
     @property
     def description(self) -> str:
-        step = 1 if self.efficient_root is None else 2
-        return f"{step}-step GMM, with {self.regression.moments} moments"
+        update = ", weighted at the start" * self.updates_at_start
+        return f"{self.step}-step GMM, with {self.moments} moments{update}"
 
     def screened(self, movable: np.ndarray, unbounded: np.ndarray) -> Self:
-        check_moments(self.regression.moments, len(self.specification.mean.names), movable.sum())
+        check_moments(self.moments, self.loadings.shape[2], movable.sum())
         return self
+
+    def weighted_at(self, start: Callable[[], Evaluation]) -> Self:
+        if not self.updates_at_start:
+            return self
+        point = start()
+        # A start that fails is reported by the search.
+        is_usable = point.solved & np.isfinite(self.criterion.at(point.totals))
+        return self._reweighted(point) if is_usable.any() else self
 
     def next_step(self, point: Evaluation) -> Self | None:
         if self.estimator.steps == 1:
             return None
+        return dataclasses.replace(self._reweighted(point), step=2)
+
+    def _reweighted(self, point: Evaluation) -> Self:
         with np.errstate(all="ignore"):
-            eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(self.moment_covariance(point)))
+            covariance = np.nan_to_num(self.moment_covariance(point))
+        scale = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+        scale = np.where(scale > 0, scale, 1)[:, None]
+        eigenvalues, vectors = np.linalg.eigh(covariance / scale / scale.mT)
         singular = eigenvalues.min(1, initial=np.inf) <= 1e-13 * eigenvalues.max(1, initial=0)
         fault = (
             "The moments' covariance is singular, so it cannot weight a second step. Use more "
             "clusters or rows than instruments, or eq.GMM(steps=1)."
+            + " Drop any survey moment that follows from the others."
+            * bool(self.data.surveys)
         )
         if self.pool.size == 1 and singular[0]:
             raise InputError(fault)
         failed = dict.fromkeys(np.flatnonzero(singular & point.solved).tolist(), fault)
-        root = vectors.mT / np.sqrt(np.where(singular[:, None], 1, eigenvalues))[..., None]
+        root = vectors.mT / np.sqrt(np.where(singular[:, None], 1, eigenvalues))[..., None] / scale
         return dataclasses.replace(self, efficient_root=root, unusable={**failed, **self.unusable})
+
+    def moment_slopes(self, engine: Engine, optimum: Optimum) -> np.ndarray:
+        return engine.pooled([own.statistics for own in free_slopes(engine, optimum)])[:, 2:]
+
+    def influence(self, engine: Engine, optimum: Optimum) -> np.ndarray:
+        """By group, the matrix that takes errors in the moments to those in the estimates."""
+        jacobian = np.concatenate([self.loadings, -self.moment_slopes(engine, optimum)], -1)
+        return scaled_pinv(self.root @ jacobian) @ self.root
 
     def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
         """The sandwich, with no small-sample factor."""
-        by_theta = engine.pooled([own.statistics for own in free_slopes(engine, optimum)])[:, 2:]
-        jacobian = np.concatenate([self.regression.loadings, -by_theta], -1)
-        influence = scaled_pinv(self.root @ jacobian) @ self.root
+        influence = self.influence(engine, optimum)
         return influence @ self.moment_covariance(optimum.point) @ influence.mT

@@ -20,7 +20,7 @@ def flat(blocks: Sequence[DemandBlock], by_block: Sequence[Any]) -> np.ndarray:
     return np.concatenate([own[block.markets.used] for block, own in zip(blocks, by_block)])
 
 
-def _spread(blocks: Sequence[DemandBlock], values: np.ndarray) -> list[np.ndarray]:
+def spread(blocks: Sequence[DemandBlock], values: np.ndarray) -> list[np.ndarray]:
     """The inverse of `flat`, with zeros elsewhere."""
     masks = [block.markets.used for block in blocks]
     arrays = [np.zeros((*mask.shape, *values.shape[1:])) for mask in masks]
@@ -35,9 +35,9 @@ def endogenous_columns(specification: Specification) -> set[Any]:
     return {table.resolved(name) for name in specification.definition.endogenous}
 
 
-def excluded_instruments(specification: Specification) -> list[str]:
+def excluded_instruments(specification: Specification, side: str = "demand") -> list[str]:
     columns = specification.data.products.table.frame.columns
-    return sorted(name for name in columns if str(name).startswith("demand_instruments"))
+    return sorted(name for name in columns if str(name).startswith(f"{side}_instruments"))
 
 
 def _instruments(specification: Specification, offset: np.ndarray) -> Columns:
@@ -74,15 +74,29 @@ class Regression:
         absorbed: list[str],
         instrumented: bool,
     ) -> "Regression":
-        (blocks, pool), table = markets, specification.data.products.table
-        name = specification.definition.offset
+        table, name = specification.data.products.table, specification.definition.offset
         offset = np.zeros(len(table)) if name is None else table.numbers(name)
         x = Columns(specification.mean.values, specification.mean.names)
         z = _instruments(specification, offset) if instrumented else None
-        effects = [table.labels(name) for name in absorbed]
         table.finish()
         if z is not None:
             check_moments(len(z.names), len(x.names), 0)
+        found = cls.on(x, z, markets, absorbed)
+        return dataclasses.replace(found, offset=offset[found.rows])
+
+    @classmethod
+    def on(
+        cls,
+        x: Columns,
+        z: Columns | None,
+        markets: tuple[Sequence[DemandBlock], Pool],
+        absorbed: list[str],
+    ) -> "Regression":
+        """Of any variable by product row, with no offset."""
+        blocks, pool = markets
+        table = blocks[0].layout.data.products.table
+        effects = [table.labels(name) for name in absorbed]
+        table.finish()
         rows = flat(blocks, [block.layout.rows for block in blocks])
         owners = flat(
             blocks, [np.broadcast_to(b.ids[:, None], b.layout.rows.shape) for b in blocks]
@@ -98,7 +112,7 @@ class Regression:
         for group, (positions, part) in enumerate(zip(members, parts)):
             basis[positions, : part.basis.shape[1]] = part.basis
             loadings[group, : part.basis.shape[1]] = part.loadings
-        return cls(absorbed, rows, owners, groups, members, parts, offset[rows], basis, loadings)
+        return cls(absorbed, rows, owners, groups, members, parts, 0.0 * rows, basis, loadings)
 
     @property
     def moments(self) -> int:
@@ -106,7 +120,7 @@ class Regression:
 
     def attached(self, blocks: Sequence[DemandBlock]) -> list[DemandBlock]:
         """The blocks, with the offset and the basis among their data."""
-        columns = zip(blocks, _spread(blocks, self.offset), _spread(blocks, self.basis))
+        columns = zip(blocks, spread(blocks, self.offset), spread(blocks, self.basis))
         return [
             dataclasses.replace(
                 block.with_data(offset=own, basis=basis), statistics=2 + self.moments

@@ -6,22 +6,25 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from eqsolve.demand.inputs.choices import Choices
 from eqsolve.demand.inputs.products import Products
 from eqsolve.runtime.errors import listing
 from eqsolve.runtime.memory import require_memory
 from eqsolve.tables.layout import Members
 from eqsolve.tables.markets import positions_in
-from eqsolve.tables.table import Table
+from eqsolve.tables.table import Table, first_rows, joint_codes
 
-_RESERVED = r"market_ids|weights|nodes_?\d*|availability\d*"
+_RESERVED = r"(market|agent)_ids|weights|nodes_?\d*|availability\d*"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Agents:
     table: Table
     weights: np.ndarray
-    members: Members
+    members: Members  # of the markets, or of the people if each has her own
+    owners: np.ndarray | None = None  # in that case, whose draws each occasion has
 
     @property
     def node_columns(self) -> list[str]:
@@ -31,7 +34,7 @@ class Agents:
 
     def is_by_product(self, name: Any) -> bool:
         """Whether columns such as `distance0`, `distance1`, ... give `name` for each product."""
-        return name not in self.table and f"{name}0" in self.table
+        return self.owners is None and name not in self.table and f"{name}0" in self.table
 
     def pairs(self, products: Products, names: Iterable[Any]) -> Table:
         """Some columns, with a row for each agent and then each good of her market.
@@ -61,11 +64,14 @@ class Agents:
         return Table(columns, "the agents, by product")
 
 
-def read_agents(frame: Any, products: Products) -> Agents | None:
+def read_agents(frame: Any, products: Products, choices: Choices | None) -> Agents | None:
     """Faults are added to the products' `problems`, and some leave no result."""
     table = Table(frame, "the agents", _RESERVED)
     table.keys, table.problems = ["market_ids"], products.table.problems
     weights, names = table.numbers("weights"), products.markets.names
+    if choices is not None and (personal := _by_person(table, weights, choices)) is not None:
+        return personal
+    products.name_the_market_in(table)
     if not table.has("market_ids") or "market_ids" not in products.table:
         return None
     markets = positions_in(names, table, "market_ids", "the products")
@@ -73,3 +79,20 @@ def read_agents(frame: Any, products: Products) -> Agents | None:
     if (empty := names[members.sizes == 0]).size:
         table.problems.append(f"Markets {listing(empty)} have no agents. Add rows for them.")
     return Agents(table, weights, members)
+
+
+def _by_person(table: Table, weights: np.ndarray, choices: Choices) -> Agents | None:
+    """`agent_ids` names the people if each id has several nodes, whose weights sum to one."""
+    if "agent_ids" not in table:
+        return None
+    keys = [key for key in ("market_ids", "agent_ids") if key in table]
+    owner = joint_codes(*(table.labels(key).codes + 1 for key in keys))
+    members = Members.of(owner, owner.max() + 1)
+    if members.sizes.max() == 1 or not np.allclose(np.bincount(owner, weights), 1, atol=0.1):
+        return None
+    listed = pd.MultiIndex.from_frame(table.frame[keys].iloc[first_rows(owner)])
+    owners = listed.get_indexer(pd.MultiIndex.from_frame(choices.own[keys].iloc[choices.first_row]))
+    fault, remedy = "A person has no nodes among the agents", "Add rows with her agent_ids."
+    choices.table.flag((owners < 0)[choices.occasion], fault, remedy)
+    choices.table.finish()
+    return Agents(table, weights, members, owners)

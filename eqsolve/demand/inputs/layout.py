@@ -1,7 +1,8 @@
 """Some markets of the purchases, laid out as padded arrays, and the view that `build` gets."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,36 +21,59 @@ from eqsolve.tables.markets import positions_in
 Key = tuple[str, Any]
 
 
-class Layout:
-    """Index arrays with a leading market axis. -1 marks padding, and the outside good."""
+class Shape(NamedTuple):
+    goods: int  # inside
+    agents: int
 
-    def __init__(self, data: Purchases, markets: np.ndarray, finer: bool = False) -> None:
+
+class Layout:
+    """Index arrays with a leading market axis. -1 marks padding, and the outside good.
+
+    By default a market has all its occasions of choice, and is padded to the largest here.
+    """
+
+    def __init__(
+        self,
+        data: Purchases,
+        markets: np.ndarray,
+        finer: bool = False,
+        occasions: np.ndarray | None = None,
+        shape: Shape | None = None,
+    ) -> None:
         self.data, self.markets, self.finer = data, markets, finer
-        self.offset = int(data.products.outside)
-        self.inside = data.products.goods.slots(
-            markets, int(data.products.goods.sizes[markets].max())
-        )
+        self.offset, goods = int(data.products.outside), data.products.goods
+        self.inside = goods.slots(markets, shape.goods if shape else goods.sizes[markets].max())
         self.rows = np.pad(self.inside, ((0, 0), (self.offset, 0)), constant_values=-1)
         self.goods = self.rows.shape[1]
         self.available = (self.rows >= 0) | (np.arange(self.goods) < self.offset)
-        if data.agents is not None:
-            self.agents = data.agents.members.slots(
-                markets, int(data.agents.members.sizes[markets].max())
-            )
         if (choices := data.choices) is not None:
-            self.people = choices.people.slots(markets, int(choices.people.sizes[markets].max()))
-            self.require(10 * self.people.size * self.goods)
-            options = np.full((len(choices.first_row), data.products.goods.sizes.max()), -1)
-            options[choices.person, data.products.goods.position[choices.product]] = np.arange(
-                len(choices.person)
+            if occasions is None:
+                occasions = choices.occasions.slots(markets, choices.occasions.sizes[markets].max())
+            self.occasions = occasions
+            self.require(10 * occasions.size * self.goods + len(choices.person) * goods.sizes.max())
+            options = np.full((len(choices.person), goods.sizes.max()), -1)
+            options[choices.occasion, goods.position[choices.product]] = np.arange(
+                len(choices.occasion)
             )
-            # The choices' row for each person and inside good. Padding copies a real person.
-            self.options = gather(options[:, : self.inside.shape[1]], self.people, None)
+            # The choices' row for each occasion and inside good. Padding copies a real occasion.
+            self.options = gather(options[:, : self.inside.shape[1]], occasions, None)
+        self._shape = shape
+
+    @functools.cached_property
+    def agents(self) -> np.ndarray:
+        """By market; and by occasion too, if each person has her own."""
+        agents, owners = self.data.agents, self.markets
+        assert agents is not None
+        if agents.owners is not None:
+            owners = gather(agents.owners, self.occasions, None)
+        width = self._shape.agents if self._shape else agents.members.sizes[owners].max()
+        self.require(owners.size * width * (2.0 + len(agents.node_columns)))
+        return agents.members.slots(owners.ravel(), width).reshape(*owners.shape, width)
 
     @property
     def padding(self) -> np.ndarray:
         axes = [self.inside, self.agents] if self.data.agents else [self.inside]
-        return np.column_stack([(slots < 0).sum(1) for slots in axes])
+        return np.column_stack([(slots < 0).reshape(len(slots), -1).sum(1) for slots in axes])
 
     def require(self, numbers: float) -> None:
         what = f"Fitting {len(self.markets):,} markets of {self.goods:,} goods"
@@ -63,7 +87,7 @@ class Layout:
         return self._with_outside(gather(values, self.inside, None), 1)
 
     def by_option(self, values: np.ndarray) -> np.ndarray:
-        """Likewise for values by row of the choices: markets × people × goods."""
+        """Likewise for values by row of the choices: markets × occasions × goods."""
         flat = self.options.reshape(-1, self.options.shape[-1])
         return self._with_outside(
             gather(values, flat, None).reshape(*self.options.shape, *values.shape[1:]), 2
@@ -91,19 +115,23 @@ class Layout:
         mask = self.options >= 0
         return np.insert(mask, 0, True, 2) if self.offset else mask
 
-    def choices(self) -> np.ndarray:
-        """Markets × people × goods, with each person's weight at her choice."""
+    def chosen(self) -> np.ndarray:
+        """Markets × occasions × goods, with 1 at each choice."""
         assert self.data.choices is not None
         chosen = self._with_outside(gather(self.data.choices.chosen, self.options), 2)
         chosen[..., 0] += 1 - chosen.sum(2)
-        return chosen * self.person_weights[..., None]
+        return chosen
+
+    def choices(self) -> np.ndarray:
+        """Likewise with the occasions' weights."""
+        return self.chosen() * self.occasion_weights[..., None]
 
     @property
-    def person_weights(self) -> np.ndarray:
-        """Markets × people, with zero in padding."""
+    def occasion_weights(self) -> np.ndarray:
+        """Markets × occasions, with zero in padding."""
         assert self.data.choices is not None
         weights = self.data.choices.weights
-        return 1.0 * (self.people >= 0) if weights is None else gather(weights, self.people)
+        return 1.0 * (self.occasions >= 0) if weights is None else gather(weights, self.occasions)
 
     def shares(self) -> np.ndarray | None:
         if self.data.products.shares is None:
@@ -161,7 +189,7 @@ class Layout:
         assert data.choices is not None
         spread = self.by_option(values)
         # A person's own trait, such as her income, is the same when she takes the outside good.
-        if not data.choices.varies_within_people(values).any():
+        if not data.choices.varies_within_occasions(values).any():
             spread[..., 0] = spread[..., -1]
         return spread
 
@@ -205,7 +233,3 @@ class MarketView:
 def read_key(market: MarketView, key: Key) -> jax.Array:
     """For the library's own models, which also read their formulas' matrices."""
     return market._read(key)
-
-
-def varies_by_person(key: Key) -> bool:
-    return key[0] == "choices" or key == ("design", "individual")

@@ -10,9 +10,12 @@ from eqsolve.runtime.arrays import ROUNDING_GAP
 from eqsolve.runtime.errors import InputError, listing
 from eqsolve.tables.layout import Members
 from eqsolve.tables.markets import markets_of
-from eqsolve.tables.table import Labels, Table, joint_codes, repeats
+from eqsolve.tables.table import Labels, Table, first_rows, joint_codes, repeats
 
-RESERVED = r"(market|product|nesting|clustering|firm)_ids|shares|prices|xi|demand_instruments.*"
+RESERVED = (
+    r"(market|product|nesting|clustering|firm)_ids|shares|prices|xi|counts|market_size"
+    r"|(demand|supply)_instruments.*|ownership\d+"
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,16 +35,48 @@ class Products:
         """Each row's product id, or else its label in the user's index."""
         return self.table.index if self.ids is None else self.ids.names[self.ids.codes]
 
+    @property
+    def has_counts(self) -> bool:
+        """Whether the number of consumers behind the shares is known."""
+        return "market_size" in self.table or ("counts" in self.table and not self.outside)
+
+    def market_sizes(self) -> np.ndarray:
+        table, codes = self.table, self.markets.codes
+        if "market_size" not in table and not self.outside:
+            return np.bincount(codes, table.numbers("counts"))
+        sizes = table.numbers("market_size")
+        first = sizes[first_rows(codes)]
+        fault = "market_size is not positive, or varies within a market,"
+        table.flag((sizes != first[codes]) | (sizes <= 0), fault, "Give each market one size.")
+        return first
+
+    def name_the_market_in(self, table: Table) -> None:
+        """With one market, another table need not name it."""
+        if "market_ids" not in table and len(self.markets.names) == 1:
+            table.frame["market_ids"] = self.markets.names[0]
+
     def with_shares(self) -> "Products":
-        table, shares = self.table, self.table.numbers("shares")
-        if "shares" in table and table.is_numeric("shares") and self.markets.codes.min() >= 0:
+        table, is_placed = self.table, self.markets.codes.min() >= 0
+        if "shares" not in table and "counts" in table and is_placed:
+            sizes = self.market_sizes()
+            table.finish()
+            table.frame["shares"] = table.numbers("counts") / sizes[self.markets.codes]
+        shares = table.numbers("shares")
+        if "shares" in table and table.is_numeric("shares") and is_placed:
             self._check_shares(shares)
         return dataclasses.replace(self, shares=shares)
 
+    def flag_zeros(self, shares: np.ndarray) -> None:
+        remedy = (
+            "No finite mean utility gives that: drop the product from that market, or pool. With "
+            "a column market_size, xi=False takes zeros."
+        )
+        self.table.flag(shares <= 0, "The share is zero or negative", remedy)
+
     def _check_shares(self, shares: np.ndarray) -> None:
         table = self.table
-        remedy = "No finite mean utility gives that: drop the product from that market, or pool."
-        table.flag(shares <= 0, "The share is zero or negative", remedy)
+        if not self.has_counts or shares.min() < 0:
+            self.flag_zeros(shares)
         known = np.isfinite(table.frame["shares"].to_numpy(float, na_value=np.nan))
         totals = np.bincount(self.markets.codes, shares * known)
         bad = totals >= 1 - 1e-14 if self.outside else np.abs(totals - 1) > ROUNDING_GAP

@@ -7,10 +7,18 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from eqsolve.demand.inputs.agents import Agents, read_agents
-from eqsolve.demand.inputs.choices import Choices, read_choices
+from eqsolve.demand.inputs.choices import (
+    Choices,
+    are_choices,
+    products_in,
+    read_choices,
+    refuse_empty_cells,
+)
 from eqsolve.demand.inputs.products import Products, fitted_rows, read_products
+from eqsolve.demand.inputs.surveys import Survey
 from eqsolve.demand.maps.quadrature import Rule
 from eqsolve.runtime.errors import InputError, listing
 
@@ -21,35 +29,72 @@ class Purchases:
     agents: Agents | None
     rule: Rule | None  # for nodes, if there are no agents
     choices: Choices | None
+    surveys: tuple[Survey, ...] = ()
+    has_own_products: bool = True  # if not, they are those that the choices speak of
 
     @classmethod
-    def read(cls, frame: Any, consumers: Any, choices: Any, outside: bool) -> "Purchases":
-        products = read_products(frame, outside)
-        rule = consumers if isinstance(consumers, Rule) else None
-        agents = None if consumers is None or rule else read_agents(consumers, products)
-        if choices is None or "shares" in products.table:
+    def read(cls, frame: Any, consumers: Any, chosen: Any, outside: bool) -> "Purchases":
+        if frame is None and chosen is None:
+            raise InputError("DemandData needs a table of products, or choices=.")
+        products = read_products(products_in(chosen) if frame is None else frame, outside)
+        if chosen is None or "shares" in products.table:
             products = products.with_shares()
+        choices = None
+        if chosen is not None:
+            products.table.finish()
+            choices = read_choices(chosen, products)
+        found = cls.of(products, consumers, choices)
+        return dataclasses.replace(found, has_own_products=frame is not None)
+
+    @classmethod
+    def of(cls, products: Products, consumers: Any, choices: Choices | None) -> "Purchases":
+        rule = consumers if isinstance(consumers, Rule) else None
+        agents = None if consumers is None or rule else read_agents(consumers, products, choices)
         products.table.finish()
-        return cls(
-            products, agents, rule, None if choices is None else read_choices(choices, products)
-        )
+        return cls(products, agents, rule, choices)
+
+    @property
+    def consumers(self) -> Any:
+        """As `DemandData` takes them."""
+        return self.rule if self.agents is None else self.agents.table.frame
+
+    def refuse_zero_shares(self) -> None:
+        if self.products.shares is not None:
+            self.products.flag_zeros(self.products.shares)
+            self.products.table.finish()
+        elif self.choices is not None:
+            refuse_empty_cells(self.choices, self.products)
 
     def facing(self, frame: Any) -> "Purchases":
-        """Other products, perhaps with no shares, for the same consumers."""
-        fitted, agents = self.products, self.agents
+        """Other products, perhaps with no shares, for the same consumers; or other choices."""
+        fitted, agents, consumers = self.products, self.agents, self.consumers
+        new_choices = frame if self.choices is not None and are_choices(frame) else None
+        if new_choices is not None:
+            frame = self._products_of(new_choices)
         products = read_products(frame, fitted.outside)
         products.table.finish()
         rows = fitted_rows(fitted, products)
         products = dataclasses.replace(
             products, listed=np.where(rows >= 0, fitted.listed[rows], -1)
         )
-        if agents is not None:
+        if agents is not None and agents.owners is None:
             kept = fitted.markets.names[agents.members.market].isin(products.markets.names)
-            own = agents.table.frame
-            agents = read_agents(own[kept] if kept.any() else own, products)
-            products.table.finish()
-        choices = None if self.choices is None else self.choices.among(fitted, products)
-        return Purchases(products, agents, self.rule, choices)
+            consumers = consumers[kept] if kept.any() else consumers
+        choices = None
+        if new_choices is not None:
+            choices = read_choices(new_choices, products, observed=False)
+        elif self.choices is not None:
+            choices = self.choices.among(fitted, products)
+        return Purchases.of(products, consumers, choices)
+
+    def _products_of(self, choices: Any) -> pd.DataFrame:
+        spoken_of, table = products_in(choices), self.products.table
+        if not self.has_own_products:
+            return spoken_of
+        own = table.frame.set_axis(table.index)
+        if len(self.products.markets.names) > 1:
+            own = own[own["market_ids"].isin(spoken_of["market_ids"]).to_numpy()]
+        return own
 
     @contextlib.contextmanager
     def naming_goods(self, market: int) -> Iterator[None]:

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from eqsolve.runtime.arrays import as_array, as_mask, as_vector, cast, concrete, is_abstract
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.errors import InputError, listing, raise_problems
+from eqsolve.runtime.exponential import bulk_exp
 from eqsolve.runtime.labels import refuse_reordered
 from eqsolve.runtime.memory import require_memory
 
@@ -103,6 +104,24 @@ class DemandMap(eqx.Module):
         """For a mixture of logits in delta, each consumer's probabilities and weight."""
         return None
 
+    def logit_utilities(self, delta: Goods) -> tuple[Choices, Consumers] | None:
+        """If each consumer chooses by a plain logit: its utilities, and her weight as given."""
+        return None
+
+    def by_consumer(self, delta: Goods, available: Available) -> tuple[Choices, Consumers]:
+        """Probabilities given each taste that a person keeps, and the tastes' fractions."""
+        if (found := self.logit_utilities(delta)) is None:
+            return self.probabilities(delta, available)[None], jnp.ones(1, delta.dtype)
+        return logit(found[0], available)[0], found[1] / found[1].sum()
+
+    def kept_tastes(self) -> Float[Array, "I K"] | None:
+        """Those tastes, if the map knows them."""
+        return None
+
+    def mean_utilities(self, delta: Goods) -> Goods | None:
+        """Over the consumers, up to a constant, if they are known."""
+        return None
+
     def gives_slopes(self, size: int) -> bool:
         """Whether `with_slopes` is the way to the Jacobian, for so many goods."""
         return False
@@ -191,6 +210,18 @@ def too_few_nodes(goods: str) -> str:
         "node, so its delta is a matter of chance. Pass a finer rule, such as "
         "rule=eq.Sobol(32768), or pool the smallest goods."
     )
+
+
+def logit(utilities: Choices, available: Available) -> tuple[Choices, Consumers]:
+    """Each consumer's choice probabilities, and her expected best utility."""
+    odds, top = logit_odds(utilities, available)
+    return odds * (1 / odds.sum(1))[:, None], top + jnp.log(odds.sum(1))
+
+
+def logit_odds(utilities: Choices, available: Available) -> tuple[Choices, Consumers]:
+    utilities = jnp.where(available, utilities, -jnp.inf)
+    top = jax.lax.stop_gradient(utilities).max(1)
+    return bulk_exp(utilities - top[:, None]), top
 
 
 @compiled("the shares")

@@ -166,6 +166,9 @@ class PureCharacteristics(DemandMap):
         x = self._traits(available)
         return gaussian_welfare(self, x @ x.T, delta, available) if self._spherical else None
 
+    def mean_utilities(self, delta: Goods) -> Goods | None:
+        return delta if self._spherical else None
+
     def start(self, log_shares: Goods, available: Available) -> Goods:
         """Utilities at which each good wins a Voronoi cell of tastes, so that none is empty."""
         x = self._traits(available)

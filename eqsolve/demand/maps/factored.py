@@ -8,8 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eqsolve.demand.maps.base import Available, Choices, Consumers, Goods
-from eqsolve.demand.maps.logit import MixedLogit, logit
+from eqsolve.demand.maps.base import Available, Choices, Consumers, Goods, logit
+from eqsolve.demand.maps.logit import MixedLogit
 from eqsolve.runtime.arrays import full_precision
 
 

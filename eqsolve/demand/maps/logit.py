@@ -15,6 +15,8 @@ from eqsolve.demand.maps.base import (
     DemandMap,
     Goods,
     as_weights,
+    logit,
+    logit_odds,
     nonfinite_faults,
     total_weight,
     weight_faults,
@@ -22,25 +24,12 @@ from eqsolve.demand.maps.base import (
 )
 from eqsolve.runtime.arrays import as_array, concrete
 from eqsolve.runtime.errors import InputError
-from eqsolve.runtime.exponential import bulk_exp
-
-
-def logit(utilities: Choices, available: Available) -> tuple[Choices, Consumers]:
-    """Each consumer's choice probabilities, and her expected best utility."""
-    odds, top = _odds(utilities, available)
-    return odds * (1 / odds.sum(1))[:, None], top + jnp.log(odds.sum(1))
 
 
 def mixed_shares(utilities: Choices, weights: Consumers, available: Available) -> Goods:
     """`weights @ logit(...)[0]`, in a form whose derivatives take far fewer passes over memory."""
-    odds, _ = _odds(utilities, available)
+    odds, _ = logit_odds(utilities, available)
     return (odds * (weights / odds.sum(1))[:, None]).sum(0)
-
-
-def _odds(utilities: Choices, available: Available) -> tuple[Choices, Consumers]:
-    utilities = jnp.where(available, utilities, -jnp.inf)
-    top = jax.lax.stop_gradient(utilities).max(1)
-    return bulk_exp(utilities - top[:, None]), top
 
 
 class Logit(DemandMap):
@@ -57,6 +46,12 @@ class Logit(DemandMap):
     def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers]:
         return logit(delta[None], available)[1], jnp.ones(1, delta.dtype)
 
+    def logit_utilities(self, delta: Goods) -> tuple[Choices, Consumers]:
+        return delta[None], jnp.ones(1, delta.dtype)
+
+    def mean_utilities(self, delta: Goods) -> Goods:
+        return delta
+
     def start(self, log_shares: Goods, available: Available) -> Goods:
         return log_shares
 
@@ -70,7 +65,14 @@ class _Mixture(DemandMap):
 
     mu: eqx.AbstractVar[Choices]
     weights: eqx.AbstractVar[Consumers]
+    drawn: eqx.AbstractVar[Float[Array, "I K"] | None]  # the coefficients behind `mu`, if known
     invariant: ClassVar[bool] = True
+
+    def kept_tastes(self) -> Float[Array, "I K"] | None:
+        return self.drawn
+
+    def mean_utilities(self, delta: Goods) -> Goods:
+        return delta + self._fractions @ jnp.where(self.mu > -jnp.inf, self.mu, 0)
 
     def mass(self) -> Float[Array, ""]:
         return total_weight(self.weights)
@@ -131,9 +133,13 @@ class MixedLogit(_Mixture):
 
     mu: Choices
     weights: Consumers
+    drawn: Float[Array, "I K"] | None
 
     def __init__(self, mu: ArrayLike, weights: ArrayLike | None = None) -> None:
-        self.mu, self.weights = _consumers(mu, weights)
+        (self.mu, self.weights), self.drawn = _consumers(mu, weights), None
+
+    def logit_utilities(self, delta: Goods) -> tuple[Choices, Consumers]:
+        return delta + self.mu, self.weights
 
     def logit_choices(self, delta: Goods, available: Available) -> tuple[Choices, Consumers]:
         return logit(delta + self.mu, available)[0], self._fractions
@@ -157,6 +163,7 @@ class NestedLogit(_Mixture):
     rho: Float[Array, "..."]
     mu: Choices
     weights: Consumers
+    drawn: Float[Array, "I K"] | None
 
     def __init__(
         self,
@@ -165,7 +172,7 @@ class NestedLogit(_Mixture):
         mu: ArrayLike | None = None,
         weights: ArrayLike | None = None,
     ) -> None:
-        self.rho = as_array(rho, "rho")
+        self.rho, self.drawn = as_array(rho, "rho"), None
         self.nests = _nest_codes(nests, self.rho.shape)
         plain = np.zeros((1, len(self.nests)), np.float32)
         self.mu, self.weights = _consumers(plain if mu is None else mu, weights)
@@ -192,6 +199,9 @@ class NestedLogit(_Mixture):
 
     def probabilities(self, delta: Goods, available: Available) -> Goods:
         return self._fractions @ self._choices(delta, available)[0]
+
+    def by_consumer(self, delta: Goods, available: Available) -> tuple[Choices, Consumers]:
+        return self._choices(delta, available)[0], self._fractions
 
     def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers]:
         return self._choices(delta, available)[1], self.weights

@@ -1,64 +1,111 @@
 """The demand map of a sample of people, for individual choices."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from eqsolve.demand.maps.base import Available, Choices, Consumers, DemandMap, Goods
+from eqsolve.runtime.arrays import safe_log
+from eqsolve.runtime.batching import map_chunks
+
+AT_A_TIME = 2**19  # numbers in the maps that exist at once
 
 
 class Population(DemandMap):
-    """People who each have their own demand map and choice set."""
+    """Occasions of choice, each with its own demand map and choice set.
 
-    members: DemandMap  # every leaf has a leading axis of people
+    The maps are built a few at a time, so that memory grows with the rows and not with the nodes.
+    """
+
+    build: Callable[[Any], DemandMap]  # a pytree
+    columns: Any  # its argument; every leaf has a leading axis of occasions
     open_to: Bool[Array, "P J"]
     weights: Consumers
 
     @property
+    def _example(self) -> DemandMap:
+        """One map, in structure only."""
+        return jax.eval_shape(
+            lambda build, columns: build(jax.tree.map(lambda leaf: leaf[0], columns)),
+            self.build,
+            self.columns,
+        )
+
+    @property
     def invariant(self) -> bool:  # type: ignore[override]
-        return self.members.invariant
+        return self._example.invariant
 
-    def _each(self, method: str, *args: Any, available: Available) -> Any:
-        def of(member: DemandMap, own: Available) -> Any:
-            return getattr(member, method)(*args, own & available)
+    def each(self, of: Callable[..., Any], available: Available, *more: Any) -> Any:
+        """`of(map, choice set, *more)` on each occasion."""
+        chunk = max(AT_A_TIME // (len(available) * self._example.nodes_per_good), 1)
+        rows = self.columns, self.open_to & available, *more
+        return map_chunks(lambda row: of(self.build(row[0]), *row[1:]), rows, chunk)
 
-        return jax.vmap(of)(self.members, self.open_to)
-
-    def by_person(self, delta: Goods, available: Available) -> Float[Array, "P J"]:
-        return self._each("market_shares", delta, available=available)
+    def by_occasion(self, delta: Goods, available: Available) -> Float[Array, "P J"]:
+        return self.each(lambda own, open_to: own.market_shares(delta, open_to), available)
 
     def probabilities(self, delta: Goods, available: Available) -> Goods:
-        return self.weights @ self.by_person(delta, available) / self.weights.sum()
+        return self.weights @ self.by_occasion(delta, available) / self.weights.sum()
 
     def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers] | None:
-        if (found := self._each("welfare", delta, available=available)) is None:
+        if (found := self.each(lambda own, mask: own.welfare(delta, mask), available)) is None:
             return None
         return found[0].ravel(), (found[1] * (self.weights / self.weights.sum())[:, None]).ravel()
 
     def start(self, log_shares: Goods, available: Available) -> Goods:
-        starts = jax.vmap(lambda member: member.start(log_shares, available))(self.members)
+        starts = self.each(lambda own, _: own.start(log_shares, available), available)
         return self.weights @ starts / self.weights.sum()
 
     def some_utilities(self, delta: Goods) -> Choices | None:
-        found = jax.vmap(lambda member: member.some_utilities(delta))(self.members)
+        found = self.each(lambda own, _: own.some_utilities(delta), jnp.ones(len(delta), bool))
         if found is None:
             return None
         return jnp.where(self.open_to[:, None], found, 0).reshape(-1, len(delta))
 
     @property
     def is_smooth(self) -> bool:
-        return self.members.is_smooth
+        return self._example.is_smooth
 
     def in_range(self, available: Available) -> Bool[Array, ""]:
-        return jnp.all(self._each("in_range", available=available))
+        return jnp.all(self.each(lambda own, open_to: own.in_range(open_to), available))
 
     @property
     def nodes_per_good(self) -> int:
-        first = jax.tree.map(lambda leaf: np.empty(leaf.shape[1:], bool), self.members)
-        return len(self.weights) * first.nodes_per_good
+        return len(self.weights) * self._example.nodes_per_good
 
     def refined(self) -> "Population":
-        return Population(jax.vmap(lambda m: m.refined())(self.members), self.open_to, self.weights)
+        build = jax.tree_util.Partial(_refined, self.build)
+        return Population(build, self.columns, self.open_to, self.weights)
+
+
+def _refined(build: Callable[[Any], DemandMap], columns: Any) -> DemandMap:
+    return build(columns).refined()
+
+
+def keeps_tastes(demand: DemandMap, goods: int) -> bool:
+    """Whether a person's choices are dependent from one occasion to the next."""
+    shapes = jax.eval_shape(
+        lambda own: own.by_consumer(jnp.ones(goods), jnp.ones(goods, bool)), demand
+    )
+    return shapes[1].size > 1
+
+
+def log_chances(
+    demand: DemandMap, open_to: Available, delta: Goods, chosen: Goods
+) -> tuple[Consumers, Consumers, Array]:
+    """Given each taste, the log probability of a choice; the tastes' fractions; and their mass."""
+    choices, fractions = demand.by_consumer(delta, open_to)
+    mass = demand.mass()
+    logs = safe_log(jnp.where(chosen.any(), choices @ chosen, 1))
+    return logs, fractions, jnp.ones_like(logs[0]) if mass is None else mass
+
+
+def log_likelihood(logs: Consumers, fractions: Consumers, mass: Array, stays_out: Array) -> Array:
+    """Of a person's choices, from their logs given each taste. The missing mass `stays_out`."""
+    top = jax.lax.stop_gradient(logs.max())
+    total = top + jnp.log(mass * (fractions @ jnp.exp(logs - top)))
+    rest = jnp.where(stays_out, 1 - mass, 0) * jnp.exp(jnp.where(stays_out, -total, 0))
+    return total + jnp.log1p(rest)

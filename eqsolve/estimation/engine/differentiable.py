@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eqsolve.core.equilibrium import Options, equilibrium
@@ -33,6 +34,9 @@ class Markets(eqx.Module):
 
         def one(arrays: tuple[Any, Vector | None]) -> tuple[Array, Vector]:
             market, init = arrays
+            if not self.model.has_equilibrium:
+                p = jnp.zeros(1) if init is None else init
+                return self.model.outputs(theta, p, market).statistics, p
             p, _ = equilibrium(self.model.problem(theta, market), init, Options(solver))
             return self.model.outputs(theta, p, market).statistics + 0 * p[0], p
 

@@ -112,19 +112,24 @@ class Sensitivity(Kernel):
 
 
 @dataclasses.dataclass(frozen=True)
-class WithVariance(Kernel):
-    """A kernel's results, followed by the delta-method variance of the first."""
+class WithJacobian(Kernel):
+    """A kernel's results, followed by the Jacobian of the first in its parameters."""
 
-    kernel: Callable[..., tuple[Array, ...]]
+    kernel: Callable[..., tuple[Any, ...]]
     work: int
 
     def __call__(self, model: MarketModel, market: Any, params: Array, *rest: Any) -> Any:
-        root, *others = rest  # root @ root.T is the covariance of params
-
-        def first(moved: Array) -> tuple[Array, Any]:
-            value, *extra = self.kernel(model, market, moved, *others)
+        def first(moved: Array) -> tuple[Any, Any]:
+            value, *extra = self.kernel(model, market, moved, *rest)
             return value, extra
 
         value, linear, extra = jax.linearize(first, params, has_aux=True)
-        changes = jacobian_columns(lambda v: linear(root @ v), len(params), self.work)
-        return value, *extra, (changes**2).sum(-1)
+        return value, *extra, jacobian_columns(linear, len(params), self.work)
+
+
+class WithVariance(WithJacobian):
+    """Likewise by its delta-method variance. After the parameters comes their covariance's root."""
+
+    def __call__(self, model: MarketModel, market: Any, params: Array, *rest: Any) -> Any:
+        *results, jacobian = super().__call__(model, market, params, *rest[1:])
+        return *results, ((jacobian @ rest[0]) ** 2).sum(-1)

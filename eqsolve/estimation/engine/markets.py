@@ -8,7 +8,7 @@ group; `fit_each` and the bootstrap have many.
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -33,6 +33,8 @@ class Outputs(NamedTuple):
 
 class MarketModel(eqx.Module):
     """The JAX side of a model: what one market computes."""
+
+    has_equilibrium: ClassVar[bool] = True
 
     @abc.abstractmethod
     def problem(self, theta: Theta, market: Any) -> Problem: ...
@@ -70,7 +72,7 @@ class Block:
     statistics: int  # how many each market has
     spare: int = 0  # entries added to θ, so that models of several sizes share their programs
 
-    def market(self, slot: int) -> Any:
+    def market(self, slot: int | np.ndarray) -> Any:
         return jax.tree.map(lambda leaf: leaf[slot], self.markets)
 
     def padded(self, values: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from eqsolve.matching.design import Specification
 from eqsolve.matching.estimators.covariance import centred
 from eqsolve.matching.estimators.likelihood import MatchLikelihood
 from eqsolve.matching.existence.screening import without_crowded_cells
-from eqsolve.runtime.errors import InputError, listing
+from eqsolve.runtime.errors import InputError, SolveError, listing
 from eqsolve.tables.layout import gather
 from eqsolve.tables.markets import positions_in
 from eqsolve.tables.table import joint_codes
@@ -149,6 +149,13 @@ class AbsorbingLikelihood(MatchLikelihood):
         if plan.relaxed or plan.solver is not None:
             raise InputError("With absorb=, use eq.Nested() with its default solver.")
         return _Engine(self.regression, plan._replace(spares_hessians=False))
+
+    def refuse_start(self, point: Evaluation) -> None:
+        if not point.solved[0]:
+            raise SolveError(
+                "The fixed effects could not be solved at the starting values. Look for cells "
+                "that they separate, or try other starting values."
+            )
 
     def refuse_separate_markets(self, what: str) -> None:
         raise InputError(

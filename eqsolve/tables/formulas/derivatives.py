@@ -19,20 +19,39 @@ from eqsolve.tables.formulas.syntax import FUNCTIONS
 _POLYNOMIALS = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")
 
 
-def slopes(design: Design, column: Any) -> np.ndarray:
-    """The derivative of each row of the matrix in that row's value of `column`."""
+def slopes(design: Design, column: Any, order: int = 1) -> np.ndarray:
+    """The first or second derivative of each row of the matrix in its own value of `column`."""
+    if order == 2 and is_linear(design, column):
+        return np.zeros_like(design.values)
     design.refuse_aggregates({column})
     values = {factor.factor.expr: factor.evaluate(design.inputs) for factor in design.factors}
-    total = np.zeros_like(design.values)
+    moving = {
+        factor.factor.expr: _derivatives(factor, design, column, order)
+        for factor in design.factors
+        if column in factor.columns
+    }
+
+    def product(changes: dict[str, np.ndarray]) -> np.ndarray:
+        """The terms that have all these factors, with the changes in their place."""
+        total = np.zeros_like(design.values)
+        for kept in itertools.product((1, 0), repeat=len(changes)):
+            stand_ins = {
+                name: _shaped_like(values[name], keep * change)
+                for keep, (name, change) in zip(kept, changes.items())
+            }
+            total += (-1) ** kept.count(0) * design.matrix(values | stand_ins, len(total))
+        return total
+
     # A term is linear in each of its factors, which gives the product rule exactly.
-    for factor in design.factors:
-        if column in factor.columns:
-            name = factor.factor.expr
-            slope = _slope(factor, design, column, values[name])
-            for sign, stand_in in ((1, slope), (-1, 0 * slope)) if slope.any() else ():
-                moved = values | {name: _shaped_like(values[name], stand_in)}
-                total += sign * design.matrix(moved, len(total))
-    return total
+    parts = [product({name: own[-1]}) for name, own in moving.items() if own[-1].any()]
+    for pair in itertools.combinations(moving, 2) if order == 2 else ():
+        parts.append(2 * product({name: moving[name][0] for name in pair}))
+    return sum(parts, np.zeros_like(design.values))
+
+
+def is_linear(design: Design, column: Any) -> bool:
+    """Whether the column is known to enter only as itself."""
+    return all(f.source in f.uses for f in design.factors if column in f.columns)
 
 
 def _as_numbers(value: Any) -> np.ndarray:
@@ -51,8 +70,11 @@ def _shaped_like(value: Any, numbers: np.ndarray) -> Any:
     return type(value)(shaped, metadata=value.__formulaic_metadata__)
 
 
-def _slope(factor: BoundFactor, design: Design, column: Any, value: Any) -> np.ndarray:
+def _derivatives(factor: BoundFactor, design: Design, column: Any, order: int) -> list[np.ndarray]:
+    value = factor.evaluate(design.inputs)
     moving = [use for use in factor.uses.values() if use.column == column]
+    if factor.source in factor.uses and moving[0].kind == "number":
+        return [np.ones(len(value)), np.zeros(len(value))][:order]
     fixed = {
         use: series.array if use.kind == "ranks" else series.to_numpy()
         for use, series in design.inputs.items()
@@ -66,13 +88,18 @@ def _slope(factor: BoundFactor, design: Design, column: Any, value: Any) -> np.n
             inputs = fixed | dict.fromkeys(moving, wrapped(x))
             return 1.0 * _unwrapped(factor.evaluate(inputs, functions))
 
+        def with_slope(x: Any, evaluate: Any = evaluate) -> Any:
+            return jax.jvp(evaluate, (x,), (jnp.ones_like(x),))
+
         try:
             point = jnp.asarray(fixed[moving[0]], float)
-            found, slope = map(np.asarray, jax.jvp(evaluate, (point,), (jnp.ones_like(point),)))
+            found, *derivatives = with_slope(point)
+            if order == 2:
+                derivatives.append(jax.jvp(with_slope, (point,), (jnp.ones_like(point),))[1][1])
             wanted = _as_numbers(value)
             is_number = all(use.kind == "number" for use in moving)
             if is_number and np.allclose(found, wanted, 1e-7, 1e-9 * np.abs(wanted).max()):
-                return slope
+                return list(map(np.asarray, derivatives))
         except (InputError, TypeError, ValueError) as error:
             failure = error
     raise InputError(
@@ -123,16 +150,16 @@ def _piecewise(transform: Callable[..., Any]) -> Callable[..., Any]:
 
         points = np.asarray(concrete(moving))
         value = at(points)
-        slope = _polynomial_slope(at, points, value, options["_state"].get("knots", ()))
+        slope, bend = _polynomial_slopes(at, points, value, options["_state"].get("knots", ()))
         change = (moving - jax.lax.stop_gradient(moving)).reshape(-1, *[1] * (value.ndim - 1))
-        result = value + slope * change
+        result = value + (slope + bend / 2 * change) * change
         return _Moving(result) if isinstance(x, _Moving) else result
 
     differentiable.__is_stateful_transform__ = True  # type: ignore[attr-defined]
     return differentiable
 
 
-def _polynomial_slope(
+def _polynomial_slopes(
     at: Callable[[np.ndarray], np.ndarray], points: np.ndarray, value: np.ndarray, knots: Any
 ) -> np.ndarray:
     """Interpolating a polynomial at more nodes than its degree recovers it exactly."""
@@ -141,10 +168,12 @@ def _polynomial_slope(
         low, high = low - 1e-3 * (abs(low) or 1), high + 1e-3 * (abs(high) or 1)
     breaks = np.unique(np.clip([low, high, *knots], low, high))
     degree = max(value[0].size, 3)
-    nodes, slope = chebyshev.chebpts1(degree + 1), np.zeros_like(value)
+    nodes, slope = chebyshev.chebpts1(degree + 1), np.zeros((2, *value.shape))
     for start, end in itertools.pairwise(breaks):
         middle, half = (start + end) / 2, (end - start) / 2
-        derivative = chebyshev.chebder(chebyshev.chebfit(nodes, at(middle + half * nodes), degree))
+        series = chebyshev.chebfit(nodes, at(middle + half * nodes), degree)
         inside = (points >= start) & (points <= end)
-        slope[inside] = chebyshev.chebval((points[inside] - middle) / half, derivative).T / half
+        for own in slope:
+            series = chebyshev.chebder(series) / half
+            own[inside] = chebyshev.chebval((points[inside] - middle) / half, series).T
     return slope

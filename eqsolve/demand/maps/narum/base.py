@@ -21,11 +21,12 @@ from eqsolve.demand.maps.base import (
     Slopes,
     as_weights,
     from_links,
+    logit,
     total_weight,
     weight_faults,
     weights_in_range,
 )
-from eqsolve.demand.maps.logit import logit, mixed_shares
+from eqsolve.demand.maps.logit import mixed_shares
 from eqsolve.runtime.arrays import as_array, concrete, limits, working_dtype
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.control import when
@@ -63,6 +64,13 @@ class Shocks(eqx.Module):
     def consumers(self) -> Consumers | None:
         """Their weights, if the user listed them."""
         return None
+
+    def kept(self) -> Float[Array, "I ..."] | None:
+        """What each of those consumers keeps from one occasion to the next."""
+        return None
+
+    def by_consumer(self, utility: Utility, delta: Goods, available: Available) -> Choices:
+        return self.probabilities(utility, delta, available)[None]
 
     def inverse(self, utility: Utility, target: Goods, available: Available) -> Inverse | None:
         return None
@@ -156,6 +164,12 @@ class Draws(Shocks):
     def consumers(self) -> Consumers:
         return self.weights
 
+    def kept(self) -> Float[Array, "I ..."]:
+        return self.nodes
+
+    def by_consumer(self, utility: Utility, delta: Goods, available: Available) -> Choices:
+        return logit(self.utilities(utility, delta), available)[0]
+
     def nodes_per_good(self) -> int:
         return self.nodes.shape[0]
 
@@ -221,6 +235,24 @@ class NARUM(DemandMap):
             return None
         best = logit(self.shocks.utilities(self.utility, delta), available)[1]
         return best * self.shocks.smoothing, self.shocks.weights
+
+    def logit_utilities(self, delta: Goods) -> tuple[Choices, Consumers] | None:
+        if not isinstance(self.shocks, Draws):
+            return None
+        return self.shocks.utilities(self.utility, delta), self.shocks.weights
+
+    def by_consumer(self, delta: Goods, available: Available) -> tuple[Choices, Consumers]:
+        choices = self.shocks.by_consumer(self.utility, _defined(delta, available), available)
+        weights = self.shocks.consumers()
+        return choices, jnp.ones(1, delta.dtype) if weights is None else weights / weights.sum()
+
+    def kept_tastes(self) -> Float[Array, "I K"] | None:
+        return None if (kept := self.shocks.kept()) is None else kept.reshape(len(kept), -1)
+
+    def mean_utilities(self, delta: Goods) -> Goods | None:
+        if (found := self.logit_utilities(delta)) is None:
+            return None
+        return found[1] @ jnp.where(found[0] > -jnp.inf, found[0], 0) / found[1].sum()
 
     def some_utilities(self, delta: Goods) -> Choices:
         shocks = (own[:: max(len(own) // 4, 1)] for own in self.shocks.typical(len(delta)))

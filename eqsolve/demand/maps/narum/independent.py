@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from eqsolve.core.roots import Separable, bracketed_roots
 from eqsolve.demand.maps.base import (
     Available,
+    Choices,
     Consumers,
     Goods,
     Slopes,
@@ -101,6 +102,20 @@ class Independent(Shocks):
 
     def consumers(self) -> Consumers | None:
         return self.weights
+
+    def kept(self) -> Float[Array, "I ..."] | None:
+        return self.nodes
+
+    def by_consumer(self, utility: Utility, delta: Goods, available: Available) -> Choices:
+        if self.nodes is None:
+            return super().by_consumer(utility, delta, available)
+
+        def given(taste: Array) -> Goods:
+            own = jax.tree_util.Partial(_with_taste, utility, taste)
+            panels = self._panels(own, delta, available)
+            return panels.weights @ panels.hazards
+
+        return jax.lax.map(jax.checkpoint(given, prevent_cse=False), self.nodes)
 
     def nodes_per_good(self) -> int:
         return 10 * self.panels * _ORDER

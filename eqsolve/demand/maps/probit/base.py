@@ -115,6 +115,9 @@ class Probit(DemandMap):
             cov = scale**2 * (own.loadings @ own.loadings.T + jnp.eye(len(delta)))
         return gaussian_welfare(self, cov, delta, available)
 
+    def mean_utilities(self, delta: Goods) -> Goods:
+        return delta
+
     def start(self, log_shares: Goods, available: Available) -> Goods:
         """As if each good had only to beat the most popular one."""
         leader = jnp.argmax(jnp.where(available, log_shares, -jnp.inf))

@@ -19,9 +19,9 @@ from eqsolve.demand.maps.base import (
     Goods,
     Slopes,
     in_pieces,
+    logit,
     normalized,
 )
-from eqsolve.demand.maps.logit import logit
 from eqsolve.runtime.arrays import limits
 from eqsolve.runtime.normal import normal
 

@@ -1,0 +1,1 @@
+"""GMM with further moments: those of firms' costs, and those of surveys."""

@@ -1,0 +1,233 @@
+"""People, with all their occasions, in bundles of one shape."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eqsolve.demand.design import Specification
+from eqsolve.demand.estimators.building import Built, built, column_of, is_custom
+from eqsolve.demand.estimators.plain.likelihood import Bundle, CountsModel, Occasion, PeopleModel
+from eqsolve.demand.estimators.plain.linear import MOST_TERMS, LinearModel
+from eqsolve.demand.inputs.layout import Key, Layout, Shape
+from eqsolve.demand.maps.base import DemandMap
+from eqsolve.demand.maps.factored import FactoredLogit
+from eqsolve.estimation.engine.markets import Block, Pool
+from eqsolve.runtime.arrays import cast
+from eqsolve.runtime.compilation.compiled import compiled
+from eqsolve.runtime.errors import InputError
+from eqsolve.tables.layout import Members, buckets, gather
+from eqsolve.tables.table import first_rows, joint_codes
+
+_NUMBERS_IN_A_BUNDLE = 2**16  # so that it stays in cache
+_MOST_PEOPLE = 1024
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PeopleBlock(Block):
+    model: PeopleModel
+    occasions: np.ndarray  # bundles × people × occasions; -1 in padding
+    groups: np.ndarray  # by bundle
+    keys: list[Key]
+    demand: DemandMap  # in structure only
+
+
+class _People(NamedTuple):
+    """A person who chooses in several groups of markets counts once in each."""
+
+    occasions: Members
+    first: np.ndarray  # by person, as are the rest
+    group: np.ndarray
+    owner: np.ndarray  # of her nodes
+    weights: np.ndarray
+    sizes: np.ndarray  # occasions, inside goods, agents
+
+
+def _markets(specification: Specification) -> np.ndarray:
+    """Each occasion's. With counts, a market is one occasion."""
+    data = specification.data
+    if data.choices is None:
+        return np.arange(len(data.products.markets.names))
+    return data.choices.occasions.market
+
+
+def _layout(
+    specification: Specification, occasions: np.ndarray, shape: Shape | None = None
+) -> Layout:
+    """With each of these occasions as a market of its own."""
+    markets = _markets(specification)[occasions]
+    return Layout(specification.data, markets, occasions=occasions[:, None], shape=shape)
+
+
+def _people(specification: Specification, pool: Pool) -> _People:
+    data, markets = specification.data, _markets(specification)
+    group, choices, agents = pool.groups[markets], data.choices, data.agents
+    person = joint_codes(group, markets if choices is None else choices.person)
+    first, occasions = first_rows(person), Members.of(person, person.max() + 1)
+    goods = np.zeros(len(first), int)
+    np.maximum.at(goods, person, data.products.goods.sizes[markets])
+    owner, nodes = np.zeros_like(first), np.ones_like(first)
+    if agents is not None:
+        owner = (markets if agents.owners is None else agents.owners)[first]
+        nodes = agents.members.sizes[owner]
+    weights = np.ones(len(first))
+    if choices is not None and choices.weights is not None:
+        weights = choices.weights[first]
+    elif choices is None and data.products.has_counts:
+        weights = data.products.market_sizes()[first]
+    sizes = np.column_stack([occasions.sizes, goods, nodes])
+    return _People(occasions, first, group[first], owner, weights, sizes)
+
+
+def people_blocks(specification: Specification, pool: Pool) -> list[PeopleBlock]:
+    """Of a pool that has each of the data's markets once."""
+    people, blocks = _people(specification, pool), list[PeopleBlock]()
+    sample = _layout(specification, people.first[people.sizes[:, 1].argmax(), None])
+    example = built(specification, sample)
+    _refuse_other_nodes(specification, example.keys, people)
+    parts = [np.arange(len(people.first))]
+    if _sees_padding(specification, people):
+        parts = buckets(people.sizes[:, 1:2], exact=True)
+    depth = 1 if specification.data.agents else example.demand.nodes_per_good
+    for part in parts:
+        for bucket in buckets(people.sizes[part] * [1, 1, depth]):
+            start = sum(len(block.ids) for block in blocks)
+            blocks.append(_block(specification, people, part[bucket], start))
+    return blocks
+
+
+def _is_about_nodes(specification: Specification, key: Key) -> bool:
+    return specification.source(key) not in ("products", "choices")
+
+
+def _block(
+    specification: Specification, people: _People, own: np.ndarray, start: int
+) -> PeopleBlock:
+    times, *widths = people.sizes[own].max(0).tolist()
+    shape = Shape(*widths)
+    found = built(specification, _layout(specification, people.first[own[:1]], shape))
+    goods = shape.goods + specification.data.products.outside
+    work = times * goods * found.demand.nodes_per_good
+    who = _bundled(joint_codes(people.group[own], people.owner[own]), work)
+    filled = gather(own, who, None)
+    slots = people.occasions.slots(filled.ravel(), times)
+    layout = _layout(specification, gather(np.arange(slots.max() + 1), slots, None).ravel(), shape)
+    layout.require(12 * work)
+    occasions = _occasions(specification, layout, found.keys, slots.ravel() >= 0)
+    _, firsts, owner = np.unique(people.owner[filled[:, 0]], return_index=True, return_inverse=True)
+    owners = _layout(specification, people.first[filled[firsts, 0]], shape)
+    tables: dict[int, Any] = {
+        k: column_of(specification, owners, key)
+        for k, key in enumerate(found.keys)
+        if _is_about_nodes(specification, key)
+    }
+    bundles = [
+        jax.tree.map(lambda leaf: leaf.reshape(*who.shape, times, *leaf.shape[1:]), occasions),
+        gather(people.weights[own], who),
+        owner,
+    ]
+    return PeopleBlock(
+        model=_kind(specification, found)(found.model, tables),
+        markets=Bundle._make(bundles),
+        ids=start + np.arange(len(who)),
+        padding=np.zeros((len(who), 0)),
+        goods=goods,
+        work=who.shape[1] * work,
+        statistics=1,
+        occasions=np.where(who[..., None] >= 0, slots.reshape(*who.shape, times), -1),
+        groups=people.group[filled[:, 0]],
+        keys=found.keys,
+        demand=found.demand,
+    )
+
+
+def _bundled(cells: np.ndarray, work: int) -> np.ndarray:
+    """Bundles × people, with -1 in padding. No bundle mixes cells."""
+    members = Members.of(cells, cells.max() + 1)
+    typical = int(np.median(members.sizes))
+    most = int(np.clip(_NUMBERS_IN_A_BUNDLE // work, 1, _MOST_PEOPLE))
+    size = -(-typical // -(-typical // most))
+    bundle = joint_codes(cells, members.position // size)
+    return Members.of(bundle, bundle.max() + 1).slots(np.arange(bundle.max() + 1), size)
+
+
+def _occasions(
+    specification: Specification, layout: Layout, keys: list[Key], real: np.ndarray
+) -> Occasion:
+    table, name = layout.data.products.table, specification.definition.offset
+    offset = np.zeros(len(table)) if name is None else table.numbers(name)
+    table.finish()
+    columns = {
+        k: column_of(specification, layout, key)
+        for k, key in enumerate(keys)
+        if not _is_about_nodes(specification, key)
+    }
+    open_to, chosen = layout.available, layout.shares()
+    if layout.data.choices is not None:
+        open_to, chosen = layout.open_to[:, 0], layout.chosen()[:, 0] * real[:, None]
+    mean, offset = (gather(own, layout.rows) for own in (specification.mean.values, offset))
+    return Occasion._make([columns, mean, offset, layout.rows >= 0, open_to, chosen])
+
+
+def _kind(specification: Specification, found: Built) -> type[PeopleModel]:
+    data, demand = specification.data, found.demand
+    if data.choices is None:
+        return CountsModel
+    if is_custom(specification) or not isinstance(demand, FactoredLogit):
+        return PeopleModel
+    terms = demand.factors.traits.shape[1] + len(specification.mean.names)
+    agents = data.agents
+    masses = 1 if agents is None else np.bincount(agents.members.market, agents.weights)
+    return LinearModel if terms <= MOST_TERMS and np.allclose(masses, 1, 0, 1e-9) else PeopleModel
+
+
+def _refuse_other_nodes(specification: Specification, keys: list[Key], people: _People) -> None:
+    data, markets = specification.data, _markets(specification)
+    if data.agents is None or data.agents.owners is not None:
+        return
+    if np.array_equal(home := people.owner[people.occasions.market], markets):
+        return
+    layout = Layout(data, np.arange(markets.max() + 1))
+    for key in (key for key in keys if _is_about_nodes(specification, key)):
+        values = column_of(specification, layout, key).reshape(len(layout.markets), -1)
+        kind = np.unique(values, axis=0, return_inverse=True)[1].ravel()
+        if np.any(kind[home] != kind[markets]):
+            raise InputError(
+                "Some people choose in several markets whose agents differ, so they cannot keep "
+                "their tastes. Give each person her own agents, by agent_ids, or pass a rule."
+            )
+
+
+def _sees_padding(specification: Specification, people: _People) -> bool:
+    """Whether the user's `build` changes with it, as when it takes a mean over the goods."""
+    sizes = specification.data.products.goods.sizes[_markets(specification)]
+    if not is_custom(specification) or sizes.min() == sizes.max():
+        return False
+    start, smallest = specification.tastes.parameters.start, sizes.argmin(keepdims=True)
+    theta = start + 0.05 * (1 + np.abs(start)) * np.cos(np.arange(len(start))) ** 2
+    shares = []
+    for goods in (sizes.min(), sizes.max()):
+        layout = _layout(specification, smallest, Shape(goods, people.sizes[:, 2].max()))
+        found, offered = built(specification, layout), layout.available[0]
+        columns = {
+            k: own[0, 0] if k in found.model.personal else own[0]
+            for k, own in found.columns.items()
+        }
+        shares.append(
+            np.asarray(_probe(*cast((found.model.build, theta, columns)), offered))[offered]
+        )
+    if np.allclose(shares[0], shares[1], rtol=1e4 * np.finfo(shares[0].dtype).eps, atol=0):
+        return False
+    if np.any(people.sizes[people.occasions.market, 1] != sizes):
+        raise InputError(
+            "build depends on the number of goods, as through a mean over them, and some people "
+            "choose in markets of different sizes. Compute that value as a column instead."
+        )
+    return True
+
+
+@compiled("a check of the padding", hasty=True)
+def _probe(build: Any, theta: Any, columns: Any, available: Any) -> Any:
+    return build(theta, columns).market_shares(jnp.sin(jnp.arange(len(available))) / 3, available)

@@ -1,0 +1,97 @@
+"""What a bundle of people computes, under any demand map."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from eqsolve.demand.estimators.equations import DemandEquations
+from eqsolve.demand.maps.base import DemandMap, Goods
+from eqsolve.demand.maps.population import log_chances, log_likelihood
+from eqsolve.estimation.engine.direct import DirectModel
+from eqsolve.estimation.engine.markets import Theta
+from eqsolve.runtime.arrays import safe_log
+
+
+class Occasion(NamedTuple):
+    """Padding copies a real occasion, and chooses nothing."""
+
+    columns: dict[int, Array]
+    terms: Float[Array, "J B"]  # of the mean
+    offset: Goods
+    inside: Bool[Array, "J"]
+    open_to: Bool[Array, "J"]
+    chosen: Goods
+
+
+class Bundle(NamedTuple):
+    """People who share their nodes. For counts, a market stands in each person's place."""
+
+    occasions: Occasion  # people × occasions
+    weights: Float[Array, "P"]
+    owner: Int[Array, ""]  # of the nodes
+
+
+class PeopleModel(DirectModel):
+    """One term for each person: the log probability of all her choices."""
+
+    equations: DemandEquations
+    tables: dict[int, Array]  # the columns about nodes, by owner
+
+    def state(self, theta: Theta, owner: Array, occasion: Occasion) -> tuple[DemandMap, Goods]:
+        beta, theta = jnp.split(theta, [occasion.terms.shape[-1]])
+        model, columns = self.equations, {k: own[owner] for k, own in self.tables.items()}
+        columns |= occasion.columns
+        index = occasion.terms @ beta + occasion.offset
+        if model.link is not None:
+            index = model.link(jnp.where(occasion.inside, index, 1), theta, columns)
+        demand = model.build(theta, columns | {k: columns[k][0] for k in model.personal})
+        return demand, jnp.where(occasion.inside, index, model.normalization.value)
+
+    def on_each(self, of: Callable[..., Any], theta: Theta, bundle: Bundle) -> Any:
+        """`of(map, delta, occasion)`, by person and occasion."""
+
+        def one(occasion: Occasion) -> Any:
+            return of(*self.state(theta, bundle.owner, occasion), occasion)
+
+        return jax.vmap(jax.vmap(one))(bundle.occasions)
+
+    def counts(self, market: Bundle) -> Array:
+        return market.weights[..., None]
+
+    def terms(self, theta: Theta, market: Bundle) -> Array:
+        def chances(demand: DemandMap, delta: Goods, own: Occasion) -> tuple[Array, ...]:
+            logs, fractions, mass = log_chances(demand, own.open_to, delta, own.chosen)
+            return logs, fractions, mass * _nan_unless(demand.in_range(own.open_to))
+
+        logs, fractions, mass = self.on_each(chances, theta, market)
+        stays_out = ~market.occasions.chosen[..., 1:].any((1, 2))
+        found = jax.vmap(log_likelihood)(logs.sum(1), fractions[:, 0], mass[:, 0], stays_out)
+        return (found + 0 * mass.sum(1))[:, None]
+
+    def some_utilities(self, theta: Theta, market: Bundle) -> Float[Array, "I J"]:
+        first = jax.tree.map(lambda leaf: leaf[0, 0], market.occasions)
+        demand, delta = self.state(theta, market.owner, first)
+        found = demand.some_utilities(delta)
+        found = delta[None] if found is None else jnp.vstack([delta, found])
+        return jnp.where(first.open_to & jnp.isfinite(found), found, 0)
+
+
+class CountsModel(PeopleModel):
+    """One term for each market and good: the log of its share."""
+
+    def counts(self, market: Bundle) -> Array:
+        return market.weights[..., None] * market.occasions.chosen[..., 0, :]
+
+    def terms(self, theta: Theta, market: Bundle) -> Array:
+        def logs(demand: DemandMap, delta: Goods, own: Occasion) -> Goods:
+            shares = demand.market_shares(delta, own.open_to)
+            return safe_log(shares * _nan_unless(demand.in_range(own.open_to)))
+
+        return self.on_each(logs, theta, market)[:, 0]
+
+
+def _nan_unless(valid: Array) -> Array:
+    return jnp.where(valid, 1, jnp.nan)

@@ -1,0 +1,217 @@
+"""Maximum likelihood with `xi=False` (Train 2009, chapters 3 and 6)."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import numpy as np
+import pandas as pd
+
+from eqsolve.core.problem import Problem
+from eqsolve.demand.design import Specification
+from eqsolve.demand.estimators.base import SpecifiedStudy
+from eqsolve.demand.estimators.building import built
+from eqsolve.demand.estimators.plain.bundles import PeopleBlock, people_blocks
+from eqsolve.demand.estimators.regression import excluded_instruments
+from eqsolve.demand.inputs.layout import Layout
+from eqsolve.demand.maps.population import keeps_tastes
+from eqsolve.estimation.engine.criteria import MeanLoss
+from eqsolve.estimation.engine.direct import DirectEngine
+from eqsolve.estimation.engine.evaluation import Engine, Evaluation, Plan
+from eqsolve.estimation.engine.markets import Pool
+from eqsolve.estimation.options import Estimator
+from eqsolve.estimation.parameters import WithCoefficients
+from eqsolve.estimation.study import Optimum
+from eqsolve.runtime.arrays import cast
+from eqsolve.runtime.errors import InputError, Unsaid, check_choice, raise_problems
+from eqsolve.tables.markets import by_market
+from eqsolve.tables.table import Labels
+
+
+def without_level(specification: Specification) -> Specification:
+    """With no outside good, an additive map says nothing of an intercept."""
+    data = specification.data
+    if data.products.outside or specification.definition.link is not None:
+        return specification
+    if not (
+        specification.tastes.signature
+        or built(specification, Layout(data, np.zeros(1, int))).demand.invariant
+    ):
+        return specification
+    return specification.without_intercept()
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class PlainLikelihood(SpecifiedStudy):
+    """Its pool is of bundles, and not of markets."""
+
+    blocks: Sequence[PeopleBlock]
+
+    @classmethod
+    def of(cls, specification: Specification, estimator: Estimator, pool: Pool) -> Self:
+        check_choice("se", estimator.se, ("robust", "cluster", "model"))
+        if "Intercept" in specification.mean.names:
+            specification = without_level(specification)
+        blocks, tastes = people_blocks(specification, pool), specification.tastes
+        specification.data.products.table.finish()
+        groups = np.concatenate([block.groups for block in blocks])
+        beta = {f"beta:{name}": 0.0 for name in specification.mean.names}
+        study = cls(
+            estimator=estimator,
+            pool=Pool.of(pd.RangeIndex(len(groups)), groups)._replace(hosts=pool.hosts),
+            parameters=WithCoefficients(beta, tastes.parameters),
+            bounds=tastes.bounds,
+            domain=tastes.domain,
+            specification=specification,
+            blocks=blocks,
+        )
+        study.check()
+        return study
+
+    def check(self) -> None:
+        if self._knows_no_sample_size and self.estimator.se == "model":
+            raise InputError('se="model" needs the number of consumers, in a column market_size.')
+        if not self._samples_consumers and self.pool.hosts.codes(*self.units)[1] < 2:
+            raise InputError(
+                "The standard errors need at least two clusters, people or markets. For one "
+                "market's shares, give the number of consumers in a column market_size."
+            )
+
+    @property
+    def _knows_no_sample_size(self) -> bool:
+        return self.data.choices is None and not self.data.products.has_counts
+
+    @property
+    def _samples_consumers(self) -> bool:
+        """Whether the data are counts, and each unit of them is taken as independent."""
+        is_counts = self.data.choices is None and self.data.products.has_counts
+        return is_counts and self.estimator.se != "cluster"
+
+    @functools.cached_property
+    def units(self) -> Labels:
+        """Each occasion's cluster; or else its person, or with counts its market."""
+        choices, products = self.data.choices, self.data.products
+        if self.estimator.se == "cluster":
+            if choices is not None:
+                return choices.clusters()
+            return by_market(products.table, products.markets, "clustering_ids")
+        codes = np.arange(len(products.markets.names)) if choices is None else choices.person
+        process = f"{jax.process_index()}:" if self.pool.hosts.several else None
+        names = pd.RangeIndex(codes.max() + 1)
+        return Labels(codes, names if process is None else process + names.astype(str))
+
+    @functools.cached_property
+    def observations(self) -> np.ndarray:
+        counts = [(b.markets.weights * (b.occasions >= 0).sum(2)).sum(1) for b in self.blocks]
+        return self.pool.total(self.blocks, counts)
+
+    @functools.cached_property
+    def criterion(self) -> MeanLoss:
+        return MeanLoss(self.observations)
+
+    def engine(self, plan: Plan) -> Engine:
+        plan = plan._replace(relaxed=False, spares_hessians=False)
+        return DirectEngine(self.blocks, self.pool, plan)
+
+    @property
+    def has_exact_information(self) -> bool:
+        is_weighted = self.data.choices is not None and self.data.choices.weights is not None
+        return not (self.estimator.se == "cluster" or is_weighted or self._knows_no_sample_size)
+
+    @property
+    def has_clusters(self) -> bool:
+        return "clustering_ids" in (self.data.choices or self.data.products).table
+
+    def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
+        bread = optimum.bread / self.observations[:, None, None]
+        if not self.labels or (self.estimator.se == "model" and self.has_exact_information):
+            return bread
+        slopes = engine.influence(optimum.point, self.criterion)
+        counts = [block.model.counts(block.markets) for block in self.blocks]
+        return bread @ self._spread(slopes, counts) @ bread
+
+    def _spread(self, slopes: list[np.ndarray], counts: list[Any]) -> np.ndarray:
+        """The covariance of the total score."""
+        if self._samples_consumers:
+            each = [np.einsum("bpj,bpjk,bpjl->bkl", n, own, own) for n, own in zip(counts, slopes)]
+            return self.pool.total(self.blocks, each)
+        scores, firsts, groups = [], [], []
+        for block, own, count in zip(self.blocks, slopes, counts):
+            real = block.occasions[..., 0] >= 0
+            scores.append(np.einsum("pj,pjk->pk", count[real], own[real]))
+            firsts.append(block.occasions[real, 0])
+            groups.append(self.pool.groups[block.ids].repeat(real.sum(1)))
+        clusters = self.units.codes[np.concatenate(firsts)], self.units.names
+        squares, count = self.pool.hosts.clustered(
+            np.concatenate(scores), clusters, np.concatenate(groups), self.pool.size
+        )
+        return np.where((count > 1)[:, None, None], squares, np.nan)
+
+    def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> Self:
+        """Draw people, clusters or markets; or, for counts, each market's consumers."""
+        (codes, names), count, blocks = self.units, len(self.pool.names), []
+        times = rng.multinomial(len(names), np.full(len(names), 1 / len(names)), replicates)
+        for block in self.blocks:
+            replicate, again = np.divmod(np.arange(replicates * len(block.ids)), len(block.ids))
+            own, occasions = block.market(again), block.occasions[again]
+            if self._samples_consumers:
+                sizes = np.maximum(own.weights.round().astype(int), 1)[..., None]
+                drawn = rng.multinomial(sizes, own.occasions.chosen) / sizes[..., None]
+                own = own._replace(occasions=own.occasions._replace(chosen=drawn))
+            else:
+                drawn = times[replicate[:, None], codes[occasions[..., 0]]]
+                own = own._replace(weights=own.weights * drawn)
+            ids = count * replicate + block.ids[again]
+            blocks.append(dataclasses.replace(block, markets=own, ids=ids, occasions=occasions))
+        return dataclasses.replace(self, blocks=blocks, pool=self.pool.repeated(replicates))
+
+    def explain(self, problem: Problem, market: int) -> None:
+        """No market is solved."""
+
+    def refuse_start(self, point: Evaluation) -> None:
+        block, status = next((b, s) for b, s in zip(self.blocks, point.status) if s.any())
+        bundle, model = cast(block.market(int(status.argmax()))), block.model
+        found = model.on_each(lambda *at: at[:2], point.theta[0], bundle)
+        for at in list(np.ndindex(bundle.occasions.open_to.shape[:2]))[:200]:
+            demand, delta = jax.tree.map(lambda leaf, at=at: np.asarray(leaf)[at], found)
+            open_to = bundle.occasions.open_to[at]
+            raise_problems(demand.faults(open_to) or demand.faults_at(delta, open_to))
+        raise InputError(
+            "The likelihood is not finite at the starting values. Check that the model is defined "
+            "for every row, or start elsewhere."
+        )
+
+    def facts(self) -> dict[str, object]:
+        choices, block = self.data.choices, self.blocks[0]
+        what = "market counts" if self.data.products.has_counts else "market shares, as fractions"
+        sample: dict[str, object] = {"Markets": f"{len(self.data.products.markets.names):,}"}
+        if choices is not None:
+            what = "weighted " * (choices.weights is not None) + "individual choices"
+            sample["People"] = f"{choices.people:,}"
+            if choices.is_panel:
+                kept = keeps_tastes(block.demand, block.goods)
+                sample["Panel"] = (
+                    "each person keeps her tastes" if kept else "all shocks are drawn anew"
+                )
+        return {
+            "Model": block.demand.name,
+            "Estimator": f"likelihood of {what}, with no xi",
+            **sample,
+            "Observations": f"{self.observations[0]:,.0f}",
+        }
+
+    def cautions(self, errors: bool = True) -> list[str]:
+        found, endogenous = (
+            self.unused(self.blocks[0].keys, errors),
+            self.specification.definition.endogenous,
+        )
+        if excluded_instruments(self.specification) and any(
+            isinstance(n, Unsaid) for n in endogenous
+        ):
+            found.append(
+                "With xi=False every term is exogenous, prices too, and the instruments are not "
+                "used. Fit with xi, or pass endogenous=()."
+            )
+        return found

@@ -1,0 +1,1 @@
+"""Demand maps from formulas: the logit, and each distribution of its coefficients."""

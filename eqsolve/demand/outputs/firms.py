@@ -1,0 +1,189 @@
+"""Costs and new equilibria, for all the markets and by product row."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from eqsolve.demand.estimators.building import is_custom
+from eqsolve.demand.estimators.responses import enters_linearly
+from eqsolve.demand.outputs.pricing import TOLERANCE, Equilibrium, Implied, Outcome
+from eqsolve.demand.outputs.scenario import Scenario
+from eqsolve.demand.supply.bertrand import is_logit
+from eqsolve.demand.supply.ownership import owners_of
+from eqsolve.runtime.errors import SolveError, listing, warn
+
+_MOST_ROUNDS = 30
+_TOLERANCE_AT_A_KINK = 0.02  # what a firm could then gain is of the order of its square
+
+
+class Uncertain(NamedTuple):
+    """Values, and their slopes in the parameters along a last axis, which may be empty."""
+
+    value: np.ndarray
+    slopes: np.ndarray
+
+    def __sub__(self, other: "Uncertain") -> "Uncertain":
+        return Uncertain(self.value - other.value, self.slopes - other.slopes)
+
+    def take(self, rows: np.ndarray) -> "Uncertain":
+        """NaN for -1."""
+        return Uncertain(*(np.concatenate([own, np.nan * own[:1]])[rows] for own in self))
+
+
+class Markets(NamedTuple):
+    """An outcome, in which the last three are by market and the others by product row."""
+
+    prices: Uncertain
+    costs: Uncertain
+    shares: Uncertain
+    surplus: Uncertain
+    hhi: Uncertain
+    perverse: np.ndarray
+
+
+def _prices(scenario: Scenario) -> np.ndarray:
+    prices = scenario.products.table.numbers("prices")
+    scenario.products.table.finish()
+    return prices
+
+
+def _are_logits(scenario: Scenario, responses: Sequence[Any]) -> bool:
+    specification = scenario.specification
+    first = len(specification.mean.names)
+    theta = scenario.known.params[first : first + len(specification.tastes.parameters.labels)]
+    return is_logit(scenario.blocks[0], responses[0], theta, is_custom(specification))
+
+
+def _gathered(scenario: Scenario, found: Sequence[Any], uncertain: bool) -> list[Uncertain]:
+    """The fields of each block's `Outcome`, which comes first, with its Jacobian last."""
+
+    def joined(outcomes: Sequence[Outcome]) -> list[np.ndarray]:
+        ways = [scenario.by_row] * 2 + [scenario.by_market] * 2
+        return [way(own) for way, own in zip(ways, zip(*outcomes))]
+
+    values = joined([own[0] for own in found])
+    slopes = [np.zeros((len(own), 0)) for own in values]
+    return list(map(Uncertain, values, joined([own[-1] for own in found]) if uncertain else slopes))
+
+
+def implied(scenario: Scenario, uncertain: bool) -> Markets:
+    """With the costs at which the scenario's prices are an equilibrium."""
+    prices, responses = _prices(scenario), scenario.responses("prices")
+    kernel, then = Implied(_are_logits(scenario, responses)), "jacobian" if uncertain else None
+    found = scenario.run(kernel, responses, owners_of(scenario.blocks), then=then)
+    margins, *rest = _gathered(scenario, found, uncertain)
+    table, fixed = scenario.products.table, Uncertain(prices, 0 * margins.slopes)
+    remedy = "Some firm's demand does not respond to its prices; look for a missing outside good."
+    table.flag(~np.isfinite(margins.value), "No finite cost makes the price optimal", remedy)
+    table.finish()
+    return Markets._make([fixed, fixed - margins, *rest, scenario.by_market([f[1] for f in found])])
+
+
+def warn_of_odd_costs(found: Markets) -> None:
+    costs, rows = found.costs.value, len(found.costs.value)
+    if negative := np.count_nonzero(costs < 0):
+        warn(
+            f"{negative:,} of {rows:,} implied costs are negative: demand is too inelastic for "
+            "these prices to be optimal. Reconsider the instruments or the owners."
+        )
+    if above := np.count_nonzero(costs > found.prices.value):
+        warn(
+            f"{above:,} of {rows:,} implied costs exceed the price, since demand rises with it. "
+            "Reconsider the instruments, or give prices a coefficient of one sign."
+        )
+
+
+def with_prices(scenario: Scenario, prices: np.ndarray) -> Scenario:
+    data = scenario.specification.data
+    table = data.products.table
+    moved = data.facing(table.frame.assign(prices=prices).set_axis(table.index))
+    products = dataclasses.replace(moved.products, listed=data.products.listed)
+    return Scenario(scenario.known, dataclasses.replace(moved, products=products))
+
+
+def equilibrium(scenario: Scenario, costs: Uncertain) -> Markets:
+    """It starts at the scenario's prices. Formulas that curve in them are followed in rounds."""
+    is_linear = enters_linearly(scenario.specification, "prices")
+    _refuse_prices_in_choices(scenario)
+    for _ in range(_MOST_ROUNDS):
+        start = _prices(scenario)
+        found, faults = _solved(scenario, costs if is_linear else _certain(costs))
+        moved = ~(np.abs(found.prices.value - start) <= 1e-9 * np.abs(start))
+        if is_linear or not moved.any():
+            break
+        # A start that is far off may fail under the local model, and still lead the right way.
+        reached = np.nan_to_num(found.prices.value, nan=0.0)
+        scenario = with_prices(scenario, np.clip(reached, *np.sort([start / 2, 3 * start], 0)))
+    else:
+        unsettled = np.unique(scenario.products.markets.codes[moved])
+        faults["the prices do not settle"] = scenario.products.markets.names[unsettled]
+    if not is_linear and not faults and costs.slopes.size:
+        found, faults = _solved(scenario, costs)
+    if faults:
+        reasons = "; ".join(f"{why} in markets {listing(where)}" for why, where in faults.items())
+        raise SolveError(
+            f"No equilibrium of prices was found: {reasons}. There may be none, as when some "
+            "consumers like higher prices. Try other prices as a start, or leave those markets out."
+        )
+    return found
+
+
+def _certain(values: Uncertain) -> Uncertain:
+    return values._replace(slopes=values.slopes[:, :0])
+
+
+def _refuse_prices_in_choices(scenario: Scenario) -> None:
+    choices = scenario.specification.data.choices
+    if choices is not None and "prices" in choices.own:
+        varies = choices.table.numbers("prices") != _prices(scenario)[choices.product]
+        remedy = "Give the products' prices only, and any discounts under another name."
+        choices.table.flag(varies, "A person's price is not the product's", remedy)
+        choices.table.finish()
+
+
+def _solved(scenario: Scenario, costs: Uncertain) -> tuple[Markets, dict[str, pd.Index]]:
+    responses, uncertain = scenario.responses("prices", "curved"), bool(costs.slopes.size)
+    slopes = costs.slopes if uncertain else np.zeros((len(costs.value), len(scenario.known.params)))
+    margins = [scenario.laid_out(own) for own in (_prices(scenario) - costs.value, -slopes)]
+    extras: tuple[Any, ...]
+    extras, fast = (
+        (responses, owners_of(scenario.blocks), *margins),
+        _are_logits(scenario, responses),
+    )
+
+    def run(by_newton: bool) -> list[Any]:
+        then = "jacobian" if uncertain else None
+        return scenario.run(Equilibrium(fast, by_newton), *extras, then=then)
+
+    found = run(by_newton=not fast)
+    if fast and not all(_is_sound(own).all() for own in found):
+        found = [_where(_is_sound(old), old, new) for old, new in zip(found, run(by_newton=True))]
+    perverse, error, concave = (scenario.by_market([own[k] for own in found]) for k in (1, 2, 3))
+    names, has_kinks = scenario.products.markets.names, scenario.blocks[0].demand.has_kinks
+    solved = error <= (_TOLERANCE_AT_A_KINK if has_kinks else TOLERANCE)
+    if has_kinks and solved.all() and (uncertain or error.max() > TOLERANCE):
+        warn(
+            "With several traits and no logit error, the firms' conditions jump from node to node. "
+            f"They hold to a relative {error.max():.1g}, and intervals leave out the jumps. For "
+            "smooth ones, use eq.Probit(loadings=x) with a small scale."
+        )
+    reasons = {
+        "the first-order conditions do not hold": names[~solved],
+        "some firm's profit is not at a maximum": names[solved & ~concave],
+    }
+    margin, *rest = _gathered(scenario, found, uncertain)
+    prices = Uncertain(costs.value + margin.value, costs.slopes + margin.slopes)
+    faults = {why: where for why, where in reasons.items() if len(where)}
+    return Markets._make([prices, costs, *rest, perverse]), faults
+
+
+def _is_sound(found: Any) -> np.ndarray:
+    return (found[2] <= TOLERANCE) & found[3]
+
+
+def _where(mask: np.ndarray, first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda a, b: np.where(mask, a.T, b.T).T, first, second)

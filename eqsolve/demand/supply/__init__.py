@@ -1,0 +1,1 @@
+"""Firms: their costs, and the prices that they set."""

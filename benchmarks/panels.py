@@ -51,6 +51,8 @@ def by_xlogit(table, **options):
 
 
 def electricity():
+    if not (DATA / "electricity_long.csv").exists():
+        return []
     names = {"id": "agent_ids", "chid": "choice_ids", "alt": "product_ids", "choice": "chosen"}
     table = pd.read_csv(DATA / "electricity_long.csv").rename(columns=names)
     agents = halton(table)

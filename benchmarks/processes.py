@@ -83,6 +83,14 @@ def gravity(count):
     return contest(work, ours, ("pyfixest", theirs), targets)
 
 
+def electricity():
+    if not (path := DATA / "electricity_long.csv").exists():
+        print(f"Electricity is left out: {DATA} has no {path.name} (set EQSOLVE_DATA).")
+        return []
+    ours, theirs = ([SCRIPTS / f"electricity_{name}.py", path] for name in ("eqsolve", "xlogit"))
+    return contest("The electricity script", ours, ("xlogit", theirs), (None, 1))
+
+
 def readme():
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
     peer = "SciPy by hand, with no errors", [SCRIPTS / "etu_scipy.py"]

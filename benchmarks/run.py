@@ -22,6 +22,11 @@ CASES = {
     "script-readme": ("processes", "readme"),
     "script-own-build": ("processes", "own_build"),
     "script-demo": ("processes", "demo"),
+    "script-electricity": ("processes", "electricity"),
+    "electricity": ("panels", "electricity"),
+    "million-rows": ("panels", "million_rows"),
+    "merger": ("firms", "merger"),
+    "joint": ("firms", "joint_objective"),
     "nevo": ("estimates", "nevo"),
     "mixed-logit": ("estimates", "mixed_logit"),
     **{
@@ -53,7 +58,7 @@ CASES = {
     **{f"growth-types-{count}": ("growth", "one_market", count) for count in (500, 5000)},
     **{f"growth-goods-{count}": ("growth", "many_goods", count) for count in (500, 5000)},
 }
-PACKAGES = ["eqsolve", "jax", "numpy", "scipy", "pyblp", "POT", "ott-jax", "pyfixest"]
+PACKAGES = ["eqsolve", "jax", "numpy", "scipy", "pyblp", "POT", "ott-jax", "pyfixest", "xlogit"]
 
 
 def run_case(name):

@@ -30,6 +30,8 @@ with _collector_paused(lasting=True):
     from eqsolve.estimation.fit import fit, fit_each
     from eqsolve.estimation.objective import objective
     from eqsolve.estimation.options import GMM, MLE, MPEC, MinimumDistance, Nested
+    from eqsolve.estimation.results.comparison import compare
+    from eqsolve.loading import load
     from eqsolve.matching.data import MatchingData
     from eqsolve.matching.functions.combinations import intersection, union
     from eqsolve.matching.functions.custom import ITU, MatchingFunction
@@ -91,12 +93,14 @@ __all__ = [
     "Sum",
     "Supply",
     "Survey",
+    "compare",
     "diagnose",
     "fit",
     "fit_each",
     "identify",
     "intersection",
     "invert",
+    "load",
     "map_markets",
     "match",
     "objective",

@@ -9,7 +9,12 @@ table, columns = pd.read_csv(sys.argv[1]), ["pf", "cl", "loc", "wk", "tod", "sea
 ids = {"alts": table["alt"], "ids": table["chid"], "panels": table["id"]}
 model = MixedLogit()
 model.fit(
-    table[columns], table["choice"], columns, randvars=dict.fromkeys(columns, "n"), n_draws=600, **ids
+    table[columns],
+    table["choice"],
+    columns,
+    randvars=dict.fromkeys(columns, "n"),
+    n_draws=600,
+    **ids,
 )
 model.summary()
 print(model.loglikelihood)

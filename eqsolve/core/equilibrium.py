@@ -21,7 +21,7 @@ from eqsolve.runtime.arrays import cast, concrete, is_abstract, limits
 from eqsolve.runtime.batching import SOLUTION
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.errors import InputError, NoEquilibriumError, SolveError
-from eqsolve.runtime.mapping import first_try
+from eqsolve.runtime.mapping import first_try, undifferentiated
 from eqsolve.runtime.plots import plot_convergence
 
 
@@ -134,9 +134,11 @@ def deliver(
     if not is_abstract((problem, init)):
         # With values in hand, the fallbacks need not even be compiled until one is needed.
         stages = [*shortcuts, solver]
-    elif (unfinished := first_try()) is not None and shortcuts:
+    elif shortcuts and (unfinished := first_try((problem, init))) is not None:
         result = _solved(problem, init, options._replace(solver=shortcuts[-1]), finish)
-        unfinished.append((result.status == UNSOLVED) | (result.status == STALLED))
+        unfinished.append(
+            undifferentiated((result.status == UNSOLVED) | (result.status == STALLED))
+        )
         return result
     for stage in stages:
         result = _solved(problem, init, options._replace(solver=stage), finish)

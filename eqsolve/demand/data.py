@@ -15,6 +15,7 @@ from eqsolve.runtime.arrays import as_array
 from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.labels import Alignment
 from eqsolve.tables.markets import groups_of
+from eqsolve.tables.sums import column_sums
 from eqsolve.tables.table import Labels
 
 
@@ -108,6 +109,10 @@ class DemandData(Data[Purchases]):
 
     def _groups(self, by: Any) -> Labels:
         return groups_of(self._checked.products.table, self._checked.products.markets, by)
+
+    def _sums(self) -> dict[str, list[float]]:
+        parts = self._checked.products, self._checked.agents, self._checked.choices
+        return {k: v for own in parts if own is not None for k, v in column_sums(own.table).items()}
 
     def __repr__(self) -> str:
         products = self._checked.products

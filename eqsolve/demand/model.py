@@ -24,7 +24,6 @@ from eqsolve.demand.outputs.simulation import simulated
 from eqsolve.demand.result import DemandFit
 from eqsolve.demand.supply.costs import Supply
 from eqsolve.estimation.engine.markets import Pool
-from eqsolve.estimation.estimate import Estimate
 from eqsolve.estimation.family import Model
 from eqsolve.estimation.options import GMM, MLE, Estimator
 from eqsolve.runtime.errors import InputError, Unsaid, check_count, raise_problems
@@ -225,5 +224,5 @@ class DemandModel(Model[DemandFit]):
         kind = _kind(definition, checked, estimator)
         return kind.of(Specification.of(definition, checked), estimator, pool)
 
-    def _result(self, estimate: Estimate) -> DemandFit:
-        return DemandFit(estimate)
+    def _result(self) -> type[DemandFit]:
+        return DemandFit

@@ -14,7 +14,7 @@ from eqsolve.demand.estimators.joint.study import JointGMM
 from eqsolve.demand.outputs import absorbed, instruments, mergers, people, readouts
 from eqsolve.demand.outputs.known import Known, by_row, known_from
 from eqsolve.demand.outputs.scenario import Scenario
-from eqsolve.estimation.inference.tests import Test, chi_squared
+from eqsolve.estimation.inference.tests import Test
 from eqsolve.estimation.inference.tests import interval as interval_columns
 from eqsolve.estimation.results.fit import Fit
 from eqsolve.runtime.errors import InputError, listing, warn
@@ -62,11 +62,7 @@ class DemandFit(Fit[SpecifiedStudy]):
 
     def j_test(self) -> Test:
         """Hansen's test of the overidentifying restrictions."""
-        if (moments := self._inverting.efficient_moments) is None:
-            raise InputError("The J test needs efficient weights. Fit with eq.GMM(steps=2).")
-        if (df := moments - len(self._free)) < 1:
-            raise InputError("The model is exactly identified, so there is nothing to test.")
-        return chi_squared(self.objective, df)
+        return Test(*self._statistic("j_test"))
 
     def predict(self, new_data: Any = None, *, interval: float | None = None) -> pd.DataFrame:
         """Shares and mean utilities, one row for each product row, in the order of the input."""

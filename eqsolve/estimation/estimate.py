@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from eqsolve.core.problem import Problem
 from eqsolve.estimation.engine.derivatives import Curvature, Slopes
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation, Plan
 from eqsolve.estimation.optimizers.descent import Descent, Outcome
-from eqsolve.estimation.optimizers.first_order import descend
+from eqsolve.estimation.optimizers.first_order import FIRST_ORDER, descend
 from eqsolve.estimation.optimizers.progress import Progress
 from eqsolve.estimation.options import MPEC, Method, Nested
 from eqsolve.estimation.parameters import limits_of
@@ -31,11 +31,26 @@ class Attempt(NamedTuple):
     steps: np.ndarray
 
 
+class Starts(NamedTuple):
+    search: np.ndarray
+    weights: np.ndarray | None = None  # where any first weights are computed, if not there
+
+
+class Route(NamedTuple):
+    """The points that determine an estimate and its weights. The last two are by group."""
+
+    start: np.ndarray
+    weights: np.ndarray | None  # as in `Starts`
+    first: np.ndarray | None  # the first step's θ, if there was a second
+    theta: np.ndarray
+
+
 class Estimate(NamedTuple):
     """Arrays have a leading group axis, and follow `study.reported`."""
 
     study: Study
     method: Method
+    route: Route
     point: Evaluation
     objective: np.ndarray
     params: np.ndarray
@@ -50,30 +65,16 @@ class Estimate(NamedTuple):
     def converged(self) -> np.ndarray:
         return np.array([message == CONVERGED for message in self.messages])
 
-    @property
-    def se(self) -> np.ndarray:
-        if self.cov is None:
-            return np.full_like(self.params, np.nan)
-        variances = np.diagonal(self.cov, axis1=1, axis2=2)
-        return np.sqrt(np.where(self.held | ~(variances >= 0), np.nan, variances))
-
 
 def estimate(
-    study: Study, method: Method, start: np.ndarray, progress: Progress, errors: bool = True
+    study: Study, method: Method, starts: Starts, progress: Progress, errors: bool = True
 ) -> Estimate:
-    """Fit every group from `start`, a vector like the model's own."""
+    """Fit every group, from vectors like the model's own start."""
     if not isinstance(method, Method):
         raise InputError(f"method must be eq.Nested() or eq.MPEC(), not {method!r:.60}.")
-    asked = limits_of(method, study.labels, start, study.bounds)
-    limits = asked.within(study.domain, study.labels)
-    study = study.screened(asked.lower < asked.upper, np.isinf(asked.lower) & np.isinf(asked.upper))
-    if study.existence is not None:
-        limits = limits.holding(study.existence.redundant, start)
-    engine = study.engine(_plan(study, method, errors))
-    search = _Search(study, engine, method, Feasible(asked, limits), progress)
-    study = study.weighted_at(functools.partial(search.solve, start, thorough=True))
-    search = dataclasses.replace(search, study=study)
-    outcomes = list(search.from_each_start(start))
+    search = _Search.of(study, method, starts, (progress, lambda own: _plan(own, method, errors)))
+    study, engine = search.study, search.engine
+    outcomes = list(search.from_each_start(starts.search))
     if study.pool.size == 1 and all(np.isinf(search.value(own.point)) for own in outcomes):
         study.refuse_start(outcomes[0].point)
         if not any(outcome.point.solved[0] for outcome in outcomes):
@@ -83,7 +84,7 @@ def estimate(
     try:
         optimum, messages = search.judged(outcome)
         if not outcome.interrupted and (later := study.next_step(outcome.point)) is not None:
-            search = dataclasses.replace(search, study=later)
+            search = dataclasses.replace(search, study=later, first=outcome.point.theta)
             second = search.minimize(outcome.point)
             outcome = second._replace(steps=outcome.steps + second.steps)
             optimum, verdicts = search.judged(outcome)
@@ -96,6 +97,16 @@ def estimate(
     except KeyboardInterrupt:
         progress.interrupted, outcome = True, outcome._replace(interrupted=True)
         return search.concluded(outcome, *search.judged(outcome), attempts)
+
+
+def retraced(study: Study, method: Method, route: Route) -> tuple[Study, Evaluation]:
+    """The study as an earlier fit left it, and its last point, with no step of the optimiser."""
+    plan = Plan(solver=method.solver if isinstance(method, Nested) else None)
+    search = _Search.of(study, method, Starts(*route[:2]), (Progress(), lambda _: plan))
+    study = search.study
+    if route.first is not None:
+        study = study.next_step(search.solve(route.first, thorough=True)) or study
+    return study, search.solve(route.theta, thorough=True)
 
 
 def _plan(study: Study, method: Method, errors: bool) -> Plan:
@@ -123,6 +134,33 @@ class _Search:
     method: Method
     feasible: Feasible
     progress: Progress
+    starts: Starts
+    first: np.ndarray | None = None
+
+    @classmethod
+    def of(
+        cls,
+        study: Study,
+        method: Method,
+        starts: Starts,
+        how: tuple[Progress, Callable[[Study], Plan]],
+    ) -> "_Search":
+        start = starts.search
+        asked = limits_of(method, study.labels, start, study.bounds)
+        limits = asked.within(study.domain, study.labels)
+        unbounded = np.isinf(asked.lower) & np.isinf(asked.upper)
+        study = study.screened(asked.lower < asked.upper, unbounded)
+        if study.existence is not None:
+            limits = limits.holding(study.existence.redundant, start)
+        progress, plan = how
+        search = cls(
+            study, study.engine(plan(study)), method, Feasible(asked, limits), progress, starts
+        )
+        anchor = functools.partial(search.solve, start, thorough=True)
+        if starts.weights is not None:
+            anchor = functools.partial(search.engine.solve, starts.weights[None], None, None, True)
+        weighted = study.weighted_at(anchor)
+        return dataclasses.replace(search, study=weighted)
 
     def solve(self, theta: np.ndarray, thorough: bool) -> Evaluation:
         thetas = np.broadcast_to(theta, (self.study.pool.size, theta.shape[-1]))
@@ -161,6 +199,8 @@ class _Search:
         if progress.interrupted or (study.pool.size == 1 and not point.solved[0]):
             steps = np.zeros(len(point.theta), int)
             return Outcome(point, None, steps, 0 * point.theta, interrupted=progress.interrupted)
+        if (reached := progress.begin(point.theta, self.value(point))) is not None:
+            point = self.solve(reached.theta, thorough=True)
         if isinstance(method, Nested) and method.optimizer is not None and size:
             outcome = descend(study, self.engine, limits, point, (method, progress))
         else:
@@ -173,6 +213,9 @@ class _Search:
             require_memory(2 * numbers, "The Hessians of these markets", "Use an optax optimizer.")
             max_steps = 200 if method.max_steps is None else method.max_steps
             outcome = Descent(study, self.engine, limits, point).run(max_steps, progress)
+            if not max_steps:  # the point is the user's own, as from a first-order method
+                outcome = outcome._replace(accepted=max(outcome.accepted, FIRST_ORDER))
+        progress.end()
         progress.interrupted |= outcome.interrupted
         return outcome
 
@@ -216,6 +259,7 @@ class _Search:
         return Estimate(
             study=study,
             method=self.method,
+            route=Route(*self.starts, self.first, point.theta),
             point=point,
             objective=np.where(failed, np.nan, study.criterion.at(point.totals)),
             params=np.where(missing, np.nan, params),

@@ -1,15 +1,17 @@
 """Where the public models and data of a family meet the engine."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
+import jax
 import pandas as pd
 
 from eqsolve.estimation.engine.markets import Pool
-from eqsolve.estimation.estimate import Estimate
 from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.study import Study
 from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.hosts import pooling
 
 Checked = TypeVar("Checked")
 Result = TypeVar("Result", covariant=True)
@@ -24,6 +26,10 @@ class Data(abc.ABC, Generic[Checked]):
     def _groups(self, by: Any) -> tuple[Any, pd.Index]:
         """Each market's group, and the groups' names. With None, each market is one."""
 
+    @abc.abstractmethod
+    def _sums(self) -> dict[str, list[float]]:
+        """For each column, a weighted sum and its scale."""
+
 
 class Model(abc.ABC, Generic[Result]):
     """The public face of a family's models. `Result` is the kind of fit that they give."""
@@ -36,7 +42,7 @@ class Model(abc.ABC, Generic[Result]):
     def _study(self, checked: Any, estimator: Estimator | None, pool: Pool) -> Study: ...
 
     @abc.abstractmethod
-    def _result(self, estimate: Estimate) -> Result: ...
+    def _result(self) -> Callable[..., Result]: ...
 
 
 def checked(data: Data[Checked]) -> Checked:
@@ -49,6 +55,21 @@ def groups_in(data: Data[Any], by: Any) -> tuple[Any, pd.Index]:
     return data._groups(by)
 
 
+def sums_of(data: Data[Any]) -> dict[str, list[float]]:
+    return data._sums()
+
+
+def differing_columns(data: Data[Any], saved: dict[str, list[float]] | None) -> list[str]:
+    """Of those that both have. Rounding, as through a CSV file, makes no difference."""
+    if not saved or jax.process_count() > 1:
+        return []
+    return [
+        name
+        for name, (total, scale) in sums_of(data).items()
+        if name in saved and abs(total - saved[name][0]) > 1e-12 * scale
+    ]
+
+
 def study_of(model: Model[Any], data: Data[Any], estimator: Estimator | None, **pool: Any) -> Study:
     """`pool` holds the options of `Pool.of`."""
     if not isinstance(model, Model):
@@ -59,16 +80,20 @@ def study_of(model: Model[Any], data: Data[Any], estimator: Estimator | None, **
     if not isinstance(estimator, Estimator | None):
         raise InputError(f"estimator must be eq.MLE() or eq.GMM(), not {estimator!r:.60}.")
     model._check_data(data)
-    study = model._study(checked(data), estimator, Pool.of(data._groups(None)[1], **pool))
+    names = data._groups(None)[1]
+    if pool.get("groups") is not None and len(pool["groups"]) != len(names):
+        raise InputError(f"The fits are of {len(pool['groups'])} markets, and not of {len(names)}.")
+    markets = Pool.of(names, **pool)
+    with pooling(markets.hosts):
+        study = model._study(checked(data), estimator, markets)
     if len(set(study.reported)) < len(study.reported):
         raise InputError(f"Two parameters share a label, among {study.reported}. Rename one.")
-    if any(labels != study.reported for labels in study.pool.hosts.lists(study.reported)):
+    if any(labels != study.reported for labels in study.pool.hosts.each(study.reported)):
         raise InputError(
-            "The processes' models have different parameters, as happens when a category is "
-            "missing from one process's data. Build such dummies before you split the data."
+            "The processes' models have different parameters. Give each the same model."
         )
     return study
 
 
-def result_of(model: Model[Result], estimate: Estimate) -> Result:
-    return model._result(estimate)
+def result_type(model: Model[Result]) -> Callable[..., Result]:
+    return model._result()

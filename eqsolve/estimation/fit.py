@@ -1,18 +1,22 @@
 """`fit` and `fit_each`."""
 
 import contextlib
+import dataclasses
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
-from eqsolve.estimation.estimate import estimate
-from eqsolve.estimation.family import Data, Model, groups_in, result_of, study_of
+from eqsolve.estimation.estimate import Estimate, Starts, estimate
+from eqsolve.estimation.family import Data, Model, groups_in, result_type, study_of, sums_of
 from eqsolve.estimation.optimizers.progress import Progress, Step
 from eqsolve.estimation.options import Estimator, Method, Nested
 from eqsolve.estimation.results.fit import Fit
 from eqsolve.estimation.results.fits import Fits, warn_of_failures
+from eqsolve.estimation.results.record import Record
+from eqsolve.estimation.results.source import Source
+from eqsolve.estimation.storage.checkpoint import Checkpoint
 from eqsolve.estimation.study import Study
 from eqsolve.runtime.errors import warn
 from eqsolve.runtime.threads import single_threaded_blas
@@ -20,14 +24,14 @@ from eqsolve.runtime.threads import single_threaded_blas
 FamilyFit = TypeVar("FamilyFit", bound=Fit)
 
 
-def _start(study: Study, init: Any) -> np.ndarray:
+def _start(study: Study, init: Any) -> Starts:
     if init is None:
-        return study.parameters.start
-    return study.parameters.start_from(init.theta if isinstance(init, Fit) else init)
+        return Starts(study.parameters.start)
+    return Starts(study.parameters.start_from(init.theta if isinstance(init, Fit) else init))
 
 
 @contextlib.contextmanager
-def _fitting(progress: Progress) -> Iterator[Progress]:
+def fitting(progress: Progress) -> Iterator[Progress]:
     with jax.enable_x64(True), single_threaded_blas(), progress:
         yield progress
 
@@ -40,6 +44,7 @@ def fit(
     method: Method = Nested(),
     init: Any = None,
     callback: Callable[[Step], Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> FamilyFit:
     """Estimate one θ from all the markets, in float64, and return a `Fit`.
 
@@ -54,11 +59,19 @@ def fit(
         method: `Nested` or `MPEC`, with any bounds, fixed parameters and further starts.
         init: A θ to start from instead of the model's, some values by label, or an earlier fit.
         callback: Called after each step with an object that has `step`, `theta` and `objective`.
+        checkpoint: A file in which to keep the optimiser's progress. If it exists, the fit resumes
+            from it, so a script that was killed need only be run again.
     """
-    with _fitting(Progress(callback)) as progress:
+    with fitting(Progress(callback)) as progress:
         study = study_of(model, data, estimator, local=False)
-        found = estimate(study, method, _start(study, init), progress)
-        result, doubts = result_of(model, found), found.study.doubts(found.point)
+        progress.checkpoint = None if checkpoint is None else Checkpoint(checkpoint, study, data)
+        return fit_of(model, data, estimate(study, method, _start(study, init), progress))
+
+
+def fit_of(model: Model[FamilyFit], data: Data[Any], found: Estimate) -> FamilyFit:
+    """The result, with its warnings."""
+    result = result_type(model)(Record.of(found), Source(model, data, found))
+    doubts = found.study.doubts(found.point)
     if not result.converged:
         warn(f"The fit has not converged: {result.message}.", RuntimeWarning)
     for caution in found.study.cautions() + doubts:
@@ -75,6 +88,7 @@ def fit_each(
     method: Method = Nested(),
     init: Any = None,
     callback: Callable[[Step], Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Fits:
     """Estimate a separate θ for each market, or each group of markets, in one vectorised run.
 
@@ -87,11 +101,12 @@ def fit_each(
     The other arguments are those of `fit`.
     """
     groups, names = groups_in(data, by)
-    with _fitting(Progress(callback, batched=True)) as progress:
+    with fitting(Progress(callback, batched=True)) as progress:
         study = study_of(model, data, estimator, groups=groups)
+        progress.checkpoint = None if checkpoint is None else Checkpoint(checkpoint, study, data)
         found = estimate(study, method, _start(study, init), progress)
         doubts = found.study.doubts(found.point)
     warn_of_failures(found.messages, found.converged, "fits")
     for caution in found.study.cautions() + doubts:
         warn(caution)
-    return Fits(found, names)
+    return Fits(dataclasses.replace(Record.of(found, groups), sums=sums_of(data)), names)

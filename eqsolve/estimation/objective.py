@@ -1,5 +1,7 @@
 """`objective`: the estimation objective as a plain JAX function of θ."""
 
+import copy
+import dataclasses
 from typing import Any
 
 import jax
@@ -13,8 +15,11 @@ from eqsolve.estimation.engine.criteria import Criterion
 from eqsolve.estimation.engine.differentiable import Markets
 from eqsolve.estimation.engine.evaluation import Plan
 from eqsolve.estimation.engine.markets import Theta
+from eqsolve.estimation.estimate import Starts, estimate
 from eqsolve.estimation.family import Data, Model, study_of
-from eqsolve.estimation.options import Estimator
+from eqsolve.estimation.fit import fit_of, fitting
+from eqsolve.estimation.optimizers.progress import Progress
+from eqsolve.estimation.options import GMM, Estimator, Method, Nested
 from eqsolve.estimation.study import Study
 from eqsolve.runtime.arrays import cast, concrete, is_abstract
 from eqsolve.runtime.compilation.compiled import compiled
@@ -31,10 +36,30 @@ def _value(theta: Theta, blocks: list[Markets], criterion: Criterion, solver: So
 class Objective:
     """Call it on θ. `init` is the model's start, in the structure that it expects."""
 
-    def __init__(self, study: Study) -> None:
-        self._parameters = study.parameters
+    def __init__(self, study: Study, model: Model[Any], data: Data[Any]) -> None:
+        self._parameters, self._estimator = study.parameters, study.estimator
+        self._model, self._tables = copy.copy(model), data
         self._data = Referenced((Markets.of(study.blocks), cast(study.criterion)))
         self.init = study.parameters.tree(jnp.asarray(study.parameters.start))
+
+    def to_fit(self, theta: Any, *, method: Method = Nested(max_steps=0)) -> Any:
+        """A full `Fit` at the θ that your own loop found, with errors and counterfactuals.
+
+        θ is not moved, and the fit warns unless it is a minimum. Under GMM it is a fit of one step.
+
+        Args:
+            theta: In the structure of `init`.
+            method: Give it any bounds or fixed parameters that your loop kept. With `eq.Nested()`,
+                Newton's method first finishes the descent.
+        """
+        estimator = self._estimator
+        if isinstance(estimator, GMM):
+            estimator = dataclasses.replace(estimator, steps=1)
+        with fitting(Progress()) as progress:
+            study = study_of(self._model, self._tables, estimator)
+            start = study.parameters.start_from(theta)
+            found = estimate(study, method, Starts(start, study.parameters.start), progress)
+            return fit_of(self._model, self._tables, found)
 
     def __call__(self, theta: Any) -> Float[Array, ""]:
         vector = cast(jnp.asarray(self._parameters.vector(theta)))
@@ -63,4 +88,4 @@ def objective(
         study = study.weighted_at(lambda: study.engine(Plan()).solve(start, None, thorough=True))
     for caution in study.cautions(errors=False):
         warn(caution)
-    return Objective(study)
+    return Objective(study, model, data)

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -50,6 +50,8 @@ class Existence(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Study(abc.ABC):
+    family: ClassVar[str]
+
     estimator: Estimator
     pool: Pool
     parameters: Parameters
@@ -110,6 +112,10 @@ class Study(abc.ABC):
     @abc.abstractmethod
     def cautions(self, errors: bool = True) -> list[str]:
         """Whatever the user seems to have meant, and the fit or its `errors` do not do."""
+
+    @abc.abstractmethod
+    def statistics(self, point: Evaluation, free: int) -> dict[str, Callable[[], Any]]:
+        """The family's tests and measures of one fit. Each raises if this estimator has none."""
 
     def doubts(self, point: Evaluation) -> list[str]:
         """Warnings that only the estimate can show."""

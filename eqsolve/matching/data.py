@@ -13,6 +13,7 @@ from eqsolve.matching.inputs.couples import read_couples
 from eqsolve.matching.inputs.matches import Matches, Roles
 from eqsolve.runtime.errors import check_choice
 from eqsolve.tables.markets import groups_of
+from eqsolve.tables.sums import column_sums
 from eqsolve.tables.table import Labels
 
 
@@ -133,6 +134,9 @@ class MatchingData(Data[Matches]):
 
     def _groups(self, by: Any) -> Labels:
         return groups_of(self._checked.table, self._checked.markets, by)
+
+    def _sums(self) -> dict[str, list[float]]:
+        return column_sums(self._checked.table)
 
     def __repr__(self) -> str:
         data = self._checked

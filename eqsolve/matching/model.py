@@ -6,7 +6,6 @@ from typing import Any
 
 from eqsolve.core.normalizations import AbstractNormalization, Balanced
 from eqsolve.estimation.engine.markets import Pool
-from eqsolve.estimation.estimate import Estimate
 from eqsolve.estimation.family import Model
 from eqsolve.estimation.options import MLE, Estimator
 from eqsolve.matching.data import MatchingData
@@ -118,8 +117,8 @@ class MatchingModel(Model[MatchingFit]):
             specification, estimator, pool
         )
 
-    def _result(self, estimate: Estimate) -> MatchingFit:
-        return MatchingFit(estimate)
+    def _result(self) -> type[MatchingFit]:
+        return MatchingFit
 
 
 class _LinearModel(MatchingModel):

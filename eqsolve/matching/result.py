@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-import scipy
 
 from eqsolve.core.normalizations import AbstractNormalization
 from eqsolve.estimation.inference.tests import Test
@@ -41,27 +40,12 @@ class MatchingFit(Fit[MatchingStudy]):
     @property
     def deviance(self) -> float:
         """Twice the log-likelihood of the matches that the observed frequencies would add."""
-        self.log_likelihood  # noqa: B018 - raises unless this is a likelihood fit
-
-        def by_market(sample: Any) -> np.ndarray:
-            counts = sample.counts
-            return scipy.special.xlogy(counts, counts / counts.sum(1, keepdims=True)).sum(1)
-
-        with jax.enable_x64(True):
-            saturated = self._study.by_group(by_market)[0]
-        data = self._study.data
-        if data.roles.shocks == "person":  # the likelihood is then one of pairs of people
-            sizes = np.concatenate(
-                [np.bincount(own.of_row, data.counts) for own in (data.x, data.y)]
-            )
-            saturated -= self._study.pool.hosts.sum(scipy.special.xlogy(sizes, sizes).sum())
-        return 2 * float(saturated + self._estimate.point.totals[0, 0])
+        return self._statistic("deviance")
 
     @property
     def r_squared(self) -> float:
         """The share of the observed transfers' variance that the predicted ones explain."""
-        with jax.enable_x64(True):
-            return float(self._study.r_squared(self._estimate.point)[0])
+        return self._statistic("r_squared")
 
     def _facts(self) -> dict[str, object]:
         facts = super()._facts()
@@ -71,7 +55,7 @@ class MatchingFit(Fit[MatchingStudy]):
 
     def j_test(self) -> Test:
         """The test of the specification, for a fit by `MinimumDistance`."""
-        return self._study.specification_test(self._estimate.point, len(self._free))
+        return Test(*self._statistic("j_test"))
 
     @property
     def fixed_effects(self) -> pd.DataFrame:

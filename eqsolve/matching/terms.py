@@ -10,11 +10,12 @@ import numpy as np
 from formulaic.parser.types import Factor, Term
 from jaxtyping import Array, Float
 
-from eqsolve.matching.inputs.layout import Layout
+from eqsolve.matching.inputs.grid import Stacked
+from eqsolve.matching.inputs.layout import GridLayout, Layout
 from eqsolve.matching.inputs.matches import Matches
 from eqsolve.runtime.errors import InputError
 from eqsolve.tables.formulas.design import Design, check_columns, design_of
-from eqsolve.tables.formulas.syntax import ONE, Formula
+from eqsolve.tables.formulas.syntax import ONE, Formula, is_lookup
 from eqsolve.tables.layout import gather
 from eqsolve.tables.table import Table
 
@@ -23,32 +24,59 @@ def _cells_table(data: Matches) -> Table:
     return data.table if data.couples.all() else data.table.take(np.flatnonzero(data.couples))
 
 
+def _as_they_are(formula: Formula, table: Table) -> list[np.ndarray] | None:
+    """If each term is a numeric column or the intercept, their values, with no copy."""
+    names = [None if term == ONE else term.factors[0].expr for term in formula.terms]
+    if any(len(term.factors) > 1 for term in formula.terms):
+        return None
+    if not all(map(is_lookup, formula.factors)):
+        return None
+    if not all(name is None or (name in table and table.is_numeric(name)) for name in names):
+        return None
+    columns = [np.broadcast_to(1.0, len(table)) if n is None else table.numbers(n) for n in names]
+    table.finish()
+    return columns
+
+
 class CellTerms(NamedTuple):
     """A formula on a table of cells."""
 
     design: Design
-    position: np.ndarray  # of each of the table's rows in the design
+    position: np.ndarray | None  # of each of the table's rows in the design; None if no matter
+    columns: list[np.ndarray]  # by term
 
     @classmethod
     def of(cls, formula: Formula, data: Matches) -> "CellTerms":
         # With singles, only a formula that says "0 +" has no intercept, and then it means it.
         absorbed = ONE not in formula.terms and not data.singles
-        return cls(design_of(formula, _cells_table(data), absorbed), np.cumsum(data.couples) - 1)
+        if data.grid is not None and (columns := _as_they_are(formula, data.table)) is not None:
+            return cls(design_of(formula, data.table.take(np.arange(2)), absorbed), None, columns)
+        return cls._of(design_of(formula, _cells_table(data), absorbed), data)
+
+    @classmethod
+    def _of(cls, design: Design, data: Matches) -> "CellTerms":
+        return cls(
+            design, np.cumsum(data.couples) - 1 if data.singles else None, list(design.values.T)
+        )
 
     def on(self, data: Matches) -> "CellTerms":
-        return CellTerms(self.design.on(_cells_table(data)), np.cumsum(data.couples) - 1)
+        return self._of(self.design.on(_cells_table(data)), data)
 
     @property
     def names(self) -> list[str]:
         return self.design.names
 
-    def arrays(self, layout: Layout) -> Float[np.ndarray, "T K X Y"]:
+    def arrays(self, layout: Layout) -> Any:
+        """Markets × terms × X × Y."""
+        if isinstance(layout, GridLayout):
+            return Stacked([layout.by_cell(column) for column in self.columns])
         layout.require(3 * len(self.names))
-        rows = np.where(layout.cells >= 0, self.position[layout.cells], -1)
-        return np.stack([gather(column, rows) for column in self.design.values.T], axis=1)
+        rows = layout.cells
+        rows = rows if self.position is None else np.where(rows >= 0, self.position[rows], -1)
+        return np.stack([gather(column, rows) for column in self.columns], axis=1)
 
     def by_cell(self, arrays: Any) -> Float[np.ndarray, "T K X Y"]:
-        return arrays
+        return np.asarray(arrays)
 
     def value(self, coefficients: Float[Array, "K"], arrays: Any) -> Float[Array, "X Y"]:
         return jnp.tensordot(coefficients, arrays, 1)

@@ -9,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from eqsolve.runtime.memory import device_memory
 from eqsolve.runtime.threads import workers
 
 SOLUTION = "eqsolve.solution"  # names the results of a solver, for `jax.checkpoint`
+_ARRAYS_AT_ONCE = 64  # of a market's largest size, with room for a solver's derivatives
+_HUGE = 2_000_000  # numbers
 _WORTH_A_THREAD = 4000  # numbers; less work than this is done before a thread has woken
 
 
@@ -21,6 +24,11 @@ def is_small(numbers: int) -> bool:
     Its programs are then cut and padded so that other fits can share them, at some cost in speed.
     """
     return numbers <= 80_000
+
+
+def is_huge(numbers: int) -> bool:
+    """Whether copies of arrays with this many numbers would take most of a fit's memory."""
+    return numbers >= _HUGE
 
 
 def is_tiny(numbers: int) -> bool:
@@ -34,7 +42,9 @@ def chunk_size(numbers_per_market: int) -> int:
     A chunk waits for its slowest market, and on a CPU it should stay in cache. An accelerator
     needs far more work at a time.
     """
-    numbers, most = (25_000, 64) if jax.default_backend() == "cpu" else (2**24, 8192)
+    numbers, most = 25_000, 64
+    if jax.default_backend() != "cpu":
+        numbers, most = int(min(2**24, device_memory() / (8 * _ARRAYS_AT_ONCE))), 8192
     return int(np.clip(numbers // max(numbers_per_market, 1), 1, most))
 
 
@@ -128,14 +138,18 @@ class Slices(NamedTuple):
     @classmethod
     def by_chunk(cls, markets: int, work: int) -> "Slices":
         """One chunk a slice, of a round size: a few more markets then need no new program."""
-        if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
-            return cls(markets, markets)
         if work >= _WORTH_A_THREAD or markets == 1:
             return cls(markets, 1)
         per_thread = cls.by_thread(markets, markets * work).size
         wanted = math.ceil(per_thread / math.ceil(per_thread / chunk_size(work)))
         step = min(2 ** int(math.log2(_WORTH_A_THREAD / work)), 16)
         return cls(markets, math.ceil(wanted / step) * step)
+
+    @classmethod
+    def streamed(cls, markets: int, work: int) -> "Slices":
+        """Whole chunks, few enough that a slice's copy stays near the processor."""
+        chunk = chunk_size(work)
+        return cls(markets, min(chunk * max(_HUGE // (16 * chunk * work), 1), markets))
 
     @property
     def starts(self) -> list[int]:
@@ -144,7 +158,7 @@ class Slices(NamedTuple):
 
     def part(self, array: Any, start: int) -> Any:
         """One slice of an array. On a CPU, slicing through NumPy copies nothing."""
-        if not jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        if isinstance(array, jax.Array) and not jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
             array = np.asarray(array)
         if self.size > self.markets:
             return array[np.minimum(np.arange(self.size), self.markets - 1)]

@@ -1,6 +1,10 @@
 """Sums and labels across the processes of a `jax.distributed` run."""
 
-import json
+import contextlib
+import contextvars
+import math
+import pickle
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -21,14 +25,23 @@ class Hosts:
             return values
         return np.asarray(multihost_utils.process_allgather(values.astype(float))).sum(0)
 
-    def lists(self, items: list[str]) -> list[list[str]]:
-        """Every process's list."""
+    def each(self, value: Any) -> list[Any]:
+        """Every process's value."""
         if not self.several:
-            return [items]
-        text = np.frombuffer(json.dumps(items).encode(), np.uint8)
-        longest = int(np.max(multihost_utils.process_allgather(np.array(len(text)))))
-        padded = np.pad(text, (0, longest - len(text)), constant_values=ord(" "))
-        return [json.loads(row.tobytes()) for row in multihost_utils.process_allgather(padded)]
+            return [value]
+        sent = np.frombuffer(pickle.dumps(value), np.uint8)
+        longest = int(np.max(multihost_utils.process_allgather(np.array(len(sent)))))
+        received = multihost_utils.process_allgather(np.pad(sent, (0, longest - len(sent))))
+        return [pickle.loads(row.tobytes()) for row in received]
+
+    def own_names(self, count: int) -> np.ndarray:
+        """For units, such as people, that no two processes have in common."""
+        numbers = np.arange(count)
+        return numbers * jax.process_count() + jax.process_index() if self.several else numbers
+
+    def own(self, rng: np.random.Generator) -> np.random.Generator:
+        """For draws that each process makes alone, which must leave the shared ones in step."""
+        return rng.spawn(jax.process_count())[jax.process_index()] if self.several else rng
 
     def codes(self, codes: np.ndarray, names: Any) -> tuple[np.ndarray, int]:
         """Local codes for `names`, renumbered so that all processes agree; and their count."""
@@ -37,21 +50,40 @@ class Hosts:
             return renumbered, len(used)
         used, renumbered = np.unique(codes, return_inverse=True)
         own = [str(name) for name in names[used]]
-        everyone = np.unique(np.concatenate(self.lists(own)))
+        everyone = np.unique([name for listed in self.each(own) for name in listed])
         return np.searchsorted(everyone, own)[renumbered], len(everyone)
 
     def clustered(
         self, scores: np.ndarray, clusters: tuple[np.ndarray, Any], groups: np.ndarray, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """By group, the sum of the outer products of the clusters' totals, and their number."""
-        if count == 1:
+        if count == 1 or self.several:
             codes, size = self.codes(*clusters)
-            totals = self.sum(sum_by(codes, scores, size))
-            return (totals.T @ totals)[None], np.array([size])
+            codes = groups * size + codes
+            totals = self.sum(sum_by(codes, scores, count * size)).reshape(count, size, -1)
+            used = self.sum(np.bincount(codes, minlength=count * size)).reshape(count, size)
+            return totals.mT @ totals, np.count_nonzero(used, axis=1)
         pairs, codes = np.unique(groups * len(clusters[1]) + clusters[0], return_inverse=True)
         totals, owner = sum_by(codes, scores, len(pairs)), pairs // len(clusters[1])
         squares = sum_by(owner, totals[:, None] * totals[..., None], count)
         return squares, np.bincount(owner, minlength=count)
+
+
+_pooled: contextvars.ContextVar[Hosts | None] = contextvars.ContextVar("pooled", default=None)
+
+
+@contextlib.contextmanager
+def pooling(hosts: Hosts) -> Iterator[None]:
+    """While a model meets its data: what it learns from them, it learns from every process's."""
+    token = _pooled.set(hosts)
+    try:
+        yield
+    finally:
+        _pooled.reset(token)
+
+
+def pooled_hosts() -> Hosts:
+    return _pooled.get() or Hosts(pooled=False)
 
 
 def sum_by(codes: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
@@ -63,4 +95,6 @@ def sum_by(codes: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     members = sparse.csc_array(
         (np.ones(len(codes)), codes, np.arange(len(codes) + 1)), (count, len(codes))
     )
-    return (members @ values.reshape(len(codes), -1)).reshape(count, *values.shape[1:])
+    return (members @ values.reshape(len(codes), math.prod(values.shape[1:]))).reshape(
+        count, *values.shape[1:]
+    )

@@ -2,7 +2,6 @@
 
 import contextvars
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,10 +19,11 @@ from eqsolve.runtime.compilation.compiled import (
     Signature,
     compiled,
     is_tracing,
-    trace_state,
 )
 from eqsolve.runtime.compilation.options import is_debugging, settings
+from eqsolve.runtime.compilation.sizes import largest_array
 from eqsolve.runtime.errors import InputError, check_count
+from eqsolve.runtime.memory import device_memory
 from eqsolve.runtime.threads import in_threads, single_threaded_blas
 from eqsolve.runtime.tracing import Traced, as_traced
 
@@ -32,21 +32,37 @@ _WHAT = "the function given to map_markets"
 
 
 class _FirstTry(NamedTuple):
-    state: Any
+    trace: Any
     unfinished: list[Bool[Array, ""]]
 
 
 _first_try: contextvars.ContextVar[_FirstTry | None] = contextvars.ContextVar("try", default=None)
 
 
-def first_try() -> list[Bool[Array, ""]] | None:
+def _trace_of(tree: Any) -> Any:
+    """The trace in which a flag computed from these arrays would live, or None if unknown."""
+    tracers = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
+    numbers = [leaf for leaf in tracers if not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)]
+    flag = functools.reduce(jnp.logical_or, (jnp.any(leaf != 0) for leaf in numbers), False)
+    return getattr(undifferentiated(flag), "_trace", None)
+
+
+def undifferentiated(flag: Any) -> Any:
+    """An integer or a boolean, without the wrappers that `grad` and `jvp` may have given it."""
+    while hasattr(flag, "primal"):
+        flag = flag.primal
+    return flag
+
+
+def first_try(problem: Any) -> list[Bool[Array, ""]] | None:
     """If the caller may leave out its fallbacks, the list on which to put whether it needed them.
 
-    That is so directly under `map_markets`. From inside a further transformation, such as `grad`
-    or a loop, no flag could get out.
+    That is so under `map_markets`, with at most `grad` or `jvp` between. From inside a loop or
+    another `vmap`, no flag could get out.
     """
-    current = _first_try.get()
-    return current.unfinished if current and current.state == trace_state() else None
+    if (current := _first_try.get()) is None or current.trace is None:
+        return None
+    return current.unfinished if _trace_of(problem) is current.trace else None
 
 
 def map_markets(
@@ -68,32 +84,43 @@ def map_markets(
 
     def one(market: Any, shared: Any, thorough: bool) -> tuple[Any, Array]:
         args, kwargs = eqx.combine(market, shared)
-        attempt = _FirstTry(trace_state(), [])
-        token = _first_try.set(None if thorough else attempt)
+        attempt = _FirstTry(None if thorough else _trace_of(market), [])
+        token = _first_try.set(attempt)
         try:
             return fn(*args, **kwargs), jnp.any(jnp.array(attempt.unfinished, bool))
         finally:
             _first_try.reset(token)
 
-    def all_markets(mapped: Any, shared: Any) -> Any:
-        return _mapped(lambda market: one(market, shared, True)[0], mapped, chunk)
-
     @functools.lru_cache(maxsize=16)
-    def traced(signature: Signature, thorough: bool, settings: str) -> Traced:
-        """One market's function. Its key finds the program of all without tracing any more."""
+    def traced(signature: Signature, thorough: bool, settings: str) -> tuple[Traced, int]:
+        """One market's function, and the size of its largest array."""
 
         def of_leaves(*leaves: Any) -> tuple[Any, Array]:
             market, shared = signature.filled(leaves)
             return one(market, shared, thorough)
 
         with full_precision(), collector_paused():
-            flat = jax.make_jaxpr(of_leaves, return_shape=True)
-            return as_traced(*flat(*signature.shapes))
+            closed, result = jax.make_jaxpr(of_leaves, return_shape=True)(*signature.shapes)
+            mapped = len(Signature.of(signature.filled(signature.shapes)[0])[1])
+            work = largest_array(closed.jaxpr, [True] * mapped)
+            return as_traced(closed, result), work
+
+    def all_markets(mapped: Any, shared: Any) -> Any:
+        example = jax.tree.map(lambda leaf: leaf[0], mapped)
+        alone = jax.make_jaxpr(lambda market: one(market, shared, True)[0], return_shape=True)
+        closed, result = alone(example)
+        work = largest_array(closed.jaxpr, [True] * len(closed.jaxpr.invars))
+
+        def each(market: Any) -> Any:
+            flat = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(market))
+            return jax.tree.unflatten(jax.tree.structure(result), flat)
+
+        return map_devices(each, mapped, chunk or chunk_size(work))
 
     def run(mapped: Any, shared: Any, thorough: bool) -> tuple[Any, Array]:
         first = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), mapped)
-        market, _ = Signature.of((first, shared))
-        return _in_slices(traced(market, thorough, settings()), mapped, shared, chunk)
+        function, work = traced(Signature.of((first, shared))[0], thorough, settings())
+        return _in_slices(function, mapped, shared, (work, chunk))
 
     nested = Compiled(all_markets, _WHAT, pure=False)
     needs_fallbacks = False
@@ -113,30 +140,29 @@ def map_markets(
     return mapped_fn
 
 
-def _mapped(one: Callable[[Any], Any], mapped: Any, chunk: int | None) -> Any:
-    numbers = max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(mapped))
-    return map_devices(one, mapped, chunk or chunk_size(numbers))
-
-
-def _all_markets(one: Traced, mapped: list[Any], shared: list[Any], chunk: int | None) -> Any:
-    return _mapped(lambda market: one(market, shared), mapped, chunk)
+def _all_markets(one: Traced, mapped: list[Any], shared: list[Any], chunk: int) -> Any:
+    return map_devices(lambda market: one(market, shared), mapped, chunk)
 
 
 _compiled = Compiled(_all_markets, _WHAT)
 
 
-def _in_slices(one: Traced, mapped: Any, shared: Any, chunk: int | None) -> Any:
-    leaves, rest = Signature.of(mapped)[1], (Signature.of(shared)[1], chunk)
-    slices = Slices.by_thread(len(leaves[0]), sum(leaf.size for leaf in leaves) // 10)
-    if len(slices.starts) == 1:
-        return _compiled(one, leaves, *rest)
-    calls = [
-        Signature.of((one, [slices.part(leaf, start) for leaf in leaves], *rest))
-        for start in slices.starts
-    ]
+def _in_slices(one: Traced, mapped: Any, shared: Any, sizes: tuple[int, int | None]) -> Any:
+    leaves, rest, (work, asked) = Signature.of(mapped)[1], Signature.of(shared)[1], sizes
+    chunk = asked or chunk_size(work)
+    slices = Slices.by_thread(len(leaves[0]), len(leaves[0]) * work // 10)
+    parts = [leaves]
+    if len(slices.starts) > 1:
+        parts = [[slices.part(leaf, start) for leaf in leaves] for start in slices.starts]
+    program = _compiled.executable(*Signature.of((one, parts[0], rest, chunk)))
+    while asked is None and chunk > 1 and program.scratch * len(parts) > device_memory() / 2:
+        chunk = max(min(chunk, slices.size) // 4, 1)
+        program = _compiled.executable(*Signature.of((one, parts[0], rest, chunk)))
+    calls = [Signature.of((one, part, rest))[1] for part in parts]
+    if len(calls) == 1:
+        return program.structured(program(calls[0]))
     with single_threaded_blas():
-        program = _compiled.executable(*calls[0])
-        results = in_threads(program, [arrays for _, arrays in calls])
+        results = in_threads(program, calls)
     return program.structured(_joined(results, *slices))
 
 

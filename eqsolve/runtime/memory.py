@@ -4,6 +4,8 @@ import functools
 import os
 import pathlib
 
+import jax
+
 from eqsolve.runtime.errors import InputError
 
 
@@ -17,6 +19,12 @@ def memory_limit() -> float:
     if os.access(container, os.R_OK) and (limit := container.read_text().strip()).isdigit():
         found.append(int(limit))
     return min(found)
+
+
+def device_memory() -> float:
+    """The bytes that JAX may use on each device."""
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    return statistics.get("bytes_limit") or memory_limit()
 
 
 def require_memory(numbers: float, what: str, remedy: str) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.hosts import pooled_hosts
 from eqsolve.tables.table import Labels, Table, first_rows
 
 
@@ -41,6 +42,20 @@ def groups_of(table: Table, markets: Labels, by: Any) -> Labels:
     groups = listed.labels("by")
     listed.finish()
     return groups
+
+
+def numbering(
+    ids: dict[Any, pd.Index], table: Table, column: Any, blanks: bool = False
+) -> pd.Index:
+    """The column's ids as `ids` first met them, in all the processes of a fit."""
+    if column not in ids:
+        names = ids[column] = table.labels(column, blanks).names
+        if (hosts := pooled_hosts()).several:
+            own = pd.Series(names, dtype=table[column].dtype)
+            ids[column] = (
+                Table({column: pd.concat(hosts.each(own))}, table.name).labels(column).names
+            )
+    return ids[column]
 
 
 def positions_in(

@@ -52,7 +52,9 @@ def probit(theta, market):
 
 def with_places(table):
     place = table["product_ids"] + 1 + table["x"] / 4
-    return table.assign(place=place, square=place**2, xi=table["xi"] / 20, costs=table["costs"] / 10)
+    return table.assign(
+        place=place, square=place**2, xi=table["xi"] / 20, costs=table["costs"] / 10
+    )
 
 
 BETA = {"beta:Intercept": 0.5, "beta:x": 1.0, "beta:prices": -2.0}

@@ -68,7 +68,9 @@ def test_independent_shocks_with_tastes_among_100_goods():
     delta = eq.invert(eq.NARUM(utility, eq.Independent("normal", tastes)), shares).delta
     shape = 20_000, 100
     agrees_with_argmax(
-        lambda: utility(delta, rng.normal(size=shape), rng.choice(tastes, (shape[0], 1))), shares, 10
+        lambda: utility(delta, rng.normal(size=shape), rng.choice(tastes, (shape[0], 1))),
+        shares,
+        10,
     )
 
 

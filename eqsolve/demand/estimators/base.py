@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -26,6 +26,7 @@ from eqsolve.demand.invert import explain
 from eqsolve.demand.maps.base import FEWEST_NODES, too_few_nodes
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.engine.markets import Outputs, Pool
+from eqsolve.estimation.inference.tests import Test, chi_squared
 from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.study import Optimum, Study
 from eqsolve.runtime.errors import InputError, Unsaid, check_choice, listing, raise_problems
@@ -55,6 +56,7 @@ def free_slopes(engine: Engine, optimum: Optimum) -> list[Any]:
 class SpecifiedStudy(Study):
     """Any estimator of demand, with or without xi."""
 
+    family: ClassVar[str] = "demand"
     specification: Specification
 
     @classmethod
@@ -68,6 +70,12 @@ class SpecifiedStudy(Study):
     @property
     def has_clusters(self) -> bool:
         return "clustering_ids" in self.data.products.table
+
+    def statistics(self, point: Evaluation, free: int) -> dict[str, Callable[[], Any]]:
+        return {"j_test": lambda: self.specification_test(point, free)}
+
+    def specification_test(self, point: Evaluation, free: int) -> Test:
+        raise InputError("This fit has xi=False, so it has no xi and no moments.")
 
     def unused(self, keys: Sequence[Key], errors: bool) -> list[str]:
         """Cautions, given what `build` reads."""
@@ -193,26 +201,33 @@ class DemandStudy(SpecifiedStudy):
         """Their number, if the objective is Hansen's statistic."""
         return None
 
+    def specification_test(self, point: Evaluation, free: int) -> Test:
+        if (moments := self.efficient_moments) is None:
+            raise InputError("The J test needs efficient weights. Fit with eq.GMM(steps=2).")
+        if moments <= free:
+            raise InputError("The model is exactly identified, so there is nothing to test.")
+        return chi_squared(self.criterion.at(point.totals)[0], moments - free)
+
     def market_clusters(self) -> Labels:
         """The cluster of each of the data's markets; without clusters, each is its own."""
         products = self.data.products
         if self.clusters is None:
-            return Labels(np.arange(len(products.markets.names)), products.markets.names)
+            count = len(products.markets.names)
+            return Labels(np.arange(count), self.pool.hosts.own_names(count))
         return by_market(products.table, products.markets, "clustering_ids")
 
     def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> Study:
         """Draw markets, or clusters of them."""
-        codes, names = self.market_clusters()
-        if len(names) < _FEWEST_TO_RESAMPLE:
+        codes, count = self.pool.hosts.codes(*self.market_clusters())
+        if count < _FEWEST_TO_RESAMPLE:
             raise InputError(
-                f"The bootstrap draws whole markets or clusters, and {len(names)} are too few. "
+                f"The bootstrap draws whole markets or clusters, and {count} are too few. "
                 "Use the analytic errors."
             )
-        times = rng.multinomial(len(names), np.full(len(names), 1 / len(names)), replicates)[
-            :, codes
-        ]
+        times = rng.multinomial(count, np.full(count, 1 / count), replicates)[:, codes]
         groups, chosen = (index.ravel().repeat(times.ravel()) for index in np.indices(times.shape))
-        return self.of(self.specification, self.estimator, Pool.of(self.pool.names, groups, chosen))
+        pool = Pool(self.pool.names[chosen], chosen, groups, replicates, self.pool.hosts)
+        return self.of(self.specification, self.estimator, pool)
 
     def explain(self, problem: Problem, market: int) -> None:
         with self.data.naming_goods(self.pool.chosen[market]):

@@ -12,7 +12,6 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, Float
 
 from eqsolve.core.jacobians import Vector
@@ -104,7 +103,7 @@ class ChoiceLikelihood(DemandStudy):
         """What is sampled: each occasion's cluster, or else its person."""
         if self.estimator.se == "cluster":
             return self.choices.clusters()
-        return Labels(self.choices.person, pd.RangeIndex(self.choices.people))
+        return Labels(self.choices.person, self.pool.hosts.own_names(self.choices.people))
 
     def check(self) -> None:
         if self.choices.is_panel and self.estimator.se == "model":
@@ -181,8 +180,8 @@ class ChoiceLikelihood(DemandStudy):
     def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> Self:
         """Draw people, or clusters of them."""
         study = self.of(self.specification, self.estimator, self.pool.repeated(replicates))
-        codes, names = self.units
-        times = rng.multinomial(len(names), np.full(len(names), 1 / len(names)), replicates)
+        codes, count = self.pool.hosts.codes(*self.units)
+        times = rng.multinomial(count, np.full(count, 1 / count), replicates)
         blocks = []
         for block in study.blocks:
             drawn = times[study.pool.groups[block.ids, None], codes[block.layout.occasions], None]

@@ -20,6 +20,7 @@ from eqsolve.demand.maps.factored import FactoredLogit, Factors
 from eqsolve.demand.maps.logit import Logit, MixedLogit, NestedLogit
 from eqsolve.tables.formulas.design import Design
 from eqsolve.tables.formulas.syntax import ONE, Formula, Scope
+from eqsolve.tables.markets import numbering
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,9 +58,9 @@ class LogitFamily(Family):
         draw = None if self.coefficients is None else self.coefficients.on(designs, data)
         starts = {} if draw is None else dict(draw.starts)
         if self.rho is not None:
-            nests = data.products.table.labels("nesting_ids").names
+            nests = numbering(ids, data.products.table, "nesting_ids")
             data.products.table.finish()
-            starts["rho"] = rho_start(self.rho, ids.setdefault("nesting_ids", nests))
+            starts["rho"] = rho_start(self.rho, nests)
         if self.individual is not None:
             labels = [f"individual:{term}" for term in designs["individual"].names]
             starts["individual"] = all_free(np.zeros(len(labels)), labels)

@@ -13,7 +13,7 @@ from eqsolve.demand.maps.quadrature import default_rule
 from eqsolve.runtime.errors import InputError, suggestion
 from eqsolve.runtime.memory import require_memory
 from eqsolve.tables.layout import gather
-from eqsolve.tables.markets import positions_in
+from eqsolve.tables.markets import numbering, positions_in
 
 # What a model reads of a market: (source, name). Sources are "products", "agents", "choices",
 # "pairs" (of an agent and a product), "nodes" and "weights" (named by their dimension), and
@@ -178,7 +178,7 @@ class Layout:
             return values
         table = self._tables[source]
         if isinstance(name, str) and name.endswith("_ids"):
-            names = ids.setdefault(name, table.labels(name).names)
+            names = numbering(ids, table, name)
             values = positions_in(names, table, name, "the fitted data")
             values += self.offset * (source == "products")
         else:

@@ -12,7 +12,7 @@ from eqsolve.core.equilibrium import Options, equilibrium
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.solvers.base import Solver
 from eqsolve.estimation.engine.markets import Block, MarketModel, Theta
-from eqsolve.runtime.arrays import cast
+from eqsolve.runtime.arrays import as_numpy, cast
 from eqsolve.runtime.batching import chunk_size, map_devices
 
 
@@ -25,7 +25,8 @@ class Markets(eqx.Module):
 
     @classmethod
     def of(cls, blocks: Sequence[Block]) -> list["Markets"]:
-        return jax.device_put(cast([cls(b.model, b.markets, chunk_size(b.work)) for b in blocks]))
+        whole = [cls(b.model, as_numpy(b.markets), chunk_size(b.work)) for b in blocks]
+        return jax.device_put(cast(whole))
 
     def statistics(
         self, theta: Theta, warm: Float[Array, "T n"] | None, solver: Solver

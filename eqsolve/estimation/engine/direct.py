@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.problem import Problem
+from eqsolve.core.solvers.base import Solver
 from eqsolve.core.status import CONVERGED, INVALID_INPUT
 from eqsolve.estimation.engine.derivatives import Curvature, SecondOrder
-from eqsolve.estimation.engine.evaluation import Engine, Evaluation
+from eqsolve.estimation.engine.evaluation import Engine
 from eqsolve.estimation.engine.kernels import Measure
 from eqsolve.estimation.engine.markets import MarketModel, Outputs, Theta
 from eqsolve.estimation.engine.runner import Runner
@@ -71,26 +72,13 @@ class DirectEngine(Engine):
     def _curvature(self, runner: Runner, influence: bool = False) -> Curvature:
         return _Expand(runner.block.work)
 
-    def solve(
-        self,
-        theta: np.ndarray,
-        warm: list[np.ndarray] | None,
-        steps: Any = None,
-        thorough: bool = False,
-    ) -> Evaluation:
-        p = [np.zeros((len(block.ids), block.goods)) for block in self.blocks]
-        for runner, groups, own in zip(self.runners, self.groups, p):
-            if runner.is_idle:  # the programs then compile side by side
-                runner.prepare(Measure(), theta[groups], own)
-                if self.plan.first_derivatives is not None:
-                    runner.prepare(self._curvature(runner), theta[groups], own, own[:, :1])
-        found = [
-            runner(Measure(), theta[g], own) for runner, g, own in zip(self.runners, self.groups, p)
-        ]
-        outputs, misfit = map(list, zip(*found))
-        losses = [own.statistics for own in outputs]
-        status = [np.where(np.isfinite(own[:, 0]), CONVERGED, INVALID_INPUT) for own in losses]
-        with np.errstate(invalid="ignore"):
-            totals = self.pooled(losses)
-        solved = np.isfinite(totals[:, 0])
-        return Evaluation(theta, p, status, outputs, misfit, totals, solved, np.zeros(len(theta)))
+    def _solved(self, runner: Runner, solver: Solver, theta: Any, warm: Any) -> Any:
+        xp = np if runner.shards is None else jnp
+        p = xp.zeros_like(warm[0])
+        if runner.is_idle:  # the programs then compile side by side
+            runner.prepare(Measure(), theta, p)
+            if self.plan.first_derivatives is not None:
+                runner.prepare(self._curvature(runner), theta, p, p[:, :1])
+        outputs, misfit = runner.kept(Measure(), theta, p)
+        status = xp.where(xp.isfinite(outputs.statistics[:, 0]), CONVERGED, INVALID_INPUT)
+        return p, status, p[:, 0], outputs, misfit

@@ -1,6 +1,7 @@
 """The objective of every group, and its derivatives, from the kernels of its markets."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from eqsolve.estimation.engine.criteria import Criterion
 from eqsolve.estimation.engine.derivatives import Curvature, SecondOrder, Slopes
 from eqsolve.estimation.engine.kernels import BuildProblem, Gradient, Measure, Solve, SolveProblem
 from eqsolve.estimation.engine.markets import Block, Pool
+from eqsolve.estimation.engine.places import OnDevices, Place
 from eqsolve.estimation.engine.runner import Runner
 
 ALL_STEPS = 2**30
@@ -59,28 +61,69 @@ class Plan(NamedTuple):
 
 
 class Engine:
-    """Runs kernels on the blocks, and remembers the derivatives at the latest point."""
+    """Runs kernels on the blocks, and remembers the derivatives at the latest point.
+
+    A point is in NumPy, unless it comes from `kept` or `tried`.
+    """
 
     def __init__(self, blocks: Sequence[Block], pool: Pool, plan: Plan = Plan()) -> None:
         self.blocks, self.pool, self.plan = blocks, pool, plan
         self.runners = [Runner(block) for block in blocks]
         self.groups = [pool.groups[block.ids] for block in blocks]
+        self.places = [
+            Place(own, pool.size) if run.shards is None else OnDevices(own, pool.size, run.shards)
+            for own, run in zip(self.groups, self.runners)
+        ]
         self._slopes: tuple[Any, Any] = None, None
         self._second: tuple[Any, list[SecondOrder]] = None, []
 
     def pooled(self, by_block: Sequence[np.ndarray]) -> np.ndarray:
         """The sum over each group's markets."""
-        return self.pool.total(self.blocks, by_block)
+        return self.pool.hosts.sum(sum(p.total(own) for p, own in zip(self.places, by_block)))
+
+    @functools.cached_property
+    def markets(self) -> np.ndarray:
+        """Their number, by group."""
+        return self.pooled([np.ones(len(groups)) for groups in self.groups])
 
     def mean(self, by_block: Sequence[np.ndarray]) -> np.ndarray:
         """Likewise the mean, of markets × values."""
-        return self.pooled(by_block) / self.pooled([np.ones((len(own), 1)) for own in by_block])
+        return self.pooled(by_block) / self.markets[:, None]
+
+    def _moved(self, point: Evaluation, how: str) -> Evaluation:
+        if all(type(place) is Place for place in self.places):
+            return point
+        moved = Evaluation._make(
+            [getattr(place, how)(own) for place, own in zip(self.places, field)]
+            if isinstance(field, list)
+            else field
+            for field in point
+        )
+        self._slopes, self._second = (
+            (moved if at is point else at, found) for at, found in (self._slopes, self._second)
+        )
+        return moved
+
+    def kept(self, point: Evaluation) -> Evaluation:
+        """With its values by market where they are computed."""
+        return self._moved(point, "kept")
+
+    def fetched(self, point: Evaluation) -> Evaluation:
+        return self._moved(point, "fetched")
+
+    def _in_numpy(self, by_block: Sequence[Any]) -> list[Any]:
+        return [place.fetched(own) for place, own in zip(self.places, by_block)]
+
+    def _at(self, point: Evaluation) -> Iterator[tuple[Runner, Place, Any, Any]]:
+        """By block, also θ, which may be padded, and p."""
+        for runner, place, p in zip(self.runners, self.places, point.p):
+            yield runner, place, place.spread(runner.block.padded(point.theta)), p
 
     def each(self, kernel: Any, point: Evaluation, *arrays: list[Any]) -> list[Any]:
-        """By block, the results of `kernel(model, market, theta, p, *arrays)`; θ may be padded."""
+        """By block, the results of `kernel(model, market, theta, p, *arrays)`."""
         return [
-            runner(kernel, runner.block.padded(point.theta[groups]), p, *rest)
-            for runner, groups, p, *rest in zip(self.runners, self.groups, point.p, *arrays)
+            runner(kernel, theta, p, *rest)
+            for (runner, _, theta, p), *rest in zip(self._at(point), *arrays)
         ]
 
     def solve(
@@ -94,38 +137,48 @@ class Engine:
 
         If `thorough`, markets that the quick solver leaves go on to `Auto`.
         """
-
-        def in_block(runner: Runner, groups: np.ndarray, init: np.ndarray) -> Any:
-            own = runner.block.padded(theta[groups])
-            allowed = np.full(len(groups), ALL_STEPS) if steps is None else steps[groups]
-            found = self._solved(runner, self.plan.solver or QUICK, own, (init, allowed))
-            p, status = found[:2]
-            left = np.isin(status, (UNSOLVED, STALLED)) & (allowed == ALL_STEPS)
-            if not (thorough and self.plan.solver is None and left.any()):
-                return found
-            return self._solved(runner, Auto(), own, (np.where(left[:, None], np.nan, p), allowed))
-
         if warm is None:
             warm = [np.full((len(block.ids), block.goods), np.nan) for block in self.blocks]
-        by_block = map(in_block, self.runners, self.groups, warm)
+        warm = [place.kept(own) for place, own in zip(self.places, warm)]
+        return self.fetched(self.tried(theta, warm, steps, thorough))
+
+    def tried(
+        self, theta: np.ndarray, warm: list[Any], steps: Any = None, thorough: bool = False
+    ) -> Evaluation:
+        """As `solve`, from equilibria that are kept, and to a point that is."""
+        steps = np.full(len(theta), ALL_STEPS) if steps is None else steps
+
+        def in_block(runner: Runner, place: Place, init: Any) -> Any:
+            own, allowed = place.spread(runner.block.padded(theta)), place.spread(steps)
+            found = self._solved(runner, self.plan.solver or QUICK, own, (init, allowed))
+            if not thorough or self.plan.solver is not None:
+                return found
+            p, status = found[:2]
+            left = ((status == UNSOLVED) | (status == STALLED)) & (allowed == ALL_STEPS)
+            if not left.any():
+                return found
+            restart = place.xp.where(left[:, None], np.nan, p)
+            return self._solved(runner, Auto(), own, (restart, allowed))
+
+        by_block = map(in_block, self.runners, self.places, warm)
         p, status, violation, outputs, misfit = map(list, zip(*by_block))
         packed = [
-            np.column_stack([out.statistics, code != CONVERGED, gap])
-            for out, code, gap in zip(outputs, status, violation)
+            place.xp.column_stack([out.statistics, code != CONVERGED, gap])
+            for place, out, code, gap in zip(self.places, outputs, status, violation)
         ]
         with np.errstate(invalid="ignore"):
             sums = self.pooled(packed)
         solved = sums[:, -2] == 0
         return Evaluation(theta, p, status, outputs, misfit, sums[:, :-2], solved, sums[:, -1])
 
-    def _solved(self, runner: Runner, solver: Solver, theta: np.ndarray, warm: Any) -> Any:
+    def _solved(self, runner: Runner, solver: Solver, theta: Any, warm: Any) -> Any:
         solve, is_first = SolveProblem(solver, self.plan.relaxed), runner.is_idle
         call: tuple[Any, ...] = Solve(solve), theta, *warm
         is_staged = runner.is_small and runner.block.model.entries_in_use() is None
         if is_staged:
             # Apart from the model, the solver is compiled once for each shape of market. A padded
             # model needs no such parting, since it is shared too.
-            call = solve, runner(BuildProblem(), theta), *warm
+            call = solve, runner.kept(BuildProblem(), theta), *warm
         if is_first:
             # While the solver compiles in the background, trace what will be needed next.
             runner.prepare(*call)
@@ -142,8 +195,8 @@ class Engine:
                     runner.prepare(last, theta, warm[0], weights)
             if self.plan.prepare is not None:
                 self.plan.prepare(runner, theta, warm[0])
-        found = runner(*call)
-        return (*found, *runner(Measure(), theta, found[0])) if is_staged else found
+        found = runner.kept(*call)
+        return (*found, *runner.kept(Measure(), theta, found[0])) if is_staged else found
 
     def _curvature(self, runner: Runner, influence: bool = False) -> Curvature:
         # In small work, the influence at every step costs less than compiling a second program.
@@ -157,10 +210,13 @@ class Engine:
 
     def slopes(self, point: Evaluation) -> list[tuple[Any, np.ndarray]]:
         """By block, the Jacobians of the outputs and of the equilibria; θ's columns come first."""
+        return self._in_numpy(self._kept_slopes(point))
+
+    def _kept_slopes(self, point: Evaluation) -> list[tuple[Any, Any]]:
         if self._slopes[0] is not point:
             found = [
-                runner(Slopes(block.work, self.plan.relaxed), block.padded(point.theta[own]), p)
-                for runner, block, own, p in zip(self.runners, self.blocks, self.groups, point.p)
+                runner.kept(Slopes(runner.block.work, self.plan.relaxed), theta, p)
+                for runner, _, theta, p in self._at(point)
             ]
             columns = self._columns(point)
             self._slopes = point, jax.tree.map(lambda leaf: leaf[..., columns], found)
@@ -170,9 +226,9 @@ class Engine:
         self, point: Evaluation, slope: np.ndarray, influence: bool = False
     ) -> list[SecondOrder]:
         found, columns = [], self._columns(point)
-        for runner, groups, p in zip(self.runners, self.groups, point.p):
-            theta = runner.block.padded(point.theta[groups])
-            own = runner(self._curvature(runner, influence), theta, p, slope[groups])
+        self._second = None, []  # its memory is needed for the next
+        for runner, place, theta, p in self._at(point):
+            own = runner.kept(self._curvature(runner, influence), theta, p, place.spread(slope))
             own = jax.tree.map(lambda leaf: leaf[..., columns], own)
             found.append(own._replace(hessian=own.hessian[:, columns]))
         self._second = point, found
@@ -185,14 +241,17 @@ class Engine:
         at, found = self._second
         if at is not point or (influence and any(own.influence is None for own in found)):
             found = self._second_order(point, criterion.slope(point.totals), influence)
-        return jax.tree.map(lambda leaf: leaf[..., : point.theta.shape[1]], found)
+        return jax.tree.map(lambda leaf: leaf[..., : point.theta.shape[1]], self._in_numpy(found))
 
     def influence(self, point: Evaluation, criterion: Criterion) -> list[Any]:
         return [own.influence for own in self.second_order(point, criterion, influence=True)]
 
     def gradient(self, point: Evaluation, criterion: Criterion) -> np.ndarray:
         slope = criterion.slope(point.totals)
-        found = self.each(Gradient(), point, [slope[groups] for groups in self.groups])
+        found = [
+            runner.kept(Gradient(), theta, p, place.spread(slope))
+            for runner, place, theta, p in self._at(point)
+        ]
         return self.pooled(found)[:, : point.theta.shape[1]]
 
     def local(
@@ -208,7 +267,7 @@ class Engine:
             hessian: Any = 0
             exposure: Any = 0
             if not criterion.is_linear:
-                found = self.slopes(point)
+                found = self._kept_slopes(point)
                 moves = [move for _, move in found]
                 jacobian = self.pooled([outputs.statistics for outputs, _ in found])
                 gradient = np.einsum("bs,bsk->bk", slope, jacobian)
@@ -218,7 +277,10 @@ class Engine:
                 gradients, hessians, moves, exposures, _ = map(list, zip(*second))
                 gradient, hessian = self.pooled(gradients), hessian + self.pooled(hessians)
                 exposure = self.mean(exposures)
-            squares = [np.einsum("tnk,tnk->tk", move, move) / move.shape[1] for move in moves]
+            squares = [
+                place.xp.einsum("tnk,tnk->tk", move, move) / move.shape[1]
+                for place, move in zip(self.places, moves)
+            ]
             reference = np.where(exposure > 0, exposure, self.mean(squares))
             reference *= criterion.row_weight(totals)[:, None]
         return Local(gradient, (hessian + hessian.mT) / 2, reference, moves)
@@ -228,16 +290,20 @@ class Engine:
         if chosen.all() or not chosen.any():
             return new if chosen.all() else old
 
-        def pick(mask: np.ndarray, first: Any, second: Any) -> Any:
+        def pick(xp: Any, mask: Any, first: Any, second: Any) -> Any:
             return jax.tree.map(
-                lambda a, b: np.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), first, second
+                lambda a, b: xp.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), first, second
             )
 
-        pairs: Any = zip(new, old)
-        fields = [
-            [pick(chosen[groups], a, b) for groups, a, b in zip(self.groups, first, second)]
-            if isinstance(first, list)
-            else pick(chosen, first, second)
-            for first, second in pairs
+        is_kept = isinstance(new.p[0], jax.Array)
+        masks = [
+            (place.xp, place.spread(chosen)) if is_kept else (np, chosen[groups])
+            for place, groups in zip(self.places, self.groups)
         ]
-        return Evaluation._make(fields)
+        pairs: Any = zip(new, old)
+        return Evaluation._make(
+            [pick(*mask, a, b) for mask, a, b in zip(masks, first, second)]
+            if isinstance(first, list)
+            else pick(np, chosen, first, second)
+            for first, second in pairs
+        )

@@ -106,7 +106,7 @@ class Pool(NamedTuple):
     def repeated(self, times: int) -> "Pool":
         """One group for each of some copies of all the markets."""
         groups, chosen = np.divmod(np.arange(times * len(self.names)), len(self.names))
-        return Pool.of(self.names, groups, chosen)
+        return Pool.of(self.names, groups, chosen)._replace(hosts=self.hosts)
 
     def total(self, blocks: Sequence[Block], by_block: Sequence[np.ndarray]) -> np.ndarray:
         """The sum over each group's markets."""

@@ -1,6 +1,7 @@
 """Running a kernel over all the markets of a block, on every core or device."""
 
 import functools
+import threading
 from collections.abc import Hashable
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 
 from eqsolve.estimation.engine.markets import Block
 from eqsolve.runtime.arrays import cast
-from eqsolve.runtime.batching import Slices, chunk_size, is_small, is_tiny, map_devices
+from eqsolve.runtime.batching import Slices, chunk_size, is_huge, is_small, is_tiny, map_devices
 from eqsolve.runtime.compilation.compiled import Compiled, Executable, Signature
+from eqsolve.runtime.devices import Shards, is_remote
 from eqsolve.runtime.threads import in_threads
 
 
@@ -22,20 +24,30 @@ _compiled = Compiled(_over_markets, "the model")
 
 
 class Runner:
-    """Keeps a block's data on the device, in slices that the threads take in turn."""
+    """Keeps a block's data on the devices, or on a CPU in slices that the threads take in turn.
+
+    A CPU reads the slices of a huge block from its arrays at each call, and so holds no copy.
+    """
 
     def __init__(self, block: Block) -> None:
         self.block, count = block, len(block.ids)
-        self.is_small, self._hasty = is_small(count * block.work), is_tiny(count * block.work)
-        self._slices = (
-            Slices.by_chunk(count, block.work)
-            if self.is_small
-            else Slices.by_thread(count, count * block.work)
-        )
-        parts = [self._part(block.markets, start) for start in self._slices.starts]
-        self._model, self._markets = jax.device_put(cast((block.model, parts)))
-        self._data = [Signature.of((self._model, part))[1] for part in self._markets]
+        numbers = count * block.work
+        self.is_small, self._hasty = is_small(numbers), is_tiny(numbers)
         self._executables: dict[Hashable, Executable] = {}
+        self.shards = Shards(count) if is_remote() else None
+        self._streams = self.shards is None and is_huge(numbers)
+        if self.shards is not None:
+            self._slices = Slices(count, count)
+            self._model = self.shards.shared(block.model)
+            self._markets = [self.shards.sent(block.markets)]
+        else:
+            divided = Slices.by_chunk if self.is_small else Slices.by_thread
+            self._slices = divided(count, block.work if self.is_small else numbers)
+            self._slices = Slices.streamed(count, block.work) if self._streams else self._slices
+            starts = self._slices.starts[: 1 if self._streams else None]
+            parts = [self._part(block.markets, start) for start in starts]
+            self._model, self._markets = jax.device_put(cast((block.model, parts)))
+        self._data = [Signature.of((self._model, part))[1] for part in self._markets]
 
     @property
     def is_idle(self) -> bool:
@@ -43,28 +55,59 @@ class Runner:
         return not self._executables
 
     def _part(self, tree: Any, start: int) -> Any:
+        if self.shards is not None:
+            return self.shards.sent(tree)
         return jax.tree.map(functools.partial(self._slices.part, start=start), tree)
 
     def prepare(self, kernel: Any, *arrays: Any) -> Executable:
         """Start to compile the kernel for arguments like these."""
+        arrays = arrays if self.shards is None else self.shards.sent(arrays)
         signature, _ = Signature.of(arrays)
         if (kernel, signature) not in self._executables:
             data = ((self._model,), self._markets[0]) if kernel.reads_data else ((),)
-            chunk = self._slices.size if self.is_small else chunk_size(self.block.work)
+            is_one_chunk = self.is_small and self.shards is None
+            chunk = self._slices.size if is_one_chunk else chunk_size(self.block.work)
             call = Signature.of((kernel, chunk, *data, *self._part(arrays, 0)))
             self._executables[kernel, signature] = _compiled.executable(*call, self._hasty)
         return self._executables[kernel, signature]
 
     def __call__(self, kernel: Any, *arrays: Any) -> Any:
         """`kernel(model, market, *arrays)` for each market, stacked in NumPy."""
+        found = self.kept(kernel, *arrays)
+        return found if self.shards is None else self.shards.fetched(found)
+
+    def kept(self, kernel: Any, *arrays: Any) -> Any:
+        """Likewise, but left on the devices if there are any."""
+        arrays = arrays if self.shards is None else self.shards.sent(arrays)
         executable, slices = self.prepare(kernel, *arrays), self._slices
         leaves = Signature.of(arrays)[1]
+        if self.shards is not None:
+            return executable.structured(executable(self._data[0] * kernel.reads_data + leaves))
+        executable.wait()
+        if self._streams:
+            return executable.structured(self._streamed(executable, kernel.reads_data, leaves))
         calls = [
             data * kernel.reads_data + [slices.part(leaf, start) for leaf in leaves]
             for data, start in zip(self._data, slices.starts)
         ]
-        executable.wait()
         results = in_threads(lambda call: list(map(np.asarray, executable(call))), calls)
         return executable.structured(
             [slices.joined(parts, np.concatenate) for parts in zip(*results)]
         )
+
+    def _streamed(self, executable: Executable, reads_data: bool, leaves: list[Any]) -> list[Any]:
+        model, slices, lock = Signature.of(self._model)[1], self._slices, threading.Lock()
+        mapped = jax.tree.leaves(self.block.markets) * reads_data + leaves
+        results: list[np.ndarray] = []
+
+        def run(start: int) -> None:
+            found = executable(model * reads_data + cast(self._part(mapped, start)))
+            with lock:
+                results[:] = results or [
+                    np.empty((slices.markets, *own.shape[1:]), own.dtype) for own in found
+                ]
+            for whole, own in zip(results, found):
+                whole[start : start + slices.size] = own
+
+        in_threads(run, slices.starts)
+        return results

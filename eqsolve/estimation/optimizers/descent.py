@@ -14,6 +14,7 @@ from eqsolve.estimation.engine.evaluation import ALL_STEPS, Engine, Evaluation, 
 from eqsolve.estimation.optimizers.progress import Progress
 from eqsolve.estimation.optimizers.quadratic import Shape, secant_corrected, shape_of
 from eqsolve.estimation.parameters import Limits
+from eqsolve.estimation.storage.checkpoint import Reached
 from eqsolve.estimation.study import Study
 
 # Newton decrements, relative to the objective: the one to aim for, and the largest that passes
@@ -57,7 +58,7 @@ class Descent:
     """
 
     def __init__(self, study: Study, engine: Engine, limits: Limits, point: Evaluation) -> None:
-        self.study, self.engine, self.limits, self.point = study, engine, limits, point
+        self.study, self.engine, self.limits, self.point = study, engine, limits, engine.kept(point)
         self.criterion, self.relaxed = study.criterion, engine.plan.relaxed
         count, self.size = point.theta.shape
         self.exact = self.relaxed or not self.criterion.is_least_squares
@@ -81,6 +82,8 @@ class Descent:
 
     def run(self, max_steps: int, progress: Progress) -> Outcome:
         engine = self.engine
+        if progress.resumed is not None:
+            self.steps = progress.resumed.steps.copy()
         try:
             while self.size:
                 shape = self._survey()
@@ -88,9 +91,13 @@ class Descent:
                 if not self.running.any():
                     break
                 self._advance(shape)
-                progress.update(self.study.parameters, self.point.theta, self._value(self.point))
+                reached = Reached(self.point.theta, self.steps.copy(), [])
+                progress.update(self.study.parameters, reached, self._value(self.point))
         except KeyboardInterrupt:
-            return Outcome(self.point, None, self.steps, self.drift, interrupted=True)
+            return Outcome(
+                engine.fetched(self.point), None, self.steps, self.drift, interrupted=True
+            )
+        self.point = engine.fetched(self.point)
         if self.relaxed and not self.point.solved.all():
             self.point, self.local = (
                 engine.solve(self.point.theta, self.point.p, thorough=True),
@@ -121,7 +128,7 @@ class Descent:
         done = ((relative <= aim) & (settled | (not self.exact))) | at_rounding
         if self.study.has_kinks:
             done |= relative <= np.where(self.rejections > 0, _ACCEPTED_AT_A_KINK, ACCEPTED)
-        done &= point.violation <= _FEASIBLE * self._markets()
+        done &= point.violation <= _FEASIBLE * self.engine.markets
         stuck = self.rejections > _MOST_REJECTIONS
 
         if self.age and np.any(done | (self.rejections > 2) | (self.age > _MOST_UPDATES)):
@@ -161,9 +168,6 @@ class Descent:
         lost = (shape.unidentified & (np.abs(self.drift) > 0.1 * length[:, None])).any(1)
         arrived = np.linalg.norm(newton * self.largest_scale, axis=1) < 1e-4 * length
         self.drift[self.running & shape.finite & arrived & ~lost] = 0
-
-    def _markets(self) -> np.ndarray:
-        return np.bincount(self.study.pool.groups)
 
     def _refined(self, local: Local, shape: Shape) -> tuple[Local, Shape]:
         """Near a minimum, add what the last steps show of the curvature that Gauss–Newton omits."""
@@ -209,17 +213,17 @@ class Descent:
         engine = self.engine
         assert self.local is not None
         moves = [
-            np.nan_to_num(np.einsum("tnk,tk->tn", move, step[groups]))
-            for move, groups in zip(self.local.moves, engine.groups)
+            place.xp.nan_to_num(place.xp.einsum("tnk,tk->tn", move, place.spread(step)))
+            for move, place in zip(self.local.moves, engine.places)
         ]
         with np.errstate(all="ignore"):
-            distance = engine.mean([np.abs(move).mean(1, keepdims=True) for move in moves])[:, 0]
+            distance = engine.mean([abs(move).mean(1, keepdims=True) for move in moves])[:, 0]
             cut = np.fmin(1, np.fmin(self.reach / distance, self.longest / self._length(step)))
         self.reach *= np.where(cut * distance > 0.99 * self.reach, 2, 1)
         warm = [
             # The tangent predicts well only nearby, so a long way along it is cut short.
-            p + np.clip(cut[groups, None] * move, -10, 10)
-            for p, move, groups in zip(self.point.p, moves, engine.groups)
+            p + (place.spread(cut)[:, None] * move).clip(-10, 10)
+            for p, move, place in zip(self.point.p, moves, engine.places)
         ]
         return cut[:, None] * step, warm
 
@@ -229,13 +233,13 @@ class Descent:
         patience = self.study.trial_steps if engine.plan.solver is None else ALL_STEPS
         steps = self.running * (1 if self.relaxed else patience)
         theta = self.limits.clip(point.theta + step[:, : self.size])
-        trial = engine.solve(theta, warm, steps)
+        trial = engine.tried(theta, warm, steps)
         if not self.relaxed:
             return trial
-        astray = self.running & (trial.violation > _ASTRAY * self._markets())
+        astray = self.running & (trial.violation > _ASTRAY * self.engine.markets)
         if astray.any():
-            trial = engine.solve(theta, trial.p, astray * ALL_STEPS)
-        refused = [~np.isin(status, (CONVERGED, UNSOLVED, STALLED)) for status in trial.status]
+            trial = engine.tried(theta, trial.p, astray * ALL_STEPS)
+        refused = [(s != CONVERGED) & (s != UNSOLVED) & (s != STALLED) for s in trial.status]
         valid = engine.pooled([flags[:, None] * 1.0 for flags in refused])[:, 0] == 0
         return trial._replace(violation=np.where(valid, trial.violation, np.nan))
 
@@ -259,7 +263,7 @@ class Descent:
                 self.penalty = np.fmax(needed, self.penalty / 4)
                 predicted += self.penalty * removed
                 gained += self.penalty * (point.violation - trial.violation)
-                usable = trial.violation < np.fmax(_ASTRAY * self._markets(), point.violation)
+                usable = trial.violation < np.fmax(_ASTRAY * self.engine.markets, point.violation)
             leaps = [(new > 2 * old + 4)[:, None] for new, old in zip(trial.misfit, point.misfit)]
             usable = usable & (engine.pooled([1.0 * flags for flags in leaps])[:, 0] == 0)
             negligible = (np.abs(predicted) < _NOISE * unit) & (gained > -_NOISE * unit)

@@ -1,6 +1,7 @@
 """Descent by any optax optimiser, on all the markets or on minibatches of them."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,14 +17,17 @@ from eqsolve.estimation.optimizers.descent import Outcome
 from eqsolve.estimation.optimizers.progress import Progress
 from eqsolve.estimation.options import Nested
 from eqsolve.estimation.parameters import Limits
+from eqsolve.estimation.storage.checkpoint import Reached
 from eqsolve.estimation.study import Study
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.compilation.compiled import Compiled
 from eqsolve.runtime.control import select
 from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.hosts import Hosts
 
 # A first-order method passes with a Newton decrement that leaves θ within about 1e-4 of its scale.
-_ACCEPTED = 1e-9
+FIRST_ORDER = 1e-9
+_WHAT = "the optimizer's step"
 _STILL_STEPS = 20  # in a row; momentum can pause for fewer
 
 
@@ -39,21 +43,31 @@ def descend(
 ) -> Outcome:
     method, progress = how
     study.refuse_separate_markets("An optax optimizer")
-    if study.pool.hosts.several or study.pool.size > 1:
-        raise InputError("An optax optimizer fits one θ on one process. Use optimizer=None here.")
+    if study.pool.size > 1:
+        raise InputError("An optax optimizer fits one θ. Use optimizer=None here.")
     step, state = _stepper(study, limits, method), _first_state(study, point, method)
     sizes = [len(block.ids) for block in study.blocks]
-    share = min((method.batch_size or sum(sizes)) / sum(sizes), 1)
-    rng = np.random.default_rng(method.seed)
-    best, best_value, safe = state, np.inf, state
+    markets = float(study.pool.hosts.sum(sum(sizes)))
+    share = min((method.batch_size or markets) / markets, 1)
+    rng = study.pool.hosts.own(np.random.default_rng(method.seed))
+
+    def draw() -> list[np.ndarray] | None:
+        if share == 1:
+            return None
+        return [rng.choice(n, max(round(share * n), 1), replace=False) for n in sizes]
+
     still, shrink, steps, interrupted = 0, 1.0, 0, False
+    if (resumed := progress.resumed) is not None:
+        state, steps = _with_memory(state, resumed.memory), int(resumed.steps[0])
+        for _ in range(steps):
+            draw()
+    best, best_value, safe = state, np.inf, state
     try:
         while (
             steps < (2000 if method.max_steps is None else method.max_steps)
             and still < _STILL_STEPS
         ):
-            drawn = [rng.choice(n, max(round(share * n), 1), replace=False) for n in sizes]
-            after, value = step(state, drawn if share < 1 else None)
+            after, value = step(state, draw())
             steps += 1
             if not np.isfinite(value):
                 # Some market failed here: go back, and come again with a shorter step.
@@ -67,12 +81,23 @@ def descend(
             if share < 1 or value <= best_value + 1e-13 * abs(best_value):
                 best, best_value = after._replace(theta=state.theta), min(float(value), best_value)
             safe, state = state, after
-            progress.update(study.parameters, np.asarray(safe.theta)[None], np.array([value]))
+            memory = jax.tree.leaves((state.theta, state.optimizer))
+            reached = Reached(np.asarray(safe.theta)[None], np.array([steps]), memory)
+            progress.update(study.parameters, reached, np.array([value]))
     except KeyboardInterrupt:
         interrupted = True
     theta = np.asarray(best.theta)[None]
     ended = engine.solve(theta, list(map(np.asarray, best.p)), thorough=True)
-    return Outcome(ended, None, np.array([steps]), 0 * theta, _ACCEPTED, interrupted)
+    return Outcome(ended, None, np.array([steps]), 0 * theta, FIRST_ORDER, interrupted)
+
+
+def _with_memory(state: _State, memory: list[Any]) -> _State:
+    """With θ and the optimiser's state from a checkpoint, unless they are another optimiser's."""
+    leaves, structure = jax.tree.flatten((state.theta, state.optimizer))
+    if [(own.shape, own.dtype) for own in leaves] != [(own.shape, own.dtype) for own in memory]:
+        return state
+    theta, optimizer = jax.tree.unflatten(structure, map(jnp.asarray, memory))
+    return state._replace(theta=theta, optimizer=optimizer)
 
 
 def _arrays(study: Study, theta: Array) -> Any:
@@ -98,26 +123,33 @@ def _stepper(study: Study, limits: Limits, method: Nested) -> Any:
     optimizer = optax.with_extra_args_support(method.optimizer)
     solver = method.solver or Auto().first_stage()
 
+    def totals_of(blocks: list[Markets], state: _State, drawn: Any, theta: Array) -> Any:
+        totals, p, statistics = jnp.zeros(()), [], []
+        for index, block in enumerate(blocks):
+            rows = slice(None) if drawn is None else drawn[index]
+            markets = jax.tree.map(lambda leaf, rows=rows: leaf[rows], block.markets)
+            part = Markets(block.model, markets, block.chunk)
+            fresh, found = part.statistics(theta, state.p[index][rows], solver)
+            fixed = jax.lax.stop_gradient(fresh)
+            p.append(state.p[index].at[rows].set(found))
+            statistics.append(state.statistics[index].at[rows].set(fixed))
+            # Markets not drawn keep their last statistics; those drawn stand for all in the
+            # gradient. That makes minibatches work for GMM too, which is not a sum.
+            weight = len(state.p[index]) / len(fresh)
+            totals += statistics[-1].sum(0) + weight * (fresh - fixed).sum(0)
+        return totals, (p, statistics)
+
+    hosts = study.pool.hosts
+    pooled = _over_hosts(totals_of, hosts) if hosts.several else totals_of
+
     def step(
         blocks: list[Markets], criterion: Any, state: _State, drawn: Any
     ) -> tuple[_State, Array]:
         def evaluate(arrays: Any) -> tuple[Array, tuple[list[Array], list[Array]]]:
             theta = jnp.clip(study.parameters.vector(arrays), limits.lower, limits.upper)
             theta = _straight_through(study.parameters.vector(arrays), theta)
-            totals, p, statistics = jnp.zeros(()), [], []
-            for index, block in enumerate(blocks):
-                rows = slice(None) if drawn is None else drawn[index]
-                markets = jax.tree.map(lambda leaf, rows=rows: leaf[rows], block.markets)
-                part = Markets(block.model, markets, block.chunk)
-                fresh, found = part.statistics(theta, state.p[index][rows], solver)
-                fixed = jax.lax.stop_gradient(fresh)
-                p.append(state.p[index].at[rows].set(found))
-                statistics.append(state.statistics[index].at[rows].set(fixed))
-                # Markets not drawn keep their last statistics; those drawn stand for all in the
-                # gradient. That makes minibatches work for GMM too, which is not a sum.
-                weight = len(state.p[index]) / len(fresh)
-                totals += statistics[-1].sum(0) + weight * (fresh - fixed).sum(0)
-            return criterion.value(jnp.asarray(totals)[None])[0], (p, statistics)
+            totals, by_market = pooled(blocks, state, drawn, theta)
+            return criterion.value(jnp.asarray(totals)[None])[0], by_market
 
         def for_line_search(arrays: Any) -> Array:
             value = evaluate(arrays)[0]
@@ -133,8 +165,35 @@ def _stepper(study: Study, limits: Limits, method: Nested) -> Any:
         sound = jnp.isfinite(value) & jnp.all(jnp.isfinite(after.theta))
         return select(sound, after, state), jnp.where(sound, value, jnp.nan)
 
-    compiled = Compiled(step, "the optimizer's step", pure=False)
-    return functools.partial(compiled, Markets.of(study.blocks), cast(study.criterion))
+    # The processes meet outside any program, so there even a line search must loop in Python.
+    run = jax.disable_jit()(step) if hosts.several else Compiled(step, _WHAT, pure=False)
+    return functools.partial(run, Markets.of(study.blocks), cast(study.criterion))
+
+
+def _over_hosts(totals_of: Callable[..., Any], hosts: Hosts) -> Callable[..., Any]:
+    """`totals_of`, with its totals and their gradient summed over the processes."""
+
+    def pulled(slope: Array, *arguments: Any) -> Array:
+        return jax.grad(lambda theta: slope @ totals_of(*arguments[:-1], theta)[0])(arguments[-1])
+
+    values, gradient = (Compiled(own, _WHAT, pure=False) for own in (totals_of, pulled))
+
+    def pooled(blocks: list[Markets], state: _State, drawn: Any, theta: Array) -> Any:
+        @jax.disable_jit(False)
+        def forward(theta: Array) -> Any:
+            totals, by_market = values(blocks, state, drawn, theta)
+            return (jnp.asarray(hosts.sum(totals)), by_market), (theta, by_market[0])
+
+        @jax.disable_jit(False)
+        def backward(at: tuple[Array, list[Array]], slopes: Any) -> tuple[Array]:
+            own = gradient(slopes[0], blocks, state._replace(p=at[1]), drawn, at[0])
+            return (jnp.asarray(hosts.sum(own)),)
+
+        function = jax.custom_vjp(lambda theta: forward(theta)[0])
+        function.defvjp(forward, backward)
+        return function(theta)
+
+    return pooled
 
 
 def _straight_through(wanted: Array, allowed: Array) -> Array:

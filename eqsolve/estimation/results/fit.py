@@ -1,6 +1,7 @@
 """`Fit`: one estimate, with its errors, tests and exports."""
 
 import abc
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
@@ -18,7 +19,11 @@ from eqsolve.estimation.inference.tests import (
     wald,
 )
 from eqsolve.estimation.results.fits import Bootstrap, bootstrap
+from eqsolve.estimation.results.record import Record
+from eqsolve.estimation.results.source import Source
 from eqsolve.estimation.results.summary import Summary, latex, summary
+from eqsolve.estimation.storage import archive
+from eqsolve.estimation.storage.records import contents_of
 from eqsolve.estimation.study import Study
 from eqsolve.runtime.errors import InputError, check_choice, listing, raise_problems, suggestion
 from eqsolve.runtime.plots import axes, plain
@@ -41,18 +46,45 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
         observations: The number of households, product rows or individuals.
     """
 
-    def __init__(self, estimate: Estimate) -> None:
-        self._estimate = estimate
-        self._study: FamilyStudy = estimate.study  # type: ignore[assignment]
-        labels = pd.Index(estimate.study.reported)
-        self.params = pd.Series(estimate.params[0], labels, name="estimate")
-        self.se = pd.Series(estimate.se[0], labels, name="se")
-        self.theta = self._study.parameters.tree(estimate.point.theta[0].copy())
-        self.objective = float(estimate.objective[0])
-        self.converged = bool(estimate.converged[0])
-        self.message = estimate.messages[0]
-        self.steps = int(estimate.steps[0])
-        self.observations = float(self._study.observations[0])
+    def __init__(self, record: Record, source: Source | None) -> None:
+        assert record.findings is not None
+        self._record, self._source, self._findings = record, source, record.findings
+        labels = pd.Index(record.labels)
+        self.params = pd.Series(record.params[0].copy(), labels, name="estimate")
+        self.se = pd.Series(record.se[0], labels, name="se")
+        self.theta = record.parameters.tree(record.route.theta[0].copy())
+        self.objective = float(record.objective[0])
+        self.converged = bool(record.converged[0])
+        self.message = record.messages[0]
+        self.steps = int(record.steps[0])
+        self.observations = float(record.observations[0])
+
+    @property
+    def _estimate(self) -> Estimate:
+        if self._source is None:
+            raise InputError(
+                "This needs the model and the data, which a saved fit does not hold. Open it with "
+                "eq.load(path, model, data)."
+            )
+        return self._source.estimate(self._record)
+
+    @property
+    def _study(self) -> FamilyStudy:
+        return self._estimate.study  # type: ignore[return-value]
+
+    def _statistic(self, name: str) -> Any:
+        if isinstance(found := self._findings.statistics[name], str):
+            raise InputError(found)
+        return found
+
+    def _with_sums(self) -> Record:
+        if self._source is None:
+            return self._record
+        return dataclasses.replace(self._record, sums=self._source.sums(self._record))
+
+    def save(self, path: archive.Path) -> None:
+        """Write the fit to one file, for `eq.load`. It holds neither the data nor any code."""
+        archive.write(path, "fit", {"record": contents_of(self._with_sums())})
 
     @abc.abstractmethod
     def predict(self, new_data: Any = None) -> pd.DataFrame: ...
@@ -60,21 +92,21 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of `params`."""
-        known = self._estimate.cov
+        known = self._record.cov
         return pd.DataFrame(np.nan if known is None else known[0].copy(), *[self.params.index] * 2)
 
     @property
     def _free(self) -> pd.Index:
-        return self.params.index[~self._estimate.held[0]]
+        return self.params.index[~self._record.held[0]]
 
     @property
     def _degrees_of_freedom(self) -> int:
-        return self._study.degrees_of_freedom(list(self._free))
+        return self._findings.degrees_of_freedom
 
     @property
     def starts(self) -> pd.DataFrame:
         """Where each start led: objective, steps and estimates; under GMM, of the first step."""
-        rows = [(own.objective[0], own.steps[0], *own.params[0]) for own in self._estimate.attempts]
+        rows = [(own.objective[0], own.steps[0], *own.params[0]) for own in self._record.attempts]
         table = pd.DataFrame(rows, columns=["objective", "steps", *self.params.index])
         return table.rename_axis("start")
 
@@ -91,7 +123,7 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
     @property
     def log_likelihood(self) -> float:
         """The log-likelihood at the estimate."""
-        if not self._study.has_likelihood:
+        if not self._findings.has_likelihood:
             raise InputError("This fit has no likelihood. Fit with estimator=eq.MLE().")
         return -self.objective * self.observations
 
@@ -126,17 +158,17 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
         verdict = f"yes, in {self.steps} steps" if self.converged else f"NO: {self.message}"
         held = self.params.dropna().index.difference(self._free, sort=False)
         return {
-            **self._study.facts(),
-            "Standard errors": self._study.estimator.se,
+            **self._record.facts,
+            "Standard errors": self._record.estimator.se,
             "Objective": self.objective,
             **({"Fixed or at a bound": ", ".join(held)} if len(held) else {}),
-            **({"Starts": self._spread_of_starts()} if len(self._estimate.attempts) > 1 else {}),
+            **({"Starts": self._spread_of_starts()} if len(self._record.attempts) > 1 else {}),
             "Converged": verdict,
         }
 
     def summary(self, level: float = 0.95) -> Summary:
         """The fit as readable text."""
-        title = f"{type(self._study.estimator).__name__}, {type(self._estimate.method).__name__}"
+        title = f"{self._record.estimator.name}, {type(self._record.method).__name__}"
         return summary(title, self._facts(), self.to_frame(level))
 
     def __repr__(self) -> str:
@@ -161,14 +193,14 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
 
     def _propagate(self, function: Callable[[Any], Any], of: str) -> tuple[pd.Series, np.ndarray]:
         check_choice("of", of, ("theta", "params"))
-        study = self._study
+        record = self._record
 
         def of_vector(vector: Any) -> Any:
             if of == "params":
-                return function(dict(zip(study.reported, vector)))
-            return function(study.parameters.tree(vector[np.array(study.positions, int)]))
+                return function(dict(zip(record.labels, vector)))
+            return function(record.parameters.tree(vector[record.positions]))
 
-        return propagate(of_vector, self._estimate.params[0], self.cov.to_numpy())
+        return propagate(of_vector, record.params[0], self.cov.to_numpy())
 
     def wald_test(
         self, restrictions: str | Sequence[str] | Mapping[str, float] | Callable[[Any], Any]
@@ -196,7 +228,7 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
         Where the ratio is not chi-squared (outside TU and NTU, or with cell or cluster errors),
         the p-value has Rao and Scott's correction.
         """
-        df, study = self._degrees_of_freedom - restricted._degrees_of_freedom, self._study
+        df = self._degrees_of_freedom - restricted._degrees_of_freedom
         statistic = 2 * (self.log_likelihood - restricted.log_likelihood)
         same_data = np.isclose(self.observations, restricted.observations)
         if df < 1 and same_data and len(self._free) > len(restricted._free):
@@ -211,17 +243,17 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
             )
         if not (self.converged and restricted.converged):
             raise InputError("A likelihood-ratio test needs two converged fits; see .message.")
-        if study.has_exact_information:
+        if self._findings.has_exact_information:
             return chi_squared(max(statistic, 0), df)
-        tested = self._free.difference(restricted._free)
-        tested = tested if len(tested) == df else tested.intersection(study.labels)
-        if len(tested) != df or not tested.isin(study.labels).all():
+        labels, tested = self._record.parameters.labels, self._free.difference(restricted._free)
+        tested = tested if len(tested) == df else tested.intersection(labels)
+        if len(tested) != df or not tested.isin(labels).all():
             raise InputError(
                 "For this model the test must know which parameters are restricted. Fit the "
                 "restricted model with method=eq.Nested(fixed=...), or use wald_test."
             )
-        assert self._estimate.optimum is not None
-        bread = pd.DataFrame(self._estimate.optimum.bread[0], study.labels, study.labels)
+        assert self._record.bread is not None
+        bread = pd.DataFrame(self._record.bread[0], labels, labels)
         cov, inverse = (table.loc[tested, tested].to_numpy() for table in (self.cov, bread))
         return corrected_ratio(max(statistic, 0), cov, inverse / self.observations)
 
@@ -229,7 +261,7 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
         """Refit on resampled data, many replicates at a time. The kind of `se` sets the scheme."""
         if not self.converged:
             raise InputError(f"Only a converged fit can be bootstrapped. This one: {self.message}.")
-        return bootstrap(self._estimate, replicates, seed)
+        return bootstrap(self._estimate, self._with_sums(), replicates, seed)
 
     def plot_coefficients(self, ax: Any = None, *, level: float = 0.95) -> Any:
         """The estimates with their intervals. Returns the matplotlib axes."""
@@ -243,3 +275,7 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
         ax.set_yticks(rows, map(plain, table.index))
         ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"estimate, with {level:.0%} interval")
         return ax
+
+
+def record_of(fit: Fit) -> Record:
+    return fit._record

@@ -8,11 +8,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from eqsolve.estimation.estimate import Estimate, estimate
+from eqsolve.estimation.estimate import Estimate, Starts, estimate
 from eqsolve.estimation.inference.tests import checked_level, interval
 from eqsolve.estimation.optimizers.progress import Progress
 from eqsolve.estimation.options import Nested
-from eqsolve.runtime.errors import InputError, check_count, warn
+from eqsolve.estimation.results.record import Record
+from eqsolve.estimation.storage import archive
+from eqsolve.estimation.storage.records import contents_of
+from eqsolve.runtime.errors import check_count, warn
+from eqsolve.runtime.hosts import pooling
 from eqsolve.runtime.threads import single_threaded_blas
 
 _NUMBERS_AT_A_TIME = 2e7  # in the data of the replicates that are fitted together
@@ -24,16 +28,22 @@ class Fits:
     `theta` has a leading axis, and `cov` is an array, fits × parameters × parameters.
     """
 
-    def __init__(self, found: Estimate, names: pd.Index) -> None:
-        labels = found.study.reported
-        self.params = pd.DataFrame(found.params, names, labels)
-        self.se = pd.DataFrame(found.se, names, labels)
-        self.cov = found.cov
-        self.theta = found.study.parameters.tree(found.params[:, found.study.positions])
-        self.objective = pd.Series(found.objective, names, name="objective")
-        self.converged = pd.Series(found.converged, names, name="converged")
-        self.message = pd.Series(found.messages, names, name="message")
-        self.steps = pd.Series(found.steps, names, name="steps")
+    def __init__(self, record: Record, names: pd.Index) -> None:
+        self._record = record
+        self.params = pd.DataFrame(record.params.copy(), names, record.labels)
+        self.se = pd.DataFrame(record.se, names, record.labels)
+        self.cov = None if record.cov is None else record.cov.copy()
+        self.theta = record.parameters.tree(record.params[:, record.positions])
+        self.objective = pd.Series(record.objective.copy(), names, name="objective")
+        self.converged = pd.Series(record.converged, names, name="converged")
+        self.message = pd.Series(record.messages, names, name="message")
+        self.steps = pd.Series(record.steps.copy(), names, name="steps")
+
+    def save(self, path: archive.Path) -> None:
+        """Write the fits to one file, for `eq.load`."""
+        archive.write(
+            path, "fits", {"record": contents_of(self._record), "names": self.params.index}
+        )
 
     def __len__(self) -> int:
         return len(self.params)
@@ -74,6 +84,18 @@ class Bootstrap:
 
     params: pd.DataFrame
     converged: pd.Series
+    _origin: Record | None = dataclasses.field(default=None, compare=False)
+
+    def save(self, path: archive.Path) -> None:
+        """Write the replicates to one file, for `eq.load`."""
+        contents = {
+            "record": self._origin and contents_of(self._origin),
+            "labels": self.params.columns,
+            "replicates": self.params.index,
+            "params": self.params.to_numpy(float),
+            "converged": self.converged.to_numpy(bool),
+        }
+        archive.write(path, "bootstrap", contents)
 
     @property
     def se(self) -> pd.Series:
@@ -94,25 +116,27 @@ class Bootstrap:
         return f"{self.converged.sum()} of {len(self.params)} replicates converged\n{table}"
 
 
-def bootstrap(original: Estimate, replicates: int, seed: int) -> Bootstrap:
+def bootstrap(original: Estimate, record: Record, replicates: int, seed: int) -> Bootstrap:
     check_count("replicates", replicates, least=2)
     study, method = original.study, original.method
     study.refuse_separate_markets("The bootstrap")
-    if study.pool.hosts.several:
-        raise InputError("The bootstrap needs all the markets in one process.")
     solver = getattr(method, "solver", None)
     method = Nested(bounds=method.bounds, fixed=method.fixed, solver=solver)
     numbers = sum(leaf.size for block in study.blocks for leaf in jax.tree.leaves(block.markets))
+    numbers = float(study.pool.hosts.sum(numbers))
     batches = math.ceil(replicates / max(_NUMBERS_AT_A_TIME // numbers, 2))
     size = max(math.ceil(replicates / batches), 2)  # equal batches compile once
     rng, found = np.random.default_rng(seed), []
     with jax.enable_x64(True), single_threaded_blas(), Progress() as progress:
         for _ in range(batches):
-            sample = study.resampled(original.point.theta[0], rng, size)
-            batch = estimate(sample, method, original.point.theta[0], progress, errors=False)
+            with pooling(study.pool.hosts):
+                sample = study.resampled(original.point.theta[0], rng, size)
+            batch = estimate(
+                sample, method, Starts(original.point.theta[0]), progress, errors=False
+            )
             found.append((batch.params, batch.converged, batch.messages))
             if progress.interrupted:
                 break
     params, converged, messages = (np.concatenate(part)[:replicates] for part in zip(*found))
     warn_of_failures(list(messages), converged, "bootstrap replicates")
-    return Bootstrap(pd.DataFrame(params, columns=study.reported), pd.Series(converged))
+    return Bootstrap(pd.DataFrame(params, columns=study.reported), pd.Series(converged), record)

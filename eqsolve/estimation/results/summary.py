@@ -59,10 +59,12 @@ def summary(title: str, facts: dict[str, object], table: pd.DataFrame) -> Summar
     return result
 
 
-def latex(table: pd.DataFrame, notes: list[str]) -> str:
-    def escaped(text: object) -> str:
-        return str(text).translate(str.maketrans(_LATEX))
+def escaped(text: object) -> str:
+    """For LaTeX."""
+    return str(text).translate(str.maketrans(_LATEX))
 
+
+def latex(table: pd.DataFrame, notes: list[str]) -> str:
     def number(text: str) -> str:
         mantissa, _, power = text.partition("e")
         return (

@@ -14,6 +14,7 @@ from eqsolve.core.status import CONVERGED, STALLED
 from eqsolve.estimation.engine.criteria import Criterion
 from eqsolve.estimation.engine.effects import Effects
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation, Local, Plan
+from eqsolve.estimation.engine.places import Place
 from eqsolve.estimation.study import Optimum
 from eqsolve.matching.design import Specification
 from eqsolve.matching.estimators.covariance import centred
@@ -43,6 +44,7 @@ class _Engine(Engine):
 
     def __init__(self, regression: _Regression, plan: Plan) -> None:
         self.regression, self.plan, self.groups = regression, plan, [np.zeros(1, int)]
+        self.places = [Place(self.groups[0], 1)]
         self._net: tuple[Any, Any] = None, None
 
     def pooled(self, by_block: Any) -> np.ndarray:
@@ -53,6 +55,11 @@ class _Engine(Engine):
         return own.design @ theta + own.offset + own.effects.dummies @ effects
 
     def solve(
+        self, theta: np.ndarray, warm: Any, steps: Any = None, thorough: bool = False
+    ) -> Evaluation:
+        return self.tried(theta, warm)
+
+    def tried(
         self, theta: np.ndarray, warm: Any, steps: Any = None, thorough: bool = False
     ) -> Evaluation:
         own = self.regression

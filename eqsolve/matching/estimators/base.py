@@ -20,7 +20,7 @@ from eqsolve.estimation.parameters import Bounds
 from eqsolve.estimation.study import Optimum, Study
 from eqsolve.matching.design import Specification
 from eqsolve.matching.equilibrium.faults import explain
-from eqsolve.matching.estimators.covariance import Effects, Sampling, centred
+from eqsolve.matching.estimators.covariance import Effects, Sampling, Scatter, centred
 from eqsolve.matching.estimators.equations import (
     Expected,
     MatchingBlock,
@@ -31,6 +31,7 @@ from eqsolve.matching.estimators.equations import (
 from eqsolve.matching.estimators.poisson import PoissonCurvature, PoissonInfluence
 from eqsolve.matching.existence.screening import Screening, without_crowded_cells
 from eqsolve.matching.functions.base import AbstractMatchingFunction
+from eqsolve.matching.inputs.layout import GridLayout
 from eqsolve.matching.inputs.matches import Matches
 from eqsolve.runtime.errors import InputError, Unsaid
 
@@ -46,6 +47,7 @@ def _scale_bounds(specification: Specification) -> Bounds:
 class MatchingStudy(Study):
     """An estimator names its `equations`, whose first statistic is a loss to be averaged."""
 
+    family: ClassVar[str] = "matching"
     equations: ClassVar[type[MatchingEquations]]
     specification: Specification
     blocks: Sequence[MatchingBlock]
@@ -132,16 +134,37 @@ class MatchingStudy(Study):
 
     @property
     def uses_influence(self) -> bool:
-        return self.estimator.se != "model" and self.curvature is Curvature
+        return self.estimator.se != "model" and self.curvature is Curvature and not self._streams
+
+    @property
+    def _streams(self) -> bool:
+        is_grid = isinstance(self.blocks[0].layout, GridLayout) and self.data.transfers is None
+        return is_grid and self.estimator.se == "robust"
+
+    def _streamed_covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
+        point, bread = optimum.point, optimum.bread
+        if self.curvature is Curvature:
+            kernel: Any = Curvature(self.blocks[0].work, influence=True)
+            given: Any = self.criterion.slope(point.totals)[engine.groups[0]]
+        else:
+            kernel, given = PoissonInfluence(), engine.second_order(point, self.criterion)[0].moves
+            bread = bread / self.observations[:, None, None]
+        (found,) = engine.each(Scatter(kernel), point, [given])
+        squares, total = (engine.pooled([own]) for own in found)
+        return bread @ centred(squares, total, self.observations) @ bread
 
     def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
         if not self.labels:
             raise InputError("The model has no parameters to estimate. Give some field a formula.")
         if self.estimator.se == "model":
             return self.covariance_at_fit(engine, optimum)
+        if self._streams:
+            return self._streamed_covariance(engine, optimum)
         return self.sampling.covariance(engine, optimum.point, self.effects(engine, optimum))
 
     def prepare_covariance(self, runner: Runner, theta: np.ndarray, p: np.ndarray) -> None:
+        if self._streams:
+            return
         if self.estimator.se != "model" and self.curvature is PoissonCurvature and self.labels:
             runner.prepare(PoissonInfluence(), theta, p, np.zeros((*p.shape, theta.shape[1])))
         if self.estimator.se in ("cells", "cluster") and not self.data.by_couple:
@@ -194,6 +217,27 @@ class MatchingStudy(Study):
         samples = study.sampling.resampled(theta, rng)
         blocks = [block.with_data(sample=own) for block, own in zip(study.blocks, samples)]
         return dataclasses.replace(study, blocks=blocks, is_resampled=True)
+
+    def statistics(self, point: Evaluation, free: int) -> dict[str, Callable[[], Any]]:
+        return {
+            "deviance": lambda: self._deviance(point),
+            "r_squared": lambda: float(self.r_squared(point)[0]),
+            "j_test": lambda: self.specification_test(point, free),
+        }
+
+    def _deviance(self, point: Evaluation) -> float:
+        if not self.has_likelihood:
+            raise InputError("This fit has no likelihood. Fit with estimator=eq.MLE().")
+
+        def entropy(counts: np.ndarray) -> float:
+            parts = np.array_split(counts, 1 + counts.size // 2**20)
+            return sum(np.vdot(own, np.log(np.where(own > 0, own, 1))) for own in parts)
+
+        samples, data = [block.markets.sample.counts for block in self.blocks], self.data
+        saturated = sum(entropy(counts) - entropy(counts.sum(1)) for counts in samples)
+        if data.roles.shocks == "person":  # the likelihood is then one of pairs of people
+            saturated -= sum(entropy(np.bincount(s.of_row, data.counts)) for s in (data.x, data.y))
+        return 2 * float(self.pool.hosts.sum(saturated) + point.totals[0, 0])
 
     def r_squared(self, point: Evaluation) -> np.ndarray:
         raise InputError("The fit has no transfers. Pass transfer= to the MatchingData.")

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from eqsolve.estimation.engine.derivatives import SecondOrder
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation
+from eqsolve.estimation.engine.kernels import Kernel
 from eqsolve.estimation.engine.markets import Pool
 from eqsolve.matching.estimators.equations import Expected, MatchingBlock, Sample, sample_of
 from eqsolve.matching.inputs.layout import Layout
@@ -24,6 +26,22 @@ class Effects(NamedTuple):
 
     of_count: np.ndarray  # from one more household like it
     of_transfer: np.ndarray | None = None  # from having its transfer at all
+
+
+@dataclasses.dataclass(frozen=True)
+class Scatter(Kernel):
+    """Σ count · s·s' and Σ count · s over the cells, where s is a count's influence.
+
+    It keeps the influence, which is as many times the data as there are parameters, out of memory.
+    """
+
+    influence: Any  # the kernel that gives it
+
+    def __call__(self, model: Any, market: Any, *at: Any) -> tuple[Any, Any]:
+        found = self.influence(model, market, *at)
+        scores = found.influence[0] if isinstance(found, SecondOrder) else found
+        weighted = market.sample.counts[:, None] * scores
+        return weighted.T @ scores, weighted.sum(0)
 
 
 def centred(squares: np.ndarray, total: np.ndarray, count: np.ndarray) -> np.ndarray:
@@ -123,8 +141,9 @@ class Sampling:
         data, kind = self.data, self.kind
         if kind == "cluster" and len(data.clusters) > 1:
             raise InputError("The bootstrap draws clusters of one kind. Use the analytic errors.")
-        unit = data.clusters[0].codes if kind == "cluster" else np.arange(len(data.counts))
-        units = unit.max() + 1
+        rows, hosts = np.arange(len(data.counts)), self.pool.hosts
+        sampled = data.clusters[0] if kind == "cluster" else (rows, hosts.own_names(len(rows)))
+        unit, units = hosts.codes(*sampled)
 
         def by_row(draws: np.ndarray) -> list[np.ndarray]:
             return [
@@ -148,7 +167,7 @@ class Sampling:
             )
         else:
             expected = samples
-        results = []
+        results, own = [], hosts.own(rng)
         for layout, seen, mean, signs in zip(
             self._layouts,
             samples,
@@ -161,7 +180,7 @@ class Sampling:
                 source = mean.counts if kind == "model" else seen.counts
                 total = source.sum(1, keepdims=True)
                 size = np.maximum(total.round(), 1).astype(int)
-                counts = rng.multinomial(size[:, 0], source / total) * total / size
+                counts = own.multinomial(size[:, 0], source / total) * total / size
             transfers = (
                 None
                 if seen.transfers is None

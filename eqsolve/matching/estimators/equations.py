@@ -28,7 +28,7 @@ from eqsolve.matching.functions.shocks import BalancedOverPeople, PerPerson, Sca
 from eqsolve.matching.inputs.layout import Layout
 from eqsolve.matching.match import refuse_normalization_with_singles
 from eqsolve.runtime.errors import InputError
-from eqsolve.tables.layout import buckets, gather
+from eqsolve.tables.layout import buckets
 
 
 class Sample(NamedTuple):
@@ -143,7 +143,7 @@ def sample_of(layout: Layout, weights: np.ndarray) -> Sample:
     data = layout.data
     if data.transfers is None:
         return Sample(layout.totals(weights), None, None)  # type: ignore[arg-type]
-    values = gather(data.transfers, layout.rows, np.nan)
+    values = layout.by_observation(data.transfers, np.nan)
     seen = np.isfinite(values) * (weights if data.by_couple else 1.0)
     return Sample(layout.totals(weights), seen, np.nan_to_num(values))  # type: ignore[arg-type]
 
@@ -180,7 +180,8 @@ def blocks_of(
         ids = np.arange(len(sizes)) if ids is None else ids
         parts = [ids[bucket] for bucket in buckets(sizes[ids], exact or own_psi)]
         return [
-            _block(specification, Layout(data, pool.chosen[own]), own, equations) for own in parts
+            _block(specification, Layout.of(data, pool.chosen[own]), own, equations)
+            for own in parts
         ]
 
     if specification.may_see_padding:
@@ -207,10 +208,10 @@ def _block(
     rule = None if data.singles else checked_normalization(rule, sum(shape))
     allowed: Any = layout.allowed
     allowed = None if allowed.all() and not layout.is_rounded else allowed
-    sample = sample_of(layout, gather(data.counts, layout.rows))
+    sample = sample_of(layout, layout.by_observation(data.counts))
     entries: Any = None if built.spare is None else np.array(len(specification.parameters.labels))
     offsets = specification.offsets()
-    offset = None if offsets is None else gather(offsets, layout.cells)
+    offset = None if offsets is None else layout.by_cell(offsets)
     by_person, observed = data.roles.shocks == "person", data.roles.transfer_is or "wedge"
     if by_person and not isinstance(rule, Balanced):
         raise InputError(f'With shocks="person" the normalization is eq.Balanced, and not {rule}.')

@@ -33,6 +33,8 @@ class MomentMatching(MatchingStudy):
     def check(self) -> None:
         if self.function.exponent != 0.5 or self.data.transfers is not None:
             raise InputError("Moment matching (eq.GMM) is for TU with no transfers. Use eq.MLE().")
+        if getattr(self.estimator, "initial_update", None):
+            raise InputError("Moment matching has no weights to update. Leave out initial_update=.")
         super().check()
 
     @property

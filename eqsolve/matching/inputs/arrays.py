@@ -1,5 +1,6 @@
 """Arrays of matches as a long table."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from eqsolve.runtime.arrays import as_array
+from eqsolve.runtime.batching import is_huge
 from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.labels import Alignment
 
@@ -27,7 +29,10 @@ def table_from_arrays(
     if counts.ndim not in (2, 3):
         raise InputError(f"counts must be X × Y or markets × X × Y, not of shape {counts.shape}.")
     counts = counts.reshape(-1, *counts.shape[-2:])
-    table = dict(zip(("market", "x", "y"), np.indices(counts.shape).reshape(3, -1)))
+    table = {
+        name: np.broadcast_to(numbers, counts.shape).ravel()
+        for name, numbers in zip(("market", "x", "y"), _numbers(counts.shape))
+    }
     table |= {"count": counts.ravel()}
     table |= {name: _spread(name, value, counts.shape) for name, value in columns.items()}
     frame = pd.DataFrame(table, copy=False)
@@ -51,6 +56,10 @@ def table_from_arrays(
         count = _spread(f"single_{side}", values, (len(counts), size), least=1)
         frames.append(pd.DataFrame({"market": market, side: types, "count": count}))
     return pd.concat(frames, ignore_index=True).astype({"x": "Int64", "y": "Int64"})
+
+
+def _numbers(shape: tuple[int, ...]) -> Any:
+    return np.indices(shape, np.int32 if is_huge(math.prod(shape)) else int, sparse=True)
 
 
 def _differ(markets: Any) -> bool:

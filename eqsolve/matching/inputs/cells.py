@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eqsolve.matching.inputs.grid import grid_of
 from eqsolve.matching.inputs.matches import Matches, Roles, read_common, side_of
 from eqsolve.runtime.errors import listing
 from eqsolve.runtime.memory import require_memory
@@ -16,6 +17,10 @@ from eqsolve.tables.table import Table, joint_codes, repeats
 def read_cells(frame: Any, roles: Roles, absent: str | None, singles: bool) -> Matches:
     reread = functools.partial(read_cells, roles=roles, absent=absent, singles=singles)
     data = _as_given(frame, roles, singles, reread)
+    if data.grid is not None:
+        data.check_totals()
+        data.table.finish()
+        return data
     _check_cells(data, absent)
     missing = _missing_cells(data, most=None if absent == "zero" else 4)
     if len(missing[0]) and absent is None:
@@ -31,9 +36,14 @@ def _as_given(frame: Any, roles: Roles, singles: bool, reread: Callable[..., Mat
     table = Table(frame, "the table")
     roles = roles.resolved(table)
     table.keys = [*roles.market, *roles.x, *roles.y]
-    common = read_common(table, roles)
+    grid = None if singles else grid_of(table, roles)
+    common = read_common(table, roles, grid and grid["markets"])
     counts = table.numbers(roles.count)
     table.flag(counts < 0, "The count is negative", "Counts are zero or more.")
+    if grid is not None:
+        return Matches(
+            **common | grid, counts=counts, singles=False, by_couple=False, reread=reread
+        )
     sides = [table.labels(name, blanks=True) for name in (*roles.x, *roles.y)]
     blanks = np.sum([side.codes < 0 for side in sides], axis=0)
     remedy = "Fill it in; or, if such rows count singles, pass singles=True."

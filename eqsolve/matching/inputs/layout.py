@@ -11,7 +11,7 @@ from eqsolve.runtime.batching import is_small
 from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.memory import require_memory
 from eqsolve.tables.layout import Members, gather
-from eqsolve.tables.markets import positions_in
+from eqsolve.tables.markets import numbering, positions_in
 
 
 class Layout:
@@ -36,6 +36,18 @@ class Layout:
         self.units = np.where((of_x < 0) | (of_y < 0), alone, at_x * columns + at_y) * (
             self.rows >= 0
         )
+
+    @classmethod
+    def of(cls, data: Matches, markets: np.ndarray) -> "Layout":
+        is_whole = data.grid is not None and np.array_equal(markets, np.arange(data.grid[0]))
+        return GridLayout(data, markets) if is_whole else Layout(data, markets)
+
+    def by_observation(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
+        """Values by row of the table."""
+        return gather(values, self.rows, fill)
+
+    def by_cell(self, values: np.ndarray, fill: float | None = 0) -> np.ndarray:
+        return gather(values, self.cells, fill)
 
     def require(self, arrays: int) -> None:
         size = f"{len(self.markets):,} markets of {self.shape[0]:,} × {self.shape[1]:,} types"
@@ -79,7 +91,7 @@ class Layout:
         if not table.has(name):
             table.finish()
         if name in (*traits[0], *traits[1], *data.roles.market) and not table.is_numeric(name):
-            names = ids.setdefault(name, table.labels(name, blanks=True).names)
+            names = numbering(ids, table, name, blanks=True)
             values = positions_in(names, table, name, "the fitted data", blanks=True)
         else:
             needed = data.couples
@@ -87,6 +99,11 @@ class Layout:
             if table.frame[name].dtype.kind in "iu" and name in (*traits[0], *traits[1]):
                 values = np.nan_to_num(values).astype(int)  # so that types can index θ
         table.finish()
+        return self._smallest(name, values)
+
+    def _smallest(self, name: Any, values: np.ndarray) -> np.ndarray:
+        data = self.data
+        traits = data.roles.x, data.roles.y
         for side, types in enumerate((data.x, data.y)):
             known = np.flatnonzero((types.of_row >= 0) & np.isfinite(values))
             by_type = np.zeros(len(types.row), values.dtype)
@@ -97,4 +114,47 @@ class Layout:
                 return np.expand_dims(gather(by_type, (self.x, self.y)[side], None), 2 - side)
         if data.by_couple:
             raise InputError(f"Column {name!r} is not a trait of either side. List it in x= or y=.")
-        return gather(values, self.cells, fill=None)
+        return self.by_cell(values, fill=None)
+
+
+class GridLayout(Layout):
+    """All the markets of a grid. Its arrays are views of the table's, and its indices are lazy."""
+
+    def __init__(self, data: Matches, markets: np.ndarray) -> None:
+        assert data.grid is not None
+        self.data, self.markets, self.shape = data, markets, data.grid[1:]
+        self.width, self.is_rounded = self.shape[0] * self.shape[1], False
+        self.x, self.y = (
+            np.arange(len(markets) * size, dtype=data.x.of_row.dtype).reshape(-1, size)
+            for size in self.shape
+        )
+        self.units = np.broadcast_to(np.arange(self.width), (len(markets), self.width))
+
+    @functools.cached_property
+    def rows(self) -> np.ndarray:  # type: ignore[override]
+        return np.arange(self.units.size).reshape(self.units.shape)
+
+    @property
+    def cells(self) -> np.ndarray:  # type: ignore[override]
+        return self.rows.reshape(-1, *self.shape)
+
+    @property
+    def allowed(self) -> np.ndarray:
+        return np.broadcast_to(True, (len(self.markets), *self.shape))
+
+    def by_observation(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
+        return values.reshape(self.units.shape)
+
+    def by_cell(self, values: np.ndarray, fill: float | None = 0) -> np.ndarray:
+        return values.reshape(-1, *self.shape)
+
+    def totals(self, weights: np.ndarray) -> np.ndarray:
+        return np.asarray(weights, float)
+
+    def _smallest(self, name: Any, values: np.ndarray) -> np.ndarray:
+        cells = self.by_cell(values)
+        edges = {"y": cells[:, :, :1], "x": cells[:, :1]}
+        for other, edge in edges.items():
+            if name not in getattr(self.data.roles, other) and np.all(cells == edge):
+                return edge.copy()
+        return cells

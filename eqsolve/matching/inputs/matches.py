@@ -81,6 +81,7 @@ class Matches:
     singles: bool
     by_couple: bool
     reread: Callable[[Any], "Matches"]  # reads another table as this one was read
+    grid: tuple[int, int, int] | None = None  # if the rows are markets × X × Y in order
 
     @property
     def couples(self) -> np.ndarray:
@@ -88,19 +89,23 @@ class Matches:
         return (self.x.of_row >= 0) & (self.y.of_row >= 0)
 
     def check_totals(self) -> None:
-        couples, (codes, names) = self.couples, self.markets
-        totals = np.bincount(codes[couples], self.counts[couples], len(names))
+        codes, names = self.markets
+        if self.grid is not None:
+            totals = self.counts.reshape(self.grid).sum((1, 2))
+        else:
+            totals = np.bincount(codes[self.couples], self.counts[self.couples], len(names))
         if (empty := names[totals == 0]).size:
             self.table.problems.append(f"Markets {listing(empty)} have no matches. Drop them.")
 
 
-def read_common(table: Table, roles: Roles) -> dict[str, Any]:
+def read_common(table: Table, roles: Roles, markets: Labels | None = None) -> dict[str, Any]:
     """The fields that cells and couples read alike."""
     roles.check()
-    parts = [table.labels(name) for name in roles.market] or [markets_of(table, None)]
-    if len(parts) > 1:
-        table.finish()
-    markets = merged(parts)
+    if markets is None:
+        parts = [table.labels(name) for name in roles.market] or [markets_of(table, None)]
+        if len(parts) > 1:
+            table.finish()
+        markets = merged(parts)
     transfers = None if roles.transfer is None else table.numbers(roles.transfer, needed=False)
     if transfers is not None:
         table.flag(np.isinf(transfers), "The transfer is infinite", "Leave it blank.")

@@ -149,6 +149,13 @@ class Executable:
             with notices.compiling(self._what):
                 self._run = pending.result()
 
+    @functools.cached_property
+    def scratch(self) -> int:
+        """The bytes that it needs on each device, beside its arguments and results; 0 if unknown."""
+        self.wait()
+        analysis = getattr(self._run, "memory_analysis", lambda: None)()
+        return getattr(analysis, "temp_size_in_bytes", 0)
+
     @property
     def failed(self) -> bool:
         pending = self._run

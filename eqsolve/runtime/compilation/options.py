@@ -56,7 +56,7 @@ def settings() -> str:
     """JAX's configuration in this thread, as far as a program can depend on it."""
     values = jax.config.values
     own = [values[name] for name in _material(len(values))]
-    return f"{own} {jax.sharding.get_abstract_mesh()}"
+    return f"{own} {jax.sharding.get_abstract_mesh()} {jax.default_backend()}"
 
 
 def is_debugging() -> bool:

@@ -7,12 +7,14 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import formulaic
+import jax
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from eqsolve.runtime.errors import InputError, raise_problems
+from eqsolve.runtime.hosts import pooled_hosts
 from eqsolve.runtime.memory import require_memory
 from eqsolve.tables.formulas.factors import BoundFactor, Use, bound
 from eqsolve.tables.formulas.syntax import ONE, Formula
@@ -97,6 +99,31 @@ def check_columns(formula: Formula, table: Table) -> set[Any]:
 
 def design_of(formula: Formula, table: Table, absorbs_intercept: bool = False) -> Design:
     """If fixed effects stand in for the intercept, it is left out; dummies still drop a level."""
+    if not (hosts := pooled_hosts()).several:
+        return _design_of(formula, table, absorbs_intercept)
+    factors = [bound(factor, formula.scope, table) for factor in formula.factors]
+    inputs = _read(factors, table)
+    table.finish()
+    if not inputs:
+        return _design_of(formula, table, absorbs_intercept)
+    # Levels, and transforms such as `scale`, come from the rows of all the processes. For levels
+    # alone, one row of each is enough.
+    frame = table.frame[list(dict.fromkeys(use.column for use in inputs))]
+    is_thinned = all(factor.is_plainly_by_row for factor in factors)
+    if is_thinned:
+        discrete = list(dict.fromkeys(use.column for use in inputs if use.kind != "number"))
+        frame = frame.drop_duplicates(discrete) if discrete else frame[:1]
+    frames = hosts.each(frame)
+    whole = _design_of(formula, Table(pd.concat(frames), table.name), absorbs_intercept)
+    if is_thinned:
+        return dataclasses.replace(whole.on(table), fitted=None)
+    values = whole.values[sum(map(len, frames[: jax.process_index()])) :][: len(table)].copy()
+    return dataclasses.replace(
+        whole, values=values, inputs=_read(whole.factors, table), fitted=whole
+    )
+
+
+def _design_of(formula: Formula, table: Table, absorbs_intercept: bool) -> Design:
     factors = [bound(factor, formula.scope, table) for factor in formula.factors]
     inputs = _read(factors, table)
     table.finish()

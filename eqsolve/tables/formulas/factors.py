@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from eqsolve.runtime.errors import InputError
 from eqsolve.tables.formulas.syntax import FUNCTIONS, Scope, is_built_in, is_lookup, syntax_of
 from eqsolve.tables.table import Table
 
+_BY_ROW = {"I", "abs", "exp", "log", "log1p", "log2", "log10", "sqrt", "tanh"}
 _ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
@@ -58,6 +60,15 @@ class BoundFactor:
     @property
     def columns(self) -> set[Any]:
         return {use.column for use in self.uses.values()}
+
+    @property
+    def is_plainly_by_row(self) -> bool:
+        """Whether its text shows it to be one column's dummies, or arithmetic within each row."""
+        if self.source in self.uses or re.fullmatch(r"C\(_column_0\)", self.source):
+            return True
+        nodes = ast.walk(ast.parse(self.source))
+        called = {ast.unparse(n.func).removeprefix("np.") for n in nodes if isinstance(n, ast.Call)}
+        return called <= _BY_ROW and not re.search(r"[\[@]|_column_\d+\.", self.source)
 
     def evaluate(self, inputs: Mapping[Use, Any], functions: Mapping[str, Any] = FUNCTIONS) -> Any:
         if self.source in self.uses:

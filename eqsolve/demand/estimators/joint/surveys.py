@@ -110,7 +110,7 @@ class SurveySide:
     @classmethod
     def of(cls, study: DemandStudy, survey: Survey) -> "SurveySide":
         names = study.data.products.markets.names
-        everywhere = [set(own) for own in study.pool.hosts.lists(list(map(str, names)))]
+        everywhere = [set(own) for own in study.pool.hosts.each(list(map(str, names)))]
         if unknown := [
             m for m in survey.markets or () if not any(str(m) in own for own in everywhere)
         ]:

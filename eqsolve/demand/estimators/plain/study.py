@@ -98,9 +98,7 @@ class PlainLikelihood(SpecifiedStudy):
                 return choices.clusters()
             return by_market(products.table, products.markets, "clustering_ids")
         codes = np.arange(len(products.markets.names)) if choices is None else choices.person
-        process = f"{jax.process_index()}:" if self.pool.hosts.several else None
-        names = pd.RangeIndex(codes.max() + 1)
-        return Labels(codes, names if process is None else process + names.astype(str))
+        return Labels(codes, self.pool.hosts.own_names(codes.max() + 1))
 
     @functools.cached_property
     def observations(self) -> np.ndarray:
@@ -151,8 +149,9 @@ class PlainLikelihood(SpecifiedStudy):
 
     def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> Self:
         """Draw people, clusters or markets; or, for counts, each market's consumers."""
-        (codes, names), count, blocks = self.units, len(self.pool.names), []
-        times = rng.multinomial(len(names), np.full(len(names), 1 / len(names)), replicates)
+        codes, units = self.pool.hosts.codes(*self.units)
+        times = rng.multinomial(units, np.full(units, 1 / units), replicates)
+        count, blocks, rng = len(self.pool.names), [], self.pool.hosts.own(rng)
         for block in self.blocks:
             replicate, again = np.divmod(np.arange(replicates * len(block.ids)), len(block.ids))
             own, occasions = block.market(again), block.occasions[again]

@@ -1,0 +1,123 @@
+"""`Record`: all that a result shows without its model and its data."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from eqsolve.estimation.estimate import Attempt, Estimate, Route
+from eqsolve.estimation.options import MPEC, Estimator, Method, Nested
+from eqsolve.estimation.parameters import Parameters
+from eqsolve.estimation.verdicts import CONVERGED
+from eqsolve.runtime.errors import InputError
+
+Sums = dict[str, list[float]]  # by table and column; they tell one data set from another
+
+
+class Findings(NamedTuple):
+    """Of a single fit."""
+
+    degrees_of_freedom: int
+    has_likelihood: bool
+    has_exact_information: bool
+    statistics: dict[str, Any]  # a text says why the fit has none
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Record:
+    """Arrays have a leading group axis. `bread` and `unknown` are about θ, and the rest `labels`."""
+
+    family: str
+    estimator: Estimator
+    method: Method  # only as far as it defines the estimate
+    labels: list[str]
+    parameters: Parameters
+    facts: dict[str, Any]
+    groups: np.ndarray | None  # of the markets, in `fit_each`
+    route: Route
+    params: np.ndarray
+    cov: np.ndarray | None
+    held: np.ndarray
+    bread: np.ndarray | None
+    unknown: np.ndarray | None
+    objective: np.ndarray
+    observations: np.ndarray
+    steps: np.ndarray
+    messages: list[str]
+    attempts: list[Attempt]
+    findings: Findings | None
+    sums: Sums | None = None
+
+    @classmethod
+    def of(cls, estimate: Estimate, groups: np.ndarray | None = None) -> "Record":
+        study, optimum = estimate.study, estimate.optimum
+        return cls(
+            family=study.family,
+            estimator=study.estimator,
+            method=_plain(estimate.method),
+            labels=study.reported,
+            parameters=study.parameters,
+            facts={name: str(value) for name, value in study.facts().items()},
+            groups=groups,
+            route=estimate.route,
+            params=estimate.params,
+            cov=estimate.cov,
+            held=estimate.held,
+            bread=None if optimum is None else optimum.bread,
+            unknown=None if optimum is None else optimum.unknown,
+            objective=estimate.objective,
+            observations=study.observations,
+            steps=estimate.steps,
+            messages=estimate.messages,
+            attempts=estimate.attempts,
+            findings=_findings(estimate) if groups is None else None,
+        )
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Where θ's entries are among the parameters."""
+        position = {label: k for k, label in enumerate(self.labels)}
+        return np.array([position[label] for label in self.parameters.labels], int)
+
+    @property
+    def converged(self) -> np.ndarray:
+        return np.array([message == CONVERGED for message in self.messages])
+
+    @property
+    def se(self) -> np.ndarray:
+        if self.cov is None:
+            return np.full_like(self.params, np.nan)
+        variances = np.diagonal(self.cov, axis1=1, axis2=2)
+        return np.sqrt(np.where(self.held | ~(variances >= 0), np.nan, variances))
+
+
+def _plain(method: Method) -> Method:
+    def ends(pair: Any) -> tuple[Any, ...]:
+        return tuple(None if end is None else float(end) for end in pair)
+
+    bounds: Any = {label: ends(pair) for label, pair in (method.bounds or {}).items()}
+    fixed: Any = [method.fixed] if isinstance(method.fixed, str) else method.fixed or {}
+    fixed = {k: float(v) for k, v in fixed.items()} if hasattr(fixed, "items") else list(fixed)
+    if isinstance(method, Nested):
+        return Nested(bounds=bounds, fixed=fixed, solver=method.solver)
+    return MPEC(bounds=bounds, fixed=fixed)
+
+
+def _findings(estimate: Estimate) -> Findings:
+    def tried(statistic: Callable[[], Any]) -> Any:
+        try:
+            with np.errstate(all="ignore"):
+                return statistic()
+        except InputError as error:
+            return str(error)
+
+    study = estimate.study
+    free = [label for label, held in zip(study.reported, estimate.held[0]) if not held]
+    statistics = study.statistics(estimate.point, len(free))
+    return Findings(
+        study.degrees_of_freedom(free),
+        study.has_likelihood,
+        study.has_exact_information,
+        {name: tried(statistic) for name, statistic in statistics.items()},
+    )

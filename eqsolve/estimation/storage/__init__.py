@@ -1,0 +1,1 @@
+"""Fits and checkpoints on the disk. docs/saving.md describes the format."""

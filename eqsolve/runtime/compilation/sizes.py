@@ -1,0 +1,32 @@
+"""How large one market's arrays get in a traced program."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from jax.extend import core as jex
+
+
+def _inner(eqn: Any) -> Iterator[jex.Jaxpr]:
+    if eqn.primitive.name != "custom_vmap_call":  # which takes its markets one at a time
+        for value in eqn.params.values():
+            for own in value if isinstance(value, tuple) else (value,):
+                if isinstance(inner := getattr(own, "jaxpr", own), jex.Jaxpr):
+                    yield inner
+
+
+def largest_array(jaxpr: jex.Jaxpr, varying: Sequence[bool]) -> int:
+    """The most numbers in any array that depends on the `varying` arguments."""
+    varies = {var for var, flag in zip(jaxpr.invars, varying) if flag}
+    largest = 0
+    for eqn in jaxpr.eqns:
+        flags = [not isinstance(atom, jex.Literal) and atom in varies for atom in eqn.invars]
+        if not any(flags):
+            continue
+        varies.update(eqn.outvars)
+        for inner in _inner(eqn):
+            is_call = eqn.primitive.name != "scan" and len(inner.invars) == len(flags)
+            largest = max(
+                largest, largest_array(inner, flags if is_call else [True] * len(inner.invars))
+            )
+    return max([largest, *(math.prod(getattr(var.aval, "shape", ())) for var in varies)])

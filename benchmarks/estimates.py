@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 import eqsolve as eq
+from benchmarks.equilibria import skewed
+from benchmarks.floors import floor
 from benchmarks.timing import PATIENCE, Row, contest, measure, peak_megabytes
 
 DATA = pathlib.Path(
@@ -55,8 +57,11 @@ def nevo():
         ("eqsolve", ours, error),
         [("PyBLP, tuned", theirs, error)],
         1e-6,
-        100,
+        200,
     )
+    # At each θ: the cells' exponentials, three Newton steps, and two products for each parameter.
+    points = eq.fit(cereal.MODEL, data, estimator=eq.GMM(steps=1)).steps + 1
+    row.floor = floor((94, 20, 25), points * (3 * 25 + 2 * 13), points)
     return [row]
 
 
@@ -110,7 +115,10 @@ def mixed_logit(markets=200, goods=50, draws=500):
         (f"PyBLP ({name})", lambda it=it: theirs(it), error) for name, it in iterations.items()
     ]
     work = f"Mixed logit, {markets} × {goods} × {draws}, objective and gradient"
-    return [contest(work, ("eqsolve", ours, error), peers, 1e-7, 15)]
+    row = contest(work, ("eqsolve", ours, error), peers, 1e-7, 30)
+    # The exponentials, a dozen sweeps, and the Jacobian for the gradient.
+    row.floor = floor((markets, draws, goods + 1), 2 * 12 + goods)
+    return [row]
 
 
 def gravity():
@@ -188,12 +196,15 @@ def three_way(countries=None):
 def etu_tables(markets, types, seed=0):
     """Simulated counts and covariates, for a model with four parameters."""
     rng = np.random.default_rng(seed)
-    u, v = rng.normal(size=(2, markets, types, types))
-    ones = np.ones(types)
+    counts, u, v = np.empty((3, markets, types, types))
     solve = eq.map_markets(
-        lambda u, v: eq.match(eq.ETU(u - 0.5 * v, 0.3 * u + 0.8 * v), ones, ones).mu
+        lambda u, v, n, m: eq.match(eq.ETU(u - 0.5 * v, 0.3 * u + 0.8 * v), n, m).mu
     )
-    return rng.poisson(1000 * np.asarray(solve(u, v))), {"u": u, "v": v}
+    for part in np.array_split(np.arange(markets), -(-markets // 5000)):  # to spare memory
+        u[part], v[part] = rng.normal(size=(2, len(part), types, types))
+        mu = solve(u[part], v[part], *skewed(rng, len(part), types))
+        counts[part] = rng.poisson(1000 * types * np.asarray(mu))
+    return counts, {"u": u, "v": v}
 
 
 ETU_MODEL = eq.MatchingModel.linear(eq.ETU, alpha="u + v", gamma="u + v")

@@ -20,9 +20,11 @@ def pooled_fit(markets):
         assert fit.converged
         return np.abs(fit.params - [1, -0.5, 0.3, 0.8]).max()
 
-    return alone(
-        f"Pooled ETU fit, {markets:,} markets of 10×10", lambda: eq.fit(ETU_MODEL, data), error
-    )
+    # A fit of a million markets takes minutes, beside which its compilation is nothing.
+    timing = measure("eqsolve", lambda: eq.fit(ETU_MODEL, data), error, patience=120)
+    return [
+        Row(f"Pooled ETU fit, {markets:,} markets of 10×10", timing, megabytes=peak_megabytes())
+    ]
 
 
 def one_market(types):

@@ -45,6 +45,8 @@ MAPS = {
         lambda d, shock: risky(d, theta * (0.5 + 3 * shock), x[:, 0], jnp), eq.Shared("uniform")
     ),
 }
+# By hand, too, shares are met to 1e-9. Among 100 bets, rounding in their crossings is about that.
+SOLVERS = dict.fromkeys(MAPS, eq.Auto(tol=1e-9)) | {"shared": eq.Auto(tol=1e-7)}
 PEERS = {
     "characteristics": by_hand.Characteristics(*NODES["characteristics"].nodes(2)),
     "factors": by_hand.Factors(*NODES["factors"].nodes(2)),
@@ -71,7 +73,7 @@ def inversion(name, goods):
 
     def one(x, shares):
         def solved(theta):
-            found = eq.invert(MAPS[name](x, theta), shares)
+            found = eq.invert(MAPS[name](x, theta), shares, solver=SOLVERS[name])
             return found.delta, found.steps
 
         delta, change, steps = jax.jvp(solved, (THETA,), (1.0,), has_aux=True)

@@ -111,7 +111,8 @@ class Factors(ByNewton):
     def __init__(self, nodes, weights):
         self.nodes, self.weights = nodes, weights
 
-    def shares(self, delta, x, theta, slopes, count=28):
+    def shares(self, delta, x, theta, slopes, count=None):
+        count = count or (28 if len(delta) <= 10 else 44)  # the fewest that are accurate enough
         means = delta + self.nodes @ (theta * x[:, :2]).T
         offsets = np.linspace(-5.5, 5.5, count)
         centre = special.logsumexp(2 * means, axis=1) / 2

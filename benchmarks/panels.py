@@ -108,7 +108,7 @@ def risk(theta, market):
     nodes, weights = market.nodes(1)
 
     def utility(delta, node):
-        aversion = jnp.exp(theta["mean"] + theta["sd"] * node[0])
+        aversion = jnp.exp(theta["mean"] + jnp.exp(theta["log_sd"]) * node[0])
         chance, prize = market["chance"], market["prize"]
         sure_thing = -jnp.log1p(chance * jnp.expm1(-aversion * prize)) / aversion
         return delta + theta["precision"] * sure_thing
@@ -116,14 +116,14 @@ def risk(theta, market):
     return eq.NARUM(utility, eq.Draws(nodes, weights))
 
 
-LOTTERIES = eq.DemandModel("0", risk, {"mean": -1.0, "sd": 0.3, "precision": 1.0}, xi=False)
-TRUTH = {"mean": -0.7, "sd": 0.6, "precision": 3.0}
+LOTTERIES = eq.DemandModel("0", risk, {"mean": -1.0, "log_sd": -1.0, "precision": 1.0}, xi=False)
+TRUTH = {"mean": -0.7, "log_sd": -0.5, "precision": 3.0}
 
 
 def lotteries(rng, people):
     """Simulated: each person picks one of three lotteries on 5 to 12 occasions."""
     person = np.arange(people).repeat(rng.integers(5, 13, people))
-    aversion = rng.lognormal(TRUTH["mean"], TRUTH["sd"], people)[person, None]
+    aversion = rng.lognormal(TRUTH["mean"], np.exp(TRUTH["log_sd"]), people)[person, None]
     chance = rng.uniform(0.15, 0.95, (len(person), 3))
     prize = rng.uniform(1.5, 2.5, chance.shape) / chance
     worth = -np.log(1 - chance + chance * np.exp(-aversion * prize)) / aversion

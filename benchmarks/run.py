@@ -39,21 +39,24 @@ CASES = {
     "cars-years-probit": ("automobiles", "inversions", "factor probit", 3),
     "cars-fit-characteristics": ("automobiles", "whole_fit", "pure characteristics"),
     "cars-fit-probit": ("automobiles", "whole_fit", "factor probit"),
-    "tu-large-1": ("equilibria", "tu_large", 1, 2),
-    "tu-large-30": ("equilibria", "tu_large", 30, 6),
-    "tu-many-1": ("equilibria", "tu_many", 1, 12),
-    "tu-many-8": ("equilibria", "tu_many", 8, 15),
+    "tu-large-1": ("equilibria", "tu_large", 1, 3),
+    "tu-large-30": ("equilibria", "tu_large", 30, 12),
+    "tu-many-1": ("equilibria", "tu_many", 1, 80),
+    "tu-many-8": ("equilibria", "tu_many", 8, 200),
     "etu-many": ("equilibria", "etu_many"),
+    "frontier-tau": ("frontiers", "frontier", "ETU with tau"),
+    "frontier-own": ("frontiers", "frontier", "A user's frontier"),
+    "frontier-tax": ("frontiers", "frontier", "A progressive tax"),
     "gravity": ("estimates", "gravity"),
     "three-way": ("estimates", "three_way"),
     **{f"three-way-{count}": ("estimates", "three_way", count) for count in (69, 218)},
-    "gradient-5": ("equilibria", "gradient_cost", (1, 5)),
-    "gradient-500": ("equilibria", "gradient_cost", (20, 25)),
+    "gradient-5": ("gradients", "gradient_cost", (1, 5)),
+    "gradient-500": ("gradients", "gradient_cost", (20, 25)),
     "fit-each": ("estimates", "separate_fits"),
     "paper": ("equilibria", "papers_algorithms"),
     **{
         f"growth-markets-{count}": ("growth", "pooled_fit", count)
-        for count in (1000, 10_000, 100_000)
+        for count in (1000, 100_000, 1_000_000)
     },
     **{f"growth-types-{count}": ("growth", "one_market", count) for count in (500, 5000)},
     **{f"growth-goods-{count}": ("growth", "many_goods", count) for count in (500, 5000)},
@@ -79,7 +82,7 @@ def in_process(arguments, platforms=None):
         [sys.executable, *arguments], env=environment, capture_output=True, text=True
     )
     if done.returncode:
-        sys.exit(done.stderr)
+        raise RuntimeError(done.stderr)
     *notes, last = done.stdout.splitlines()
     for note in notes:
         print(note)
@@ -99,6 +102,8 @@ def describe(row):
     text += f", error {ours['error']:.0e}"
     if row["megabytes"]:
         text += f", first call {ours['first']:.1f} s, peak {row['megabytes']:,.0f} MB"
+    if row["floor"]:
+        text += f", floor {row['floor'] * 1e3:,.1f} ms"
     for other in filter(None, [peer, *row["others"]]):
         text += f"\n    {other['name']}: {other['best'] * 1e3:,.1f} ms, error {other['error']:.0e}"
     if peer:
@@ -114,7 +119,8 @@ def describe(row):
 def plot(by_backend):
     from matplotlib import pyplot
 
-    rows = [row for row in by_backend["cpu"] if row["peer"]]
+    if not (rows := [row for row in by_backend["cpu"] if row["peer"]]):
+        return
     series = {"what it is compared with (CPU)": {row["work"]: row["peer"]["best"] for row in rows}}
     for backend, found in by_backend.items():
         series[f"eqsolve ({backend.upper()})"] = {row["work"]: row["ours"]["best"] for row in found}
@@ -151,14 +157,18 @@ def main(wanted):
     )
     if default == "cpu":
         print("No GPU was found, so GPU speed is not measured.")
-    results = {backend: [] for backend in machines}
+    results, failed = {backend: [] for backend in machines}, []
     for name in CASES:
         if wanted and not any(part in name for part in wanted):
             continue
         for backend, rows in results.items():
-            found = in_process(
-                ["-m", "benchmarks.run", "--case", name], "cpu" if backend == "cpu" else None
-            )
+            try:
+                case = ["-m", "benchmarks.run", "--case", name]
+                found = in_process(case, "cpu" if backend == "cpu" else None)
+            except RuntimeError as error:
+                print(f"[{backend}] {name} FAILED\n{error}", flush=True)
+                failed.append(name)
+                break
             rows += found
             for row, on_cpu in zip(found, results["cpu"][-len(found) :]):
                 print(f"[{backend}] {describe(row)}", flush=True)
@@ -169,6 +179,8 @@ def main(wanted):
     report = {"hardware": machines, "versions": versions, "results": results}
     (RESULTS / "benchmarks.json").write_text(json.dumps(report, indent=1))
     plot(results)
+    if failed:
+        sys.exit(f"These failed: {', '.join(failed)}.")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Build markets from known solutions, and check in NumPy that `Auto` solves every one.
+"""Check in NumPy that `Auto` solves markets built from known solutions or skewed margins.
 
 Run `python -m benchmarks.stress [markets]`. All the markets are simulated.
 """
@@ -15,6 +15,7 @@ import eqsolve as eq
 
 SHAPES = [(2, 2), (2, 7), (5, 3), (10, 10), (30, 20), (13, 60), (200, 200)]
 SCALES = {"ETU": (0.5, 3, 6, 10), "TU": (1, 10, 30, 60), "mixed logit": (0.5, 3, 6, 10)}
+SCALES |= {"ETU, skewed": (0.5, 1, 3, 6), "TU, skewed": (1, 10, 30, 60)}
 TOLERANCE = 1.01e-10  # the solver's 1e-10, and room for NumPy's own rounding
 
 
@@ -50,6 +51,13 @@ def tu_markets(rng, scales, shape):
     return phi, mu.sum(2), mu.sum(1)
 
 
+def skewed_margins(rng, count, shape):
+    """Lognormal, with a log deviation of 0.7 or 2."""
+    sd = rng.choice([0.7, 2], (count, 1))
+    masses = (np.exp(sd * rng.normal(size=(count, size))) for size in shape)
+    return [own / own.sum(1, keepdims=True) for own in masses]
+
+
 def logit_markets(rng, scales, shape):
     mu = scales[:, None, None] * rng.normal(size=(len(scales), 50, shape[1]))
     delta = rng.normal(size=(len(scales), shape[1])) * rng.choice([1, 3], (len(scales), 1))
@@ -83,14 +91,18 @@ def run(family, shape, count, seed):
     """The NumPy error and the steps of each of `count` markets."""
     rng = np.random.default_rng([seed, *shape])
     scales = np.resize(np.array(SCALES[family], float), count)
-    if family == "ETU":
-        alpha, gamma, n, m, level = markets = etu_markets(rng, scales, shape)
-        found = solve_etu(*markets)
+    if family.startswith("ETU"):
+        alpha, gamma, n, m, level = etu_markets(rng, scales, shape)
+        if family.endswith("skewed"):
+            (n, m), level = skewed_margins(rng, count, shape), 0 * level
+        found = solve_etu(alpha, gamma, n, m, level)
         a, b = np.asarray(found.a), np.asarray(found.b)
         gap = np.abs((b.mean(1) - a.mean(1)) / 2 - level) / np.maximum(np.abs(level), 1)
         error = np.maximum(margin_error(etu_mass(a, b, alpha, gamma), n, m), gap)
-    elif family == "TU":
+    elif family.startswith("TU"):
         phi, n, m = tu_markets(rng, scales, shape)
+        if family.endswith("skewed"):
+            n, m = skewed_margins(rng, count, shape)
         found = solve_tu(phi, n, m)
         error = margin_error(tu_mass(np.asarray(found.a), np.asarray(found.b), phi), n, m)
     else:
@@ -100,7 +112,7 @@ def run(family, shape, count, seed):
     return error, np.asarray(found.steps)
 
 
-def main(total=10_000, seed=0):
+def main(total=16_695, seed=0):
     jax.config.update("jax_enable_x64", True)
     grid = list(itertools.product(SCALES, SHAPES))
     count, failures = -(-total // len(grid)), 0

@@ -28,6 +28,7 @@ class Row:
     others: list[Timing] = dataclasses.field(default_factory=list)
     megabytes: float = 0.0
     is_cost: bool = False  # whether to report ours / peer
+    floor: float | None = None  # seconds for the bare passes over the data
 
 
 def measure(name, call, error=lambda result: 0.0, budget=3.0, patience=np.inf):

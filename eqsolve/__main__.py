@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from eqsolve import __version__, demo
+from eqsolve import __version__, backends, demo
 
 
 def main() -> int:
@@ -11,7 +11,13 @@ def main() -> int:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("demo", help="fit simulated ETU and NARUM markets, beside the truth")
-    parser.parse_args()
+    devices = commands.add_parser("devices", help="time the CPU and the GPU, and check they agree")
+    devices.add_argument("markets", nargs="*", type=int, default=backends.SIZES, help="batch sizes")
+    arguments = parser.parse_args()
+    if arguments.command == "devices":
+        if min(arguments.markets) < 1:
+            devices.error("a batch has at least one market")
+        return 0 if backends.run(arguments.markets) else 1
     return 0 if demo.run() else 1
 
 

@@ -6,6 +6,8 @@ from tools.unoptimized import turn_optimizer_down
 
 turn_optimizer_down()
 os.environ.setdefault("EQSOLVE_CACHE", str(pathlib.Path(__file__).parents[1] / ".cache"))
+# Otherwise the first worker would take three quarters of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax  # noqa: E402

@@ -2,9 +2,11 @@
 
 import json
 import sys
+import warnings
 
 import jax
 import numpy as np
+import optax
 import pandas as pd
 
 import eqsolve as eq
@@ -41,7 +43,22 @@ def demand(own):
     return model, data, eq.GMM()
 
 
-EXAMPLES = {"matching": matching, "demand": demand}
+def formulas(own):
+    """The first nine markets lack one level, and have another mean of the trait."""
+    rng = np.random.default_rng(0)
+    market, x, y = np.indices((MARKETS, 3, 4)).reshape(3, -1)
+    trait, kind = (
+        rng.normal(market / 9),
+        np.where(market < 9, rng.integers(1, 3, len(x)), rng.integers(0, 3, len(x))),
+    )
+    table = pd.DataFrame({"market": market, "x": x, "y": y, "trait": trait, "kind": kind})
+    table["count"] = rng.poisson(30 * np.exp(trait / 5 + kind / 4))
+    table = table[np.isin(market, np.arange(MARKETS)[own])]
+    model = eq.MatchingModel.linear(eq.TU, phi="scale(trait) + C(kind)")
+    return model, eq.MatchingData(table, "x", "y", "count", market="market"), eq.MLE()
+
+
+EXAMPLES = {"matching": matching, "demand": demand, "formulas": formulas}
 
 
 def estimates(own):
@@ -51,6 +68,8 @@ def estimates(own):
         fit = eq.fit(model, data, estimator=estimator)
         assert fit.converged
         found[name] = [*fit.params, *fit.se, fit.objective]
+    by_optax = eq.fit(model, data, method=eq.Nested(optax.lbfgs(), max_steps=25))
+    found["optax"] = [by_optax.objective, *(by_optax.params - fit.params).round(4)]
     scales = np.linspace(1, 2, MARKETS)
     inverted = eq.map_markets(
         lambda s: eq.invert(eq.MixedLogit(s * np.eye(2)), [0.3, 0.7], solver=eq.Newton()).delta[1]
@@ -59,6 +78,42 @@ def estimates(own):
         [inverted(scales), jax.grad(lambda s: inverted(s).sum())(scales)]
     ).tolist()
     return found
+
+
+def traffic(steps):
+    """How many numbers with a market axis go to the devices and come back in a fit."""
+    counted, put = {"sent": 0, "fetched": 0, "devices": 99}, jax.device_put
+    array_type = type(jax.numpy.zeros(1))
+    value = array_type._value
+
+    def by_market(leaf):
+        return np.size(leaf) * (np.shape(leaf)[:1] in ((MARKETS,), (MARKETS + 1,)))
+
+    def sending(tree, *where, **options):
+        placed = put(tree, *where, **options)
+        for before, after in zip(*map(jax.tree.leaves, (tree, placed))):
+            if by_market(before) and not isinstance(before, jax.Array):
+                counted["sent"] += before.size
+                counted["devices"] = min(counted["devices"], len(after.devices()))
+        return placed
+
+    def fetching(array):  # every way from several devices to NumPy passes here
+        counted["fetched"] += by_market(array)
+        return value.fget(array)
+
+    model, data, estimator = matching(slice(None))
+    jax.device_put, array_type._value = sending, property(fetching)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The fit has not converged")
+        fit = eq.fit(model, data, estimator=estimator, method=eq.Nested(max_steps=steps))
+    jax.device_put, array_type._value = put, value
+    return {name: int(count) for name, count in counted.items()} | {"steps": fit.steps}
+
+
+def bootstrapped(own):
+    model, data, _ = formulas(own)
+    fit = eq.fit(model, data)
+    return [list(fit.bootstrap(100).se), list(fit.se)]
 
 
 if __name__ == "__main__":
@@ -78,4 +133,9 @@ if __name__ == "__main__":
             coordinator_bind_address=address,
         )
         own = slice(9, None) if process else slice(9)
-    print(json.dumps(estimates(own)))
+    found = estimates(own)
+    if sys.argv[1] == "devices":
+        found["traffic"] = [traffic(1), traffic(200)]
+    else:
+        found["bootstrap"] = bootstrapped(own)
+    print(json.dumps(found))

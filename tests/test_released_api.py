@@ -81,11 +81,14 @@ def surface():
 
 @pytest.mark.parametrize("owner", json.loads(RECORD.read_text() or "{}"))
 def test_nothing_released_is_missing(owner):
-    now = surface()[owner]
+    now = dict(surface()[owner])
     for name, released in json.loads(RECORD.read_text())[owner].items():
         assert name in now
         if released is None:
             continue
+        # An argument that was required may have gained a default.
+        required = [argument[:2] for argument in released if argument[2] is None]
+        now[name] = [[*own[:2], None] if own[:2] in required else own for own in now[name]]
         assert all(argument in now[name] for argument in released), name
         positional = [argument for argument in released if argument[1].startswith("POSITIONAL")]
         assert now[name][: len(positional)] == positional, name

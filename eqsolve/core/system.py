@@ -12,9 +12,14 @@ from jaxtyping import Array, Bool, Float, Int
 from eqsolve.core.jacobians import Dense, Jacobian, MatrixFree, Vector, dense_limit
 from eqsolve.core.status import UNSOLVED
 
-# One cheap pass over the goods: the next point, and an estimate of its error.
-# It is also told the normalization's gradient, scaled to sum to one, or zeros if there is none.
-Sweep = Callable[[Vector, Vector], tuple[Vector, Float[Array, ""]]]
+
+class Sweep(NamedTuple):
+    """One cheap pass over the goods."""
+
+    # From a point and the normalization's gradient (scaled to sum to one, or zeros if there is
+    # none) to the next point and an estimate of its error.
+    run: Callable[[Vector, Vector], tuple[Vector, Float[Array, ""]]]
+    grace: int = 0  # sweeps before its progress is judged
 
 
 class Transport(NamedTuple):

@@ -82,7 +82,7 @@ class _LogitKernel(Equations):
             last = ratio(odds)
             return self.anchor + jnp.log(odds * last), largest(last - 1)
 
-        return sweep
+        return Sweep(sweep)
 
 
 class Inversion(System):
@@ -165,7 +165,7 @@ class Inversion(System):
             solution = inverse(p)
             return solution, largest(solution - p)
 
-        return sweep
+        return Sweep(sweep)
 
     def start(self) -> Vector:
         start = self.demand.start(jnp.log(self.target), self.available)

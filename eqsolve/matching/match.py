@@ -16,8 +16,8 @@ from eqsolve.core.solve import checked_init
 from eqsolve.core.solvers.auto import Auto
 from eqsolve.core.solvers.base import Solver
 from eqsolve.matching.equilibrium.faults import explain
-from eqsolve.matching.equilibrium.kernels import Columns, Rows
 from eqsolve.matching.equilibrium.likelihood import Households, log_likelihood
+from eqsolve.matching.equilibrium.margins import Columns, Rows
 from eqsolve.matching.equilibrium.system import Market
 from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells, Payments, Shape
 from eqsolve.runtime.arrays import as_array, as_mask, as_vector, cast, concrete

@@ -43,7 +43,9 @@ def _trace_of(tree: Any) -> Any:
     """The trace in which a flag computed from these arrays would live, or None if unknown."""
     tracers = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
     numbers = [leaf for leaf in tracers if not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)]
-    flag = functools.reduce(jnp.logical_or, (jnp.any(leaf != 0) for leaf in numbers), False)
+    flag: Any = False
+    for leaf in numbers:
+        flag |= jnp.any(leaf != 0)
     return getattr(undifferentiated(flag), "_trace", None)
 
 

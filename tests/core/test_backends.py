@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import eqsolve as eq
+from eqsolve import backends
 from eqsolve.estimation.engine.derivatives import Curvature
 from eqsolve.estimation.engine.evaluation import QUICK
 from eqsolve.estimation.engine.kernels import Solve, SolveProblem
@@ -39,14 +40,34 @@ def with_gradient(name):
     return jax.jit(jax.vmap(jax.value_and_grad(lambda s: jnp.sum(KERNELS[name](s) ** 2))))
 
 
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """The library picks its methods by the default backend."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+
+def test_the_gpus_own_branches_are_traced_and_give_the_cpus_answers(monkeypatch):
+    def solved():
+        alpha = np.random.default_rng(0).normal(size=(30, 30))
+        slope = jax.grad(lambda s: eq.match(eq.ETU(s * alpha, 0.0), *np.ones((2, 30))).mu[0, 0])
+        lowered = jax.jit(slope).lower(1.0)
+        return "bitcast_convert" in lowered.as_text(), lowered.compile()(1.0)
+
+    has_series, on_cpu = solved()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    still_has_series, found = solved()
+    assert has_series and not still_has_series
+    close(found, on_cpu, 1e-9)
+
+
 @pytest.mark.parametrize("name", KERNELS)
-def test_kernels_and_gradients_lower_for_cuda(name):
+def test_kernels_and_gradients_lower_for_cuda(name, as_on_a_gpu):
     exported = jax.export.export(with_gradient(name), platforms=["cuda"])(jnp.ones(2))
     assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
 
 
 @pytest.mark.parametrize("example", spread.EXAMPLES)
-def test_estimation_kernels_lower_for_cuda(example):
+def test_estimation_kernels_lower_for_cuda(example, as_on_a_gpu):
     model, data, _ = spread.EXAMPLES[example](slice(None))
     study = study_of(model, data, None)
     block = study.blocks[0]
@@ -76,14 +97,25 @@ def on_one_device():
 
 def same_estimates(process, wanted):
     found = json.loads(output_of(process).splitlines()[-1])
-    assert found.keys() == wanted.keys()
     for name, values in wanted.items():
         close(found[name], values, rtol=1e-6, atol=1e-9)
+    return found
 
 
 @pytest.mark.slow
 def test_virtual_devices(on_one_device):
-    same_estimates(run_python("-m", "tests.spread", "devices", JAX_PLATFORMS="cpu"), on_one_device)
+    process = run_python("-m", "tests.spread", "devices", JAX_PLATFORMS="cpu")
+    few, many = same_estimates(process, on_one_device)["traffic"]
+    assert many["steps"] >= few["steps"] + 2 and few["devices"] == many["devices"] == 3
+    # Further steps send no data again, and bring nothing back that has a market axis.
+    assert few["sent"] == many["sent"] > 0 and few["fetched"] == many["fetched"] > 0
+
+
+@pytest.mark.slow
+def test_the_comparison_of_backends():
+    kinds = {"one": {}, "two": {"JAX_NUM_CPU_DEVICES": "2"}}
+    table = backends.compared({k: {"JAX_PLATFORMS": "cpu"} | v for k, v in kinds.items()}, [5])
+    assert len(table) == 2 and (table["largest gap"] < backends.AGREEMENT).all()
 
 
 @pytest.mark.slow
@@ -95,8 +127,9 @@ def test_two_processes(on_one_device):
         run_python("-m", "tests.spread", str(k), str(port), JAX_PLATFORMS="cpu") for k in (0, 1)
     ]
     try:
-        for host in hosts:
-            same_estimates(host, on_one_device)
+        first, second = (same_estimates(host, on_one_device)["bootstrap"] for host in hosts)
+        assert first == second
+        close(*first, rtol=0.3)
     finally:
         for host in hosts:
             host.kill()

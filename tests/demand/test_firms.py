@@ -1,4 +1,4 @@
-"""Costs and equilibria of prices under every kind of map, against brute force. Data are simulated."""
+"""Costs and equilibrium prices under every kind of map, against brute force on simulated data."""
 
 import jax.numpy as jnp
 import numpy as np

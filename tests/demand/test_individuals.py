@@ -231,6 +231,8 @@ def test_latent_classes():
     )
     fit = eq.fit(model, eq.DemandData(choices=table))
     truth = [0.5, -0.3, 1.0, -2.0, -0.5, np.log(0.3 / 0.7)]
+    if fit.params["log_odds:class2"] > 0:  # the order of the classes means nothing
+        truth = [0.5, -2.0, -0.5, -0.3, 1.0, np.log(0.7 / 0.3)]
     within_errors(fit, dict(zip(fit.params.index, truth)))
     weights = special.softmax([0, fit.params["log_odds:class2"]])
     each = likelihoods(

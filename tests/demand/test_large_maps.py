@@ -9,7 +9,7 @@ from scipy import special
 import eqsolve as eq
 from benchmarks import automobiles, maps
 from eqsolve.runtime.arrays import cast
-from eqsolve.runtime.normal import normal
+from eqsolve.runtime.special.normal import normal
 from tests.support import close
 
 
@@ -36,9 +36,9 @@ def test_slopes_are_the_jacobian_of_the_shares(name):
     (x,), (shares,) = maps.simulated(name, 1, 6, np.random.default_rng(0))
     demand, available = cast(maps.MAPS[name](x, 0.7).checked(6)), np.arange(6) != 3
     delta = maps.PEERS[name].solve(x, shares, 0.7)[0]
-    found, slopes = jax.jit(demand.with_slopes)(delta, available)
+    found, slopes = jax.jit(lambda d: demand.with_slopes(d, available))(delta)
     close(found, demand.shares(delta, available), 1e-14)
-    wanted = jax.jit(jax.jacfwd(demand.probabilities))(delta, available)
+    wanted = jax.jit(jax.jacfwd(lambda d: demand.probabilities(d, available)))(delta)
     close(slopes, wanted, 1e-7 if demand.has_rough_slopes else 1e-11 * np.abs(wanted).max())
 
 
@@ -77,8 +77,15 @@ def test_independent_shocks_with_tastes_among_100_goods():
 @pytest.mark.parametrize("name", ["shared", "draws"])
 def test_100_goods_against_numpy(name):
     (x,), (shares,) = maps.simulated(name, 1, 100, np.random.default_rng(1))
-    delta = eq.invert(maps.MAPS[name](x, 0.7), shares).delta
+    delta = eq.invert(maps.MAPS[name](x, 0.7), shares, solver=maps.SOLVERS[name]).delta
     close(delta, maps.PEERS[name].solve(x, shares, 0.7)[0], 1e-8)
+
+
+def test_a_bridge_of_100_lanes_at_default_settings():
+    shares, tolls = skewed(np.random.default_rng(0), 100), np.linspace(0, 5, 100)
+    bridge = eq.NARUM(lambda delta, shock: delta * jnp.exp(shock) - tolls, eq.Shared())
+    cuts = special.ndtri(np.cumsum(shares)[:-1])
+    close(np.diff(eq.invert(bridge, shares).delta), np.diff(tolls) / np.exp(cuts), rtol=1e-9)
 
 
 def test_crra_is_solved_although_it_is_undefined_at_one():

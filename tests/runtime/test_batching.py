@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 import eqsolve as eq
+from eqsolve.estimation.family import checked
+from eqsolve.runtime import batching, mapping
+from eqsolve.runtime.compilation.compiled import Executable
 from tests.support import close
 
 ONES = np.ones(30)
@@ -74,3 +77,51 @@ def test_random_keys_are_shared_among_threads():
         return phi[0] + jax.random.normal(key)
 
     close(eq.map_markets(noisy)(keys, PHI), jax.vmap(noisy)(keys, PHI), 1e-14)
+
+
+def test_chunks_follow_what_a_market_computes_and_not_what_it_is_given(monkeypatch):
+    chunks, draws = [], np.random.default_rng(0).normal(size=(2000, 1))
+    monkeypatch.setattr(mapping, "chunk_size", lambda work: chunks.append(work) or 4)
+    solve = eq.map_markets(lambda x: eq.MixedLogit(draws * x).shares(0 * x))
+    close(solve(PHI[:8, 0]).sum(1), 1, 1e-14)
+    jax.jit(solve)(PHI[:8, 0])
+    assert chunks == [2000 * 30] * 2
+
+
+def test_a_chunk_shrinks_until_its_program_fits_the_device(monkeypatch):
+    def scratch(memory):
+        sizes = []
+        monkeypatch.setattr(mapping, "device_memory", lambda: memory)
+        monkeypatch.setattr(
+            Executable, "__call__", lambda s, a: sizes.append(s.scratch) or run(s, a)
+        )
+        close(eq.map_markets(lambda x: jnp.linalg.inv(x).sum())(PHI), wanted, rtol=1e-6)
+        return max(sizes)
+
+    run, wanted = Executable.__call__, np.linalg.inv(PHI).sum((1, 2))
+    roomy = scratch(1e12)
+    assert 0 < scratch(roomy) <= roomy / 2
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        eq.MatchingModel.linear(eq.ETU, alpha="u + v", gamma="u"),
+        eq.MatchingModel.linear(eq.TU, phi="u + I(u * v)"),
+        eq.MatchingModel(
+            lambda t, cells: eq.LTU(t * cells["u"], cells["x"] * cells["v"], 0.4), 0.0
+        ),
+    ],
+)
+def test_a_streamed_fit_is_the_fit_in_memory(model, monkeypatch):
+    rng = np.random.default_rng(0)
+    u, v = rng.normal(size=(2, 150, 3, 4))
+    arrays = rng.poisson(40 * np.exp(u / 3)), {"u": u, "v": v / 9}
+    whole = eq.fit(model, eq.MatchingData.from_arrays(*arrays))
+    monkeypatch.setattr(batching, "_HUGE", 1000)
+    data = eq.MatchingData.from_arrays(*arrays)
+    assert checked(data).grid == u.shape
+    streamed = eq.fit(model, data)
+    close(streamed.to_frame().iloc[:, :2], whole.to_frame().iloc[:, :2], rtol=1e-8)
+    close(streamed.predict()["predicted"], whole.predict()["predicted"], rtol=1e-8)
+    close(streamed.deviance, whole.deviance, rtol=1e-10)

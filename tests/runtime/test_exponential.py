@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from eqsolve.runtime.exponential import bulk_exp, log_mean_exp
+from eqsolve.runtime.special.exponential import bulk_exp, log_mean_exp
 
 POINTS = np.append(np.linspace(-708, 708.9, 5001), np.random.default_rng(0).normal(size=5000))
 

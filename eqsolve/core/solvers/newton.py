@@ -233,7 +233,7 @@ class WarmNewton(PolishedNewton):
     _serves_a_fit: ClassVar[bool] = True
 
     def _approach(self, problem: Problem, local: Equations, state: Iterate) -> Iterate:
-        # A sweep of the exact equations is a direct inverse, and needed where supply can vanish.
-        if local is not problem.system or (sweep := local.sweep()) is None:
+        # Any other sweep is a direct inverse, and is needed where supply can vanish.
+        if problem.system.has_sweeps or (sweep := local.sweep()) is None:
             return state
         return run_sweeps(problem, sweep, state, (self.tolerance, self.max_steps), jnp.inf)

@@ -80,7 +80,7 @@ def run_sweeps(
     level = level / jnp.maximum(level.sum(), limits().tiny)
 
     def step(carry: _Carry) -> _Carry:
-        swept, estimate = sweep(carry.p, level)
+        swept, estimate = sweep.run(carry.p, level)
         swept = problem.shifted(swept)
         safe = carry.going & jnp.all(jnp.abs(swept - state.p) < reach)
         better = carry.best._replace(p=swept, error=estimate)
@@ -88,7 +88,8 @@ def run_sweeps(
         best = select(carry.going, best.counted(estimate), best)
         due = carry.sweeps % window == 0
         projected = best.error * (best.error / carry.checkpoint) ** (patience // window)
-        going = safe & (best.error > tol / 2) & ~(due & (projected > tol / 2))
+        slow = due & (projected > tol / 2) & (carry.sweeps >= sweep.grace)
+        going = safe & (best.error > tol / 2) & ~slow
         going &= (best.steps < max_steps) & (carry.sweeps < _MOST_SWEEPS)
 
         p, memory = swept, carry.memory

@@ -69,7 +69,9 @@ class DemandEquations(MarketModel):
 
     def problem(self, theta: Theta, market: Observed) -> Problem:
         shares = market.shares
-        if shares is None:
+        if shares is None and market.sample is None:  # in a simulation, which inverts nothing
+            shares = market.available / market.available.sum()
+        elif shares is None:
             assert market.sample is not None
             shares = market.sample.sum(0) / market.sample.sum()
         system = Inversion(self.demand(theta, market), shares, market.available)

@@ -13,9 +13,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from eqsolve.runtime.arrays import as_array, as_mask, as_vector, cast, concrete, is_abstract
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.errors import InputError, listing, raise_problems
-from eqsolve.runtime.exponential import bulk_exp
 from eqsolve.runtime.labels import refuse_reordered
 from eqsolve.runtime.memory import require_memory
+from eqsolve.runtime.special.exponential import bulk_exp
 
 Goods = Float[Array, "J"]
 Available = Bool[Array, "J"]

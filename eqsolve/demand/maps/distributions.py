@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from eqsolve.core.roots import Separable, bracketed_roots
 from eqsolve.runtime.arrays import limits, working_dtype
 from eqsolve.runtime.errors import InputError, suggestion
-from eqsolve.runtime.normal import normal
+from eqsolve.runtime.special.normal import normal
 from eqsolve.runtime.tracing import trace_array
 
 Tails = tuple[Array, Array]  # P(shock <= x) and P(shock > x)

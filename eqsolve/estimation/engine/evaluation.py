@@ -296,7 +296,7 @@ class Engine:
             )
 
         is_kept = isinstance(new.p[0], jax.Array)
-        masks = [
+        masks: list[tuple[Any, Any]] = [
             (place.xp, place.spread(chosen)) if is_kept else (np, chosen[groups])
             for place, groups in zip(self.places, self.groups)
         ]

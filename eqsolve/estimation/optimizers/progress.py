@@ -39,7 +39,7 @@ class Progress:
         self._bar.close()
 
     def begin(self, origin: np.ndarray, value: np.ndarray) -> Reached | None:
-        self.resumed = self.checkpoint and self.checkpoint.begin(origin, value)
+        self.resumed = None if self.checkpoint is None else self.checkpoint.begin(origin, value)
         self._steps += 0 if self.resumed is None else int(self.resumed.steps.max())
         return self.resumed
 

@@ -26,7 +26,7 @@ class Findings(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Record:
-    """Arrays have a leading group axis. `bread` and `unknown` are about θ, and the rest `labels`."""
+    """Arrays have a leading group axis. `bread` and `unknown` follow θ, and the rest `labels`."""
 
     family: str
     estimator: Estimator

@@ -52,7 +52,7 @@ def contents_of(record: Record) -> dict[str, Any]:
 
 def record_from(contents: dict[str, Any]) -> Record:
     structure, findings = contents["parameters"], contents["findings"]
-    fields = contents | {
+    fields: Any = contents | {
         "parameters": Parameters(structure["tree"], structure["places"]),
         "route": Route(**contents["route"]),
         "attempts": [Attempt(**attempt) for attempt in contents["attempts"]],

@@ -5,57 +5,17 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
 from eqsolve.core.jacobians import Bipartite, Vector
 from eqsolve.core.problem import largest
 from eqsolve.core.solvers.sweeps import head_start
 from eqsolve.core.system import Equations, Sweep
+from eqsolve.matching.equilibrium.margins import Columns, Margins, Rows
+from eqsolve.matching.equilibrium.passes import newton_by_passes
 from eqsolve.matching.functions.base import Cells
-from eqsolve.runtime.arrays import log_range, safe_log
-from eqsolve.runtime.exponential import bulk_exp
 
-Rows = Float[Array, "X"]
-Columns = Float[Array, "Y"]
-
-_LONGEST_STEP = 3.0
-
-
-def capped_exp(x: Array) -> Array:
-    """`exp(x)`, held low enough that sums and rescalings of it stay finite."""
-    cap = 0.55 * log_range()
-    return bulk_exp(jnp.where(x > cap, cap, x))
-
-
-class Margins(eqx.Module):
-    """The masses of the types, x side first, and how totals are compared with them."""
-
-    masses: Vector
-    rows: int = eqx.field(static=True)
-    singles: bool = eqx.field(static=True)
-
-    @property
-    def active(self) -> Bool[Array, "n"]:
-        return self.masses > 0
-
-    @property
-    def safe(self) -> Vector:
-        return jnp.where(self.active, self.masses, 1)
-
-    @property
-    def signs(self) -> Vector:
-        """`signs * p` is `(a, b)`."""
-        return jnp.where(jnp.arange(len(self.masses)) < self.rows, -1, 1).astype(self.masses.dtype)
-
-    def split(self, values: Vector) -> tuple[Rows, Columns]:
-        return values[: self.rows], values[self.rows :]
-
-    def unmatched(self, p: Vector) -> Vector:
-        return jnp.where(self.active, capped_exp(self.signs * p), 0) if self.singles else p * 0
-
-    def residual(self, p: Vector, rows: Rows, columns: Columns) -> Vector:
-        totals = jnp.concatenate([rows, columns]) + self.unmatched(p)
-        return self.signs * safe_log(jnp.where(self.active, totals / self.safe, 1))
+NEWTON_GRACE = 14  # sweeps; Newton's steps are long before they are short
 
 
 class Slopes(NamedTuple):
@@ -67,7 +27,7 @@ class Slopes(NamedTuple):
 
 
 def linearized(margins: Margins, p: Vector, cells: Slopes) -> tuple[Vector, Bipartite]:
-    residual = margins.residual(p, cells.mass.sum(1), cells.mass.sum(0))
+    residual = margins.residual(p, *margins.totals(cells.mass))
     own = jnp.concatenate([cells.by_a.sum(1), cells.by_b.sum(0)]) + margins.unmatched(p)
     totals = margins.safe * jnp.exp(margins.signs * residual)
     return residual, Bipartite(own, totals, upper=cells.by_b, lower=cells.by_a)
@@ -131,7 +91,7 @@ class ScalingKernel(_Kernel):
             change = jnp.where(y_side[2], v / before - 1, 0)
             return self.anchor + moved, largest(change) * (1 + margins.singles)
 
-        return sweep
+        return Sweep(sweep)
 
 
 class HarmonicKernel(_Kernel):
@@ -153,50 +113,16 @@ class HarmonicKernel(_Kernel):
         return self._slopes(*self._factors(p, -1.0))
 
     def residual(self, p: Vector) -> Vector:
-        u, v = self._factors(p, -1.0)
-        mass = self._slopes(u, v).mass
-        return self.margins.residual(p, mass @ _ones(v), _ones(u) @ mass)
+        return self.margins.residual(p, *self.margins.totals(self.slopes(p).mass))
 
     def sweep(self) -> Sweep:
-        """A Newton step, its linear system solved roughly by passes that divide nothing."""
         margins = self.margins
         unmatched = margins.unmatched(self.anchor)
 
         def sweep(p: Vector, level: Vector) -> tuple[Vector, Array]:
             u, v = self._factors(p, -1.0)
-            _, by_a, by_b = self._slopes(u, v)
             singles = unmatched / jnp.concatenate([u, v]) if margins.singles else 0 * p
-            own = jnp.concatenate([by_a @ _ones(v), _ones(u) @ by_b]) + singles
-            totals = own + jnp.concatenate([by_b @ _ones(v), _ones(u) @ by_a])
-            excess = safe_log(jnp.where(margins.active, totals / margins.safe, 1))
-            x_need, y_need = margins.split(excess * totals)
-            x_ease, y_ease = margins.split(jnp.where(margins.active, 1 / own, 0))
+            step = newton_by_passes(margins, self._slopes(u, v)[1:], singles, level)
+            return p - margins.signs * step.fall, step.size**2 + step.unsettled
 
-            # Passes barely move the level of p, so each one sets it: by the normalization, or
-            # by the difference between the two sides' singles.
-            gap: Array | float = 0.0
-            if margins.singles:
-                level = singles / singles.sum()
-                gap = jnp.clip(margins.signs @ (singles - margins.masses) / singles.sum(), -1, 1)
-            x_level, y_level = margins.split(level)
-
-            # Lowering every effect by one amount is an exact step, and so needs no bound.
-            common = excess @ margins.masses / margins.masses.sum()
-            bounds = common - _LONGEST_STEP, common + _LONGEST_STEP
-            b_fall = before = jnp.full_like(v, common)
-            for last in (False, False, True):
-                a_fall = jnp.clip((x_need - by_b @ b_fall) * x_ease, *bounds)
-                before, b_fall = b_fall, jnp.clip((y_need - a_fall @ by_a) * y_ease, *bounds)
-                if not last:
-                    b_fall += a_fall @ x_level - b_fall @ y_level + gap
-            fall = jnp.where(margins.active, jnp.concatenate([a_fall, b_fall]), 0)
-            unsettled = jnp.where(margins.split(margins.active)[1], b_fall - before, 0)
-            # What the linearisation leaves out, and about what further passes would change.
-            return p - margins.signs * fall, largest(fall) ** 2 + largest(unsettled) / 3
-
-        return sweep
-
-
-def _ones(factors: Array) -> Array:
-    """Ones to sum with. On a CPU a product is faster than `sum`, unless XLA sees a constant."""
-    return jnp.sign(factors)
+        return Sweep(sweep, NEWTON_GRACE)

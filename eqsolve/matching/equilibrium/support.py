@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 from scipy import sparse
 
-from eqsolve.matching.equilibrium.kernels import Columns, Rows
+from eqsolve.matching.equilibrium.margins import Columns, Rows
 from eqsolve.matching.functions.base import Pairs
 from eqsolve.runtime.arrays import default_tolerance
 from eqsolve.runtime.control import when

@@ -7,17 +7,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from eqsolve.core.jacobians import Jacobian, Vector
 from eqsolve.core.status import INVALID_INPUT, NO_EQUILIBRIUM, NOT_UNIQUE, UNSOLVED
-from eqsolve.core.system import Equations, System
+from eqsolve.core.system import Equations, Sweep, System
 from eqsolve.matching.equilibrium.kernels import (
-    Columns,
+    NEWTON_GRACE,
     HarmonicKernel,
-    Margins,
-    Rows,
     ScalingKernel,
     Slopes,
-    capped_exp,
     linearized,
 )
+from eqsolve.matching.equilibrium.margins import Columns, Margins, Rows, capped_exp
+from eqsolve.matching.equilibrium.passes import newton_by_passes
 from eqsolve.matching.equilibrium.support import is_connected, overloaded
 from eqsolve.matching.functions.base import (
     AbstractMatchingFunction,
@@ -30,6 +29,7 @@ from eqsolve.matching.functions.base import (
 from eqsolve.runtime.arrays import log_range, rounding_gap, safe_log
 from eqsolve.runtime.control import when
 from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.special.exponential import bulk_exp
 
 
 class Market(System):
@@ -72,7 +72,7 @@ class Market(System):
 
     @property
     def has_sweeps(self) -> bool:
-        return self.function.exponent is not None or self.function.harmonic
+        return self.function.exponent is not None or isinstance(self.function, Frontier)
 
     @property
     def active(self) -> Bool[Array, "n"]:
@@ -119,7 +119,7 @@ class Market(System):
 
         def part(x: Cells) -> Cells:
             # The derivative of `clip` would cost a division in every cell.
-            return jnp.exp(jnp.where(x < low, low, jnp.where(x > high, high, x))) / 2
+            return bulk_exp(jnp.where(x < low, low, jnp.where(x > high, high, x))) / 2
 
         return part(-a - function.alpha), part(-b - function.gamma)
 
@@ -130,8 +130,7 @@ class Market(System):
         return self.function.restricted(self.pairs).after_transfers(*self.effects(p))
 
     def residual(self, p: Vector) -> Vector:
-        mass = self.mass(p)
-        return self.margins.residual(p, mass.sum(1), mass.sum(0))
+        return self.margins.residual(p, *self.margins.totals(self.mass(p)))
 
     def linearize(self, p: Vector) -> tuple[Vector, Jacobian]:
         if not self.function.is_cellwise:
@@ -157,6 +156,21 @@ class Market(System):
             parts = (jnp.where(self.pairs, part, -1) for part in self._harmonic_parts(p))
             return HarmonicKernel(self.margins, p, *parts)
         return self
+
+    def sweep(self) -> Sweep | None:
+        margins, pairs = self.margins, self.pairs
+        if not isinstance(function := self.function.restricted(pairs), Frontier):
+            return None
+
+        def sweep(p: Vector, level: Vector) -> tuple[Vector, Array]:
+            log_mass, weight = function.with_weight(*self.effects(p))
+            mass = capped_exp(jnp.where(pairs, log_mass, -jnp.inf))
+            by_a = jnp.where(pairs, mass * weight, 0)
+            step = newton_by_passes(margins, (by_a, mass - by_a), margins.unmatched(p), level)
+            # A step across a kink leaves an error in proportion to its length.
+            return p - margins.signs * step.fall, step.size * (step.size + 1e-3) + step.unsettled
+
+        return Sweep(sweep, NEWTON_GRACE)
 
     def start(self) -> Vector:
         if self.function.exponent is None or self.singles or min(self.shape) < 256:

@@ -5,6 +5,7 @@ import dataclasses
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -168,6 +169,10 @@ class Frontier(AbstractMatchingFunction):
 
     def log_mass(self, a: Cells, b: Cells) -> Cells:
         return -self.distance_to_frontier(-a - self.alpha, -b - self.gamma)
+
+    def with_weight(self, a: Cells, b: Cells) -> tuple[Cells, Cells]:
+        """The log mass and its derivative in `a`, to the accuracy that a solver's step needs."""
+        return jax.jvp(lambda moved: self.log_mass(moved, b), (a,), (jnp.ones_like(a),))
 
     def payments(self, a: Cells, b: Cells) -> Payments:
         u, v = self.after_transfers(a, b)

@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from eqsolve.matching.functions.base import Cells, Frontier, Pairs
 from eqsolve.runtime.arrays import as_array
-from eqsolve.runtime.exponential import log_mean_exp
+from eqsolve.runtime.special.exponential import log_mean_exp, logistic_pair, polynomial
 
 
 class ETU(Frontier):
@@ -37,7 +37,11 @@ class ETU(Frontier):
     def distance_to_frontier(self, u: Cells, v: Cells) -> Cells:
         if self.harmonic:
             return log_mean_exp(u, v)
-        return (u + v) / 2 + self.tau * _log_cosh((u - v) / (2 * self.tau))
+        return (u + v) / 2 + self.tau * _log_cosh((u - v) * (0.5 / self.tau))
+
+    def with_weight(self, a: Cells, b: Cells) -> tuple[Cells, Cells]:
+        u, v = (-a - self.alpha) * (1 / self.tau), (-b - self.gamma) * (1 / self.tau)
+        return -self.tau * log_mean_exp(u, v), logistic_pair(u - v)[0]
 
     def horizon(self) -> Float[Array, ""]:
         return jnp.max(jnp.abs(self.alpha - self.gamma) + 40 * self.tau)
@@ -52,6 +56,7 @@ class ETU(Frontier):
 
 def _log_cosh(x: Cells) -> Cells:
     """Accurate for the small x that a large tau gives, and smooth at zero."""
-    small = jnp.abs(x) < 1
-    near = jnp.log1p(2 * jnp.sinh(jnp.where(small, x, 0) / 2) ** 2)
-    return jnp.where(small, near, jnp.logaddexp(x, -x) - float(np.log(2)))
+    small = jnp.abs(x) < 0.05
+    square = jnp.where(small, x, 0) ** 2
+    near = square * polynomial(square, [1 / 2, -1 / 12, 1 / 45, -17 / 2520, 31 / 14175])
+    return jnp.where(small, near, log_mean_exp(x, -x))

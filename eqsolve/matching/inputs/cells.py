@@ -37,7 +37,7 @@ def _as_given(frame: Any, roles: Roles, singles: bool, reread: Callable[..., Mat
     roles = roles.resolved(table)
     table.keys = [*roles.market, *roles.x, *roles.y]
     grid = None if singles else grid_of(table, roles)
-    common = read_common(table, roles, grid and grid["markets"])
+    common = read_common(table, roles, None if grid is None else grid["markets"])
     counts = table.numbers(roles.count)
     table.flag(counts < 0, "The count is negative", "Counts are zero or more.")
     if grid is not None:

@@ -151,7 +151,7 @@ class Executable:
 
     @functools.cached_property
     def scratch(self) -> int:
-        """The bytes that it needs on each device, beside its arguments and results; 0 if unknown."""
+        """The bytes that it needs on a device, beside its arguments and results; 0 if unknown."""
         self.wait()
         analysis = getattr(self._run, "memory_analysis", lambda: None)()
         return getattr(analysis, "temp_size_in_bytes", 0)

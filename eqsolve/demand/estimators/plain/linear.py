@@ -15,7 +15,7 @@ from eqsolve.demand.estimators.plain.likelihood import Bundle, PeopleModel
 from eqsolve.demand.maps.factored import FactoredLogit
 from eqsolve.estimation.engine.direct import Expansion
 from eqsolve.estimation.engine.markets import Theta
-from eqsolve.runtime.exponential import bulk_exp
+from eqsolve.runtime.special.exponential import bulk_exp
 
 MOST_TERMS = 24  # the work grows with their square, and that of plain differentiation does not
 

@@ -137,7 +137,7 @@ class Probit(DemandMap):
         assert self.loadings is not None
         goods, dimensions = self.loadings.shape[-2:]
         nodes = min(len(self.rule.nodes(dimensions)[1]), factors.nodes_in_a_piece(goods))
-        return 2 * factors.LEVELS * nodes
+        return 2 * factors.level_count(goods) * nodes
 
     def refined(self) -> Self:
         return dataclasses.replace(self, rule=self.rule.refined())

@@ -23,13 +23,21 @@ from eqsolve.demand.maps.base import (
     normalized,
 )
 from eqsolve.runtime.arrays import limits
-from eqsolve.runtime.normal import normal
+from eqsolve.runtime.special.normal import normal
 
-LEVELS = 32
 _PIECE = 2**16  # numbers, so that a piece stays in cache
 _SHARPNESS = 2.0  # of the soft maximum that the levels follow; it then tracks the median
-_EVEN = np.linspace(np.arcsinh(-8.5 / 2.5), np.arcsinh(6.5 / 2.5), LEVELS)
-_OFFSETS, _WIDTHS = 2.5 * np.sinh(_EVEN), 2.5 * np.cosh(_EVEN) * (_EVEN[1] - _EVEN[0])
+
+
+def level_count(goods: int) -> int:
+    """The best of more utilities has a narrower distribution. Shares are then right to 1e-6."""
+    return 32 if goods <= 128 else 48 if goods <= 2048 else 64
+
+
+def _levels(goods: int) -> tuple[np.ndarray, np.ndarray]:
+    """Their offsets from the best utility, and their widths."""
+    even = np.linspace(np.arcsinh(-8.5 / 2.5), np.arcsinh(6.5 / 2.5), level_count(goods))
+    return 2.5 * np.sinh(even), 2.5 * np.cosh(even) * (even[1] - even[0])
 
 
 class Factors(NamedTuple):
@@ -48,7 +56,8 @@ class _Integrand(NamedTuple):
 
 
 def nodes_in_a_piece(goods: int) -> int:
-    return max(_PIECE * (1 if jax.default_backend() == "cpu" else 256) // (LEVELS * goods), 8)
+    numbers = _PIECE * (1 if jax.default_backend() == "cpu" else 256)
+    return max(numbers // (level_count(goods) * goods), 8)
 
 
 @jax.custom_jvp
@@ -66,11 +75,12 @@ def _product_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 def _integrand(factors: Factors, delta: Goods, available: Available) -> _Integrand:
     means = delta + factors.nodes @ factors.loadings.T
     pulls, best = logit(_SHARPNESS * means, available)
-    levels = best[:, None] / _SHARPNESS + _OFFSETS.astype(delta.dtype)
+    offsets, widths = (own.astype(delta.dtype) for own in _levels(len(delta)))
+    levels = best[:, None] / _SHARPNESS + offsets
     scores = levels[..., None] - jnp.where(available, means, -1e4 + best[:, None])[:, None]
     below, _, density = normal(scores)
     below = jnp.maximum(below, limits().tiny ** 0.2)
-    heights = factors.weights[:, None] * _WIDTHS.astype(delta.dtype) * _product(below)
+    heights = factors.weights[:, None] * widths * _product(below)
     return _Integrand(scores, density / below, heights, pulls)
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from eqsolve.demand.maps.base import Available, Goods, Slopes, normalized
 from eqsolve.demand.maps.quadrature import Rule
 from eqsolve.runtime.arrays import limits
-from eqsolve.runtime.normal import normal, normal_quantile
+from eqsolve.runtime.special.normal import normal, normal_quantile
 
 Covariance = Float[Array, "J J"]
 _BLOCK = 8  # rivals whose draws reach the later ones together, in one matrix product

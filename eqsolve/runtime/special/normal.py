@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array
 
-from eqsolve.runtime.exponential import bulk_exp, prefers_series
+from eqsolve.runtime.special.exponential import bulk_exp, polynomial, prefers_series
 
 _PIVOT = 5.0
 _DEGREE = 21
@@ -40,9 +40,7 @@ def normal(x: Array) -> tuple[Array, Array, Array]:
     if prefers_series(x):
         # One exponential then serves all three, and one division both fractions.
         inverse = 1 / ((size + _PIVOT) * (1 + size))
-        t, series = (size - _PIVOT) * (1 + size) * inverse, jnp.zeros_like(x)
-        for coefficient in _mills_series()[::-1]:
-            series = series * t + float(coefficient)
+        series = polynomial((size - _PIVOT) * (1 + size) * inverse, _mills_series().tolist())
         tail = density * series * (size + _PIVOT) * inverse
     else:
         tail = jax.lax.erfc(size * 0.5**0.5) / 2

@@ -1,12 +1,12 @@
 """Exponentials for the arrays of cells on which the solvers spend their time."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
-
-from eqsolve.runtime.arrays import log_range
 
 _WORTH_COMPILING = 600  # entries of one market
 # log(2) in two parts; the first ends in enough zero bits that its multiples are exact.
@@ -21,6 +21,15 @@ def prefers_series(x: Array) -> bool:
     return x.dtype == jnp.float64 and x.size >= _WORTH_COMPILING and jax.default_backend() == "cpu"
 
 
+def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
+    """From the constant term up, by Estrin's scheme, whose products do not wait for each other."""
+    terms = list(coefficients)
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2])]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
+
+
 def bulk_exp(x: Array) -> Array:
     """`exp(x)` for `x < 709`, to rounding. In float64 on a CPU it is twice as fast as XLA's."""
     return _series_exp(x) if prefers_series(x) else jnp.exp(x)
@@ -32,9 +41,7 @@ def _series_exp(x: Array) -> Array:
     x = jnp.where(x < _UNDERFLOW, _UNDERFLOW, x)
     doublings = jnp.floor(x * (1 / math.log(2)) + 0.5)
     rest = x - doublings * _LOG_2_HEAD - doublings * _LOG_2_TAIL
-    series = jnp.full_like(x, 1 / math.factorial(_DEGREE))
-    for power in reversed(range(_DEGREE)):
-        series = series * rest + 1 / math.factorial(power)
+    series = 1 + rest * polynomial(rest, [1 / math.factorial(k + 1) for k in range(_DEGREE)])
     # Adding 2**52 leaves the biased exponent in the lowest bits. At the underflow it is zero.
     bits = jax.lax.bitcast_convert_type(doublings + (2.0**52 + 1023), jnp.int64)
     return series * jax.lax.bitcast_convert_type(bits << 52, jnp.float64)
@@ -49,29 +56,34 @@ def _series_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
 @jax.custom_jvp
 def log_mean_exp(u: Array, v: Array) -> Array:
     """`log((exp(u) + exp(v)) / 2)`. Its derivatives of all orders take one exponential in all."""
-    return jnp.where(u < v, v, u) + jnp.log((1 + jnp.exp(-jnp.abs(u - v))) / 2)
+    odds = bulk_exp(-jnp.abs(u - v))
+    if not prefers_series(odds):
+        return jnp.where(u < v, v, u) + jnp.log((1 + odds) / 2)
+    ratio = (odds - 1) / (odds + 3)  # the logarithm is twice its inverse hyperbolic tangent
+    series = polynomial(ratio * ratio, [2 / (2 * k + 1) for k in range(16)])
+    return jnp.where(u < v, v, u) + ratio * series
 
 
 @log_mean_exp.defjvp
 def _log_mean_exp_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    first, second = _weights(primals[0] - primals[1])
+    first, second = logistic_pair(primals[0] - primals[1])
     return log_mean_exp(*primals), first * tangents[0] + second * tangents[1]
 
 
 @jax.custom_jvp
-def _weights(gap: Array) -> tuple[Array, Array]:
+def logistic_pair(gap: Array) -> tuple[Array, Array]:
     """The logistic function at `gap` and at `-gap`, each to full relative precision."""
-    odds = bulk_exp(jnp.minimum(-gap, 0.95 * log_range()))
-    first = 1 / (1 + odds)
-    return first, odds * first
+    odds = bulk_exp(-jnp.abs(gap))
+    larger = 1 / (1 + odds)
+    return jnp.where(gap < 0, odds, 1) * larger, jnp.where(gap < 0, 1, odds) * larger
 
 
-@_weights.defjvp
-def _weights_jvp(
+@logistic_pair.defjvp
+def _logistic_pair_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    first, second = _weights(*primals)
+    first, second = logistic_pair(*primals)
     change = first * second * tangents[0]
     return (first, second), (change, -change)

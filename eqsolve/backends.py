@@ -1,0 +1,109 @@
+"""`eqsolve devices`: the same simulated markets on the CPU and on the GPU, timed and compared."""
+
+import os
+import pathlib
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+
+SIZES = (64, 1024, 8192)
+AGREEMENT = 1e-7
+Work = tuple[Callable[..., Any], list[np.ndarray]]  # one market's function, and its arguments
+
+
+def _masses(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    masses = rng.lognormal(0, 0.7, shape)
+    return masses / masses.sum(-1, keepdims=True)
+
+
+def _matching(rng: np.random.Generator, markets: int) -> Work:
+    def sorting(scale: Any, alpha: Any, gamma: Any, n: Any, m: Any) -> Any:
+        return jnp.trace(eq.match(eq.ETU(scale * alpha, gamma), n, m).mu)
+
+    return sorting, [*rng.normal(size=(2, markets, 30, 30)), *_masses(rng, 2, markets, 30)]
+
+
+def _demand(rng: np.random.Generator, markets: int) -> Work:
+    tastes = rng.normal(size=(500, 3))
+
+    def mean_utility(scale: Any, traits: Any, shares: Any) -> Any:
+        return eq.invert(eq.MixedLogit(scale * tastes @ traits.T), shares).delta.mean()
+
+    return mean_utility, [rng.normal(size=(markets, 25, 3)), _masses(rng, markets, 25)]
+
+
+_WORK = {"ETU, 30 × 30": _matching, "mixed logit, 25 × 500": _demand}
+
+
+def _measure(path: str, sizes: Sequence[int]) -> None:
+    """In this process's default backend: the seconds, and each market's value and gradient."""
+    found: dict[str, Any] = {
+        "device": f"{jax.local_device_count()} × {jax.devices()[0].device_kind}"
+    }
+    for name, make in _WORK.items():
+        for size in sizes:
+            function, arrays = make(np.random.default_rng(size), size)
+            solve, seconds = eq.map_markets(jax.value_and_grad(function)), []
+            arguments = jax.device_put([np.ones(size), *arrays])
+            for _ in range(3):
+                start = time.perf_counter()
+                found[f"{name} {size} values"] = np.asarray(solve(*arguments))
+                seconds.append(time.perf_counter() - start)
+            found[f"{name} {size} seconds"] = seconds
+    np.savez(path, **found)
+
+
+def compared(backends: Mapping[str, Mapping[str, str]], sizes: Sequence[int]) -> pd.DataFrame:
+    """Each backend is an environment, since a process picks its methods by its default one."""
+    rows: dict[tuple[str, int], dict[str, float]] = {(w, n): {} for w in _WORK for n in sizes}
+    first: dict[str, np.ndarray] = {}
+    for backend, environment in backends.items():
+        with tempfile.TemporaryDirectory() as folder:
+            path = pathlib.Path(folder, "found.npz")
+            command = [sys.executable, "-m", __name__, str(path), *map(str, sizes)]
+            subprocess.run(command, env={**os.environ, **environment}, check=True)
+            with np.load(path) as stored:
+                found = dict(stored)
+        print(f"{backend}: {found['device']}", flush=True)
+        first = first or found
+        for (name, size), row in rows.items():
+            seconds, key = found[f"{name} {size} seconds"], f"{name} {size} values"
+            row |= {f"{backend} first, s": seconds[0], f"{backend}, ms": 1e3 * seconds[1:].min()}
+            if found is not first:
+                row["speed-up"] = first[f"{name} {size} seconds"][1:].min() / seconds[1:].min()
+                row["largest gap"] = np.abs(found[key] - first[key]).max()
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["work", "markets"])
+
+
+def run(sizes: Sequence[int]) -> bool:
+    """Whether the backends agree."""
+    # This process only asks what there is, and must leave the GPU's memory to the one that works.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    default = jax.default_backend()
+    backends = {"CPU": {"JAX_PLATFORMS": "cpu"}} | (
+        {} if default == "cpu" else {default.upper(): {}}
+    )
+    print("Simulated markets, each solved with its gradient, in float64.", flush=True)
+    table = compared(backends, sizes)
+    print(table.to_string(float_format=lambda value: f"{value:.4g}"))
+    if default == "cpu":
+        print('JAX found no GPU, so nothing is compared. For NVIDIA, install with ".[cuda]".')
+        return True
+    agree = bool((table["largest gap"] <= AGREEMENT).all())
+    print(f"Values and gradients {'agree' if agree else 'DO NOT agree'} to {AGREEMENT:g}.")
+    return agree
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    _measure(sys.argv[1], [int(size) for size in sys.argv[2:]])

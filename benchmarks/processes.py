@@ -2,7 +2,6 @@
 
 import os
 import pathlib
-import re
 import subprocess
 import sys
 import tempfile
@@ -91,11 +90,11 @@ def electricity():
     return contest("The electricity script", ours, ("xlogit", theirs), (None, 1))
 
 
-def readme():
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+def small_table():
     peer = "SciPy by hand, with no errors", [SCRIPTS / "etu_scipy.py"]
-    ours = ["-c", f"{example}print(*fit.params)"]
-    return contest("The README's first example", ours, peer, (None, None), 1e-5)
+    return contest(
+        "ETU on one table of 8×8", [SCRIPTS / "mobility_eqsolve.py"], peer, (None, None), 1e-5
+    )
 
 
 def own_build(markets=500, types=10):

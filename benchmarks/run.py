@@ -19,7 +19,7 @@ CASES = {
     "script-nevo": ("processes", "nevo"),
     "script-gravity": ("processes", "gravity", 1),
     "script-five": ("processes", "gravity", 5),
-    "script-readme": ("processes", "readme"),
+    "script-small": ("processes", "small_table"),
     "script-own-build": ("processes", "own_build"),
     "script-demo": ("processes", "demo"),
     "script-electricity": ("processes", "electricity"),

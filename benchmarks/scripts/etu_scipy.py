@@ -1,6 +1,6 @@
 """ETU by hand: Newton's method on all the markets at once, inside BFGS. It gives no errors.
 
-The argument is a file of simulated markets; with none, it fits the README's first example.
+The argument is a file of simulated markets; with none, it fits the table of occupations.
 """
 
 import sys

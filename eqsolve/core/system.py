@@ -51,6 +51,11 @@ class Equations(eqx.Module):
         """With a Jacobian that need only be good enough for a step."""
         return self.linearize(p)
 
+    @property
+    def has_costly_residuals(self) -> bool:
+        """Whether they cost so much of a rough Jacobian that each trial should compute both."""
+        return False
+
     def sweep(self) -> Sweep | None:
         """A closed-form coordinate update, if the model has one."""
         return None

@@ -152,6 +152,10 @@ class Inversion(System):
         work = self.size * self.demand.nodes_per_good
         return residual, Dense(jacobian_columns(product, self.size, work))
 
+    @property
+    def has_costly_residuals(self) -> bool:
+        return self.demand.gives_slopes(self.size)
+
     def near(self, p: Vector) -> Equations:
         if (mixture := self.demand.logit_choices(p, self.available)) is None:
             return self
@@ -163,7 +167,8 @@ class Inversion(System):
 
         def sweep(p: Vector, level: Vector) -> tuple[Vector, Array]:
             solution = inverse(p)
-            return solution, largest(solution - p)
+            # It meets the shares, so only the normalization can be off.
+            return solution, jnp.abs(level @ (solution - p))
 
         return Sweep(sweep)
 

@@ -105,7 +105,7 @@ def map_markets(
             closed, result = jax.make_jaxpr(of_leaves, return_shape=True)(*signature.shapes)
             mapped = len(Signature.of(signature.filled(signature.shapes)[0])[1])
             work = largest_array(closed.jaxpr, [True] * mapped)
-            return as_traced(closed, result), work
+            return as_traced(closed, result, differentiable=False), work
 
     def all_markets(mapped: Any, shared: Any) -> Any:
         example = jax.tree.map(lambda leaf: leaf[0], mapped)

@@ -62,12 +62,12 @@ def trace(function: Callable[..., Any], *example: Any, name: str) -> tuple[Trace
     return as_traced(closed, result), result
 
 
-def as_traced(closed: jex.ClosedJaxpr, result: Any) -> Traced:
+def as_traced(closed: jex.ClosedJaxpr, result: Any, differentiable: bool = True) -> Traced:
     jaxpr, numbers = _hoist_numbers(closed.jaxpr)
     constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
     program = jaxpr, jax.tree.structure(result)
     with full_precision():  # custom rules are traced here
-        key = fingerprint(program)
+        key = fingerprint(program, differentiable)
     return Traced(Fingerprinted(program, key), (*numbers, *constants))
 
 

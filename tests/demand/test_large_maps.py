@@ -9,7 +9,7 @@ from scipy import special
 import eqsolve as eq
 from benchmarks import automobiles, maps
 from eqsolve.runtime.arrays import cast
-from eqsolve.runtime.special.normal import normal
+from eqsolve.runtime.special.normal import normal, normal_quantile
 from tests.support import close
 
 
@@ -29,6 +29,8 @@ def agrees_with_argmax(utilities, shares, batches):
 def test_the_normal_series_keeps_relative_precision_in_both_tails():
     x = np.linspace(-35, 35, 4001)
     close(normal(x)[:2], [special.ndtr(x), special.ndtr(-x)], rtol=5e-13)
+    levels = np.append(np.geomspace(1e-110, 0.5, 999), 1 - np.geomspace(1e-16, 0.5, 999))
+    close(normal_quantile(levels), special.ndtri(levels), 1e-12)
 
 
 @pytest.mark.parametrize("name", maps.MAPS)

@@ -6,6 +6,7 @@ import pytest
 import eqsolve as eq
 from eqsolve.estimation.family import checked
 from eqsolve.runtime import batching, mapping
+from eqsolve.runtime.compilation import fingerprints
 from eqsolve.runtime.compilation.compiled import Executable
 from tests.support import close
 
@@ -61,6 +62,18 @@ def test_memory_of_a_gradient_does_not_grow_with_the_steps():
         return slope.lower(PHI[0]).compile().memory_analysis().temp_size_in_bytes
 
     assert temporary_bytes(100_000) == temporary_bytes(10)
+
+
+def test_a_mapped_derivative_of_a_solve_is_keyed_without_tracing_its_rules(monkeypatch):
+    followed, rule = [], fingerprints._Walk._rule
+    monkeypatch.setattr(
+        fingerprints._Walk, "_rule", lambda *own: followed.append(found := rule(*own)) or found
+    )
+    slopes = eq.map_markets(jax.grad(lambda phi: matched(phi, ONES[:2]).mu[0, 0]))(
+        0 * PHI[:3, :2, :2]
+    )
+    close(slopes, np.tile([[1, -1], [-1, 1]], (3, 1, 1)) / 16, 1e-12)
+    assert followed and not any(followed)
 
 
 def test_bad_arguments():

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from eqsolve.core.jacobians import Vector, ridge
+from eqsolve.core.jacobians import Jacobian, Vector, ridge
 from eqsolve.core.normalizations import Scalar
 from eqsolve.core.problem import Iterate, Problem, largest
 from eqsolve.core.solvers.base import Solver
@@ -42,6 +42,16 @@ class _Carry(NamedTuple):
     idle: Int[Array, ""]
     done: Bool[Array, ""]
     limit: Int[Array, ""]
+
+
+_Linearized = tuple[Vector, Jacobian] | None
+_Walk = tuple[_Carry, _Linearized]
+
+
+def _evaluated(problem: Problem, local: Equations, p: Vector) -> tuple[Scalar, _Linearized]:
+    """The error at `p`, and what a step from there needs, if that comes at little more cost."""
+    at = local.linearize_roughly(p) if local.has_costly_residuals else None
+    return problem.error(p, local.residual(p) if at is None else at[0]), at
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,13 +91,12 @@ class Newton(Solver):
             local = problem.system.near(centre)
             carry = carry._replace(state=self._approach(problem, local, carry.state))
             p = carry.state.p
-            error = problem.error(p, local.residual(p))
+            error, at = _evaluated(problem, local, p)
             state = carry.state._replace(error=error)
             state = state.marked(state.open & jnp.isnan(error), INVALID_INPUT)
             exact = local is problem.system
-            carry = self._descend(
-                problem, local, carry._replace(state=state, done=error <= self._aim), centre
-            )
+            carry = carry._replace(state=state, done=error <= self._aim)
+            carry = self._descend(problem, local, (carry, at), centre)
             state = carry.state
             # Where rounding could hide an error, the next anchor checks the exact equations.
             rounding = 4 * limits().eps * largest(state.p)
@@ -135,17 +144,17 @@ class Newton(Solver):
 
         return while_any(going, lambda carry: select(going(carry), round_(carry), carry), start)
 
-    def _descend(self, problem: Problem, local: Equations, carry: _Carry, centre: Vector) -> _Carry:
+    def _descend(self, problem: Problem, local: Equations, walk: _Walk, centre: Vector) -> _Carry:
         bound = jnp.inf if local is problem.system else reach()
 
         def going(carry: _Carry) -> Bool[Array, ""]:
             return self._unfinished(carry) & jnp.all(jnp.abs(carry.state.p - centre) < bound)
 
-        def step(both: tuple[_Carry, Array]) -> tuple[_Carry, Array]:
-            carry = select(both[1], self._step(problem, local, both[0], bound), both[0])
-            return carry, going(carry)
+        def step(both: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
+            walk = select(both[1], self._step(problem, local, both[0], bound), both[0])
+            return walk, going(walk[0])
 
-        return while_any(lambda both: both[1], step, (carry, going(carry)))[0]
+        return while_any(lambda both: both[1], step, (walk, going(walk[0])))[0][0]
 
     def _stalled(self, carry: _Carry) -> Bool[Array, ""]:
         at_rounding = carry.best < 50 * limits().eps * jnp.maximum(largest(carry.state.p), 1)
@@ -156,9 +165,10 @@ class Newton(Solver):
         in_time = (state.steps < carry.limit) & ~self._stalled(carry)
         return ~carry.done & (state.status == UNSOLVED) & in_time
 
-    def _step(self, problem: Problem, local: Equations, carry: _Carry, bound: float) -> _Carry:
+    def _step(self, problem: Problem, local: Equations, walk: _Walk, bound: float) -> _Walk:
+        carry, at = walk
         state, radius = carry.state, carry.radius
-        residual, jacobian = local.linearize_roughly(state.p)
+        residual, jacobian = at or local.linearize_roughly(state.p)
         # The common part keeps a weakly linked block of goods from drifting off as a whole.
         size = jnp.abs(residual) + _COMMON * largest(residual)
         damping = jnp.where(carry.damped, _DAMPING, 1e-4) * size / radius
@@ -166,7 +176,7 @@ class Newton(Solver):
         wanted = inverse(-jnp.append(residual, problem.gap(state.p)), False)[:-1]
         step = carry.fraction * jnp.clip(wanted, -radius, radius)
         p = state.p + step
-        error = problem.error(p, local.residual(p))
+        error, at_trial = _evaluated(problem, local, p)
         # Where a good's supply vanishes the Jacobian says nothing, so no step may lead back there.
         lost = -math.log(vanishing()) - 1
         usable = jnp.isfinite(error) & ((error < lost) | (state.error >= lost))
@@ -179,7 +189,7 @@ class Newton(Solver):
         adapted = jnp.clip(jnp.where(pressing, pressed, relaxed), carry.cautious * _RADIUS, bound)
         progress = error < 0.9 * carry.best
         moved = select(usable, state._replace(p=p, error=error), state)
-        return _Carry(
+        after = _Carry(
             state=moved.counted(moved.error),
             radius=jnp.where(usable, adapted, radius),
             cautious=carry.cautious,
@@ -191,6 +201,7 @@ class Newton(Solver):
             done=(error <= self._aim) | (jnp.maximum(error, state.error) <= self.tolerance),
             limit=carry.limit,
         )
+        return after, select(usable, at_trial, at)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -212,8 +223,8 @@ class SweepsAlone(SweepsThenNewton):
 
     _one_round: ClassVar[bool] = True
 
-    def _descend(self, problem: Problem, local: Equations, carry: _Carry, centre: Vector) -> _Carry:
-        return carry
+    def _descend(self, problem: Problem, local: Equations, walk: _Walk, centre: Vector) -> _Carry:
+        return walk[0]
 
 
 @dataclasses.dataclass(frozen=True)

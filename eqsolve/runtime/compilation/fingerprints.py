@@ -41,8 +41,9 @@ class Fingerprinted:
     key: Fingerprint
 
 
-def fingerprint(value: Any) -> Fingerprint:
-    return _Walk().of(value)
+def fingerprint(value: Any, differentiable: bool = True) -> Fingerprint:
+    """What will never be differentiated needs no rules, whose chains can take a minute to trace."""
+    return _Walk(differentiable, is_outermost=True).of(value)
 
 
 _known: weakref.WeakKeyDictionary[jex.Jaxpr, Fingerprint] = weakref.WeakKeyDictionary()
@@ -66,8 +67,8 @@ def _is_versioned(definition: Any) -> bool:
 
 
 class _Walk:
-    def __init__(self, follows_rules: bool = True) -> None:
-        self._follows_rules = follows_rules
+    def __init__(self, follows_rules: bool, is_outermost: bool = False) -> None:
+        self._follows_rules, self._is_outermost = follows_rules, is_outermost
         self._open_rules: list[Fingerprint] = []
         self._rules_traced = 0
 
@@ -129,7 +130,7 @@ class _Walk:
 
     def _jaxpr(self, jaxpr: jex.Jaxpr) -> Fingerprint:
         # Inside a rule, the key depends on where the chain of rules is cut.
-        reusable = self._follows_rules and not self._open_rules
+        reusable = self._is_outermost and not self._open_rules
         if reusable and jaxpr in _known:
             return _known[jaxpr]
         numbering: dict[Any, int] = {}
@@ -148,7 +149,7 @@ class _Walk:
             for eqn in jaxpr.eqns
         ]
         found = self.of((inputs, equations, atoms(jaxpr.outvars)))
-        if reusable:
+        if reusable and self._follows_rules:
             _known[jaxpr] = found
         return found
 

@@ -1,4 +1,8 @@
-"""Exponentials for the arrays of cells on which the solvers spend their time."""
+"""Exponentials for the arrays of cells on which the solvers spend their time.
+
+Each series ends in a division. XLA takes that for costly and stores its result, whereas it would
+compute a chain of products again for each use of it.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +16,8 @@ _WORTH_COMPILING = 600  # entries of one market
 # log(2) in two parts; the first ends in enough zero bits that its multiples are exact.
 _LOG_2_HEAD = math.floor(math.log(2) * 2**32) / 2**32
 _LOG_2_TAIL = 1.9082149292705877e-10
-_DEGREE = 13  # the series' next term is below rounding for |x| <= log(2) / 2
+# Padé's approximant of order six is right to rounding for |x| <= log(2) / 2.
+_PADE = [math.comb(6, k) / math.perm(12, k) for k in range(7)]
 _UNDERFLOW = -709.0
 
 
@@ -41,10 +46,10 @@ def _series_exp(x: Array) -> Array:
     x = jnp.where(x < _UNDERFLOW, _UNDERFLOW, x)
     doublings = jnp.floor(x * (1 / math.log(2)) + 0.5)
     rest = x - doublings * _LOG_2_HEAD - doublings * _LOG_2_TAIL
-    series = 1 + rest * polynomial(rest, [1 / math.factorial(k + 1) for k in range(_DEGREE)])
+    even, odd = polynomial(rest * rest, _PADE[::2]), rest * polynomial(rest * rest, _PADE[1::2])
     # Adding 2**52 leaves the biased exponent in the lowest bits. At the underflow it is zero.
     bits = jax.lax.bitcast_convert_type(doublings + (2.0**52 + 1023), jnp.int64)
-    return series * jax.lax.bitcast_convert_type(bits << 52, jnp.float64)
+    return (even + odd) * jax.lax.bitcast_convert_type(bits << 52, jnp.float64) / (even - odd)
 
 
 @_series_exp.defjvp
@@ -61,7 +66,7 @@ def log_mean_exp(u: Array, v: Array) -> Array:
         return jnp.where(u < v, v, u) + jnp.log((1 + odds) / 2)
     ratio = (odds - 1) / (odds + 3)  # the logarithm is twice its inverse hyperbolic tangent
     series = polynomial(ratio * ratio, [2 / (2 * k + 1) for k in range(16)])
-    return jnp.where(u < v, v, u) + ratio * series
+    return jnp.where(u < v, v, u) + (odds - 1) * series / (odds + 3)
 
 
 @log_mean_exp.defjvp

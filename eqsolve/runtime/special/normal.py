@@ -14,6 +14,7 @@ from eqsolve.runtime.special.exponential import bulk_exp, polynomial, prefers_se
 
 _PIVOT = 5.0
 _DEGREE = 21
+_MIDDLE, _HALF_WIDTH = 0.566, 0.356
 
 
 @functools.cache
@@ -37,11 +38,9 @@ def normal(x: Array) -> tuple[Array, Array, Array]:
     """The lower tail, the upper tail and the density, each to full relative precision."""
     size = jnp.minimum(jnp.abs(x), 40)
     density = bulk_exp(size * size / -2) * (2 * math.pi) ** -0.5
-    if prefers_series(x):
-        # One exponential then serves all three, and one division both fractions.
-        inverse = 1 / ((size + _PIVOT) * (1 + size))
-        series = polynomial((size - _PIVOT) * (1 + size) * inverse, _mills_series().tolist())
-        tail = density * series * (size + _PIVOT) * inverse
+    if prefers_series(x):  # one exponential then serves all three
+        series = polynomial((size - _PIVOT) / (size + _PIVOT), _mills_series().tolist())
+        tail = density * series / (1 + size)
     else:
         tail = jax.lax.erfc(size * 0.5**0.5) / 2
     return jnp.where(x < 0, tail, 1 - tail), jnp.where(x < 0, 1 - tail, tail), density
@@ -54,9 +53,28 @@ def _normal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, t
     return values, (change, -change, -jnp.clip(primals[0], -40, 40) * change)
 
 
+def _depth(tail: Array) -> tuple[Any, Any]:
+    """t = sqrt(−2 log tail), and t^(−1/2) scaled to [−1, 1] for tails from 1e-110 to one half."""
+    t = jnp.sqrt(-2 * jnp.log(tail))
+    return t, (1 / jnp.sqrt(t) - _MIDDLE) / _HALF_WIDTH
+
+
+@functools.cache
+def _quantile_series() -> np.ndarray:
+    def ratio(scaled: Any) -> Any:
+        t = (_MIDDLE + _HALF_WIDTH * scaled) ** -2
+        return scipy.special.ndtri_exp(-t * t / 2) / t
+
+    chebyshev = np.polynomial.chebyshev
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(ratio, _DEGREE + 2))
+
+
 @jax.custom_jvp
 def normal_quantile(level: Array) -> Array:
-    return jax.scipy.special.ndtri(level)
+    """For levels of at least 1e-110. One series does the work of JAX's three."""
+    t, scaled = _depth(jnp.minimum(level, 1 - level))
+    series = polynomial(scaled, _quantile_series().tolist())
+    return t * series / jnp.where(level < 0.5, 1, -1)  # XLA stores the result of a division
 
 
 @normal_quantile.defjvp

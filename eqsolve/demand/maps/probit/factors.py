@@ -49,8 +49,10 @@ class Factors(NamedTuple):
 
 
 class _Integrand(NamedTuple):
-    scores: Float[Array, "I L J"]
-    hazards: Float[Array, "I L J"]
+    """The goods come first, so that a few of them still leave long rows to vectorise."""
+
+    scores: Float[Array, "J I L"]
+    hazards: Float[Array, "J I L"]
     heights: Float[Array, "I L"]  # H, times the weights of the node and the level
     pulls: Choices  # the derivative of the levels in each delta
 
@@ -62,14 +64,14 @@ def nodes_in_a_piece(goods: int) -> int:
 
 @jax.custom_jvp
 def _product(values: Array) -> Array:
-    return values.prod(-1)
+    return values.prod(0)
 
 
 @_product.defjvp
 def _product_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # JAX's own rule allows for zeros, and is many times as long.
     product = _product(*primals)
-    return product, product * (tangents[0] / primals[0]).sum(-1)
+    return product, product * (tangents[0] / primals[0]).sum(0)
 
 
 def _integrand(factors: Factors, delta: Goods, available: Available) -> _Integrand:
@@ -77,7 +79,7 @@ def _integrand(factors: Factors, delta: Goods, available: Available) -> _Integra
     pulls, best = logit(_SHARPNESS * means, available)
     offsets, widths = (own.astype(delta.dtype) for own in _levels(len(delta)))
     levels = best[:, None] / _SHARPNESS + offsets
-    scores = levels[..., None] - jnp.where(available, means, -1e4 + best[:, None])[:, None]
+    scores = levels - jnp.where(available, means, -1e4 + best[:, None]).T[..., None]
     below, _, density = normal(scores)
     below = jnp.maximum(below, limits().tiny ** 0.2)
     heights = factors.weights[:, None] * widths * _product(below)
@@ -87,7 +89,7 @@ def _integrand(factors: Factors, delta: Goods, available: Available) -> _Integra
 def probabilities(factors: Factors, delta: Goods, available: Available) -> Goods:
     def piece(rows: tuple[Array, Array]) -> Goods:
         own = _integrand(Factors(factors.loadings, *rows), delta, available)
-        return own.heights.ravel() @ own.hazards.reshape(-1, len(delta))
+        return own.hazards.reshape(len(delta), -1) @ own.heights.ravel()
 
     shares = in_pieces(piece, factors[1:], nodes_in_a_piece(len(delta)))
     return shares / shares.sum()
@@ -100,12 +102,12 @@ def with_slopes(factors: Factors, delta: Goods, available: Available) -> tuple[G
         scores, hazards, heights, pulls = _integrand(
             Factors(factors.loadings, *rows), delta, available
         )
-        parts = heights[..., None] * hazards
-        links = parts.reshape(-1, size).T @ hazards.reshape(-1, size)
+        parts = heights * hazards
+        links = parts.reshape(size, -1) @ hazards.reshape(size, -1).T
         # The levels move with delta too. That changes the shares by an integration error only,
         # but with it the slopes are exactly those of the shares as computed.
-        drift = (parts * (hazards.sum(2, keepdims=True) - hazards - scores)).sum(1)
-        return heights.ravel() @ hazards.reshape(-1, size), drift.T @ pulls - links
+        drift = (parts * (hazards.sum(0) - hazards - scores)).sum(2)
+        return hazards.reshape(size, -1) @ heights.ravel(), drift @ pulls - links
 
     shares, slopes = in_pieces(piece, factors[1:], nodes_in_a_piece(size))
     slopes = jnp.where(jnp.eye(size, dtype=bool), 0, slopes)

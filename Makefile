@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install -q --no-compile -e
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test replicate lint docs notebooks wheel bench install
+.PHONY: demo test replicate lint docs site notebooks wheel bench install
 
 demo: $(VENV)/.core
 	$(BIN)/eqsolve demo
@@ -23,14 +23,16 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Runs the notebooks and every snippet of the manual, and checks that docs/api.md is current.
-docs: $(VENV)/.notebooks
-	$(BIN)/python tools/api_reference.py --check
+# Runs the notebooks and every snippet of the manual, and checks the output that the pages show.
+docs: site
 	$(BIN)/python tools/run_docs.py
 
-# Rewrites the notebooks' outputs and docs/api.md.
+# Builds the manual in site/. `.venv/bin/mkdocs serve` shows it, with its search.
+site: $(VENV)/.notebooks
+	$(BIN)/mkdocs build --strict
+
+# Rewrites the outputs and the plots of the notebooks and the pages.
 notebooks: $(VENV)/.notebooks
-	$(BIN)/python tools/api_reference.py
 	$(BIN)/python tools/run_docs.py --write
 
 wheel: $(VENV)/.core

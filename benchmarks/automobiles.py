@@ -55,7 +55,7 @@ def inversions(name, count):
     return [Row(work, max(timings, key=lambda timing: timing.best), megabytes=peak_megabytes())]
 
 
-FITTED = {"pure characteristics": ["prices", "hpwt"], "factor probit": ["prices", "space"]}
+FITTED = {"pure characteristics": ["prices", "hpwt"], "factor probit": ["prices"]}
 
 
 def model_of(name):
@@ -65,7 +65,7 @@ def model_of(name):
             spreads = jnp.append(1 / spreads, spreads)
         return MAPS[name](spreads * jnp.column_stack([market[trait] for trait in FITTED[name]]))
 
-    start = np.log([0.5, 1.0] if name == "factor probit" else [1.0])
+    start = np.log([0.5 if name == "factor probit" else 1.0])
     return eq.DemandModel("1 + prices + hpwt + air + mpd + space", build, {"log_sigma": start})
 
 

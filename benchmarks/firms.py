@@ -28,6 +28,7 @@ JOINT = eq.DemandModel.mixed_logit(
 
 def automobiles():
     """The data for eqsolve, and PyBLP's problem."""
+    pyblp.options.verbose = False
     pyblp.options.weights_tol = np.inf  # these are importance weights
     products = pd.read_csv(pyblp.data.BLP_PRODUCTS_LOCATION)
     agents = pd.read_csv(pyblp.data.BLP_AGENTS_LOCATION)

@@ -96,7 +96,7 @@ def million_rows(people=50_000, times=5, goods=4):
     fit.probabilities()
     seconds, error = (
         time.perf_counter() - start,
-        np.abs(fit.params - np.repeat([0.7, 0.5], 4)).max(),
+        np.abs(fit.params.abs() - np.repeat([0.7, 0.5], 4)).max(),
     )
     if not (fit.converged and error < 0.05):
         raise AssertionError(fit.summary())

@@ -2,9 +2,11 @@
 
 import ast
 import graphlib
+import re
 
 import pytest
 
+import eqsolve as eq
 from tests.support import ROOT
 
 PACKAGE = ROOT / "eqsolve"
@@ -68,3 +70,10 @@ def test_no_module_reads_anothers_private_attributes():
         }
         private = {name for name in read if name.startswith("_") and not name.startswith("__")}
         assert private <= own | of_named_tuples, module
+
+
+def test_the_api_reference_lists_every_public_name():
+    listed = re.findall(
+        r"^::: eqsolve\.(\w+)$", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE
+    )
+    assert sorted(listed) == sorted(eq.__all__)

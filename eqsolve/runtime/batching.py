@@ -42,7 +42,7 @@ def chunk_size(numbers_per_market: int) -> int:
     A chunk waits for its slowest market, and on a CPU it should stay in cache. An accelerator
     needs far more work at a time.
     """
-    numbers, most = 18_000, 64
+    numbers, most = 25_000, 64
     if jax.default_backend() != "cpu":
         numbers, most = int(min(2**24, device_memory() / (8 * _ARRAYS_AT_ONCE))), 8192
     return int(np.clip(numbers // max(numbers_per_market, 1), 1, most))

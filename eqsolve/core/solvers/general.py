@@ -14,26 +14,39 @@ from eqsolve.runtime.control import select, while_any
 
 AIM = 1e-13
 _MOST_SWEEPS, _MOST_STEPS, _SHORTEST = 2000, 100, 2.0**-20
+_NEAR, _LONGEST = 0.05, 10.0
+
+
+class _Sweeps(NamedTuple):
+    x: Vector
+    error: Array
+    change: Vector
+    length: Array
+    steps: Array
+    going: Array
 
 
 def fixed_point(sweep: Callable[[Vector], tuple[Vector, Vector]], start: Vector) -> Vector:
-    """`sweep` gives the next point, and the residuals of the one that it was given."""
+    """`sweep` gives the next point, and the residuals of the one that it was given.
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, last, count, going = carry
-        moved, residual = sweep(x)
-        error = largest(residual)
-        at_rounding = (error < 1e3 * AIM) & (error >= last)
-        going &= (error > AIM) & ~at_rounding & (count < _MOST_SWEEPS)
-        return jnp.where(going, moved, x), error, count + 1, going
+    Near the end, where the iteration is linear, Barzilai and Borwein's rule lengthens its steps.
+    """
 
-    first: tuple[Array, ...] = (
-        start,
-        jnp.full((), jnp.inf, start.dtype),
-        jnp.array(0),
-        jnp.array(True),
-    )
-    return while_any(lambda carry: carry[3], step, first)[0]
+    def step(state: _Sweeps) -> _Sweeps:
+        moved, residual = sweep(state.x)
+        error, change = largest(residual), moved - state.x
+        at_rounding = (error < 1e2 * AIM) & (error >= state.error)
+        going = state.going & (error > AIM) & ~at_rounding & (state.steps < _MOST_SWEEPS)
+        bend = state.change - change
+        length = state.length * (state.change @ bend) / (bend @ bend)
+        is_linear = (error < _NEAR) & (error < state.error) & (length > 1)
+        length = jnp.where(is_linear, jnp.minimum(length, _LONGEST), 1)
+        x = jnp.where(going, state.x + length * change, state.x)
+        return _Sweeps(x, error, change, length, state.steps + 1, going)
+
+    one = jnp.ones((), start.dtype)
+    first = _Sweeps(start, jnp.inf * one, 0 * start, one, jnp.array(0), jnp.array(True))
+    return while_any(lambda state: state.going, step, first).x
 
 
 def jacobian_of(

@@ -9,7 +9,7 @@ validation:
 theme:
   name: material
   font: false
-  features: [navigation.sections, content.code.copy]
+  features: [navigation.sections, toc.integrate, content.code.copy]
 markdown_extensions:
   - tables
   - toc: {permalink: true}
@@ -35,7 +35,7 @@ plugins:
             docstring_section_style: list
             docstring_options: {warn_missing_types: false, ignore_init_summary: true}
 nav:
-  - index.md
+  - Start: index.md
   - Matching: [matching.md, wages.md, gravity.md]
   - Demand: [demand.md, maps.md, choices.md, firms.md]
   - Fitting: [own-model.md, estimation.md, optax.md, saving.md]

@@ -15,6 +15,7 @@ import subprocess
 import sys
 
 RESULTS = pathlib.Path(__file__).parent / "results"
+MAPS = ("characteristics", "factors", "ghk", "draws", "independent", "shared")
 CASES = {
     "script-nevo": ("processes", "nevo"),
     "script-gravity": ("processes", "gravity", 1),
@@ -31,9 +32,10 @@ CASES = {
     "mixed-logit": ("estimates", "mixed_logit"),
     **{
         f"map-{name}-{goods}": ("maps", "inversion", name, goods)
-        for name in ("characteristics", "factors", "ghk", "draws", "independent", "shared")
+        for name in MAPS
         for goods in (10, 100)
     },
+    **{f"compile-{name}": ("maps", "compilation", name) for name in MAPS},
     "cars-years-2": ("automobiles", "inversions", "pure characteristics", 2),
     "cars-years-3": ("automobiles", "inversions", "pure characteristics", 3),
     "cars-years-probit": ("automobiles", "inversions", "factor probit", 3),

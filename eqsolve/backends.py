@@ -90,6 +90,7 @@ def run(sizes: Sequence[int]) -> bool:
     # This process only asks what there is, and must leave the GPU's memory to the one that works.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     default = jax.default_backend()
+    backends: dict[str, dict[str, str]]
     backends = {"CPU": {"JAX_PLATFORMS": "cpu"}} | (
         {} if default == "cpu" else {default.upper(): {}}
     )

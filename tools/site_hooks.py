@@ -36,5 +36,7 @@ def on_page_content(content, **_):
         display = "block" if match[1] == "div" else "inline"
         return latex2mathml.converter.convert(html.unescape(match[2]), display=display)
 
+    # In a list of arguments the resolved types are longer than the words, and say less.
+    content = re.sub(r"(</code></b>)\s*\(<code>[^–]*?\)\s*–", r"\1 –", content)
     pattern = r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>'
     return re.sub(pattern, converted, content, flags=re.DOTALL)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,20 +76,28 @@ def map_chunks(function: Callable[[Any], Any], markets: Any, chunk: int) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(chunks * chunk, *leaf.shape[2:])[:count], results)
 
 
-def map_devices(function: Callable[[Any], Any], markets: Any, chunk: int) -> Any:
-    """`map_chunks`, with the markets divided among this process's devices."""
+def map_devices(function: Callable[..., Any], markets: Any, chunk: int, *shared: Any) -> Any:
+    """`map_chunks`, with the markets divided among this process's devices.
+
+    `function` gets the `shared` arguments before a market. It must not close over sharded arrays.
+    """
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+
+    def on_a_device(arrays: Any, share: Any) -> Any:
+        return map_chunks(lambda market: function(*eqx.combine(arrays, rest), market), share, chunk)
+
     count, devices = len(jax.tree.leaves(markets)[0]), jax.local_devices()
     if len(devices) == 1 or count < len(devices) or not jax.sharding.get_abstract_mesh().empty:
-        return map_chunks(function, markets, chunk)
+        return on_a_device(arrays, markets)
     padded = math.ceil(count / len(devices)) * len(devices)
     sharded = jax.shard_map(
-        lambda share: map_chunks(function, share, chunk),
+        on_a_device,
         mesh=Mesh(np.array(devices), ("markets",)),
-        in_specs=PartitionSpec("markets"),
+        in_specs=(PartitionSpec(), PartitionSpec("markets")),
         out_specs=PartitionSpec("markets"),
         check_vma=False,
     )
-    results = sharded(jax.tree.map(lambda leaf: _repeat_last(leaf, padded), markets))
+    results = sharded(arrays, jax.tree.map(lambda leaf: _repeat_last(leaf, padded), markets))
     return jax.tree.map(lambda leaf: leaf[:count], results)
 
 

@@ -113,11 +113,11 @@ def map_markets(
         closed, result = alone(example)
         work = largest_array(closed.jaxpr, [True] * len(closed.jaxpr.invars))
 
-        def each(market: Any) -> Any:
-            flat = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(market))
+        def each(constants: list[Any], market: Any) -> Any:
+            flat = jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(market))
             return jax.tree.unflatten(jax.tree.structure(result), flat)
 
-        return map_devices(each, mapped, chunk or chunk_size(work))
+        return map_devices(each, mapped, chunk or chunk_size(work), closed.consts)
 
     def run(mapped: Any, shared: Any, thorough: bool) -> tuple[Any, Array]:
         first = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), mapped)
@@ -143,7 +143,7 @@ def map_markets(
 
 
 def _all_markets(one: Traced, mapped: list[Any], shared: list[Any], chunk: int) -> Any:
-    return map_devices(lambda market: one(market, shared), mapped, chunk)
+    return map_devices(lambda own, rest, market: own(market, rest), mapped, chunk, one, shared)
 
 
 _compiled = Compiled(_all_markets, _WHAT)

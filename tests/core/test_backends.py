@@ -51,7 +51,7 @@ def test_the_gpus_own_branches_are_traced_and_give_the_cpus_answers(monkeypatch)
         alpha = np.random.default_rng(0).normal(size=(30, 30))
         slope = jax.grad(lambda s: eq.match(eq.ETU(s * alpha, 0.0), *np.ones((2, 30))).mu[0, 0])
         lowered = jax.jit(slope).lower(1.0)
-        return "bitcast_convert" in lowered.as_text(), lowered.compile()(1.0)
+        return "_series_exp" in lowered.as_text(), lowered.compile()(1.0)
 
     has_series, on_cpu = solved()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")

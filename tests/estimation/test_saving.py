@@ -76,6 +76,7 @@ def test_a_fit_alone_has_its_tables_and_tests(fit, demand, path):
         found.predict()
 
 
+@pytest.mark.filterwarnings("ignore:.*implied costs are negative")
 def test_with_its_model_and_data_it_has_everything(fit, demand, path):
     fit.save(path)
     shuffled = cells().sample(frac=1, random_state=0).assign(unused=1)

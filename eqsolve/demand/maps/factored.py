@@ -32,10 +32,6 @@ class FactoredLogit(MixedLogit):
         super().__init__(factors.product(), weights)
         self.factors = factors
 
-    @property
-    def name(self) -> str:
-        return MixedLogit.__name__
-
     def tastes(self) -> None:
         return None  # scaling `mu` alone would part it from its factors
 

@@ -138,6 +138,10 @@ class MixedLogit(_Mixture):
     def __init__(self, mu: ArrayLike, weights: ArrayLike | None = None) -> None:
         (self.mu, self.weights), self.drawn = _consumers(mu, weights), None
 
+    @property
+    def name(self) -> str:
+        return (Logit if self.weights.shape[-1] == 1 else MixedLogit).__name__
+
     def logit_utilities(self, delta: Goods) -> tuple[Choices, Consumers]:
         return delta + self.mu, self.weights
 

@@ -64,7 +64,7 @@ def _differentiation(
         goods.slots(np.arange(len(goods.sizes)), goods.sizes.max()),
     )
     for others in (column[goods.market] for column in slots.T):
-        gaps = x[others] - x
+        gaps = x - x[others]
         if kind == "quadratic":
             terms = gaps[:, first] * gaps[:, second]
         else:

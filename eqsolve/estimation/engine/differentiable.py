@@ -33,12 +33,14 @@ class Markets(eqx.Module):
     ) -> tuple[Float[Array, "T S"], Float[Array, "T n"]]:
         """Each market's statistics and equilibrium; NaN where it fails."""
 
-        def one(arrays: tuple[Any, Vector | None]) -> tuple[Array, Vector]:
+        def one(
+            model: MarketModel, theta: Theta, arrays: tuple[Any, Vector | None]
+        ) -> tuple[Array, Vector]:
             market, init = arrays
-            if not self.model.has_equilibrium:
+            if not model.has_equilibrium:
                 p = jnp.zeros(1) if init is None else init
-                return self.model.outputs(theta, p, market).statistics, p
-            p, _ = equilibrium(self.model.problem(theta, market), init, Options(solver))
-            return self.model.outputs(theta, p, market).statistics + 0 * p[0], p
+                return model.outputs(theta, p, market).statistics, p
+            p, _ = equilibrium(model.problem(theta, market), init, Options(solver))
+            return model.outputs(theta, p, market).statistics + 0 * p[0], p
 
-        return map_devices(one, (self.markets, warm), self.chunk)
+        return map_devices(one, (self.markets, warm), self.chunk, self.model, theta)

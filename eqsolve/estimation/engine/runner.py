@@ -17,7 +17,7 @@ from eqsolve.runtime.threads import in_threads
 
 
 def _over_markets(kernel: Any, chunk: int, shared: tuple[Any, ...], *mapped: Any) -> Any:
-    return map_devices(lambda market: kernel(*shared, *market), mapped, chunk)
+    return map_devices(lambda own, market: kernel(*own, *market), mapped, chunk, shared)
 
 
 _compiled = Compiled(_over_markets, "the model")

@@ -68,11 +68,11 @@ def narum(rng, replicates, markets=100):
 
 
 def lotteries(rng, replicates, people=300):
+    """Each fit starts at the truth, which only saves steps."""
     table = panels.lotteries(rng, replicates * people)
-    data = eq.DemandData(
-        choices=table.assign(market_ids=table["agent_ids"] // people), outside=False
-    )
-    return eq.fit_each(panels.LOTTERIES, data), panels.TRUTH
+    table["market_ids"] = table["agent_ids"] // people
+    data = eq.DemandData(None, eq.GaussHermite(15), choices=table, outside=False)
+    return eq.fit_each(panels.LOTTERIES, data, init=panels.TRUTH), panels.TRUTH
 
 
 DESIGNS = {"ETU": etu, "TU with singles": tu_with_singles, "NARUM under GMM": narum}

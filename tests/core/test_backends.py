@@ -49,7 +49,11 @@ def as_on_a_gpu(monkeypatch):
 def test_the_gpus_own_branches_are_traced_and_give_the_cpus_answers(monkeypatch):
     def solved():
         alpha = np.random.default_rng(0).normal(size=(30, 30))
-        slope = jax.grad(lambda s: eq.match(eq.ETU(s * alpha, 0.0), *np.ones((2, 30))).mu[0, 0])
+        slope = jax.grad(
+            lambda s: eq.match(eq.ETU(s * alpha, 0.0), *np.ones((2, 30)), solver=eq.Newton()).mu[
+                0, 0
+            ]
+        )
         lowered = jax.jit(slope).lower(1.0)
         return "_series_exp" in lowered.as_text(), lowered.compile()(1.0)
 

@@ -10,7 +10,7 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(VENV)/.core
 	$(BIN)/eqsolve demo
 
-PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --durations 25
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --durations 10
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
 

@@ -1,5 +1,6 @@
 """`DemandFit`: mean utilities, substitution, surplus and counterfactual shares."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -36,6 +37,13 @@ class DemandFit(Fit[SpecifiedStudy]):
     @property
     def _known(self) -> Known:
         return known_from(self._estimate)
+
+    @functools.cached_property
+    def _fitted(self) -> Scenario:
+        return Scenario(self._known)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_fitted"}
 
     @property
     def _inverting(self) -> DemandStudy:
@@ -214,7 +222,7 @@ class DemandFit(Fit[SpecifiedStudy]):
         each column gets three more, such as `costs_se`, `costs_lower` and `costs_upper`.
         """
         with jax.enable_x64(True):
-            return mergers.costs_table(self._known, interval)
+            return mergers.costs_table(self._fitted, interval)
 
     def equilibrium(
         self, new_products: Any = None, costs: Any = None, interval: float | None = None
@@ -233,7 +241,7 @@ class DemandFit(Fit[SpecifiedStudy]):
         """
         side = self._study.costs if isinstance(self._study, JointGMM) else None
         with jax.enable_x64(True):
-            return mergers.equilibrium_table(self._known, side, (new_products, costs), interval)
+            return mergers.equilibrium_table(self._fitted, side, (new_products, costs), interval)
 
     def optimal_instruments(self) -> DemandData:
         """The data with approximate optimal instruments in place of their own, to fit again.

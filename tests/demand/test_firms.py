@@ -1,5 +1,7 @@
 """Costs and equilibrium prices under every kind of map, against brute force on simulated data."""
 
+import pickle
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -201,6 +203,14 @@ def test_changes_in_costs_traits_and_products(joint):
     check(found, more, costs.reindex(more.index).fillna(0.8))
     gain = fit.consumer_surplus(more.assign(prices=found["prices"])) - fit.consumer_surplus()
     close(found["surplus_change"], gain[more["market_ids"]], 1e-10)
+
+
+def test_a_merger_alone_is_as_if_the_products_were_read_afresh(joint):
+    table, fit = joint
+    found = fit.equilibrium(merged(table), interval=0.9)
+    close(found, fit.equilibrium(merged(table).iloc[::-1], interval=0.9).iloc[::-1], 1e-9)
+    close(fit.equilibrium()["prices"], table["prices"], rtol=1e-9)
+    assert pickle.loads(pickle.dumps(fit)).params.equals(fit.params)
 
 
 def test_an_ownership_matrix_with_partial_stakes():

@@ -1,5 +1,6 @@
 """`Products`: goods in markets, in PyBLP's conventions."""
 
+import copy
 import dataclasses
 from typing import Any
 
@@ -54,6 +55,18 @@ class Products:
         """With one market, another table need not name it."""
         if "market_ids" not in table and len(self.markets.names) == 1:
             table.frame["market_ids"] = self.markets.names[0]
+
+    def with_new_firms(self, frame: Any) -> "Products | None":
+        """If a frame differs from these products in its `firm_ids` alone."""
+        old = self.table
+        if not (isinstance(frame, pd.DataFrame) and "firm_ids" in old.frame):
+            return None
+        if not (frame.index.equals(old.index) and frame.columns.equals(old.frame.columns)):
+            return None
+        table = copy.copy(old)
+        table.frame, table.problems = frame.reset_index(drop=True), []
+        same = table.frame.drop(columns="firm_ids").equals(old.frame.drop(columns="firm_ids"))
+        return dataclasses.replace(self, table=table) if same else None
 
     def with_shares(self) -> "Products":
         table, is_placed = self.table, self.markets.codes.min() >= 0
@@ -115,7 +128,7 @@ def read_products(frame: Any, outside: bool) -> Products:
 
 def fitted_rows(fitted: Products, new: Products) -> np.ndarray:
     """For each of the new products, its row among the fitted ones, or -1."""
-    if new is fitted:
+    if new.goods is fitted.goods:
         return np.arange(len(new.table))
     have_ids = fitted.ids is not None and new.ids is not None
     old_keys, new_keys = (

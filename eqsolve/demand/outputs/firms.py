@@ -55,7 +55,8 @@ def _are_logits(scenario: Scenario, responses: Sequence[Any]) -> bool:
     specification = scenario.specification
     first = len(specification.mean.names)
     theta = scenario.known.params[first : first + len(specification.tastes.parameters.labels)]
-    return is_logit(scenario.blocks[0], responses[0], theta, is_custom(specification))
+    arguments = scenario.blocks[0], responses[0], theta, is_custom(specification)
+    return scenario.remembered("are logits", lambda: is_logit(*arguments))
 
 
 def _gathered(scenario: Scenario, found: Sequence[Any], uncertain: bool) -> list[Uncertain]:
@@ -74,7 +75,9 @@ def implied(scenario: Scenario, uncertain: bool) -> Markets:
     """With the costs at which the scenario's prices are an equilibrium."""
     prices, responses = _prices(scenario), scenario.responses("prices")
     kernel, then = Implied(_are_logits(scenario, responses)), "jacobian" if uncertain else None
-    found = scenario.run(kernel, responses, owners_of(scenario.blocks), then=then)
+    found = scenario.run(
+        kernel, responses, owners_of(scenario.products, scenario.blocks), then=then
+    )
     margins, *rest = _gathered(scenario, found, uncertain)
     table, fixed = scenario.products.table, Uncertain(prices, 0 * margins.slopes)
     remedy = "Some firm's demand does not respond to its prices; look for a missing outside good."
@@ -98,8 +101,7 @@ def warn_of_odd_costs(found: Markets) -> None:
 
 
 def with_prices(scenario: Scenario, prices: np.ndarray) -> Scenario:
-    data = scenario.specification.data
-    table = data.products.table
+    data, table = scenario.specification.data, scenario.products.table
     moved = data.facing(table.frame.assign(prices=prices).set_axis(table.index))
     products = dataclasses.replace(moved.products, listed=data.products.listed)
     return Scenario(scenario.known, dataclasses.replace(moved, products=products))
@@ -151,7 +153,7 @@ def _solved(scenario: Scenario, costs: Uncertain) -> tuple[Markets, dict[str, pd
     margins = [scenario.laid_out(own) for own in (_prices(scenario) - costs.value, -slopes)]
     extras: tuple[Any, ...]
     extras, fast = (
-        (responses, owners_of(scenario.blocks), *margins),
+        (responses, owners_of(scenario.products, scenario.blocks), *margins),
         _are_logits(scenario, responses),
     )
 

@@ -31,22 +31,23 @@ def _table(
     return pd.DataFrame(found, table.index)
 
 
-def costs_table(known: Known, level: float | None) -> pd.DataFrame:
-    scenario = Scenario(known)
+def costs_table(scenario: Scenario, level: float | None) -> pd.DataFrame:
     found = implied(scenario, level is not None)
     warn_of_odd_costs(found)
     prices, (margins, slopes) = found.prices.value, found.prices - found.costs
     with np.errstate(all="ignore"):
         markups = Uncertain(margins / prices, slopes / prices[:, None])
-    return _table(known, scenario.products, {"costs": found.costs, "markups": markups}, level)
+    return _table(
+        scenario.known, scenario.products, {"costs": found.costs, "markups": markups}, level
+    )
 
 
 def equilibrium_table(
-    known: Known, side: CostSide | None, change: tuple[Any, Any], level: float | None
+    fitted: Scenario, side: CostSide | None, change: tuple[Any, Any], level: float | None
 ) -> pd.DataFrame:
     """`change` is the new products, and what the user said of their costs."""
-    (new_products, given), old = change, known.specification.data.products
-    before, scenario = implied(Scenario(known), level is not None), Scenario(known, new_products)
+    (new_products, given), known, old = change, fitted.known, fitted.products
+    before, scenario = implied(fitted, level is not None), fitted.facing(new_products)
     new = scenario.products
     rows = fitted_rows(old, new)
     refuse_stale_matrix(old, new, rows)

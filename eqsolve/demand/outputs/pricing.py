@@ -60,13 +60,22 @@ class _Conditions(eqx.Module):
         slopes, shares = self.game.conditions(step, self.margins + step)
         return jnp.where(self.game.inside, self.game.per(slopes, shares), step)
 
+    def jacobian(self, step: Goods) -> Float[Array, "J J"]:
+        """It holds at a root."""
+        game = self.game
+        if not game.is_logit:
+            return jacobian_of(self.equations, step, game.demand.work)[1]
+        shares = jnp.where(game.inside, game.demand.logit_parts(step)[0], 1)
+        curvature = game.logit_curvature(step, self.margins + step) / shares[:, None]
+        return jnp.where(game.inside[:, None], curvature, jnp.eye(len(step), dtype=step.dtype))
+
     def solve_linearized(self, step: Goods, rhs: Goods) -> Goods:
-        return jnp.linalg.solve(jacobian_of(self.equations, step, self.game.demand.work)[1], rhs)
+        return jnp.linalg.solve(self.jacobian(step), rhs)
 
     def checked(self, step: Goods) -> tuple[Array, Array]:
         """The largest error, and whether every firm's profit is concave in its own prices."""
         game, identity = self.game, jnp.eye(len(step), dtype=step.dtype)
-        residual, jacobian = jacobian_of(self.equations, step, game.demand.work)
+        residual, jacobian = self.equations(step), self.jacobian(step)
         # At a root, the Hessian is this Jacobian with its rows times the shares.
         root = jnp.sqrt(jnp.where(game.inside, game.demand.shares(step), 1))
         hessian = root[:, None] * jacobian / root * (game.owners.sets @ game.owners.sets.T)

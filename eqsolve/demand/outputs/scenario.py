@@ -1,7 +1,9 @@
 """A demand model with known parameters, facing some products: the fitted ones, or others."""
 
-from collections.abc import Sequence
-from typing import Any
+import copy
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,6 +18,8 @@ from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.family import checked
 from eqsolve.runtime.errors import InputError, suggestion
 from eqsolve.tables.layout import gather
+
+Found = TypeVar("Found")
 
 
 def purchases_in(new_data: Any, fitted: Purchases) -> Purchases:
@@ -45,6 +49,27 @@ class Scenario:
         chosen = np.arange(len(names)) if market is None else names.get_indexer([market])
         self.blocks = blocks_of(self.specification, chosen, finer=finer)
         self._runners = [Runner(block) for block in self.blocks]
+        self._remembered: dict[Hashable, Any] = {}
+
+    def facing(self, new_data: Any) -> "Scenario":
+        """Other products. A merger leaves demand as it is, and so shares all that is laid out."""
+        if new_data is None:
+            return self
+        read = {
+            column for design in self.specification.designs.values() for column in design.columns
+        }
+        read |= {name for _, name in self.blocks[0].keys}
+        if "firm_ids" in read or (products := self.products.with_new_firms(new_data)) is None:
+            return Scenario(self.known, new_data)
+        merged = copy.copy(self)
+        merged.products = products
+        return merged
+
+    def remembered(self, key: Hashable, compute: Callable[[], Found]) -> Found:
+        """For what does not depend on the owners."""
+        if key not in self._remembered:
+            self._remembered[key] = compute()
+        return self._remembered[key]
 
     def _positions(self, uncertain: bool) -> list[Position]:
         definition, table, params = (
@@ -66,7 +91,8 @@ class Scenario:
 
     def run(self, readout: Any, *extras: Sequence[Any], then: str | None = None) -> list[Any]:
         """Each block's readout; and `then` the "variance" or "jacobian" of its first result."""
-        found, positions = [], self._positions(then is not None)
+        found, uncertain = [], then is not None
+        positions = self.remembered(("positions", uncertain), lambda: self._positions(uncertain))
         for runner, position, *own in zip(self._runners, positions, *extras):
             kernel, shared, block = readout, [position.estimate], runner.block
             if then == "jacobian":
@@ -78,7 +104,8 @@ class Scenario:
         return found
 
     def responses(self, name: str, kind: str = "level") -> list[Response]:
-        return responses(self.specification, self.blocks, name, kind)
+        compute = functools.partial(responses, self.specification, self.blocks, name, kind)
+        return self.remembered((name, kind), compute)
 
     def by_row(self, by_block: Sequence[np.ndarray]) -> np.ndarray:
         return by_row(self.blocks, by_block)

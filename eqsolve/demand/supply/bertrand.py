@@ -12,7 +12,7 @@ from eqsolve.core.solvers.general import jacobian_of
 from eqsolve.demand.estimators.blocks import DemandBlock
 from eqsolve.demand.estimators.equations import DemandEquations, Observed
 from eqsolve.demand.estimators.responses import Response
-from eqsolve.demand.maps.base import Choices, DemandMap, Goods, logit
+from eqsolve.demand.maps.base import Choices, Consumers, DemandMap, Goods, logit
 from eqsolve.demand.supply.ownership import Owners
 from eqsolve.estimation.engine.markets import Theta
 from eqsolve.runtime.arrays import cast, limits
@@ -45,17 +45,22 @@ class Demand(eqx.Module):
     def work(self) -> int:
         return len(self.index) * jax.eval_shape(Demand.at, self, self.index)[0].nodes_per_good
 
-    def logit_parts(self, step: Goods) -> tuple[Goods, Choices, Choices]:
-        """The inside shares, each consumer's choices, and her weighted pull towards each good.
-
-        They hold if each consumer is a logit in which a price moves its own good's utility alone.
-        """
+    def logit_utilities(self, step: Goods) -> tuple[Choices, Choices, Consumers]:
+        """Each consumer's utilities, their slopes in the goods' own prices, and her weight."""
 
         def utilities(step: Goods) -> Any:
             demand, delta = self.at(step)
             return demand.logit_utilities(delta)
 
         (levels, weights), (rises, _) = jax.jvp(utilities, (step,), (self.response.inside,))
+        return levels, rises, weights
+
+    def logit_parts(self, step: Goods) -> tuple[Goods, Choices, Choices]:
+        """The inside shares, each consumer's choices, and her weighted pull towards each good.
+
+        They hold if each consumer is a logit in which a price moves its own good's utility alone.
+        """
+        levels, rises, weights = self.logit_utilities(step)
         choices = logit(levels, self.market.available)[0]
         return (
             weights @ choices,
@@ -99,6 +104,22 @@ class Bertrand(eqx.Module):
         by_firm = pulls.T @ (choices @ (self.owners.weighs * margins).T)
         own = pulls.sum(0)
         return shares + own * margins - (self.owners.sets * by_firm).sum(1), shares, own
+
+    def logit_curvature(self, step: Goods, margins: Goods) -> Float[Array, "J J"]:
+        """The Jacobian of `conditions`, as margins move with prices, in two matrix products."""
+        (levels, rises, weights), (_, bends, _) = jax.jvp(
+            self.demand.logit_utilities, (step,), (self.demand.response.inside,)
+        )
+        choices = logit(levels, self.demand.market.available)[0]
+        rises, bends = (jnp.where(choices > 0, own, 0) for own in (rises, bends))
+        buyers, moving = weights[:, None] * choices, choices * rises
+        pulls = buyers * rises
+        # What the good's own firm expects to earn from each consumer.
+        expected = choices @ (self.owners.weighs * margins).T @ self.owners.sets.T
+        parts = buyers + pulls * (margins - expected)
+        own = (parts * rises + buyers * bends * (margins - expected) + pulls).sum(0)
+        within = self.owners.matrix * (pulls.T @ (choices + moving * margins))
+        return jnp.diag(own) - (parts - pulls * expected).T @ moving - within
 
     def sweep(self, step: Goods, margins: Goods) -> tuple[Goods, Goods]:
         """The next step of Morrow and Skerlos (2011), and the conditions relative to the shares."""

@@ -28,8 +28,7 @@ def has_owners(products: Products) -> bool:
     return "firm_ids" in products.table or "ownership0" in products.table
 
 
-def owners_of(blocks: Sequence[DemandBlock]) -> list[Owners]:
-    products = blocks[0].layout.data.products
+def owners_of(products: Products, blocks: Sequence[DemandBlock]) -> list[Owners]:
     if not has_owners(products):
         raise InputError(
             "The products need their owners: a column firm_ids, or the rows of each market's "

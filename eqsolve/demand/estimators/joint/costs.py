@@ -69,7 +69,11 @@ class CostSide:
         prices, terms_in_prices = table.numbers("prices"), specification.mean.values[:, priced]
         table.finish()
         floor, parts = jnp.asarray(-np.inf if supply.floor is None else supply.floor), []
-        by_block = zip(blocks, responses(specification, blocks, "prices"), owners_of(blocks))
+        by_block = zip(
+            blocks,
+            responses(specification, blocks, "prices"),
+            owners_of(specification.data.products, blocks),
+        )
         for (block, response, owners), basis in zip(by_block, spread(blocks, regression.basis)):
             rows, start = block.layout.rows, specification.tastes.parameters.start
             fast = is_logit(block, response, start, is_custom(specification))

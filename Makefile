@@ -15,8 +15,9 @@ test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
 
 # The published values and the slow tests, under the compiler's settings that users get.
+# FILES narrows it to some of them.
 replicate: $(VENV)/.test
-	EQSOLVE_TEST_OPTIMIZED=1 $(PYTEST) -m slow
+	EQSOLVE_TEST_OPTIMIZED=1 $(PYTEST) -m slow $(FILES)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

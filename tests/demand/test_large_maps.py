@@ -36,7 +36,7 @@ def test_the_normal_series_keeps_relative_precision_in_both_tails():
 @pytest.mark.parametrize("name", maps.MAPS)
 def test_slopes_are_the_jacobian_of_the_shares(name):
     (x,), (shares,) = maps.simulated(name, 1, 6, np.random.default_rng(0))
-    demand, available = cast(maps.MAPS[name](x, 0.7).checked(6)), np.arange(6) != 3
+    demand, available = cast(maps.MAPS[name](x, 0.7).checked(6)), jnp.arange(6) != 3
     delta = maps.PEERS[name].solve(x, shares, 0.7)[0]
     found, slopes = jax.jit(lambda d: demand.with_slopes(d, available))(delta)
     close(found, demand.shares(delta, available), 1e-14)

@@ -5,6 +5,7 @@ from benchmarks import coverage
 DESIGNS = [
     pytest.param(name, marks=[pytest.mark.slow] * name.startswith("Wages"))
     for name in coverage.DESIGNS
+    if name != "Lotteries"  # it takes minutes; test_individuals.py checks one such fit
 ]
 
 

@@ -25,13 +25,20 @@ class ByNewton:
     def root(self, x, target, theta):
         delta = self.start(x, target, theta)
         shares, slopes = self.shares(delta, x, theta, True)
-        while np.abs(shares / target - 1).max() > 1e-9:
+        for _ in range(200):
+            if np.abs(shares / target - 1).max() <= 1e-9:
+                return delta, slopes
             step = np.append(0, self.step(shares, slopes, target))
-            floor = np.minimum(shares, target) / 4
-            while not np.all((trial := self.shares(delta + step, x, theta, True))[0] > floor):
+            for _ in range(40):
+                trial = self.shares(delta + step, x, theta, True)
+                if self.accepts(trial[0], shares, target):
+                    break
                 step /= 2
             delta, (shares, slopes) = delta + step, trial
-        return delta, slopes
+        raise RuntimeError("Newton's method by hand has not converged.")
+
+    def accepts(self, trial, shares, target):
+        return np.all(trial > np.minimum(shares, target) / 4)
 
     def solve(self, x, target, theta):
         """The deltas, and their derivative by the implicit function theorem."""
@@ -77,6 +84,11 @@ class Characteristics(ByNewton):
 
     def step(self, shares, slopes, target):
         return linalg.solve(slopes[1:, 1:], (target - shares)[1:])
+
+    def accepts(self, trial, shares, target):
+        """Without a fall in the error, steps can cycle between kinks."""
+        is_nearer = np.linalg.norm(trial - target) < np.linalg.norm(shares - target)
+        return is_nearer and super().accepts(trial, shares, target)
 
     def shares(self, delta, x, theta, slopes):
         order, size, nodes = np.argsort(x[:, 0]), len(x), np.arange(len(self.nodes))

@@ -67,7 +67,7 @@ def narum(rng, replicates, markets=100):
     return eq.fit_each(model, data, by=np.arange(replicates).repeat(markets)), truth
 
 
-def lotteries(rng, replicates, people=300):
+def lotteries(rng, replicates, people=600):
     """Each fit starts at the truth, which only saves steps."""
     table = panels.lotteries(rng, replicates * people)
     table["market_ids"] = table["agent_ids"] // people

@@ -18,11 +18,13 @@ from eqsolve.core.solvers.base import Solver, checked_solver
 from eqsolve.core.solvers.saturation import level_range
 from eqsolve.core.status import CONVERGED, INVALID_INPUT, NO_EQUILIBRIUM, STALLED, UNSOLVED, Status
 from eqsolve.runtime.arrays import cast, concrete, is_abstract, limits
-from eqsolve.runtime.batching import SOLUTION
+from eqsolve.runtime.batching import SOLUTION, effort_for
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.errors import InputError, NoEquilibriumError, SolveError
 from eqsolve.runtime.mapping import first_try, undifferentiated
 from eqsolve.runtime.plots import plot_convergence
+
+_WORTH_WAITING = 800_000  # cells
 
 
 class Report(NamedTuple):
@@ -140,8 +142,9 @@ def deliver(
             undifferentiated((result.status == UNSOLVED) | (result.status == STALLED))
         )
         return result
+    effort = effort_for(problem.system.cells, _WORTH_WAITING)
     for stage in stages:
-        result = _solved(problem, init, options._replace(solver=stage), finish)
+        result = _solved(problem, init, options._replace(solver=stage), finish, effort=effort)
         status = concrete(result.status)
         if status is None:
             continue

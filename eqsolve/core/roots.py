@@ -9,8 +9,11 @@ from jaxtyping import Array, Bool
 
 from eqsolve.core.implicit import attach
 from eqsolve.runtime.arrays import limits
+from eqsolve.runtime.control import when, while_any
 
 _MOST_STEPS = 200
+_PLAIN_STEPS = 7
+_MANY = 1000  # equations; for fewer, a second loop takes longer to compile than it saves
 
 
 class Separable(eqx.Module):
@@ -27,17 +30,49 @@ class Separable(eqx.Module):
         return rhs / jnp.where(slope == 0, jnp.inf, slope)
 
 
+def _plain_newton(
+    equations: Separable, low: Array, high: Array, guess: Array
+) -> tuple[Array, Array]:
+    """A few steps with no safeguard, which cost a fraction; and which entries they leave open."""
+
+    def inside(x: Array) -> Array:
+        return jnp.where(x >= low, jnp.minimum(x, high), low)
+
+    def is_open(x: Array, last: Array) -> Array:
+        return (high > low) & ~(jnp.abs(x - last) <= limits().eps ** 0.55 * (1 + jnp.abs(last)))
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x = inside(carry[0])
+        value, slope = equations.with_slope(x)
+        return x - value / jnp.where(slope < jnp.inf, slope, jnp.nan), x, carry[2] + 1
+
+    def going(carry: tuple[Array, ...]) -> Bool[Array, ""]:
+        return is_open(*carry[:2]).any() & (carry[2] < _PLAIN_STEPS)
+
+    start: tuple[Array, ...] = guess, guess * jnp.nan, jnp.array(0)
+    x, last, _ = while_any(going, step, start)
+    return inside(x), is_open(x, last)
+
+
 def bracketed_roots(equations: Separable, low: Array, high: Array, guess: Array) -> Array:
     """The roots between `low` and `high`. An entry with `low == high` stays there."""
     fixed, low, high, guess = jax.lax.stop_gradient((equations, low, high, guess))
+    guess, live = jnp.where((guess >= low) & (guess <= high), guess, (low + high) / 2), high > low
+    if guess.size < _MANY:
+        return attach(equations, _guarded(fixed, low, high, guess, live))
+    guess, live = _plain_newton(fixed, low, high, guess)
+    return attach(equations, when(live.any(), lambda x: _guarded(fixed, low, high, x, live), guess))
 
+
+def _guarded(equations: Separable, low: Array, high: Array, guess: Array, live: Array) -> Array:
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, low, high, last, live, count = carry
-        value, slope = fixed.with_slope(x)
+        value, slope = equations.with_slope(x)
         low, high = jnp.where(value <= 0, x, low), jnp.where(value < 0, high, x)
         newton = x - value / slope
         # Bisect whenever Newton leaves the bracket or stops halving its step.
         good = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) <= last / 2)
+        good &= slope < jnp.inf  # which would pass for a root
         moved = jnp.where(live, jnp.where(good, newton, (low + high) / 2), x)
         last = jnp.abs(moved - x)
         enough = jnp.where(good, limits().eps ** 0.55, 4 * limits().eps) * (1 + jnp.abs(x))
@@ -46,9 +81,8 @@ def bracketed_roots(equations: Separable, low: Array, high: Array, guess: Array)
     def going(carry: tuple[Array, ...]) -> Bool[Array, ""]:
         return carry[4].any() & (carry[5] < _MOST_STEPS)
 
-    guess = jnp.where((guess >= low) & (guess <= high), guess, (low + high) / 2)
-    start: tuple[Array, ...] = (guess, low, high, 2 * (high - low), high > low, jnp.array(0))
-    return attach(equations, jax.lax.while_loop(going, step, start)[0])
+    start: tuple[Array, ...] = (guess, low, high, 2 * (high - low), live, jnp.array(0))
+    return jax.lax.while_loop(going, step, start)[0]
 
 
 def unbracketed_roots(equations: Separable, guess: Array) -> Array:

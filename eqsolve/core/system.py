@@ -93,6 +93,11 @@ class System(Equations):
         return False
 
     @property
+    def cells(self) -> int:
+        """Roughly the numbers that one call of `residual` passes over."""
+        return self.size**2
+
+    @property
     def cost(self) -> int:
         """Roughly the arithmetic in one call of `own_residual`; it caps the last resort."""
         return self.size**3

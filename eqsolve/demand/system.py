@@ -107,8 +107,12 @@ class Inversion(System):
         return self.demand.invariant
 
     @property
+    def cells(self) -> int:
+        return self.size * self.demand.nodes_per_good
+
+    @property
     def cost(self) -> int:
-        return len(self.observed) ** 2 * self.demand.nodes_per_good * 10
+        return 10 * self.size * self.cells
 
     @property
     def target(self) -> Goods:
@@ -137,11 +141,17 @@ class Inversion(System):
 
     def linearize(self, p: Vector) -> tuple[Vector, Jacobian]:
         if not (self.demand.gives_slopes(self.size) and self.demand.has_rough_slopes):
-            return self.linearize_roughly(p)
-        residual, product, rough = jax.linearize(self.linearize_roughly, p, has_aux=True)
+            return self.with_matrix(p)
+        residual, product, rough = jax.linearize(self.with_matrix, p, has_aux=True)
         return residual, Refined(product, rough)
 
     def linearize_roughly(self, p: Vector) -> tuple[Vector, Jacobian]:
+        if not self.demand.gives_slopes(self.size):
+            return self.with_matrix(p)
+        return self._in_logs(*self.demand.with_quick_slopes(p, self.available))
+
+    def with_matrix(self, p: Vector) -> tuple[Vector, Jacobian]:
+        """With a Jacobian that is smooth, and right but for the map's own integration error."""
         if (mixture := self.demand.logit_choices(p, self.available)) is not None:
             return _linearized(*mixture, self.target, self.available)
         if self.demand.gives_slopes(self.size):
@@ -149,8 +159,7 @@ class Inversion(System):
         if self.size > dense_limit():
             return super().linearize(p)
         residual, product = jax.linearize(self.residual, p)
-        work = self.size * self.demand.nodes_per_good
-        return residual, Dense(jacobian_columns(product, self.size, work))
+        return residual, Dense(jacobian_columns(product, self.size, self.cells))
 
     @property
     def has_costly_residuals(self) -> bool:

@@ -60,6 +60,11 @@ def safe_log(x: Array) -> Array:
     return jnp.log(jnp.where(x < vanishing(), vanishing(), x))
 
 
+def entry(vector: Array, index: Array) -> Array:
+    """`vector[index]` for indices in range, with none of the checks that others need."""
+    return vector.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def as_array(value: Any, name: str = "An argument") -> Any:
     """Numbers as an array, with no loss of precision: `cast` picks the dtype at the call."""
     if isinstance(value, jax.Array):

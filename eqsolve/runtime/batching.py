@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from eqsolve.runtime.compilation.options import Effort
 from eqsolve.runtime.memory import device_memory
 from eqsolve.runtime.threads import workers
 
@@ -35,6 +36,11 @@ def is_huge(numbers: int) -> bool:
 def is_tiny(numbers: int) -> bool:
     """Whether code that the compiler has not optimised at all takes no time either."""
     return numbers <= _WORTH_A_THREAD
+
+
+def effort_for(numbers: int, least: int) -> Effort:
+    """For a program over this many numbers, of which `least` would repay a longer compilation."""
+    return Effort.THOROUGH if numbers >= least else Effort.BRISK
 
 
 def chunk_size(numbers_per_market: int) -> int:

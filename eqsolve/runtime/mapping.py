@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from eqsolve.runtime.arrays import cast, full_precision
-from eqsolve.runtime.batching import Slices, chunk_size, map_devices
+from eqsolve.runtime.batching import Slices, chunk_size, effort_for, map_devices
 from eqsolve.runtime.compilation.collector import collector_paused
 from eqsolve.runtime.compilation.compiled import (
     Compiled,
@@ -29,6 +29,7 @@ from eqsolve.runtime.tracing import Traced, as_traced
 
 Output = TypeVar("Output")
 _WHAT = "the function given to map_markets"
+_WORTH_WAITING = 80_000  # numbers; what is mapped is usually called again and again
 
 
 class _FirstTry(NamedTuple):
@@ -122,7 +123,7 @@ def map_markets(
     def run(mapped: Any, shared: Any, thorough: bool) -> tuple[Any, Array]:
         first = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), mapped)
         function, work = traced(Signature.of((first, shared))[0], thorough, settings())
-        return _in_slices(function, mapped, shared, (work, chunk))
+        return _in_slices(function, work, mapped, shared, chunk)
 
     nested = Compiled(all_markets, _WHAT, pure=False)
     needs_fallbacks = False
@@ -149,17 +150,19 @@ def _all_markets(one: Traced, mapped: list[Any], shared: list[Any], chunk: int) 
 _compiled = Compiled(_all_markets, _WHAT)
 
 
-def _in_slices(one: Traced, mapped: Any, shared: Any, sizes: tuple[int, int | None]) -> Any:
-    leaves, rest, (work, asked) = Signature.of(mapped)[1], Signature.of(shared)[1], sizes
-    chunk = asked or chunk_size(work)
-    slices = Slices.by_thread(len(leaves[0]), len(leaves[0]) * work // 10)
+def _in_slices(one: Traced, work: int, mapped: Any, shared: Any, asked: int | None) -> Any:
+    leaves, rest = Signature.of(mapped)[1], Signature.of(shared)[1]
+    chunk, numbers = asked or chunk_size(work), len(leaves[0]) * work
+    slices = Slices.by_thread(len(leaves[0]), numbers // 10)
     parts = [leaves]
     if len(slices.starts) > 1:
         parts = [[slices.part(leaf, start) for leaf in leaves] for start in slices.starts]
-    program = _compiled.executable(*Signature.of((one, parts[0], rest, chunk)))
-    while asked is None and chunk > 1 and program.scratch * len(parts) > device_memory() / 2:
+    while True:
+        call = Signature.of((one, parts[0], rest, chunk))
+        program = _compiled.executable(*call, effort_for(numbers, _WORTH_WAITING))
+        if asked or chunk == 1 or program.scratch * len(parts) <= device_memory() / 2:
+            break
         chunk = max(min(chunk, slices.size) // 4, 1)
-        program = _compiled.executable(*Signature.of((one, parts[0], rest, chunk)))
     calls = [Signature.of((one, part, rest))[1] for part in parts]
     if len(calls) == 1:
         return program.structured(program(calls[0]))

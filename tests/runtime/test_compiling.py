@@ -14,7 +14,7 @@ import pytest
 import eqsolve as eq
 from eqsolve.core.solvers.jacobi import Jacobi
 from eqsolve.runtime.compilation import compiled, notices
-from eqsolve.runtime.compilation.options import compiler_options
+from eqsolve.runtime.compilation.options import Effort, compiler_options
 from tests.support import ALPHA, GAMMA, M, N, close, output_of, run_python
 
 
@@ -22,9 +22,9 @@ from tests.support import ALPHA, GAMMA, M, N, close, output_of, run_python
 def test_a_users_xla_flags_are_not_overridden(monkeypatch):
     level = "xla_backend_optimization_level"
     monkeypatch.setenv("XLA_FLAGS", "")
-    assert level in compiler_options(hasty=False)
+    assert level in compiler_options(Effort.BRISK)
     monkeypatch.setenv("XLA_FLAGS", f"--{level}=3")
-    assert level not in compiler_options(hasty=False)
+    assert level not in compiler_options(Effort.BRISK)
 
 
 def test_rules_that_differ_only_in_what_they_close_over():

@@ -32,7 +32,7 @@ class _Equations(DemandEquations):
         system = self.problem(theta, market).system
         assert isinstance(system, Inversion)
         identity = jnp.eye(len(p), dtype=p.dtype)
-        slopes = jax.vmap(system.linearize_roughly(p)[1].apply, out_axes=1)(identity)
+        slopes = jax.vmap(system.with_matrix(p)[1].apply, out_axes=1)(identity)
         free = market.used & (jnp.any(market.available & ~market.used) | (jnp.arange(len(p)) > 0))
         total = jnp.linalg.slogdet(jnp.where(free & free[:, None], slopes, identity))[1]
         factors = system.observed

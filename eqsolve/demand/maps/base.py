@@ -130,6 +130,10 @@ class DemandMap(eqx.Module):
         """`probabilities` and their Jacobian, for much less than a pass for each good."""
         raise NotImplementedError
 
+    def with_quick_slopes(self, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
+        """Likewise, with slopes that need only be right to a few digits, for a solver's step."""
+        return self.with_slopes(delta, available)
+
     @property
     def has_rough_slopes(self) -> bool:
         """Whether they are an integral of their own, with an integration error of their own."""

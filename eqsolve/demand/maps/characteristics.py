@@ -21,7 +21,7 @@ from eqsolve.demand.maps.base import (
     tie_faults,
 )
 from eqsolve.demand.maps.distributions import Distribution, Named, as_distribution
-from eqsolve.demand.maps.envelope import Envelope, of_lines
+from eqsolve.demand.maps.envelope import FAR, Envelope, Table, moving_starts, of_lines
 from eqsolve.demand.maps.probit.base import gaussian_welfare
 from eqsolve.demand.maps.quadrature import Lattice, Rule, Trapezoid
 from eqsolve.runtime.arrays import as_array, limits
@@ -101,9 +101,24 @@ class PureCharacteristics(DemandMap):
         heights = delta[order, None] + x[:, 1:] @ nodes.T
         return Envelope.of(heights, x[:, 0], available[order]), jnp.argsort(order)
 
+    def _masses(self, envelope: Envelope) -> tuple[Table, Table]:
+        """What each line wins at each node, and the density where it starts."""
+        starts, visible = jnp.minimum(moving_starts(envelope), FAR), envelope.visible
+        below, above = self.dist.tails(starts)
+        # The smaller tail is the accurate one, and its sign says which that is.
+        first = jnp.where(below < 0.5, -below, above)
+        last = envelope.nearest(first, 0, steeper=True)
+        masses = first - last + (jnp.signbit(first) & ~jnp.signbit(last))
+        return jnp.where(visible, masses, 0), self.dist.density(starts)
+
+    def _shares(self, masses: Table, delta: Goods, available: Available) -> Goods:
+        # A line that is NaN never shows, and must not pass for one that wins nothing.
+        sound = jnp.isfinite(delta.sum() + self._traits(available).sum())
+        return masses @ self._nodes(delta.dtype)[1] * jnp.where(sound, 1, jnp.nan)
+
     def probabilities(self, delta: Goods, available: Available) -> Goods:
         envelope, place = self._envelope(delta, available)
-        return (self.dist.between(*envelope.intervals()) @ self._nodes(delta.dtype)[1])[place]
+        return self._shares(self._masses(envelope)[0], delta, available)[place]
 
     def gives_slopes(self, size: int) -> bool:
         return True
@@ -118,21 +133,26 @@ class PureCharacteristics(DemandMap):
 
     def support(self, delta: Goods, available: Available) -> Goods:
         envelope, place = self._envelope(delta, available)
-        masses = self.dist.between(*envelope.intervals()) * self._nodes(delta.dtype)[1]
+        masses = self._masses(envelope)[0] * self._nodes(delta.dtype)[1]
         parts = masses / masses.sum(1, keepdims=True)
         return jnp.where(available, 1 / (parts**2).sum(1)[place], jnp.inf)
 
     def with_slopes(self, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
         """Consumers pass only between neighbours on the envelope, where their lines cross."""
         envelope, place = self._envelope(delta, available)
-        (low, high), weights = envelope.intervals(), self._nodes(delta.dtype)[1]
-        flows = weights * self.dist.density(low) / envelope.gain(envelope.flatter)
-        flows = jnp.where(envelope.visible & (envelope.flatter >= 0), flows, 0)
-        size = len(delta)
-        pairs = jnp.arange(size, dtype=jnp.int32)[:, None] * size + jnp.maximum(envelope.flatter, 0)
-        links = jnp.zeros(size * size, delta.dtype).at[pairs].add(flows, mode="promise_in_bounds")
-        links = links.reshape(size, size)[place][:, place]
-        return (self.dist.between(low, high) @ weights)[place], from_links(links + links.T)
+        (masses, densities), size = self._masses(envelope), len(delta)
+        flatter = envelope.neighbours(steeper=False)
+        flows = jnp.where(envelope.visible & (flatter >= 0), densities, 0)
+        pairs = jnp.arange(size, dtype=jnp.int32)[:, None] * size + jnp.maximum(flatter, 0)
+        links = jnp.zeros(size * size, delta.dtype)
+        links = links.at[pairs].add(
+            flows * self._nodes(delta.dtype)[1],
+            mode="promise_in_bounds",
+            wrap_negative_indices=False,
+        )
+        gains = envelope.slopes[:, None] - envelope.slopes
+        links = (links.reshape(size, size) / jnp.where(gains > 0, gains, 1))[place][:, place]
+        return self._shares(masses, delta, available)[place], from_links(links + links.T)
 
     def rises(self, delta: Goods, wanted: Goods, available: Available) -> Goods:
         """At each node a good starts to win once it has made up what it is behind."""
@@ -140,18 +160,16 @@ class PureCharacteristics(DemandMap):
         least, median, most = (self.dist.grid()[k] for k in (4, 8, 12))
         taste = jnp.clip(jnp.clip(median, *envelope.intervals()), least, most)
         heights, slopes = envelope.heights, envelope.slopes[:, None]
-        rivals = jnp.where(taste > median, envelope.flatter, envelope.steeper)
-        rivals = jnp.where(rivals < 0, jnp.maximum(envelope.flatter, envelope.steeper), rivals)
+        sides = envelope.neighbours(steeper=False), envelope.neighbours(steeper=True)
+        rivals = jnp.where(taste > median, *sides)
+        rivals = jnp.where(rivals < 0, jnp.maximum(*sides), rivals)
         present = jnp.arange(len(delta))[:, None] < available.sum()
         for end in (least, most):
             best = jnp.argmax(jnp.where(present, heights + end * slopes, -jnp.inf), 0)
             rivals = jnp.where(taste == end, best.astype(rivals.dtype), rivals)
         gain = envelope.gain(rivals)
         behind = jnp.maximum(of_lines(heights, rivals) - heights - taste * gain, 0)
-        widening = sum(
-            jnp.where(side >= 0, 1 / jnp.abs(envelope.gain(side)), 0)
-            for side in (envelope.flatter, envelope.steeper)
-        )
+        widening = sum(jnp.where(side >= 0, 1 / jnp.abs(envelope.gain(side)), 0) for side in sides)
         rate = self._nodes(delta.dtype)[1] * self.dist.density(taste) * widening
         wanted = jnp.zeros_like(wanted).at[place].set(wanted)
 

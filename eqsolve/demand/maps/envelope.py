@@ -1,30 +1,33 @@
 """The upper envelope of lines, at many nodes at once and in time linear in the lines.
 
-The slopes are the same at every node, so one sort serves them all, and each line is then pushed on
-a stack once and popped at most once (Andrew's monotone chain).
+The slopes are the same at every node, so one sort serves them all. A line starts where it has
+overtaken all the flatter ones, and it shows if every steeper one starts later.
 """
 
-from typing import NamedTuple, Self
+import functools
+import itertools
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from eqsolve.runtime.control import while_any
+from eqsolve.runtime.arrays import entry
+from eqsolve.runtime.control import select, while_any
 
 Table = Float[Array, "J I"]
 Lines = Int[Array, "J I"]
 FAR = 1e15
-
-
-def _at(values: Array, index: Array) -> Array:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+_MOST_FOR_PAIRS = 320  # lines; up to here, vectorised pairs beat the scattered reads of a stack
+_BLOCK = 12  # flatter lines that one pass compares
 
 
 def of_lines(table: Array, lines: Array) -> Array:
     """At each node, the table's entry for the given line; that of line 0 for -1."""
     nodes = table.shape[1]
-    return _at(table.ravel(), jnp.maximum(lines, 0) * nodes + jnp.arange(nodes, dtype=lines.dtype))
+    return entry(
+        table.ravel(), jnp.maximum(lines, 0) * nodes + jnp.arange(nodes, dtype=lines.dtype)
+    )
 
 
 class Envelope(NamedTuple):
@@ -32,58 +35,116 @@ class Envelope(NamedTuple):
 
     heights: Table
     slopes: Float[Array, "J"]
+    starts: Table
     visible: Bool[Array, "J I"]
-    flatter: Lines  # the nearest visible line on that side, or -1
-    steeper: Lines
 
     @classmethod
     def of(cls, heights: Table, slopes: Float[Array, "J"], present: Bool[Array, "J"]) -> Self:
         """The lines that are `present` come first, with slopes that increase strictly."""
-        top, beneath = _stacked(*jax.lax.stop_gradient((heights, slopes)), present)
+        method = _by_pairs if len(slopes) <= _MOST_FOR_PAIRS else _by_stack
+        starts = method(*jax.lax.stop_gradient((heights, slopes)), present)
 
-        def unstack(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, tuple]:
-            (cursor, last), (line, under) = carry, row
-            visible = cursor == line
-            cursor = jnp.where(visible, under, cursor)
-            return (cursor, jnp.where(visible, line, last)), (visible, cursor, last)
+        def look_back(earliest: Array, start: Array) -> tuple[Array, Array]:
+            return jnp.where(start < earliest, start, earliest), start < earliest
 
-        rows = jnp.arange(len(slopes), dtype=top.dtype), beneath
-        _, found = jax.lax.scan(unstack, (top, jnp.full_like(top, -1)), rows, reverse=True)
-        return cls(heights, slopes, *found)
+        _, visible = jax.lax.scan(look_back, jnp.full_like(starts[0], FAR), starts, reverse=True)
+        return cls(heights, slopes, starts, visible | (_lines(slopes) == 0)[:, None])
+
+    def nearest(self, values: Any, none: Any, steeper: bool) -> Any:
+        """For each line, the values of the nearest visible one on that side.
+
+        They are carried along the lines, which unlike reading them by index is vectorised.
+        """
+
+        def carry(last: Any, row: tuple[Array, Any]) -> tuple[Any, Any]:
+            return select(row[0], row[1], last), last
+
+        nodes = self.visible.shape[1]
+        start = jax.tree.map(lambda own, fill: jnp.full(nodes, fill, own.dtype), values, none)
+        return jax.lax.scan(carry, start, (self.visible, values), reverse=steeper)[1]
+
+    def neighbours(self, steeper: bool) -> Lines:
+        """-1 where there is none."""
+        return self.nearest(_lines(self.slopes), -1, steeper)
 
     def gain(self, rivals: Lines) -> Table:
         """Each line's slope less its rival's, or 1 where it has none."""
-        gain = self.slopes[:, None] - _at(self.slopes, jnp.maximum(rivals, 0))
+        gain = self.slopes[:, None] - entry(self.slopes, jnp.maximum(rivals, 0))
         return jnp.where((rivals >= 0) & (gain != 0), gain, 1)
 
     def intervals(self) -> tuple[Table, Table]:
         """Where each line is on top. For a hidden one, both ends are where it comes nearest."""
-        lead = of_lines(self.heights, self.flatter) - self.heights
-        low = jnp.where(self.flatter >= 0, lead / self.gain(self.flatter), -FAR)
-        high = jnp.where(self.steeper >= 0, of_lines(low, self.steeper), FAR)
-        return jnp.where(self.visible, low, high), high
+        high = self.nearest(self.starts, FAR, steeper=True)
+        return jnp.where(self.visible, self.starts, high), high
 
 
-def _stacked(heights: Table, slopes: Array, present: Array) -> tuple[Int[Array, "I"], Lines]:
-    """The line on top of each stack at the end, and the one that each line was pushed on."""
+@jax.custom_jvp
+def moving_starts(envelope: Envelope) -> Table:
+    """`starts`, with the derivatives of those of the visible lines."""
+    return envelope.starts
 
-    def push(line: Array, carry: tuple[Array, Table, Lines]) -> tuple[Array, Table, Lines]:
-        top, starts, beneath = carry
+
+@moving_starts.defjvp
+def _starts_jvp(primals: tuple[Envelope], tangents: tuple[Envelope]) -> tuple[Table, Table]:
+    (envelope,), (change,) = primals, tangents
+    moves = envelope.visible & (envelope.starts > -FAR)
+
+    def crossings(heights: Table, slopes: Array) -> Table:
+        height, slope = envelope.nearest((heights, slopes), (0, 0), steeper=False)
+        return jnp.where(moves, height - heights, 0) / jnp.where(moves, slopes[:, None] - slope, 1)
+
+    return moving_starts(envelope), jax.jvp(crossings, envelope[:2], change[:2])[1]
+
+
+def _lines(slopes: Array) -> Int[Array, "J"]:
+    return jnp.arange(len(slopes), dtype=jnp.int32)
+
+
+def _later(first: Array, second: Array) -> Array:
+    return jnp.where(second > first, second, first)  # one instruction, and a NaN second is ignored
+
+
+def _by_pairs(heights: Table, slopes: Array, present: Array) -> Table:
+    gains = slopes[:, None] - slopes
+    rates = jnp.where(jnp.tri(len(slopes), k=-1, dtype=bool), 1 / gains, jnp.nan)
+
+    def starts_of(first: int, last: int) -> Table:
+        own, blocks = heights[first:last], max(-(-(last - 1) // _BLOCK), 1)
+        size = max(-(-(last - 1) // blocks), 1)
+
+        def compare(block: Array, starts: Table) -> Table:
+            rivals = jax.lax.dynamic_slice_in_dim(heights, block * size, size)
+            columns = jax.lax.dynamic_slice_in_dim(rates[first:last].T, block * size, size)
+            crossings = ((rival - own) * rate[:, None] for rival, rate in zip(rivals, columns))
+            return functools.reduce(_later, crossings, starts)
+
+        floor = jnp.where(present[first:last, None], jnp.full_like(own, -FAR), jnp.inf)
+        return jax.lax.fori_loop(0, blocks, compare, floor)
+
+    # The flatter lines have fewer to overtake, so a few bands skip most of the idle pairs.
+    bands = min(-(-len(slopes) // (2 * _BLOCK)), 4)
+    cuts = [len(slopes) * band // bands for band in range(bands + 1)]
+    return jnp.concatenate([starts_of(*band) for band in itertools.pairwise(cuts)])
+
+
+def _by_stack(heights: Table, slopes: Array, present: Array) -> Table:
+    """Each line is pushed once, and popped at most once (Andrew's monotone chain)."""
+
+    def push(line: Array, carry: tuple[Table, Lines]) -> tuple[Table, Lines]:
+        starts, beneath = carry
 
         def pop(state: tuple[Array, ...]) -> tuple[Array, ...]:
             rival = state[0]
-            crossing = (of_lines(heights, rival) - heights[line]) / (
-                slopes[line] - _at(slopes, rival)
-            )
+            lead = of_lines(heights, rival) - heights[line]
+            crossing = lead / (slopes[line] - entry(slopes, rival))
             covered = present[line] & (rival > 0) & (crossing <= of_lines(starts, rival))
             return jnp.where(covered, of_lines(beneath, rival), rival), crossing, covered.any()
 
+        top = jnp.full_like(beneath[0], line - 1)
         start: tuple[Array, ...] = top, heights[0], jnp.array(True)
         rival, crossing, _ = while_any(lambda state: state[2], pop, start)
-        top = jnp.where(present[line], line.astype(top.dtype), top)
-        return top, starts.at[line].set(crossing), beneath.at[line].set(rival)
+        crossing = jnp.where(present[line], jnp.maximum(crossing, -FAR), jnp.inf)
+        return starts.at[line].set(crossing), beneath.at[line].set(rival)
 
-    beneath = jnp.full(heights.shape, -1, jnp.int32)
-    start = jnp.zeros_like(beneath[0]), jnp.zeros_like(heights), beneath
-    top, _, beneath = jax.lax.fori_loop(1, len(slopes), push, start)
-    return top, beneath
+    empty = jnp.full_like(heights, -FAR), jnp.full(heights.shape, -1, jnp.int32)
+    return jax.lax.fori_loop(1, len(slopes), push, empty)[0]

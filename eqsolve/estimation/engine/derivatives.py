@@ -91,23 +91,28 @@ class Curvature(_Derivative):
         def data(sample: Any) -> Any:
             return market._replace(sample=sample) if self.influence else market
 
-        @jax.jit  # so that it is traced once
         def loss(theta: Theta, p: Vector, sample: Any) -> Array:
             return weights @ model.outputs(theta, p, data(sample)).statistics
 
-        @jax.jit
+        @jax.jit  # so that it is traced once
         def equations(theta: Theta, p: Vector, sample: Any) -> Bordered:
             return model.problem(theta, data(sample)).equations(p)
 
-        multipliers = adjoint(jax.grad(loss, 1)(theta, p, sample))
-        slopes = jax.grad(lambda *at: loss(*at) - multipliers @ equations(*at), (0, 1, 2))
-        (gradient, _, _), bend = jax.linearize(lambda t, p: slopes(t, p, sample), theta, p)
+        def expanded(function: Callable[..., Array]) -> tuple[Any, Callable[..., Any]]:
+            slopes = jax.grad(function, (0, 1, 2))
+            return jax.linearize(lambda t, p: slopes(t, p, sample), theta, p)
+
+        (direct, pull, _), bend_loss = expanded(loss)
+        multipliers = adjoint(pull)
+        (through, _, _), bend_equations = expanded(lambda *at: -multipliers @ equations(*at))
+        gradient = direct + through
         _, exposed = jax.linearize(lambda t: model.utilities(t, p, market), theta)
         shown = model.utilities(theta, p, market)
 
         def column(direction: Array) -> tuple[Any, ...]:
             change, move = along(direction)
-            by_theta, by_p, by_sample = bend(change, move)
+            bends = bend_loss(change, move), bend_equations(change, move)
+            by_theta, by_p, by_sample = jax.tree.map(jnp.add, *bends)
             exposure = jnp.zeros((), p.dtype)
             if shown is not None:
                 squares = jnp.where(shown[1] > 0, exposed(change)[0], 0) ** 2

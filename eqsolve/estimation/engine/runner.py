@@ -10,10 +10,21 @@ import numpy as np
 
 from eqsolve.estimation.engine.markets import Block
 from eqsolve.runtime.arrays import cast
-from eqsolve.runtime.batching import Slices, chunk_size, is_huge, is_small, is_tiny, map_devices
+from eqsolve.runtime.batching import (
+    Slices,
+    chunk_size,
+    effort_for,
+    is_huge,
+    is_small,
+    is_tiny,
+    map_devices,
+)
 from eqsolve.runtime.compilation.compiled import Compiled, Executable, Signature
+from eqsolve.runtime.compilation.options import Effort
 from eqsolve.runtime.devices import Shards, is_remote
 from eqsolve.runtime.threads import in_threads
+
+_WORTH_WAITING = 5_000_000  # numbers; a fit compiles long programs, and runs them a few dozen times
 
 
 def _over_markets(kernel: Any, chunk: int, shared: tuple[Any, ...], *mapped: Any) -> Any:
@@ -32,7 +43,8 @@ class Runner:
     def __init__(self, block: Block) -> None:
         self.block, count = block, len(block.ids)
         numbers = count * block.work
-        self.is_small, self._hasty = is_small(numbers), is_tiny(numbers)
+        self.is_small = is_small(numbers)
+        self._effort = Effort.HASTY if is_tiny(numbers) else effort_for(numbers, _WORTH_WAITING)
         self._executables: dict[Hashable, Executable] = {}
         self.shards = Shards(count) if is_remote() else None
         self._streams = self.shards is None and is_huge(numbers)
@@ -68,7 +80,7 @@ class Runner:
             is_one_chunk = self.is_small and self.shards is None
             chunk = self._slices.size if is_one_chunk else chunk_size(self.block.work)
             call = Signature.of((kernel, chunk, *data, *self._part(arrays, 0)))
-            self._executables[kernel, signature] = _compiled.executable(*call, self._hasty)
+            self._executables[kernel, signature] = _compiled.executable(*call, self._effort)
         return self._executables[kernel, signature]
 
     def __call__(self, kernel: Any, *arrays: Any) -> Any:

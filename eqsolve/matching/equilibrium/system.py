@@ -83,8 +83,12 @@ class Market(System):
         return self.function.invariant and not self.singles
 
     @property
+    def cells(self) -> int:
+        return len(self.n) * len(self.m)
+
+    @property
     def cost(self) -> int:
-        return 30 * len(self.n) * len(self.m)
+        return 30 * self.cells
 
     @property
     def first_side(self) -> Bool[Array, "n"]:

@@ -22,6 +22,7 @@ from eqsolve.runtime.arrays import full_precision
 from eqsolve.runtime.compilation import executables, notices, options, store
 from eqsolve.runtime.compilation.collector import collector_paused
 from eqsolve.runtime.compilation.fingerprints import fingerprint, known_as
+from eqsolve.runtime.compilation.options import Effort
 from eqsolve.runtime.memory import maps_are_crowded
 
 # A program holds some hundreds of the 65,530 memory maps that Linux allows a process. One that
@@ -101,13 +102,13 @@ class Executable:
         self._flat = flat
         self._run: Any = jax.jit(flat)
 
-    def compile(self, arrays: list[Any], description: Any, hasty: bool) -> None:
+    def compile(self, arrays: list[Any], description: Any, effort: Effort) -> None:
         """Start to compile, unless the program is on the disk.
 
         It is looked for by `description` where that determines it, which saves tracing it; and
         otherwise by its lowered text.
         """
-        chosen, environment = options.compiler_options(hasty), executables.environment()
+        chosen, environment = options.compiler_options(effort), executables.environment()
         stored = environment is not None and store.folder() is not None
         context = f"{environment} {options.settings()} {chosen}".encode()
         key = fingerprint(description) if stored and description else None
@@ -221,12 +222,12 @@ class Compiled:
         self.function, self.what, self._pure = function, what, pure
 
     def executable(
-        self, signature: Signature, arrays: list[Any], hasty: bool = False
+        self, signature: Signature, arrays: list[Any], effort: Effort = Effort.BRISK
     ) -> Executable:
         """The program for such calls, which may still be compiling."""
         # Options can be set only on a call that is not inside a transformation.
         nested = is_tracing() or options.is_debugging()
-        key = self, signature, nested, hasty, options.settings()
+        key = self, signature, nested, effort, options.settings()
         with _programs_lock:
             if (program := _programs.get(key)) is not None and not program.failed:
                 _programs.move_to_end(key)
@@ -234,19 +235,20 @@ class Compiled:
         _make_room()
         program = Executable(self, signature)
         if not nested:
-            program.compile(arrays, (self.function, signature) if self._pure else None, hasty)
+            program.compile(arrays, (self.function, signature) if self._pure else None, effort)
         elif self._pure and not options.is_debugging():
             program.describe(arrays, (self.function, signature))
         with _programs_lock:
             _programs[key] = program
         return program
 
-    def __call__(self, *arguments: Any, hasty: bool = False) -> Any:
+    def __call__(self, *arguments: Any, effort: Effort = Effort.BRISK) -> Any:
         signature, arrays = Signature.of(arguments)
-        program = self.executable(signature, arrays, hasty)
+        program = self.executable(signature, arrays, effort)
         return program.structured(program(arrays))
 
 
 def compiled(what: str, hasty: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`Compiled` as a decorator, for a function at the top level of one of the library's files."""
-    return lambda function: functools.partial(Compiled(function, what), hasty=hasty)
+    effort = Effort.HASTY if hasty else Effort.BRISK
+    return lambda function: functools.partial(Compiled(function, what), effort=effort)

@@ -1,33 +1,41 @@
 """How hard XLA works on the library's programs, and which of JAX's settings shape them."""
 
+import enum
 import functools
 import os
 from typing import Any
 
 import jax
 
-# The solvers are hundreds of small kernels, which gain nothing from XLA's heaviest optimisation on
-# a CPU. Level 0 compiles four times as fast as level 1, and runs a third as fast.
-_QUICK: dict[str, Any] = {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_use_fusion_emitters": False,
-    # Each part has a fixed cost, so there should be few more than the cores can work on.
-    "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),
-}
+
+class Effort(enum.Enum):
+    """The solvers are hundreds of small kernels, which gain nothing from XLA's heaviest passes."""
+
+    HASTY = enum.auto()  # compiles four times as fast as the next, and runs a third as fast
+    BRISK = enum.auto()
+    # The newer emitters take a third longer. The older leave every update in place unvectorised.
+    THOROUGH = enum.auto()
+
+
+def _wanted(effort: Effort) -> dict[str, Any]:
+    return {
+        "xla_backend_optimization_level": int(effort is not Effort.HASTY),
+        "xla_cpu_use_fusion_emitters": effort is Effort.THOROUGH,
+        # Each part has a fixed cost, so there should be few more than the cores can work on.
+        "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),
+    }
+
+
 # Words in the names of the settings that change only what JAX reports or stores.
 _IMMATERIAL = ("_log", "cache", "traceback", "dump", "explain")
 
 
-def compiler_options(hasty: bool) -> dict[str, Any]:
-    """The quick options, but for those that `XLA_FLAGS` sets.
-
-    `hasty` is for work so small that running it takes no time beside compiling it.
-    """
+def compiler_options(effort: Effort) -> dict[str, Any]:
+    """The options for this effort, but for those that `XLA_FLAGS` sets."""
     if jax.default_backend() != "cpu":
         return {}
-    wanted = _QUICK | ({"xla_backend_optimization_level": 0} if hasty else {})
     flags = os.environ.get("XLA_FLAGS", "")
-    return {name: value for name, value in wanted.items() if f"--{name}" not in flags}
+    return {name: value for name, value in _wanted(effort).items() if f"--{name}" not in flags}
 
 
 def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
@@ -40,7 +48,7 @@ def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.st
 @functools.cache
 def _accepts(option: str) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile({option: _QUICK[option]})
+        jax.jit(lambda: None).lower().compile({option: _wanted(Effort.BRISK)[option]})
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -21,9 +21,9 @@ _PADE = [math.comb(6, k) / math.perm(12, k) for k in range(7)]
 _UNDERFLOW = -709.0
 
 
-def prefers_series(x: Array) -> bool:
+def prefers_series(x: Array, least: int = _WORTH_COMPILING) -> bool:
     """Whether a series, which the CPU vectorises, is worth compiling for this array."""
-    return x.dtype == jnp.float64 and x.size >= _WORTH_COMPILING and jax.default_backend() == "cpu"
+    return x.dtype == jnp.float64 and x.size >= least and jax.default_backend() == "cpu"
 
 
 def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
@@ -35,9 +35,9 @@ def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
     return terms[0]
 
 
-def bulk_exp(x: Array) -> Array:
+def bulk_exp(x: Array, least: int = _WORTH_COMPILING) -> Array:
     """`exp(x)` for `x < 709`, to rounding. In float64 on a CPU it is twice as fast as XLA's."""
-    return _series_exp(x) if prefers_series(x) else jnp.exp(x)
+    return _series_exp(x) if prefers_series(x, least) else jnp.exp(x)
 
 
 @jax.custom_jvp
@@ -56,6 +56,16 @@ def _series_exp(x: Array) -> Array:
 def _series_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     value = _series_exp(*primals)
     return value, value * tangents[0]
+
+
+def series_log(x: Array) -> Array:
+    """`log(x)` for normal numbers in float64. XLA's own is not vectorised. No derivatives."""
+    bits = jax.lax.bitcast_convert_type(x * math.sqrt(2), jnp.int64) >> 52
+    doublings = jax.lax.bitcast_convert_type(bits | (0x433 << 52), jnp.float64) - (2.0**52 + 1023)
+    power = jax.lax.bitcast_convert_type(bits << 52, jnp.float64)
+    ratio = (x - power) / (x + power)  # the rest is twice its inverse hyperbolic tangent
+    series = polynomial(ratio * ratio, [2 / (2 * k + 1) for k in range(10)])
+    return doublings * math.log(2) + ratio * series
 
 
 @jax.custom_jvp

@@ -10,11 +10,12 @@ import numpy as np
 import scipy
 from jaxtyping import Array
 
-from eqsolve.runtime.special.exponential import bulk_exp, polynomial, prefers_series
+from eqsolve.runtime.special.exponential import bulk_exp, polynomial, prefers_series, series_log
 
+_WORTH_COMPILING = 128  # entries; XLA's own error function is long too
 _PIVOT = 5.0
 _DEGREE = 21
-_MIDDLE, _HALF_WIDTH = 0.566, 0.356
+_MIDDLE, _HALF_WIDTH = 5.15, 0.628
 
 
 @functools.cache
@@ -37,8 +38,8 @@ def _mills_series() -> np.ndarray:
 def normal(x: Array) -> tuple[Array, Array, Array]:
     """The lower tail, the upper tail and the density, each to full relative precision."""
     size = jnp.minimum(jnp.abs(x), 40)
-    density = bulk_exp(size * size / -2) * (2 * math.pi) ** -0.5
-    if prefers_series(x):  # one exponential then serves all three
+    density = bulk_exp(size * size / -2, _WORTH_COMPILING) * (2 * math.pi) ** -0.5
+    if prefers_series(x, _WORTH_COMPILING):  # one exponential then serves all three
         series = polynomial((size - _PIVOT) / (size + _PIVOT), _mills_series().tolist())
         tail = density * series / (1 + size)
     else:
@@ -53,26 +54,28 @@ def _normal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, t
     return values, (change, -change, -jnp.clip(primals[0], -40, 40) * change)
 
 
-def _depth(tail: Array) -> tuple[Any, Any]:
-    """t = sqrt(−2 log tail), and t^(−1/2) scaled to [−1, 1] for tails from 1e-110 to one half."""
-    t = jnp.sqrt(-2 * jnp.log(tail))
-    return t, (1 / jnp.sqrt(t) - _MIDDLE) / _HALF_WIDTH
-
-
 @functools.cache
 def _quantile_series() -> np.ndarray:
+    """The quantile over t = sqrt(−2 log tail), in powers of (t − middle) / (t + middle).
+
+    That is scaled to [−1, 1] for tails from 1e-110 to one half.
+    """
+
     def ratio(scaled: Any) -> Any:
-        t = (_MIDDLE + _HALF_WIDTH * scaled) ** -2
+        t = _MIDDLE * (1 + _HALF_WIDTH * scaled) / (1 - _HALF_WIDTH * scaled)
         return scipy.special.ndtri_exp(-t * t / 2) / t
 
     chebyshev = np.polynomial.chebyshev
-    return chebyshev.cheb2poly(chebyshev.chebinterpolate(ratio, _DEGREE + 2))
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(ratio, _DEGREE + 9))
 
 
 @jax.custom_jvp
+@jax.jit
 def normal_quantile(level: Array) -> Array:
     """For levels of at least 1e-110. One series does the work of JAX's three."""
-    t, scaled = _depth(jnp.minimum(level, 1 - level))
+    tail = jnp.where(level < 0.5, level, 1 - level)
+    t = jnp.sqrt(-2 * (series_log if prefers_series(tail, _WORTH_COMPILING) else jnp.log)(tail))
+    scaled = (t - _MIDDLE) / (_HALF_WIDTH * (t + _MIDDLE))
     series = polynomial(scaled, _quantile_series().tolist())
     return t * series / jnp.where(level < 0.5, 1, -1)  # XLA stores the result of a division
 
@@ -81,4 +84,8 @@ def normal_quantile(level: Array) -> Array:
 def _normal_quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # JAX would differentiate its long polynomials, whose third derivatives take minutes to compile.
     x = normal_quantile(*primals)
-    return x, tangents[0] * ((2 * math.pi) ** 0.5 * jnp.exp(x * x / 2))
+    return x, tangents[0] * inverse_density(x)
+
+
+def inverse_density(x: Array) -> Array:
+    return (2 * math.pi) ** 0.5 * bulk_exp(x * x / 2, _WORTH_COMPILING)

@@ -26,11 +26,12 @@ from eqsolve.demand.maps.base import (
     weight_faults,
     weights_in_range,
 )
-from eqsolve.demand.maps.logit import mixed_shares
 from eqsolve.runtime.arrays import as_array, concrete, limits, working_dtype
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.control import when
 from eqsolve.runtime.errors import InputError, listing
+from eqsolve.runtime.special.columns import column_maxima, column_sums
+from eqsolve.runtime.special.exponential import bulk_exp
 from eqsolve.runtime.tracing import as_pytree, trace_array
 
 Utility = Callable[..., Goods]
@@ -92,6 +93,13 @@ def in_words(shock: Any) -> str:
     return np.array2string(np.asarray(shock), precision=4, threshold=6)
 
 
+def _odds(utilities: Float[Array, "J I"], available: Available) -> tuple[Array, Consumers]:
+    """Each consumer's odds of the goods, and one over their sum."""
+    utilities = jnp.where(available[:, None], utilities, -jnp.inf)
+    odds = bulk_exp(utilities - column_maxima(jax.lax.stop_gradient(utilities)))
+    return odds, 1 / column_sums(odds)
+
+
 class Draws(Shocks):
     """Any shocks, as a list of consumers, each with a logit error of scale `smoothing` on top.
 
@@ -116,18 +124,24 @@ class Draws(Shocks):
         return jax.vmap(utility, (None, 0))(delta, self.nodes) / self.smoothing
 
     def probabilities(self, utility: Utility, delta: Goods, available: Available) -> Goods:
-        fractions = self.weights / self.weights.sum()
-        return mixed_shares(self.utilities(utility, delta), fractions, available)
+        odds, scales = _odds(self._by_good(utility, delta), available)
+        return odds @ (self.weights / self.weights.sum() * scales)
+
+    def _by_good(self, utility: Utility, delta: Goods) -> Float[Array, "J I"]:
+        """With the goods first, a few of them still leave long rows to vectorise."""
+        nodes = jnp.moveaxis(self.nodes, 0, -1)
+        deltas = jnp.broadcast_to(delta[:, None], (len(delta), nodes.shape[-1]))
+        return jax.vmap(utility, -1, -1)(deltas, nodes) * (1 / self.smoothing)
 
     def with_slopes(
         self, utility: Utility, delta: Goods, available: Available
     ) -> tuple[Goods, Slopes]:
         utilities, rises = jax.jvp(
-            lambda d: self.utilities(utility, d), (delta,), (jnp.ones_like(delta),)
+            lambda d: self._by_good(utility, d), (delta,), (jnp.ones_like(delta),)
         )
-        choices, fractions = logit(utilities, available)[0], self.weights / self.weights.sum()
-        pulls = choices * jnp.where(choices > 0, rises, 0)
-        slopes = from_links((fractions[:, None] * choices).T @ pulls)
+        odds, scales = _odds(utilities, available)
+        weights = self.weights / self.weights.sum() * scales
+        slopes = from_links(odds @ (odds * jnp.where(odds > 0, rises, 0) * (weights * scales)).T)
 
         @jax.checkpoint
         def column(change: Goods) -> Goods:
@@ -138,7 +152,7 @@ class Draws(Shocks):
         def one_by_one(_: Slopes) -> Slopes:
             return jax.lax.map(column, jnp.eye(len(delta), dtype=delta.dtype)).T
 
-        return fractions @ choices, when(self._is_entangled(utility, delta), one_by_one, slopes)
+        return odds @ weights, when(self._is_entangled(utility, delta), one_by_one, slopes)
 
     def _is_entangled(self, utility: Utility, delta: Goods) -> Bool[Array, ""]:
         """Whether some utility moves with another good's delta, which the formula leaves out."""
@@ -319,7 +333,9 @@ def undefined_faults(shocks: Shocks, utility: Utility, delta: Any, available: An
 
 def _defined(delta: Goods, available: Available) -> Goods:
     """A good that is left out borrows a delta at which the utility is known to be defined."""
-    return jnp.where(available, delta, jax.lax.stop_gradient(delta[jnp.argmax(available)]))
+    return jnp.where(
+        available, delta, jax.lax.stop_gradient(delta).max(where=available, initial=-jnp.inf)
+    )
 
 
 @compiled("a check of the utility", hasty=True)

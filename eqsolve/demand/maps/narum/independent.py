@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from eqsolve.core.roots import Separable, bracketed_roots
 from eqsolve.demand.maps.base import (
     Available,
     Choices,
@@ -29,31 +28,20 @@ from eqsolve.demand.maps.base import (
 )
 from eqsolve.demand.maps.distributions import Distribution, as_distribution
 from eqsolve.demand.maps.narum.base import Shocks, Utility, in_words, undefined_faults
+from eqsolve.demand.maps.narum.levels import Ladder, Reaches, Table, legendre, panel_edges
 from eqsolve.runtime.arrays import as_array, limits, working_dtype
 from eqsolve.runtime.errors import InputError, check_count, listing
+from eqsolve.runtime.special.columns import column_products, column_sums
 
 _ORDER = 6  # Gauss–Legendre nodes in a panel
-_FEW = 12  # goods; among more, the leaders' own quantiles could fall in too few panels
-Table = Float[Array, "grid J"]
 
 
 class _Panels(NamedTuple):
-    """The shares are `weights @ hazards`, over the nodes of all the panels."""
+    """The shares are `hazards @ weights`, over the nodes of all the panels."""
 
     weights: Float[Array, "L"]
-    hazards: Float[Array, "L J"]  # the derivative of log G in the level
-    pulls: Float[Array, "L J"]  # minus that in the good's delta
-
-
-class _Reaches(Separable):
-    """The shocks at which each good's utility equals each level."""
-
-    utility: Utility
-    delta: Goods
-    levels: Float[Array, "L"]
-
-    def equations(self, x: Float[Array, "L J"]) -> Float[Array, "L J"]:
-        return jax.vmap(self.utility, (None, 0))(self.delta, x) - self.levels[:, None]
+    hazards: Float[Array, "J L"]  # the derivative of log G in the level
+    pulls: Float[Array, "J L"]  # minus that in the good's delta
 
 
 class Independent(Shocks):
@@ -113,7 +101,7 @@ class Independent(Shocks):
         def given(taste: Array) -> Goods:
             own = jax.tree_util.Partial(_with_taste, utility, taste)
             panels = self._panels(own, delta, available)
-            return panels.weights @ panels.hazards
+            return panels.hazards @ panels.weights
 
         return jax.lax.map(jax.checkpoint(given, prevent_cse=False), self.nodes)
 
@@ -129,25 +117,6 @@ class Independent(Shocks):
     def _table(self, utility: Utility, delta: Goods) -> Table:
         return jax.vmap(lambda shock: utility(delta, jnp.full_like(delta, shock)))(self.dist.grid())
 
-    def _edges(self, table: Table, available: Available) -> Float[Array, "edges"]:
-        # No winner lies below the highest of the goods' lowest utilities.
-        floor = jnp.max(jnp.where(available, table[0], -jnp.inf))
-        # The entries under the floor are counted in fractions, so that the edges move continuously.
-        steps = jnp.diff(table, axis=0)
-        sunk = jnp.clip((floor - table[:-1]) / jnp.where(steps > 0, steps, 1), 0, 1)
-        skipped = jnp.sum(jnp.where(available, sunk.sum(0), len(table)))
-        table = jnp.where(available & (table > floor), table, floor)
-        ordered = jnp.sort(table.ravel())
-        position = skipped + jnp.linspace(0, 1, self.panels + 1) * (table.size - 1 - skipped)
-        index = jnp.minimum(jnp.floor(position).astype(int), table.size - 2)
-        edges = ordered[index] + (position - index) * (ordered[index + 1] - ordered[index])
-        parts = [floor[None], edges[1:]]
-        if table.shape[1] > _FEW:
-            parts.append(jax.lax.top_k(table, 2)[0].ravel())
-        if self.dist.may_jump or table.shape[1] <= _FEW:
-            parts.append(table[-1])  # a jump in a density must be an edge
-        return jnp.sort(jnp.concatenate(parts))
-
     def _over_tastes(self, of: Callable[[Utility], Any], utility: Utility) -> Any:
         """The mean of `of(utility)`, given each taste in turn."""
         if self.nodes is None or self.weights is None:
@@ -162,7 +131,7 @@ class Independent(Shocks):
     def probabilities(self, utility: Utility, delta: Goods, available: Available) -> Goods:
         def shares(utility: Utility) -> Goods:
             panels = self._panels(utility, delta, available)
-            return panels.weights @ panels.hazards
+            return panels.hazards @ panels.weights
 
         return self._over_tastes(shares, utility)
 
@@ -171,54 +140,45 @@ class Independent(Shocks):
     ) -> tuple[Goods, Slopes]:
         def with_links(utility: Utility) -> tuple[Goods, Slopes]:
             weights, hazards, pulls = self._panels(utility, delta, available)
-            return weights @ hazards, (weights[:, None] * hazards).T @ pulls
+            return hazards @ weights, (weights * hazards) @ pulls.T
 
         shares, links = self._over_tastes(with_links, utility)
         return shares, from_links(links)
 
+    @eqx.filter_jit  # so that it is traced and differentiated once for all its uses
     def _panels(self, utility: Utility, delta: Goods, available: Available) -> _Panels:
         grid, table = self.dist.grid(), self._table(utility, delta)
         rising = table[-1] > table[0]
         table = jnp.where(rising, table, table[::-1])
-        edges = self._edges(table, available)
-        points, weights = (
-            part.astype(delta.dtype) for part in np.polynomial.legendre.leggauss(_ORDER)
-        )
-        inner = edges[:-1, None] + jnp.diff(edges)[:, None] * (points + 1) / 2
-        levels = jnp.concatenate([edges, inner.ravel()])
-
-        fixed_table, fixed_levels = jax.lax.stop_gradient((table, levels[:, None]))
-        inside = available & (fixed_levels < fixed_table[-1])
-        cell = jnp.clip(jnp.sum(fixed_table[:, None] <= fixed_levels, 0) - 1, 0, len(grid) - 2)
-        below, above = (jnp.take_along_axis(fixed_table, cell + step, 0) for step in (0, 1))
-        # A utility that falls in its shock is solved for the negative of the shock.
+        edges = panel_edges(table, available, self.panels, self.dist.may_jump)
+        rising = rising[:, None]
         sign = jnp.where(rising, 1, -1).astype(delta.dtype)
-        low, high = (jnp.where(rising, grid[cell + k], -grid[::-1][cell + k]) for k in (0, 1))
-        guess = low + (high - low) * (fixed_levels - below) / (above - below)
-        reaches = _Reaches(jax.tree_util.Partial(_signed, utility, sign), delta, levels)
-        middle = sign * grid[8]
-        shocks = bracketed_roots(
-            reaches, jnp.where(inside, low, middle), jnp.where(inside, high, middle), guess
-        )
+        ladder = jax.lax.stop_gradient(Ladder(jnp.where(rising, grid, -grid[::-1]), table.T))
 
-        def log_cdf(x: Array) -> Array:
-            return jnp.where(inside, self.dist.log_cdf(sign * x, rising), 0)
+        reaches, inside = Reaches(utility, delta, sign, edges), ladder.covers(edges, available)
+        shocks = ladder.roots(reaches, inside)
+        logs = column_sums(jnp.where(inside, self.dist.log_cdf(sign * shocks, rising), 0))
+        masses = -jnp.exp(logs[1:]) * jnp.expm1(logs[:-1] - logs[1:])
+        steps = ladder.at(reaches, shocks, inside)
 
-        logs, density = jax.jvp(log_cdf, (shocks,), (jnp.ones_like(shocks),))
-        hazards = reaches.solve_linearized(shocks, density)[len(edges) :]
-        rises = jax.jvp(
-            lambda d: jax.vmap(reaches.utility, (None, 0))(d, shocks[len(edges) :]),
-            (delta,),
-            (jnp.ones_like(delta),),
-        )[1]
-        at_edges, at_nodes = jnp.split(logs.sum(1), [len(edges)])
-        masses = -jnp.exp(at_edges[1:]) * jnp.expm1(at_edges[:-1] - at_edges[1:])
-        heights = weights * jnp.exp(at_nodes.reshape(inner.shape) - at_edges[1:, None])
-        totals = (heights * hazards.sum(1).reshape(inner.shape)).sum(1)
+        levels, weights = legendre(_ORDER, edges)
+        reaches = Reaches(utility, delta, sign, levels.ravel())
+        inside = ladder.covers(levels.ravel(), available)
+        shocks = steps.roots_in_panels(reaches, inside, ladder)
+        below = jnp.where(rising, *self.dist.tails(sign * shocks))
+        below = jnp.where(inside, jnp.maximum(below, limits().tiny ** 0.3), 1)
+        density = jnp.where(inside, self.dist.density(sign * shocks), 0)
+        hazards = reaches.solve_linearized(shocks, density / below)
+        rises = jax.jvp(lambda d: reaches.utilities(d, shocks), (delta,), (jnp.ones_like(delta),))
+
+        # Only their ratios within a panel count, so any scale that keeps them in range will do.
+        scale = jax.lax.stop_gradient(jnp.minimum(jnp.exp(-logs[1:]), limits().tiny ** -0.6))
+        heights = weights * scale * column_products(below).reshape(levels.shape)
+        totals = (heights * column_sums(hazards).reshape(levels.shape)).sum(0)
         usable = totals > limits().tiny ** 0.25
         whole = jnp.where(jnp.all(_monotone(table) | ~available), masses @ usable, jnp.nan)
-        heights *= (jnp.where(usable, masses / jnp.where(usable, totals, 1), 0) / whole)[:, None]
-        return _Panels(heights.ravel(), hazards, hazards * jnp.where(available, rises, 0))
+        heights *= jnp.where(usable, masses / jnp.where(usable, totals, 1), 0) / whole
+        return _Panels(heights.ravel(), hazards, hazards * jnp.where(inside, rises[1], 0))
 
     def _tables(self, utility: Utility, delta: Goods) -> Float[Array, "I grid J"]:
         if self.nodes is None:
@@ -260,10 +220,6 @@ class Independent(Shocks):
 
 def _with_taste(utility: Utility, taste: Array, delta: Goods, shock: Goods) -> Goods:
     return utility(delta, shock, taste)
-
-
-def _signed(utility: Utility, sign: Goods, delta: Goods, shock: Goods) -> Goods:
-    return utility(delta, sign * shock)
 
 
 def _monotone(table: Table) -> Bool[Array, "J"]:

@@ -1,5 +1,6 @@
 """Shares under one scalar shock: each good wins an interval of it, between two crossings."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -10,15 +11,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from eqsolve.core.implicit import attach
-from eqsolve.core.roots import Separable, bracketed_roots, unbracketed_roots
+from eqsolve.core.roots import Separable, bracketed_roots
 from eqsolve.demand.maps.base import Available, Goods, Inverse, Slopes, distinct_pairs, tie_faults
 from eqsolve.demand.maps.distributions import Distribution, as_distribution
 from eqsolve.demand.maps.narum.base import Shocks, Utility, in_words
-from eqsolve.runtime.arrays import limits, working_dtype
+from eqsolve.demand.maps.narum.chain import chain_inverse
+from eqsolve.demand.maps.narum.entries import Entries
+from eqsolve.runtime.arrays import entry, limits, working_dtype
 from eqsolve.runtime.compilation.compiled import compiled
-from eqsolve.runtime.control import while_any
+from eqsolve.runtime.control import when, while_any
 
 Pairs = Bool[Array, "J J"]
+Table = Float[Array, "grid J"]
 _FAR = 1e15
 _BODY = slice(4, 13)  # of the grid. Overflow in the far tails does no harm, but a NaN here does
 
@@ -35,33 +39,49 @@ class _Envelope(NamedTuple):
 class _Overtakes(Separable):
     """The shocks at which each good of `winners` overtakes its good of `losers`."""
 
-    utility: Utility
+    entries: Entries
     delta: Goods
     winners: Int[Array, "P"]
     losers: Int[Array, "P"]
 
     def lead(self, delta: Goods, shock: Array, winner: Array, loser: Array) -> Array:
-        utilities = self.utility(delta, shock)
-        return utilities[winner] - utilities[loser]
+        ahead, behind = (
+            self.entries.at(good, entry(delta, good), shock, delta) for good in (winner, loser)
+        )
+        return ahead - behind
 
     def equations(self, x: Float[Array, "P"]) -> Float[Array, "P"]:
         return jax.vmap(self.lead, (None, 0, 0, 0))(self.delta, x, self.winners, self.losers)
 
 
-class _Attains(Separable):
-    """The deltas at which some goods reach given utilities, each at its own shock."""
+def _rounding(utilities: Array) -> Array:
+    return 8 * limits().eps * jnp.abs(utilities)
 
-    utility: Utility
-    delta: Goods
-    goods: Int[Array, "P"]
-    shocks: Float[Array, "P"]
-    levels: Float[Array, "P"]
 
-    def equations(self, x: Float[Array, "P"]) -> Float[Array, "P"]:
-        def attained(own: Array, good: Array, shock: Array) -> Array:
-            return self.utility(self.delta.at[good].set(own), shock)[good]
+def _ahead(table: Table) -> Int[Array, "J J"]:
+    """A bit for each point of the grid at which a good leads another by more than rounding."""
+    bits = 2 ** np.arange(len(table), dtype=np.int32)[:, None, None]
+    floors = table - jnp.where(jnp.isinf(table), 0, _rounding(table))
+    return jnp.where(floors[:, :, None] > table[:, None], bits, 0).sum(0, dtype=jnp.int32)
 
-        return jax.vmap(attained)(x, self.goods, self.shocks) - self.levels
+
+def _precedes(first: Array, second: Array) -> Array:
+    """Whether every bit of `first` is below the lowest of `second`."""
+    return first < (second & -second)
+
+
+def _neighbours(ranks: Int[Array, "J"], wins: Available) -> tuple[Array, Array]:
+    """The winners of the next lower and the next higher rank; the good itself if there is none."""
+    size = len(ranks)
+    goods = jnp.arange(size, dtype=ranks.dtype)
+    holders = jnp.full_like(goods, size).at[jnp.where(wins, ranks, size)].min(goods, mode="drop")
+    lower = jnp.append(-1, jax.lax.cummax(jnp.where(holders < size, goods, -1))[:-1])[ranks]
+    higher = jax.lax.cummin(jnp.where(holders < size, goods, size), reverse=True)
+    higher = jnp.append(higher[1:], size)[ranks]
+    return (
+        jnp.where(wins & (lower >= 0), holders[lower], goods),
+        jnp.where(wins & (higher < size), holders[higher], goods),
+    )
 
 
 class Shared(Shocks):
@@ -91,43 +111,43 @@ class Shared(Shocks):
     def checked(self) -> Self:
         return type(self)(self.dist.checked())
 
-    def _leads(self, utility: Utility, delta: Goods) -> Float[Array, "grid J J"]:
-        """Each good's lead over each other along the grid; zero where it is lost in rounding."""
-        table = jax.vmap(utility, (None, 0))(delta, self.dist.grid())
-        leads = table[:, :, None] - table[:, None, :]
-        return jnp.where(jnp.abs(leads) <= 8 * limits().eps * jnp.abs(table)[:, :, None], 0, leads)
+    def _table(self, utility: Utility, delta: Goods) -> Table:
+        return jax.vmap(utility, (None, 0))(delta, self.dist.grid())
 
     def _envelope(self, utility: Utility, delta: Goods, available: Available) -> _Envelope:
         """It has no derivatives. Its starts are NaN if the utilities do not cross just once."""
-        goods, rivals, grid = jnp.arange(len(delta)), distinct_pairs(available), self.dist.grid()
-        leads, steps = self._leads(utility, delta), jnp.arange(len(grid), dtype=jnp.int32)
-        last_behind = jnp.max(jnp.where(leads < 0, steps[:, None, None], -1), 0)
-        first_ahead = jnp.min(jnp.where(leads > 0, steps[:, None, None], len(grid)), 0)
-        ahead, behind = first_ahead < len(grid), last_behind >= 0
-        overtakes = rivals & ahead & behind & (last_behind < first_ahead)
-        unclear = (ahead & behind & ~overtakes & ~overtakes.T) | jnp.isnan(leads[_BODY]).any(0)
+        goods, grid = jnp.arange(len(delta), dtype=jnp.int32), self.dist.grid()
+        table, entries = self._table(utility, delta), Entries.of(utility)
+        ahead = _ahead(table)
+        rivals, behind = distinct_pairs(available), ahead.T
+        crosses = rivals & (ahead > 0) & (behind > 0)
+        overtakes = crosses & _precedes(behind, ahead)
+        unclear = jnp.any(crosses & ~overtakes & ~_precedes(ahead, behind))
+        unclear |= jnp.any(available & jnp.isnan(table[_BODY])) & (available.sum() > 1)
         # Of two goods that coincide for every shock, the first takes all.
-        level = ~ahead & ~behind & (goods[:, None] > goods)
-        wins = available & ~jnp.any(rivals & ((behind & ~ahead) | level), 1)
-        ranks = jnp.sum(overtakes & wins, 1)
+        beaten = (ahead == 0) & ((behind > 0) | (goods[:, None] > goods))
+        wins = available & ~jnp.any(rivals & beaten, 1)
+        ranks = jnp.sum(overtakes & wins, 1, dtype=jnp.int32)
 
         def thinned(carry: tuple[_Envelope, Array]) -> tuple[_Envelope, Array]:
             """Drop the goods that the next one overtakes before they overtake the last one."""
             wins = carry[0].wins
-            lower, higher = wins & (ranks < ranks[:, None]), wins & (ranks > ranks[:, None])
-            before = jnp.where(wins & lower.any(1), jnp.where(lower, ranks, -1).argmax(1), goods)
-            after = jnp.where(higher.any(1), jnp.where(higher, -ranks, -_FAR).argmax(1), goods)
-            brackets = last_behind[goods, before], first_ahead[goods, before]
-            low, high = (grid[jnp.where(overtakes[goods, before], end, 8)] for end in brackets)
-            crossing = _Overtakes(utility, delta, goods, before)
-            starts = bracketed_roots(crossing, low, high, (low + high) / 2)
+            before, after = _neighbours(ranks, wins)
+            early, late = behind[goods, before], ahead[goods, before]
+            brackets = 31 - jax.lax.clz(early), jax.lax.population_count(~late & (late - 1))
+            ends = [jnp.where(overtakes[goods, before], end, 8) for end in brackets]
+            low, high = (grid[end] for end in ends)
+            loss, gain = (table[end, goods] - table[end, before] for end in ends)
+            crossing = _Overtakes(entries, delta, goods, before)
+            starts = bracketed_roots(crossing, low, high, low + (high - low) * loss / (loss - gain))
             squeezed = (before != goods) & (after != goods) & (starts[after] <= starts)
             return _Envelope(wins & ~squeezed, before, after, starts), squeezed.any()
 
         start = _Envelope(wins, goods, goods, jnp.zeros_like(delta)), jnp.array(True)
         found = while_any(lambda carry: carry[1], thinned, start)[0]
-        return found._replace(starts=jnp.where(jnp.any(rivals & unclear), jnp.nan, found.starts))
+        return found._replace(starts=jnp.where(unclear, jnp.nan, found.starts))
 
+    @eqx.filter_jit  # so that it is traced and differentiated once for all its uses
     def _crossings(
         self, utility: Utility, delta: Goods, available: Available
     ) -> tuple[Goods, _Overtakes, _Envelope]:
@@ -137,7 +157,7 @@ class Shared(Shocks):
             fixed._envelope(fixed_utility, fixed_delta, available),
             jnp.arange(len(delta)),
         )
-        crossing = _Overtakes(utility, delta, goods, envelope.before)
+        crossing = _Overtakes(Entries.of(utility), delta, goods, envelope.before)
         starts = attach(crossing, envelope.starts)
         low = jnp.where(envelope.before != goods, starts, -_FAR)
         high = jnp.where(envelope.after != goods, starts[envelope.after], _FAR)
@@ -162,49 +182,33 @@ class Shared(Shocks):
         return shares, gains - jnp.where((wins & (after != goods))[:, None], gains[after], 0)
 
     def inverse(self, utility: Utility, target: Goods, available: Available) -> Inverse:
-        """Shares fix where neighbours cross, so each delta follows from its neighbour's."""
-        goods, anchor, median = jnp.arange(len(target)), jnp.argmax(available), self.dist.grid()[8]
+        return functools.partial(chain_inverse, Entries.of(utility), self.dist, target, available)
 
-        def invert(delta: Goods) -> Goods:
-            # Where all utilities meet, their slopes give the order in which the goods win.
-            level = jnp.full_like(delta, utility(delta, median)[anchor])
-            met = unbracketed_roots(
-                _Attains(utility, delta, goods, level * 0 + median, level), delta
-            )
-            slopes = jax.jvp(lambda e: utility(met, e), (median,), (jnp.ones_like(median),))[1]
-            order = jnp.argsort(jnp.where(available, slopes, jnp.inf))
-            shares = jnp.where(available, target, 0)[order]
-            above = jnp.append(jnp.cumsum(shares[::-1])[::-1][1:], 0)
-            cuts = self.dist.quantile(jnp.cumsum(shares), above)
-            home = jnp.argmax(order == anchor)
-
-            def place(delta: Goods, rank: Array) -> tuple[Goods, None]:
-                neighbour = rank - jnp.sign(rank - home)
-                good, cut = order[rank], cuts[jnp.minimum(rank, neighbour)]
-                level = utility(delta, cut)[order[neighbour]]
-                equation = _Attains(utility, delta, good[None], cut[None], level[None])
-                found = unbracketed_roots(equation, delta[order[neighbour]][None])[0]
-                return jnp.where((goods == good) & available, found, delta), None
-
-            return jax.lax.scan(place, delta, jnp.argsort(jnp.abs(goods - home))[1:])[0]
-
-        return invert
-
-    def _probes(self, utility: Utility, size: int) -> Float[Array, "probe grid J J"]:
-        """Leads at equal deltas, and at deltas in each order."""
+    def _probes(self, size: int) -> Float[Array, "probe J"]:
+        """Equal deltas, and deltas in each order."""
         ramp = jnp.linspace(0, 1, size, dtype=working_dtype())
-        deltas = jnp.stack([ramp * 0 + 0.5, ramp * 0 + 1.5, 0.5 + ramp, 1.5 - ramp])
-        return jax.vmap(lambda delta: self._leads(utility, delta))(deltas)
+        return jnp.stack([ramp * 0 + 0.5, ramp * 0 + 1.5, 0.5 + ramp, 1.5 - ramp])
 
     def _tied(self, utility: Utility, available: Available) -> Pairs:
-        leads = self._probes(utility, len(available))[:, 6:11]
+        at_shocks = jax.vmap(jax.vmap(utility, (None, 0)), (0, None))
+        tables = at_shocks(self._probes(len(available)), *self.typical(len(available)))
+        leads = tables[..., None] - tables[..., None, :]
+        leads = jnp.where(jnp.abs(leads) <= _rounding(tables)[..., None], 0, leads)
         identical = jnp.all(leads[:2] == 0, (0, 1))
         spread = jnp.abs(leads - leads[:, :1])
         parallel = jnp.all(spread <= 64 * limits().eps * (1 + jnp.abs(leads)), (0, 1))
         return distinct_pairs(available) & (identical | parallel)
 
     def in_range(self, utility: Utility, available: Available) -> Bool[Array, ""]:
-        return ~self._tied(utility, available).any()
+        # Three rows of utilities clear nearly every market.
+        shocks, utility = jax.lax.stop_gradient((self, utility))
+        deltas, (typical,) = shocks._probes(len(available)), shocks.typical(len(available))
+        rows = jax.vmap(utility)(deltas[np.array([0, 2, 2])], typical[np.array([0, 0, -1])])
+        slack = 512 * limits().eps * (1 + jnp.abs(rows).max())
+        level, rise = rows[0], rows[2] - rows[1]
+        apart = jnp.minimum(*(jnp.abs(own[:, None] - own) for own in (level, rise))) > slack
+        cleared = jnp.all(apart | ~distinct_pairs(available))
+        return when(~cleared, lambda _: ~shocks._tied(utility, available).any(), cleared)
 
     def faults(self, utility: Utility, available: np.ndarray) -> list[str]:
         tied, repeated = _diagnosed(self, utility, available)
@@ -221,7 +225,8 @@ class Shared(Shocks):
 
 @compiled("a check of the utility", hasty=True)
 def _diagnosed(shocks: Shared, utility: Utility, available: Any) -> tuple[Pairs, Pairs]:
-    leads = shocks._probes(utility, len(available))
-    was_ahead, was_behind = (jnp.cumsum(side, 1) > 0 for side in (leads > 0, leads < 0))
-    repeated = jnp.any(was_ahead & (leads < 0), 1) & jnp.any(was_behind & (leads > 0), 1)
+    probes = shocks._probes(len(available))
+    ahead = jax.vmap(lambda delta: _ahead(shocks._table(utility, delta)))(probes)
+    behind = ahead.mT
+    repeated = (ahead > 0) & (behind > 0) & ~_precedes(behind, ahead) & ~_precedes(ahead, behind)
     return shocks._tied(utility, available), distinct_pairs(available) & repeated.all(0)

@@ -108,6 +108,13 @@ class Probit(DemandMap):
         shares, slopes = factors.with_slopes(own, delta / scale, available)
         return shares, slopes / scale
 
+    def with_quick_slopes(self, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
+        if self.cov is not None or len(delta) == 1:
+            return self.with_slopes(delta, available)
+        own, scale = self._factors(available)
+        shares, slopes = factors.with_quick_slopes(own, delta / scale, available)
+        return shares, slopes / scale
+
     def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers]:
         cov = self.cov
         if cov is None:

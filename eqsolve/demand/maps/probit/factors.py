@@ -18,11 +18,13 @@ from eqsolve.demand.maps.base import (
     Consumers,
     Goods,
     Slopes,
+    from_links,
     in_pieces,
     logit,
     normalized,
 )
 from eqsolve.runtime.arrays import limits
+from eqsolve.runtime.special.columns import column_products, column_sums
 from eqsolve.runtime.special.normal import normal
 
 _PIECE = 2**16  # numbers, so that a piece stays in cache
@@ -63,15 +65,18 @@ def nodes_in_a_piece(goods: int) -> int:
 
 
 @jax.custom_jvp
-def _product(values: Array) -> Array:
-    return values.prod(0)
+def _hazards(scores: Float[Array, "J I L"]) -> tuple[Float[Array, "J I L"], Float[Array, "I L"]]:
+    """Each good's h, and H."""
+    below, _, density = normal(scores)
+    below = jnp.maximum(below, limits().tiny ** 0.2)
+    return density / below, column_products(below)
 
 
-@_product.defjvp
-def _product_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # JAX's own rule allows for zeros, and is many times as long.
-    product = _product(*primals)
-    return product, product * (tangents[0] / primals[0]).sum(0)
+@_hazards.defjvp
+def _hazards_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    hazards, product = _hazards(*primals)
+    change = hazards * tangents[0]
+    return (hazards, product), (-(primals[0] + hazards) * change, product * column_sums(change))
 
 
 def _integrand(factors: Factors, delta: Goods, available: Available) -> _Integrand:
@@ -80,10 +85,8 @@ def _integrand(factors: Factors, delta: Goods, available: Available) -> _Integra
     offsets, widths = (own.astype(delta.dtype) for own in _levels(len(delta)))
     levels = best[:, None] / _SHARPNESS + offsets
     scores = levels - jnp.where(available, means, -1e4 + best[:, None]).T[..., None]
-    below, _, density = normal(scores)
-    below = jnp.maximum(below, limits().tiny ** 0.2)
-    heights = factors.weights[:, None] * widths * _product(below)
-    return _Integrand(scores, density / below, heights, pulls)
+    hazards, best_below = _hazards(scores)
+    return _Integrand(scores, hazards, factors.weights[:, None] * widths * best_below, pulls)
 
 
 def probabilities(factors: Factors, delta: Goods, available: Available) -> Goods:
@@ -106,9 +109,26 @@ def with_slopes(factors: Factors, delta: Goods, available: Available) -> tuple[G
         links = parts.reshape(size, -1) @ hazards.reshape(size, -1).T
         # The levels move with delta too. That changes the shares by an integration error only,
         # but with it the slopes are exactly those of the shares as computed.
-        drift = (parts * (hazards.sum(0) - hazards - scores)).sum(2)
+        drift = (parts * (column_sums(hazards) - hazards - scores)).sum(2)
         return hazards.reshape(size, -1) @ heights.ravel(), drift @ pulls - links
 
     shares, slopes = in_pieces(piece, factors[1:], nodes_in_a_piece(size))
     slopes = jnp.where(jnp.eye(size, dtype=bool), 0, slopes)
     return normalized(shares, slopes - jnp.diag(slopes.sum(1)))  # a common shift changes nothing
+
+
+def with_quick_slopes(factors: Factors, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
+    """The links are a Gram matrix, which single precision gives well enough in half the time."""
+    size = len(delta)
+
+    def piece(rows: tuple[Array, Array]) -> tuple[Goods, Slopes]:
+        own = _integrand(Factors(factors.loadings, *rows), delta, available)
+        hazards, heights = own.hazards.reshape(size, -1), own.heights.ravel()
+        shares = hazards @ heights
+        # The scales keep a tiny share's links in range.
+        scales = jnp.sqrt(shares) + limits().tiny ** 0.5
+        roots = (hazards * jnp.sqrt(heights) * (1 / scales)[:, None]).astype(jnp.float32)
+        return shares, scales[:, None] * (roots @ roots.T) * scales
+
+    shares, links = in_pieces(piece, factors[1:], nodes_in_a_piece(size))
+    return normalized(shares, from_links(links))

@@ -1,0 +1,95 @@
+"""The inverse under one scalar shock: shares fix where neighbours cross, and so link the deltas."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from eqsolve.core.roots import Separable, unbracketed_roots
+from eqsolve.demand.maps.base import Available, Goods
+from eqsolve.demand.maps.distributions import Distribution
+from eqsolve.demand.maps.narum.entries import Entries
+from eqsolve.runtime.arrays import entry, limits
+
+Parents = Int[Array, "J"]
+
+
+class _Attains(Separable):
+    """The deltas at which the goods reach given utilities, each at its own shock."""
+
+    entries: Entries
+    delta: Goods
+    shocks: Float[Array, "J"]
+    levels: Float[Array, "J"]
+
+    def utilities(self, goods: Int[Array, "J"], x: Goods) -> Goods:
+        return jax.vmap(self.entries.at, (0, 0, 0, None))(goods, x, self.shocks, self.delta)
+
+    def equations(self, x: Goods) -> Goods:
+        return self.utilities(jnp.arange(len(x)), x) - self.levels
+
+
+def chain_inverse(
+    entries: Entries, dist: Distribution, target: Goods, available: Available, delta: Goods
+) -> Goods:
+    """The solution that keeps the first available entry of `delta`."""
+    goods, anchor, median = jnp.arange(len(target)), jnp.argmax(available), dist.grid()[8]
+    # Where all utilities meet, their slopes give the order in which the goods win.
+    level = jnp.full_like(delta, entries.at(anchor, delta[anchor], median, delta))
+    met = unbracketed_roots(_Attains(entries, delta, level * 0 + median, level), delta)
+    slopes = jax.jvp(lambda e: entries.utility(met, e), (median,), (jnp.ones_like(median),))[1]
+    order = jnp.argsort(jnp.where(available, slopes, jnp.inf))
+    shares = jnp.where(available, target, 0)[order]
+    above = jnp.append(jnp.cumsum(shares[::-1])[::-1][1:], 0)
+    cuts = dist.quantile(jnp.cumsum(shares), above)
+    ranks = jnp.zeros_like(order).at[order].set(goods)
+    nearer = ranks - jnp.sign(ranks - ranks[anchor])
+    follows = available & (goods != anchor)
+    links = _Attains(
+        entries, delta, jnp.where(follows, cuts[jnp.minimum(ranks, nearer)], median), level
+    )
+    return _followed(
+        links, jnp.where(follows, order[nearer], goods), jnp.where(follows, met, delta)
+    )
+
+
+def _followed(links: _Attains, parents: Parents, start: Goods) -> Goods:
+    """Each good ties with its parent; one that is its own parent stays where it starts.
+
+    A round solves every link as if its parent were right, and passes the changes down the chain.
+    That converges as Newton's method does, and at worst settles one more link each time.
+    """
+    follows = parents != jnp.arange(len(start))
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        delta, _, _, rounds = carry
+        known = entry(delta, parents)
+        levels, pushes = jax.jvp(
+            lambda x: links.utilities(parents, x), (known,), (jnp.ones_like(known),)
+        )
+        equations = _Attains(links.entries, links.delta, links.shocks, levels)
+        guess = jnp.where(jnp.isfinite(equations.equations(delta)), delta, known)
+        found = jnp.where(follows, unbracketed_roots(equations, guess), delta)
+        lost = jnp.isnan(found)
+        found = jnp.where(lost, guess, found)
+        rates = jnp.where(follows & ~lost, equations.solve_linearized(found, pushes), 0)
+        moved = delta + _passed_down(found - delta, rates, parents)
+        going = jnp.abs(found - delta) > limits().eps ** 0.55 * (1 + jnp.abs(delta))
+        return jnp.where(jnp.isfinite(moved), moved, found), lost, going.any(), rounds + 1
+
+    def unsettled(carry: tuple[Array, ...]) -> Bool[Array, ""]:
+        return carry[2] & (carry[3] <= 2 * len(start))
+
+    begin: tuple[Array, ...] = jnp.nan_to_num(start), follows, jnp.array(True), jnp.array(0)
+    delta, lost, *_ = jax.lax.while_loop(unsettled, improve, begin)
+    return jnp.where(lost, jnp.nan, delta)
+
+
+def _passed_down(changes: Goods, rates: Goods, parents: Parents) -> Goods:
+    """The x with `x = changes + rates * x[parents]`, by links that double in length."""
+
+    def double(_: Array, links: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        changes, rates, parents = links
+        further = [entry(own, parents) for own in links]
+        return changes + rates * further[0], rates * further[1], further[2]
+
+    return jax.lax.fori_loop(0, len(parents).bit_length(), double, (changes, rates, parents))[0]

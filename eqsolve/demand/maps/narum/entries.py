@@ -1,0 +1,107 @@
+"""One good's utility, without computing the others'.
+
+A user's function gives the utilities of all goods. Most such functions work entry by entry, and
+their traced program then tells how to compute a single entry.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend import core as jex
+from jaxtyping import Array, Float, Int
+
+from eqsolve.demand.maps.base import Goods
+from eqsolve.runtime.arrays import entry
+from eqsolve.runtime.tracing import Traced
+
+Scalar = Float[Array, ""]
+_ENTRYWISE = frozenset(
+    """abs acos acosh add and asin asinh atan atan2 atanh cbrt convert_element_type copy cos cosh
+    div eq erf erf_inv erfc exp exp2 expm1 ge gt integer_pow is_finite le lgamma log log1p logistic
+    lt max min mul ne neg not or pow rsqrt select_n sign sin sinh sqrt square sub tan tanh
+    """.split()  # noqa: SIM905
+)
+
+
+class Entries(eqx.Module):
+    """`utility(delta, shock)` for a scalar shock. What depends on neither is computed once."""
+
+    utility: Callable[[Goods, Scalar], Goods]
+    terms: tuple[Array, ...] | None  # None if the whole function must run for each entry
+
+    @classmethod
+    def of(cls, utility: Callable[[Goods, Scalar], Goods]) -> Self:
+        if not isinstance(utility, Traced):
+            return cls(utility, None)
+        jaxpr = utility.program.value[0]
+        fixed, moving, terms = _split(jaxpr)
+        if not _is_entrywise(moving, jaxpr.invars[0].aval.shape):
+            return cls(utility, None)
+        prelude = jaxpr.replace(invars=[], outvars=terms, eqns=fixed, debug_info=_unnamed(jaxpr))
+        return cls(
+            utility, tuple(map(jnp.asarray, jax.core.eval_jaxpr(prelude, utility.constants)))
+        )
+
+    def at(self, good: Int[Array, ""], own: Scalar, shock: Scalar, delta: Goods) -> Scalar:
+        """The utility of `good` when its entry of `delta` is `own`."""
+        if self.terms is None or not isinstance(self.utility, Traced):
+            return self.utility(jnp.where(jnp.arange(len(delta)) == good, own, delta), shock)[good]
+        jaxpr = self.utility.program.value[0]
+        _, moving, terms = _split(jaxpr)
+        known = [entry(term, good) if term.size > 1 else term.reshape(()) for term in self.terms]
+        values = dict(zip([*terms, *jaxpr.invars], [*known, own, shock]))
+        return _on_scalars(moving, values, jaxpr.outvars)[0]
+
+
+def _unnamed(jaxpr: jex.Jaxpr) -> Any:
+    return jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+
+
+def _split(jaxpr: jex.Jaxpr) -> tuple[list[Any], list[Any], list[jex.Var]]:
+    """The equations that read no argument, the others, and what those take from the first."""
+    varying = set(jaxpr.invars)
+    fixed, moving = [], []
+    for eqn in jaxpr.eqns:
+        if varying.isdisjoint(_variables(eqn.invars)):
+            fixed.append(eqn)
+        else:
+            moving.append(eqn)
+            varying.update(eqn.outvars)
+    read = _variables([*(atom for eqn in moving for atom in eqn.invars), *jaxpr.outvars])
+    return fixed, moving, [var for var in dict.fromkeys(read) if var not in varying]
+
+
+def _variables(atoms: Sequence[Any]) -> list[jex.Var]:
+    return [atom for atom in atoms if not isinstance(atom, jex.Literal)]
+
+
+def _is_entrywise(equations: Sequence[Any], shape: tuple[int, ...]) -> bool:
+    def suits(eqn: Any) -> bool:
+        if any(atom.aval.shape not in ((), (1,), shape) for atom in [*eqn.invars, *eqn.outvars]):
+            return False
+        if eqn.primitive.name == "jit":
+            inner = eqn.params["jaxpr"]
+            return not inner.consts and _is_entrywise(inner.jaxpr.eqns, shape)
+        return eqn.primitive.name in _ENTRYWISE or eqn.primitive.name == "broadcast_in_dim"
+
+    return all(map(suits, equations))
+
+
+def _on_scalars(equations: Sequence[Any], values: dict[Any, Any], results: Sequence[Any]) -> Any:
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, jex.Literal) else values[atom]
+
+    for eqn in equations:
+        operands = list(map(read, eqn.invars))
+        if eqn.primitive.name == "jit":
+            inner = eqn.params["jaxpr"].jaxpr
+            found = _on_scalars(inner.eqns, dict(zip(inner.invars, operands)), inner.outvars)
+        elif eqn.primitive.name == "broadcast_in_dim":
+            found = operands
+        else:
+            found = [eqn.primitive.bind(*operands, **eqn.params)]
+        values.update(zip(eqn.outvars, found))
+    return list(map(read, results))

@@ -1,0 +1,39 @@
+"""Reductions along the first axis, in forms that XLA compiles well."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+_MOST_ROWS = 32  # beyond, XLA's CPU backend reduces by windows, several times as slowly
+_MOST_BANDS = 8
+
+
+def _in_bands(values: Array, reduce: Callable[..., Array], join: Callable[..., Array]) -> Array:
+    bands = -(-len(values) // _MOST_ROWS)
+    if not 1 < bands <= _MOST_BANDS:
+        return reduce(values, 0)
+    return functools.reduce(join, (reduce(band, 0) for band in jnp.array_split(values, bands)))
+
+
+def column_sums(values: Array) -> Array:
+    return _in_bands(values, jnp.sum, jnp.add)
+
+
+def column_maxima(values: Array) -> Array:
+    return _in_bands(values, jnp.max, jnp.maximum)
+
+
+@jax.custom_jvp
+def column_products(values: Array) -> Array:
+    """Of positive numbers."""
+    return _in_bands(values, jnp.prod, jnp.multiply)
+
+
+@column_products.defjvp
+def _products_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # JAX's own rule allows for zeros, and is many times as long.
+    product = column_products(*primals)
+    return product, product * column_sums(tangents[0] / primals[0])

@@ -8,9 +8,10 @@ from scipy import special
 
 import eqsolve as eq
 from benchmarks import automobiles, maps
+from eqsolve.demand.maps.narum.entries import Entries
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.special.normal import normal, normal_quantile
-from tests.support import close
+from tests.support import check_derivatives, close
 
 
 def skewed(rng, goods):
@@ -42,6 +43,91 @@ def test_slopes_are_the_jacobian_of_the_shares(name):
     close(found, demand.shares(delta, available), 1e-14)
     wanted = jax.jit(jax.jacfwd(lambda d: demand.probabilities(d, available)))(delta)
     close(slopes, wanted, 1e-7 if demand.has_rough_slopes else 1e-11 * np.abs(wanted).max())
+
+
+@pytest.mark.parametrize("goods", [2, 13, 60, 330])
+def test_the_envelope_against_every_pair_of_lines(goods):
+    rng = np.random.default_rng(goods)
+    x, nodes = rng.normal(size=(goods, 2)), rng.normal(size=(5, 1))
+    delta = -(x**2).sum(1) + rng.normal(size=goods) / goods
+    available = (rng.random(goods) < 0.8) | (np.arange(goods) < 2)
+    heights, slopes = (delta + nodes * x[:, 1])[:, available], x[available, 0]
+    gains = slopes[:, None] - slopes
+    crossings = (heights[:, None] - heights[..., None]) / (gains + np.eye(len(slopes)))
+    low = np.where(gains > 0, crossings, -np.inf).max(2)
+    high = np.where(gains < 0, crossings, np.inf).min(2)
+    wanted = np.maximum(special.ndtr(high) - special.ndtr(low), 0).mean(0)
+    close(eq.PureCharacteristics(x, nodes).shares(delta, available)[available], wanted, 1e-13)
+
+
+def test_a_trait_that_is_nan_under_jit_gives_nan():
+    shares = jax.jit(lambda x: eq.PureCharacteristics(x).shares([0.0, 0.1, 0.2]))
+    assert np.isnan(shares(np.array([[0, 0], [1, np.nan], [2, 1]]))).all()
+
+
+def test_ghk_in_blocks_against_numpy():
+    (x,), (shares,) = maps.simulated("ghk", 1, 24, np.random.default_rng(0))
+    demand, delta = cast(maps.MAPS["ghk"](x, 0.7)), np.log(shares)
+    found = jax.jit(lambda d: demand.with_slopes(d, jnp.ones(24, bool)))(delta)
+    for own, wanted in zip(found, maps.PEERS["ghk"].shares(delta, x, 0.7, True)):
+        close(own, wanted, 1e-12)
+
+
+def test_factors_invert_shares_beyond_the_range_of_single_precision():
+    demand, delta = eq.Probit(loadings=[0, 0.1, 0.3]), np.array([0, -1, -20.0])
+    shares = demand.shares(delta)
+    assert shares[2] < 1e-40
+    close(eq.invert(demand, shares).delta, delta, 1e-8)
+
+
+BETS = np.linspace(0, 1, 7)
+ONE_SHOCK = {
+    "entry by entry": lambda d, e: jnp.where(BETS > 0.4, 2, 1) * jnp.sqrt(d) + e * jnp.sqrt(BETS),
+    "a sum over outcomes": lambda d, e: (
+        -jnp.exp(-(d[:, None] + np.outer(BETS, [2, -0.5])) * (0.3 + e)) @ np.array([0.2, 0.8])
+    ),
+    "another good's delta": lambda d, e: d + e * BETS + jnp.roll(d, 1) / 100,
+}
+
+
+@pytest.mark.parametrize("name", ONE_SHOCK)
+def test_one_entry_of_a_utility_is_that_of_the_whole(name):
+    entries = Entries.of(eq.NARUM(ONE_SHOCK[name], eq.Shared()).checked(7).utility)
+    assert (entries.terms is not None) == (name == "entry by entry")
+    delta, shocks = 1 + BETS**2, np.linspace(0.1, 2, 7)
+    found = jax.vmap(entries.at, (0, 0, 0, None))(np.arange(7), delta, shocks, delta)
+    close(found, [ONE_SHOCK[name](delta, e)[good] for good, e in enumerate(shocks)], 1e-14)
+
+
+def test_a_chain_of_crossings_that_runs_near_the_edge_of_the_domain():
+    shares, sizes = skewed(np.random.default_rng(0), 30), np.linspace(0, 9, 30)
+    demand = eq.NARUM(lambda delta, shock: jnp.log(delta) + shock * sizes, eq.Shared())
+    pin = eq.Pin(0, 1.0)
+    found = eq.invert(demand, shares, normalization=pin, init=np.ones(30))
+    cuts = special.ndtri(np.cumsum(shares)[:-1])
+    close(np.diff(np.log(found.delta)), -cuts * np.diff(sizes), 1e-10)
+    assert found.steps == 1
+
+
+@pytest.mark.parametrize("dist", ["uniform", "exponential"])
+def test_independent_shocks_whose_utility_is_infinitely_steep_at_one_end(dist):
+    rng = np.random.default_rng(0)
+    scales, delta = rng.uniform(1, 2, 14), rng.normal(size=14) / 9
+    shares = eq.NARUM(lambda d, e: d + scales * e**0.25, eq.Independent(dist)).shares(delta)
+    draw, seen = getattr(rng, dist), np.asarray(shares) > 0
+    agrees_with_argmax(
+        lambda: (delta + scales * draw(size=(100_000, 14)) ** 0.25)[:, seen], shares[seen], 3
+    )
+
+
+def test_derivatives_of_independent_shocks_among_many_goods():
+    delta, sizes = np.linspace(0, 1, 14), np.cos(np.arange(14))
+
+    def mean_size(x):
+        demand = eq.NARUM(lambda d, e: d + e + jnp.exp(x[0] * sizes * e / 9), eq.Independent())
+        return sizes @ demand.shares(x[1] * delta)
+
+    check_derivatives(mean_size, np.array([0.5, 0.8]))
 
 
 def test_factors_give_the_probit_of_their_covariance():

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from eqsolve.runtime.special.exponential import bulk_exp, log_mean_exp
+from eqsolve.runtime.special.exponential import bulk_exp, log_mean_exp, series_log
 
 POINTS = np.append(np.linspace(-708, 708.9, 5001), np.random.default_rng(0).normal(size=5000))
 
@@ -14,6 +14,11 @@ def test_values_and_derivatives_are_numpys_to_rounding():
 
     for function in (bulk_exp, slope(bulk_exp), slope(slope(bulk_exp))):
         np.testing.assert_allclose(jax.jit(function)(POINTS), np.exp(POINTS), rtol=5e-16)
+
+
+def test_the_series_for_the_logarithm_is_numpys_to_rounding():
+    x = np.append(np.exp(POINTS[1:-5001]), 1 + POINTS[-5000:] / 9)
+    np.testing.assert_allclose(jax.jit(series_log)(x), np.log(x), rtol=1e-15)
 
 
 def test_underflow_is_exactly_zero_and_nan_stays_nan():

@@ -17,7 +17,7 @@ def test_values_and_derivatives_are_numpys_to_rounding():
 
 
 def test_the_series_for_the_logarithm_is_numpys_to_rounding():
-    x = np.append(np.exp(POINTS[1:-5001]), 1 + POINTS[-5000:] / 9)
+    x = np.append(np.geomspace(1e-290, 1e290, 5000), 1 + POINTS[-5000:] / 9)
     np.testing.assert_allclose(jax.jit(series_log)(x), np.log(x), rtol=1e-15)
 
 

@@ -59,7 +59,7 @@ def _series_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
 
 
 def series_log(x: Array) -> Array:
-    """`log(x)` for normal numbers in float64. XLA's own is not vectorised. No derivatives."""
+    """`log(x)` from 1e-290 to 1e290, in float64. XLA's own is not vectorised. No derivatives."""
     bits = jax.lax.bitcast_convert_type(x * math.sqrt(2), jnp.int64) >> 52
     doublings = jax.lax.bitcast_convert_type(bits | (0x433 << 52), jnp.float64) - (2.0**52 + 1023)
     power = jax.lax.bitcast_convert_type(bits << 52, jnp.float64)

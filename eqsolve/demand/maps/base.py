@@ -15,6 +15,7 @@ from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.errors import InputError, listing, raise_problems
 from eqsolve.runtime.labels import refuse_reordered
 from eqsolve.runtime.memory import require_memory
+from eqsolve.runtime.special.columns import column_maxima, column_sums
 from eqsolve.runtime.special.exponential import bulk_exp
 
 Goods = Float[Array, "J"]
@@ -226,6 +227,13 @@ def logit_odds(utilities: Choices, available: Available) -> tuple[Choices, Consu
     utilities = jnp.where(available, utilities, -jnp.inf)
     top = jax.lax.stop_gradient(utilities).max(1)
     return bulk_exp(utilities - top[:, None]), top
+
+
+def odds_by_good(utilities: Float[Array, "J I"], available: Available) -> tuple[Array, Consumers]:
+    """Each consumer's odds, and one over their sum. Rows of consumers vectorise well."""
+    utilities = jnp.where(available[:, None], utilities, -jnp.inf)
+    odds = bulk_exp(utilities - column_maxima(jax.lax.stop_gradient(utilities)))
+    return odds, 1 / column_sums(odds)
 
 
 @compiled("the shares")

@@ -8,9 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eqsolve.demand.maps.base import Available, Choices, Consumers, Goods, logit
+from eqsolve.demand.maps.base import Available, Choices, Consumers, Goods, logit, odds_by_good
 from eqsolve.demand.maps.logit import MixedLogit
 from eqsolve.runtime.arrays import full_precision
+
+# A few terms take less time one by one than the matrix routine does, and in a small market more do.
+_FEW_TERMS, _SMALL = 5, 4000
 
 
 class Factors(NamedTuple):
@@ -18,11 +21,19 @@ class Factors(NamedTuple):
     traits: Float[Array, "J K"]
 
     def product(self) -> Choices:
-        if self.traits.shape[1] > 8 or len(self.tastes) * len(self.traits) > 4000:
+        if self.traits.shape[1] > (
+            8 if len(self.tastes) * len(self.traits) <= _SMALL else _FEW_TERMS
+        ):
             return self.tastes @ self.traits.T
-        # A small product takes less time written out than a call of the matrix routine does.
         terms = (taste[:, None] * trait for taste, trait in zip(self.tastes.T, self.traits.T))
         return functools.reduce(operator.add, terms)
+
+    def choices(self, delta: Goods, available: Available) -> Choices:
+        if len(self.tastes) < 2 * len(self.traits):
+            return logit(delta + self.product(), available)[0]
+        utilities = delta[:, None] + Factors(self.traits, self.tastes).product()
+        odds, scales = odds_by_good(utilities, available)
+        return (odds * scales).T
 
 
 class FactoredLogit(MixedLogit):
@@ -35,13 +46,20 @@ class FactoredLogit(MixedLogit):
     def tastes(self) -> None:
         return None  # scaling `mu` alone would part it from its factors
 
+    def start(self, log_shares: Goods, available: Available) -> Goods:
+        mean = self.factors.traits @ (self._fractions @ self.factors.tastes)
+        return log_shares - jnp.where(available, mean, 0)
+
+    def logit_choices(self, delta: Goods, available: Available) -> tuple[Choices, Consumers]:
+        return self.factors.choices(delta, available), self._fractions
+
     def probabilities(self, delta: Goods, available: Available) -> Goods:
         return _shares(delta, self.factors, self._fractions, available)
 
 
 @eqx.filter_custom_jvp
 def _shares(delta: Goods, factors: Factors, weights: Consumers, available: Available) -> Goods:
-    return weights @ logit(delta + factors.product(), available)[0]
+    return weights @ factors.choices(delta, available)
 
 
 @_shares.def_jvp
@@ -52,7 +70,7 @@ def _shares_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Go
 
 def _shares_with_change(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Goods, Goods]:
     (delta, factors, weights, available), (d_delta, d_factors, d_weights, _) = primals, tangents
-    choices = logit(delta + factors.product(), available)[0]
+    choices = factors.choices(delta, available)
     shares = weights @ choices
 
     def response(tastes: Array, traits: Array) -> Goods:

@@ -22,6 +22,7 @@ from eqsolve.demand.maps.base import (
     as_weights,
     from_links,
     logit,
+    odds_by_good,
     total_weight,
     weight_faults,
     weights_in_range,
@@ -30,8 +31,6 @@ from eqsolve.runtime.arrays import as_array, concrete, limits, working_dtype
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.control import when
 from eqsolve.runtime.errors import InputError, listing
-from eqsolve.runtime.special.columns import column_maxima, column_sums
-from eqsolve.runtime.special.exponential import bulk_exp
 from eqsolve.runtime.tracing import as_pytree, trace_array
 
 Utility = Callable[..., Goods]
@@ -93,13 +92,6 @@ def in_words(shock: Any) -> str:
     return np.array2string(np.asarray(shock), precision=4, threshold=6)
 
 
-def _odds(utilities: Float[Array, "J I"], available: Available) -> tuple[Array, Consumers]:
-    """Each consumer's odds of the goods, and one over their sum."""
-    utilities = jnp.where(available[:, None], utilities, -jnp.inf)
-    odds = bulk_exp(utilities - column_maxima(jax.lax.stop_gradient(utilities)))
-    return odds, 1 / column_sums(odds)
-
-
 class Draws(Shocks):
     """Any shocks, as a list of consumers, each with a logit error of scale `smoothing` on top.
 
@@ -124,11 +116,10 @@ class Draws(Shocks):
         return jax.vmap(utility, (None, 0))(delta, self.nodes) / self.smoothing
 
     def probabilities(self, utility: Utility, delta: Goods, available: Available) -> Goods:
-        odds, scales = _odds(self._by_good(utility, delta), available)
+        odds, scales = odds_by_good(self._by_good(utility, delta), available)
         return odds @ (self.weights / self.weights.sum() * scales)
 
     def _by_good(self, utility: Utility, delta: Goods) -> Float[Array, "J I"]:
-        """With the goods first, a few of them still leave long rows to vectorise."""
         nodes = jnp.moveaxis(self.nodes, 0, -1)
         deltas = jnp.broadcast_to(delta[:, None], (len(delta), nodes.shape[-1]))
         return jax.vmap(utility, -1, -1)(deltas, nodes) * (1 / self.smoothing)
@@ -139,7 +130,7 @@ class Draws(Shocks):
         utilities, rises = jax.jvp(
             lambda d: self._by_good(utility, d), (delta,), (jnp.ones_like(delta),)
         )
-        odds, scales = _odds(utilities, available)
+        odds, scales = odds_by_good(utilities, available)
         weights = self.weights / self.weights.sum() * scales
         slopes = from_links(odds @ (odds * jnp.where(odds > 0, rises, 0) * (weights * scales)).T)
 

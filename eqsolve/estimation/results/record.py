@@ -9,6 +9,7 @@ import numpy as np
 from eqsolve.estimation.estimate import Attempt, Estimate, Route
 from eqsolve.estimation.options import MPEC, Estimator, Method, Nested
 from eqsolve.estimation.parameters import Parameters
+from eqsolve.estimation.study import Study
 from eqsolve.estimation.verdicts import CONVERGED
 from eqsolve.runtime.errors import InputError
 
@@ -58,7 +59,7 @@ class Record:
             method=_plain(estimate.method),
             labels=study.reported,
             parameters=study.parameters,
-            facts={name: str(value) for name, value in study.facts().items()},
+            facts=facts_in_words(study),
             groups=groups,
             route=estimate.route,
             params=estimate.params,
@@ -90,6 +91,10 @@ class Record:
             return np.full_like(self.params, np.nan)
         variances = np.diagonal(self.cov, axis1=1, axis2=2)
         return np.sqrt(np.where(self.held | ~(variances >= 0), np.nan, variances))
+
+
+def facts_in_words(study: Study) -> dict[str, str]:
+    return {name: str(value) for name, value in study.facts().items()}
 
 
 def _plain(method: Method) -> Method:

@@ -8,7 +8,7 @@ import numpy as np
 
 from eqsolve.estimation.estimate import Estimate, retraced
 from eqsolve.estimation.family import Data, Model, differing_columns, study_of, sums_of
-from eqsolve.estimation.results.record import Record, Sums
+from eqsolve.estimation.results.record import Record, Sums, facts_in_words
 from eqsolve.estimation.study import Optimum, Study
 from eqsolve.runtime.errors import InputError, listing
 from eqsolve.runtime.threads import single_threaded_blas
@@ -47,7 +47,7 @@ class Source:
                 f"it has parameters {listing(record.labels)}, and this model has "
                 f"{listing(study.reported)}"
             )
-        facts = {name: str(value) for name, value in study.facts().items()}
+        facts = facts_in_words(study)
         for name in ("Model", "Normalization", "Absorbed"):
             if (saved := record.facts.get(name)) != facts.get(name):
                 raise _mismatch(f"its {name.lower()} is {saved}, and not {facts.get(name)}")

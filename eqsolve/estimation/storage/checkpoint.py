@@ -35,12 +35,11 @@ class Checkpoint:
         self._writes = not hosts.several or jax.process_index() == 0
         self._what = {"labels": study.reported, "estimator": study.estimator.name}
         self._sums = {} if hosts.several else sums_of(data)
-        self._legs: list[dict[str, Any]] = []
         self._leg, self._due = -1, 0.0
         found = self._read(data) if self._writes else None
         if isinstance(found := hosts.each(found)[0], InputError):
             raise found
-        self._legs = found
+        self._legs: list[dict[str, Any]] = found
 
     def _read(self, data: Data[Any]) -> Any:
         """The legs, or the error that every process must raise."""

@@ -1,5 +1,7 @@
 """The maps with no logit error, and NARUMs, at the size of real markets."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -252,3 +254,13 @@ def test_a_general_covariance_among_the_cars_of_1971():
     x, shares = next(automobiles.years(automobiles.TRAITS[:2]))
     found = eq.invert(eq.Probit(x @ x.T + np.eye(len(x)), rule=eq.Sobol(512)), shares).delta
     close(found, eq.invert(eq.Probit(loadings=x), shares).delta, 0.05)
+
+
+@pytest.mark.parametrize("name", maps.MAPS)
+def test_single_precision_gives_the_same_shares(name):
+    (x,), (shares,) = maps.simulated(name, 1, 14, np.random.default_rng(0))
+    delta = maps.PEERS[name].solve(x, shares, 0.7)[0]
+    with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
+        found = maps.MAPS[name](x.astype(np.float32), 0.7).shares(delta.astype(np.float32))
+    assert found.dtype == np.float32
+    close(found, shares, 1e-3)

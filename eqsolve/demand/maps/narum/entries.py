@@ -38,12 +38,12 @@ class Entries(eqx.Module):
             return cls(utility, None)
         jaxpr = utility.program.value[0]
         fixed, moving, terms = _split(jaxpr)
-        if not _is_entrywise(moving, jaxpr.invars[0].aval.shape):
+        *constants, delta, _ = _inputs(jaxpr)
+        if not _is_entrywise(moving, delta.aval.shape):
             return cls(utility, None)
-        prelude = jaxpr.replace(invars=[], outvars=terms, eqns=fixed, debug_info=_unnamed(jaxpr))
-        return cls(
-            utility, tuple(map(jnp.asarray, jax.core.eval_jaxpr(prelude, utility.constants)))
-        )
+        prelude = jaxpr.replace(constvars=[], invars=constants, outvars=terms, eqns=fixed)
+        found = jax.core.eval_jaxpr(prelude, [], *utility.constants)
+        return cls(utility, tuple(map(jnp.asarray, found)))
 
     def at(self, good: Int[Array, ""], own: Scalar, shock: Scalar, delta: Goods) -> Scalar:
         """The utility of `good` when its entry of `delta` is `own`."""
@@ -52,17 +52,18 @@ class Entries(eqx.Module):
         jaxpr = self.utility.program.value[0]
         _, moving, terms = _split(jaxpr)
         known = [entry(term, good) if term.size > 1 else term.reshape(()) for term in self.terms]
-        values = dict(zip([*terms, *jaxpr.invars], [*known, own, shock]))
+        values = dict(zip([*terms, *_inputs(jaxpr)[-2:]], [*known, own, shock]))
         return _on_scalars(moving, values, jaxpr.outvars)[0]
 
 
-def _unnamed(jaxpr: jex.Jaxpr) -> Any:
-    return jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+def _inputs(jaxpr: jex.Jaxpr) -> list[Any]:
+    """The constants, delta and the shock. Releases of JAX keep the first in either list."""
+    return [*jaxpr.constvars, *jaxpr.invars]
 
 
 def _split(jaxpr: jex.Jaxpr) -> tuple[list[Any], list[Any], list[jex.Var]]:
     """The equations that read no argument, the others, and what those take from the first."""
-    varying = set(jaxpr.invars)
+    varying = set(_inputs(jaxpr)[-2:])
     fixed, moving = [], []
     for eqn in jaxpr.eqns:
         if varying.isdisjoint(_variables(eqn.invars)):

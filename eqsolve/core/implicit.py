@@ -13,8 +13,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from eqsolve.core.jacobians import Bipartite, Bordered, Inverse, Vector, dense_limit, ridge
-from eqsolve.core.problem import Problem, largest
+from eqsolve.core.jacobians import (
+    Bipartite,
+    Bordered,
+    Inverse,
+    Refined,
+    Vector,
+    dense_limit,
+    is_negligible,
+    ridge,
+)
+from eqsolve.core.problem import Problem
 from eqsolve.runtime.arrays import full_precision, limits
 
 
@@ -75,12 +84,13 @@ class Equilibrium(eqx.Module):
 
         def solve(rhs: Bordered, transposed: bool) -> Bordered:
             solution = inverse(rhs, transposed)
-            miss = rhs - fixed.multiplier(fixed_border, transposed)(solution)
-            sound = self.solved
-            if not ridged:
-                sound &= largest(miss) <= limits().eps ** 0.35 * largest(rhs)
-            elif direct:
-                solution += inverse(miss, transposed)  # refinement takes the ridge's bias out
+            sound, multiply = self.solved, fixed.multiplier(fixed_border, transposed)
+            if isinstance(fixed, Refined):
+                sound &= jnp.isfinite(solution).all()
+            elif not ridged:
+                sound &= is_negligible(rhs - multiply(solution), rhs)
+            elif direct:  # refinement takes the ridge's bias out
+                solution += inverse(rhs - multiply(solution), transposed)
             # A market that the caller has masked out must not spoil a sum over markets.
             return jnp.where(sound, solution, jnp.where(jnp.all(rhs == 0), 0, jnp.nan))
 

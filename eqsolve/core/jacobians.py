@@ -37,6 +37,11 @@ def ridge() -> float:
     return 1e-13 if limits().bits == 64 else 1e-6
 
 
+def is_negligible(miss: Bordered, rhs: Bordered) -> Array:
+    """Whether a solution that leaves this much of `rhs` can be trusted. False for a NaN."""
+    return jnp.all(jnp.abs(miss) <= limits().eps ** 0.35 * jnp.abs(rhs).max())
+
+
 class Border(NamedTuple):
     """The matrix `[[J + diag(shift), column], [row, corner]]`, less its J."""
 
@@ -188,7 +193,10 @@ class MatrixFree(Jacobian):
 
 
 class Refined(Jacobian):
-    """Exact products, solved by iterative refinement from a matrix that is nearly the same."""
+    """Exact products, solved by iterative refinement from a matrix that is nearly the same.
+
+    Its solutions are checked on the way, and are NaN if they fail.
+    """
 
     product: Callable[[Vector], Vector]
     rough: Dense
@@ -209,13 +217,18 @@ class Refined(Jacobian):
         def solve(rhs: Bordered, transposed: bool) -> Bordered:
             def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
                 solution, _, count = carry
-                change = inverse(rhs - self.multiplier(border, transposed)(solution), transposed)
+                miss = rhs - self.multiplier(border, transposed)(solution)
+                change = inverse(miss, transposed)
                 # The error left is about the square of this relative change.
-                large = jnp.abs(change).max() > limits().eps ** 0.4 * jnp.abs(solution).max()
-                return solution + change, large & (count < _MOST_REFINEMENTS), count + 1
+                settled = jnp.abs(change).max() <= limits().eps ** 0.4 * jnp.abs(solution).max()
+                return solution + change, settled & is_negligible(miss, rhs), count + 1
 
-            start: tuple[Array, ...] = inverse(rhs, transposed), jnp.array(True), jnp.array(0)
-            return jax.lax.while_loop(lambda carry: carry[1], refine, start)[0]
+            def going(carry: tuple[Array, ...]) -> Array:
+                return ~carry[1] & (carry[2] < _MOST_REFINEMENTS) & ~jnp.isnan(carry[0]).any()
+
+            start: tuple[Array, ...] = inverse(rhs, transposed), jnp.array(False), jnp.array(0)
+            solution, settled, _ = jax.lax.while_loop(going, refine, start)
+            return jnp.where(settled, solution, jnp.nan)
 
         return solve
 

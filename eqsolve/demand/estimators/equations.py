@@ -50,6 +50,11 @@ def _on_an_occasion(build: Traced, theta: Theta, common: dict, own: dict) -> Dem
     return build(theta, common | own)
 
 
+def outputs_of(loss: Float[Array, ""], index: Goods, market: Observed) -> Outputs:
+    rows = jnp.where(market.used, index - market.offset, 0)
+    return Outputs(jnp.concatenate([loss[None], (rows @ rows)[None], rows @ market.basis]), rows)
+
+
 class DemandEquations(MarketModel):
     """The statistics are a loss, the index's sum of squares, and its moments."""
 
@@ -95,13 +100,7 @@ class DemandEquations(MarketModel):
 
     def outputs(self, theta: Theta, p: Vector, market: Observed) -> Outputs:
         index = self.index(theta, p, market)
-        rows = jnp.where(market.used, index - market.offset, 0)
-        totals = [
-            self.loss(theta, p, index, market)[None],
-            (rows @ rows)[None],
-            rows @ market.basis,
-        ]
-        return Outputs(jnp.concatenate(totals), rows)
+        return outputs_of(self.loss(theta, p, index, market), index, market)
 
     def loss(self, theta: Theta, p: Vector, index: Goods, market: Observed) -> Float[Array, ""]:
         """The market's own part of a likelihood."""

@@ -9,38 +9,40 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from eqsolve.core.jacobians import Vector
+from eqsolve.core.jacobians import Bordered, Vector
 from eqsolve.demand.estimators.base import DemandStudy, free_slopes
-from eqsolve.demand.estimators.equations import DemandEquations, Linked, Observed
+from eqsolve.demand.estimators.equations import DemandEquations, Linked, Observed, outputs_of
 from eqsolve.demand.estimators.linear import scaled_pinv
 from eqsolve.demand.estimators.regression import excluded_instruments, flat
-from eqsolve.demand.maps.base import Goods
 from eqsolve.demand.system import Inversion
 from eqsolve.estimation.engine.criteria import ProfiledNormal
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation
-from eqsolve.estimation.engine.markets import Theta
+from eqsolve.estimation.engine.markets import Outputs, Theta
 from eqsolve.estimation.study import Optimum
 from eqsolve.runtime.errors import InputError, warn
 from eqsolve.runtime.hosts import sum_by
 
 
 class _Equations(DemandEquations):
-    def loss(self, theta: Theta, p: Vector, index: Goods, market: Observed) -> Array:
-        """log |det ∂shares/∂xi|, over all the goods but one, since the shares sum to one."""
-        system = self.problem(theta, market).system
+    def outputs(self, theta: Theta, p: Vector, market: Observed) -> Outputs:
+        return self.with_equations(theta, p, market)[0]
+
+    def with_equations(self, theta: Theta, p: Vector, market: Observed) -> tuple[Outputs, Bordered]:
+        """The loss is log |det ∂shares/∂xi|, over all the goods but one, as shares sum to one."""
+        problem, index = self.problem(theta, market), self.index(theta, p, market)
+        system, identity = problem.system, jnp.eye(len(p), dtype=p.dtype)
         assert isinstance(system, Inversion)
-        identity = jnp.eye(len(p), dtype=p.dtype)
-        slopes = jax.vmap(system.with_matrix(p)[1].apply, out_axes=1)(identity)
+        residual, jacobian = system.with_matrix(p)
+        slopes = jax.vmap(jacobian.apply, out_axes=1)(identity)
         free = market.used & (jnp.any(market.available & ~market.used) | (jnp.arange(len(p)) > 0))
         total = jnp.linalg.slogdet(jnp.where(free & free[:, None], slopes, identity))[1]
         factors = system.observed
         if self.link is not None:
-            factors *= Linked(self.link, theta, market.columns, p, jnp.ones_like(p)).with_slope(
-                index
-            )[1]
-        return total + jnp.log(jnp.abs(jnp.where(free, factors, 1))).sum()
+            linked = Linked(self.link, theta, market.columns, p, jnp.ones_like(p))
+            factors *= linked.with_slope(index)[1]
+        loss = total + jnp.log(jnp.abs(jnp.where(free, factors, 1))).sum()
+        return outputs_of(loss, index, market), jnp.append(residual, problem.gap(p))
 
 
 class ShareLikelihood(DemandStudy):

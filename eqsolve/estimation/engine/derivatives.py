@@ -91,28 +91,24 @@ class Curvature(_Derivative):
         def data(sample: Any) -> Any:
             return market._replace(sample=sample) if self.influence else market
 
-        def loss(theta: Theta, p: Vector, sample: Any) -> Array:
-            return weights @ model.outputs(theta, p, data(sample)).statistics
-
         @jax.jit  # so that it is traced once
-        def equations(theta: Theta, p: Vector, sample: Any) -> Bordered:
-            return model.problem(theta, data(sample)).equations(p)
+        def both(theta: Theta, p: Vector, sample: Any) -> tuple[Array, Bordered]:
+            outputs, equations = model.with_equations(theta, p, data(sample))
+            return weights @ outputs.statistics, equations
 
-        def expanded(function: Callable[..., Array]) -> tuple[Any, Callable[..., Any]]:
-            slopes = jax.grad(function, (0, 1, 2))
-            return jax.linearize(lambda t, p: slopes(t, p, sample), theta, p)
+        def lagrangian(*at: Any) -> Array:
+            loss, equations = both(*at)
+            return loss - multipliers @ equations
 
-        (direct, pull, _), bend_loss = expanded(loss)
-        multipliers = adjoint(pull)
-        (through, _, _), bend_equations = expanded(lambda *at: -multipliers @ equations(*at))
-        gradient = direct + through
+        multipliers = adjoint(jax.grad(both, 1, has_aux=True)(theta, p, sample)[0])
+        slopes = jax.grad(lagrangian, (0, 1, 2))
+        (gradient, _, _), bend = jax.linearize(lambda t, p: slopes(t, p, sample), theta, p)
         _, exposed = jax.linearize(lambda t: model.utilities(t, p, market), theta)
         shown = model.utilities(theta, p, market)
 
         def column(direction: Array) -> tuple[Any, ...]:
             change, move = along(direction)
-            bends = bend_loss(change, move), bend_equations(change, move)
-            by_theta, by_p, by_sample = jax.tree.map(jnp.add, *bends)
+            by_theta, by_p, by_sample = bend(change, move)
             exposure = jnp.zeros((), p.dtype)
             if shown is not None:
                 squares = jnp.where(shown[1] > 0, exposed(change)[0], 0) ** 2
@@ -120,7 +116,8 @@ class Curvature(_Derivative):
             if not self.influence:
                 return by_theta, by_p, move, exposure, None
             # The multipliers move too, and they weigh the equations' own response to the sample.
-            (indirect,) = jax.vjp(lambda s: equations(theta, p, s), sample)[1](adjoint(by_p))
+            _, pull = jax.vjp(lambda s: model.problem(theta, data(s)).equations(p), sample)
+            (indirect,) = pull(adjoint(by_p))
             influence = jax.tree.map(jnp.subtract, by_sample, indirect)
             return by_theta, by_p, move, exposure, model.by_observation(market, influence)
 

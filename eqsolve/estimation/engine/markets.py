@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from eqsolve.core.jacobians import Vector
+from eqsolve.core.jacobians import Bordered, Vector
 from eqsolve.core.problem import Problem
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.compilation.compiled import compiled
@@ -41,6 +41,10 @@ class MarketModel(eqx.Module):
 
     @abc.abstractmethod
     def outputs(self, theta: Theta, p: Vector, market: Any) -> Outputs: ...
+
+    def with_equations(self, theta: Theta, p: Vector, market: Any) -> tuple[Outputs, Bordered]:
+        """Both at once, for a model in which they share most of their work."""
+        return self.outputs(theta, p, market), self.problem(theta, market).equations(p)
 
     def by_observation(self, market: Any, by_sample: Any) -> Any:
         """A derivative in `market.sample`, the observed counts, gathered for each observation."""

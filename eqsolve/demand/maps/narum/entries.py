@@ -45,6 +45,7 @@ class Entries(eqx.Module):
         found = jax.core.eval_jaxpr(prelude, [], *utility.constants)
         return cls(utility, tuple(map(jnp.asarray, found)))
 
+    @eqx.filter_jit  # so that it is traced and differentiated once for all its uses
     def at(self, good: Int[Array, ""], own: Scalar, shock: Scalar, delta: Goods) -> Scalar:
         """The utility of `good` when its entry of `delta` is `own`."""
         if self.terms is None or not isinstance(self.utility, Traced):

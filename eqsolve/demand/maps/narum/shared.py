@@ -45,11 +45,11 @@ class _Overtakes(Separable):
     losers: Int[Array, "P"]
 
     def lead(self, delta: Goods, shock: Array, winner: Array, loser: Array) -> Array:
-        ahead, behind = (
-            self.entries.at(good, entry(delta, good), shock, delta) for good in (winner, loser)
-        )
-        return ahead - behind
+        pair = jnp.stack([winner, loser])
+        both = jax.vmap(self.entries.at, (0, 0, None, None))(pair, entry(delta, pair), shock, delta)
+        return both[0] - both[1]
 
+    @eqx.filter_jit
     def equations(self, x: Float[Array, "P"]) -> Float[Array, "P"]:
         return jax.vmap(self.lead, (None, 0, 0, 0))(self.delta, x, self.winners, self.losers)
 

@@ -30,6 +30,11 @@ class Separable(eqx.Module):
         return rhs / jnp.where(slope == 0, jnp.inf, slope)
 
 
+def last_newton_step(x: Array) -> Array:
+    """A step of Newton's from `x` that is this short leaves only rounding."""
+    return limits().eps ** 0.55 * (1 + jnp.abs(x))
+
+
 def _plain_newton(
     equations: Separable, low: Array, high: Array, guess: Array
 ) -> tuple[Array, Array]:
@@ -39,7 +44,7 @@ def _plain_newton(
         return jnp.where(x >= low, jnp.minimum(x, high), low)
 
     def is_open(x: Array, last: Array) -> Array:
-        return (high > low) & ~(jnp.abs(x - last) <= limits().eps ** 0.55 * (1 + jnp.abs(last)))
+        return (high > low) & ~(jnp.abs(x - last) <= last_newton_step(last))
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x = inside(carry[0])
@@ -75,7 +80,7 @@ def _guarded(equations: Separable, low: Array, high: Array, guess: Array, live: 
         good &= slope < jnp.inf  # which would pass for a root
         moved = jnp.where(live, jnp.where(good, newton, (low + high) / 2), x)
         last = jnp.abs(moved - x)
-        enough = jnp.where(good, limits().eps ** 0.55, 4 * limits().eps) * (1 + jnp.abs(x))
+        enough = jnp.where(good, last_newton_step(x), 4 * limits().eps * (1 + jnp.abs(x)))
         return moved, low, high, last, live & (last > enough), count + 1
 
     def going(carry: tuple[Array, ...]) -> Bool[Array, ""]:

@@ -1,7 +1,8 @@
-"""The upper envelope of lines, at many nodes at once and in time linear in the lines.
+"""The upper envelope of lines, at many nodes at once.
 
 The slopes are the same at every node, so one sort serves them all. A line starts where it has
-overtaken all the flatter ones, and it shows if every steeper one starts later.
+overtaken all the flatter ones, and it shows if every steeper one starts later. The starts come
+from comparing all pairs or, among many lines, from a stack, in time linear in the lines.
 """
 
 import functools

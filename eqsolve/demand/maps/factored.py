@@ -13,7 +13,7 @@ from eqsolve.demand.maps.logit import MixedLogit
 from eqsolve.runtime.arrays import full_precision
 
 # A few terms take less time one by one than the matrix routine does, and in a small market more do.
-_FEW_TERMS, _SMALL = 5, 4000
+_FEW_TERMS, _FEW_TERMS_IF_SMALL, _SMALL = 5, 8, 4000
 
 
 class Factors(NamedTuple):
@@ -21,9 +21,8 @@ class Factors(NamedTuple):
     traits: Float[Array, "J K"]
 
     def product(self) -> Choices:
-        if self.traits.shape[1] > (
-            8 if len(self.tastes) * len(self.traits) <= _SMALL else _FEW_TERMS
-        ):
+        is_small = len(self.tastes) * len(self.traits) <= _SMALL
+        if self.traits.shape[1] > (_FEW_TERMS_IF_SMALL if is_small else _FEW_TERMS):
             return self.tastes @ self.traits.T
         terms = (taste[:, None] * trait for taste, trait in zip(self.tastes.T, self.traits.T))
         return functools.reduce(operator.add, terms)

@@ -34,6 +34,7 @@ from eqsolve.runtime.errors import InputError, listing
 from eqsolve.runtime.tracing import as_pytree, trace_array
 
 Utility = Callable[..., Goods]
+Table = Float[Array, "grid J"]  # each good's utility at the quantiles of its shock
 
 
 class Shocks(eqx.Module):

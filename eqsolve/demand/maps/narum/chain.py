@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from eqsolve.core.roots import Separable, unbracketed_roots
+from eqsolve.core.roots import Separable, last_newton_step, unbracketed_roots
 from eqsolve.demand.maps.base import Available, Goods
 from eqsolve.demand.maps.distributions import Distribution
 from eqsolve.demand.maps.narum.entries import Entries
-from eqsolve.runtime.arrays import entry, limits
+from eqsolve.runtime.arrays import entry
 
 Parents = Int[Array, "J"]
 
@@ -73,7 +73,7 @@ def _followed(links: _Attains, parents: Parents, start: Goods) -> Goods:
         found = jnp.where(lost, guess, found)
         rates = jnp.where(follows & ~lost, equations.solve_linearized(found, pushes), 0)
         moved = delta + _passed_down(found - delta, rates, parents)
-        going = jnp.abs(found - delta) > limits().eps ** 0.55 * (1 + jnp.abs(delta))
+        going = jnp.abs(found - delta) > last_newton_step(delta)
         return jnp.where(jnp.isfinite(moved), moved, found), lost, going.any(), rounds + 1
 
     def unsettled(carry: tuple[Array, ...]) -> Bool[Array, ""]:

@@ -11,13 +11,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend import core as jex
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
+from eqsolve.core.normalizations import Scalar
 from eqsolve.demand.maps.base import Goods
 from eqsolve.runtime.arrays import entry
 from eqsolve.runtime.tracing import Traced
 
-Scalar = Float[Array, ""]
 _ENTRYWISE = frozenset(
     """abs acos acosh add and asin asinh atan atan2 atanh cbrt convert_element_type copy cos cosh
     div eq erf erf_inv erfc exp exp2 expm1 ge gt integer_pow is_finite le lgamma log log1p logistic

@@ -27,8 +27,8 @@ from eqsolve.demand.maps.base import (
     weights_in_range,
 )
 from eqsolve.demand.maps.distributions import Distribution, as_distribution
-from eqsolve.demand.maps.narum.base import Shocks, Utility, in_words, undefined_faults
-from eqsolve.demand.maps.narum.levels import Ladder, Reaches, Table, legendre, panel_edges
+from eqsolve.demand.maps.narum.base import Shocks, Table, Utility, in_words, undefined_faults
+from eqsolve.demand.maps.narum.levels import Ladder, Reaches, legendre, panel_edges
 from eqsolve.runtime.arrays import as_array, limits, working_dtype
 from eqsolve.runtime.errors import InputError, check_count, listing
 from eqsolve.runtime.special.columns import column_products, column_sums

@@ -12,9 +12,8 @@ from jaxtyping import Array, Bool, Float
 
 from eqsolve.core.roots import Separable, bracketed_roots
 from eqsolve.demand.maps.base import Available, Goods
-from eqsolve.demand.maps.narum.base import Utility
+from eqsolve.demand.maps.narum.base import Table, Utility
 
-Table = Float[Array, "grid J"]  # each good's utility at the quantiles of its shock
 Edges = Float[Array, "P+1"]
 _FEW = 12  # goods; among more, the leaders' own quantiles could fall in too few panels
 

@@ -14,7 +14,7 @@ from eqsolve.core.implicit import attach
 from eqsolve.core.roots import Separable, bracketed_roots
 from eqsolve.demand.maps.base import Available, Goods, Inverse, Slopes, distinct_pairs, tie_faults
 from eqsolve.demand.maps.distributions import Distribution, as_distribution
-from eqsolve.demand.maps.narum.base import Shocks, Utility, in_words
+from eqsolve.demand.maps.narum.base import Shocks, Table, Utility, in_words
 from eqsolve.demand.maps.narum.chain import chain_inverse
 from eqsolve.demand.maps.narum.entries import Entries
 from eqsolve.runtime.arrays import entry, limits, working_dtype
@@ -22,7 +22,6 @@ from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.control import when, while_any
 
 Pairs = Bool[Array, "J J"]
-Table = Float[Array, "grid J"]
 _FAR = 1e15
 _BODY = slice(4, 13)  # of the grid. Overflow in the far tails does no harm, but a NaN here does
 
@@ -68,6 +67,12 @@ def _ahead(table: Table) -> Int[Array, "J J"]:
 def _precedes(first: Array, second: Array) -> Array:
     """Whether every bit of `first` is below the lowest of `second`."""
     return first < (second & -second)
+
+
+def _recrosses(ahead: Int[Array, "J J"]) -> Pairs:
+    """The pairs in which the lead changes hands more than once."""
+    behind = ahead.T
+    return (ahead > 0) & (behind > 0) & ~_precedes(behind, ahead) & ~_precedes(ahead, behind)
 
 
 def _neighbours(ranks: Int[Array, "J"], wins: Available) -> tuple[Array, Array]:
@@ -120,9 +125,8 @@ class Shared(Shocks):
         table, entries = self._table(utility, delta), Entries.of(utility)
         ahead = _ahead(table)
         rivals, behind = distinct_pairs(available), ahead.T
-        crosses = rivals & (ahead > 0) & (behind > 0)
-        overtakes = crosses & _precedes(behind, ahead)
-        unclear = jnp.any(crosses & ~overtakes & ~_precedes(ahead, behind))
+        overtakes = rivals & (behind > 0) & _precedes(behind, ahead)
+        unclear = jnp.any(rivals & _recrosses(ahead))
         unclear |= jnp.any(available & jnp.isnan(table[_BODY])) & (available.sum() > 1)
         # Of two goods that coincide for every shock, the first takes all.
         beaten = (ahead == 0) & ((behind > 0) | (goods[:, None] > goods))
@@ -226,7 +230,5 @@ class Shared(Shocks):
 @compiled("a check of the utility", hasty=True)
 def _diagnosed(shocks: Shared, utility: Utility, available: Any) -> tuple[Pairs, Pairs]:
     probes = shocks._probes(len(available))
-    ahead = jax.vmap(lambda delta: _ahead(shocks._table(utility, delta)))(probes)
-    behind = ahead.mT
-    repeated = (ahead > 0) & (behind > 0) & ~_precedes(behind, ahead) & ~_precedes(ahead, behind)
+    repeated = jax.vmap(lambda delta: _recrosses(_ahead(shocks._table(utility, delta))))(probes)
     return shocks._tied(utility, available), distinct_pairs(available) & repeated.all(0)

@@ -1,6 +1,7 @@
 """The multinomial probit."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import ClassVar, Self
 
 import equinox as eqx
@@ -104,15 +105,18 @@ class Probit(DemandMap):
             return jnp.ones_like(delta), jnp.zeros_like(delta)[None]
         if self.cov is not None:
             return ghk.with_slopes(self.cov, self.rule, delta, available)
-        own, scale = self._factors(available)
-        shares, slopes = factors.with_slopes(own, delta / scale, available)
-        return shares, slopes / scale
+        return self._by_factors(factors.with_slopes, delta, available)
 
     def with_quick_slopes(self, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
         if self.cov is not None or len(delta) == 1:
             return self.with_slopes(delta, available)
+        return self._by_factors(factors.with_quick_slopes, delta, available)
+
+    def _by_factors(
+        self, with_slopes: Callable[..., tuple[Goods, Slopes]], delta: Goods, available: Available
+    ) -> tuple[Goods, Slopes]:
         own, scale = self._factors(available)
-        shares, slopes = factors.with_quick_slopes(own, delta / scale, available)
+        shares, slopes = with_slopes(own, delta / scale, available)
         return shares, slopes / scale
 
     def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers]:

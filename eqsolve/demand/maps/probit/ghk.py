@@ -46,8 +46,8 @@ def _substituted(
 
     def block(left: Array, part: tuple[Any, ...]) -> tuple[Array, Any]:
         first, columns, rows = part
-        own = (jax.lax.dynamic_slice_in_dim(x, first, size) for x in (columns.T, left))
-        found = in_block(next(own), next(own), rows)
+        own, near = (jax.lax.dynamic_slice_in_dim(x, first, size) for x in (columns.T, left))
+        found = in_block(own, near, rows)
         return left - columns.T @ found[0], found
 
     if blocks == 1:

@@ -65,6 +65,16 @@ def entry(vector: Array, index: Array) -> Array:
     return vector.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def item(array: Array, index: Array | int) -> Array:
+    """`array[index]` for one index in range, as a slice. In a loop, that beats a gather."""
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_item(array: Array, index: Array | int, value: Array) -> Array:
+    """`array.at[index].set(value)`, likewise."""
+    return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
 def as_array(value: Any, name: str = "An argument") -> Any:
     """Numbers as an array, with no loss of precision: `cast` picks the dtype at the call."""
     if isinstance(value, jax.Array):

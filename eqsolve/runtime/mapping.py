@@ -21,7 +21,7 @@ from eqsolve.runtime.compilation.compiled import (
     is_tracing,
 )
 from eqsolve.runtime.compilation.options import is_debugging, settings
-from eqsolve.runtime.compilation.sizes import largest_array
+from eqsolve.runtime.compilation.programs import largest_array
 from eqsolve.runtime.errors import InputError, check_count
 from eqsolve.runtime.memory import device_memory
 from eqsolve.runtime.threads import in_threads, single_threaded_blas

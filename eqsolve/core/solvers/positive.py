@@ -71,7 +71,7 @@ def keep_positive(problem: Problem, transport: Transport, state: Iterate, goal: 
 def _tried(problem: Problem, transport: Transport, search: _Search, goal: Goal) -> _Search:
     """Evaluate the trial point, and then accept it, lift some of its goods, or shorten the step."""
     state, trial, started, length = search.state, search.trial, search.started, search.length
-    residual, jacobian = problem.system.linearize(trial)
+    residual, jacobian = problem.system.linearize_roughly(trial)
     error = problem.error(trial, residual)
     fallen = residual < _FLOOR + jnp.minimum(search.residual, 0)
 

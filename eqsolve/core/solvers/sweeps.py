@@ -12,6 +12,7 @@ from eqsolve.core.normalizations import Scalar
 from eqsolve.core.problem import Iterate, Problem
 from eqsolve.core.system import Sweep
 from eqsolve.runtime.arrays import limits
+from eqsolve.runtime.compilation.native import natively
 from eqsolve.runtime.control import select, while_any
 
 LARGE = 150  # goods; below this, Anderson's bookkeeping costs more than a sweep
@@ -111,7 +112,7 @@ def run_sweeps(
         if accelerated
         else None,
     )
-    return while_any(lambda carry: carry.going, step, start).best
+    return natively(lambda: while_any(lambda carry: carry.going, step, start).best)
 
 
 def _anderson(

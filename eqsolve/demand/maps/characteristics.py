@@ -1,6 +1,7 @@
 """The pure characteristics model: no logit error, and one taste integrated exactly."""
 
 import dataclasses
+import functools
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -21,11 +22,15 @@ from eqsolve.demand.maps.base import (
     tie_faults,
 )
 from eqsolve.demand.maps.distributions import Distribution, Named, as_distribution
-from eqsolve.demand.maps.envelope import FAR, Envelope, Table, moving_starts, of_lines
+from eqsolve.demand.maps.envelope import FAR, Envelope, Table, moving_starts, walked
 from eqsolve.demand.maps.probit.base import gaussian_welfare
 from eqsolve.demand.maps.quadrature import Lattice, Rule, Trapezoid
 from eqsolve.runtime.arrays import as_array, limits
+from eqsolve.runtime.compilation.native import natively, runs_natively
 from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.special.columns import column_maxima
+
+_FEW = 40  # goods; most of them show at each node, and whole tables are then the faster
 
 
 class PureCharacteristics(DemandMap):
@@ -93,12 +98,16 @@ class PureCharacteristics(DemandMap):
         nodes, weights = self.rule.nodes(self.x.shape[1] - 1)
         return jnp.asarray(nodes, dtype), jnp.asarray(weights, dtype)
 
-    def _envelope(self, delta: Goods, available: Available) -> tuple[Envelope, Int[Array, "J"]]:
-        """With the goods in order of slope, and each good's place in that order."""
+    def _by_slope(self, available: Available) -> tuple[Float[Array, "J traits"], Int[Array, "J"]]:
+        """The traits in order of slope, with the goods that are not available last; that order."""
         x = self._traits(available)
         order = jnp.argsort(jnp.where(available, jax.lax.stop_gradient(x[:, 0]), jnp.inf))
-        x, nodes = x[order], self._nodes(delta.dtype)[0]
-        heights = delta[order, None] + x[:, 1:] @ nodes.T
+        return x[order], order
+
+    def _envelope(self, delta: Goods, available: Available) -> tuple[Envelope, Int[Array, "J"]]:
+        """With each good's place among its lines."""
+        x, order = self._by_slope(available)
+        heights = delta[order, None] + x[:, 1:] @ self._nodes(delta.dtype)[0].T
         return Envelope.of(heights, x[:, 0], available[order]), jnp.argsort(order)
 
     def _masses(self, envelope: Envelope) -> tuple[Table, Table]:
@@ -111,14 +120,15 @@ class PureCharacteristics(DemandMap):
         masses = first - last + (jnp.signbit(first) & ~jnp.signbit(last))
         return jnp.where(visible, masses, 0), self.dist.density(starts)
 
-    def _shares(self, masses: Table, delta: Goods, available: Available) -> Goods:
+    def _checked(self, shares: Goods, delta: Goods, available: Available) -> Goods:
         # A line that is NaN never shows, and must not pass for one that wins nothing.
         sound = jnp.isfinite(delta.sum() + self._traits(available).sum())
-        return masses @ self._nodes(delta.dtype)[1] * jnp.where(sound, 1, jnp.nan)
+        return shares * jnp.where(sound, 1, jnp.nan)
 
     def probabilities(self, delta: Goods, available: Available) -> Goods:
         envelope, place = self._envelope(delta, available)
-        return self._shares(self._masses(envelope)[0], delta, available)[place]
+        shares = self._masses(envelope)[0] @ self._nodes(delta.dtype)[1]
+        return self._checked(shares[place], delta, available)
 
     def gives_slopes(self, size: int) -> bool:
         return True
@@ -141,7 +151,7 @@ class PureCharacteristics(DemandMap):
         """Consumers pass only between neighbours on the envelope, where their lines cross."""
         envelope, place = self._envelope(delta, available)
         (masses, densities), size = self._masses(envelope), len(delta)
-        flatter = envelope.neighbours(steeper=False)
+        flatter = envelope.beneath()
         flows = jnp.where(envelope.visible & (flatter >= 0), densities, 0)
         pairs = jnp.arange(size, dtype=jnp.int32)[:, None] * size + jnp.maximum(flatter, 0)
         links = jnp.zeros(size * size, delta.dtype)
@@ -150,9 +160,21 @@ class PureCharacteristics(DemandMap):
             mode="promise_in_bounds",
             wrap_negative_indices=False,
         )
-        gains = envelope.slopes[:, None] - envelope.slopes
-        links = (links.reshape(size, size) / jnp.where(gains > 0, gains, 1))[place][:, place]
-        return self._shares(masses, delta, available)[place], from_links(links + links.T)
+        shares = self._checked((masses @ self._nodes(delta.dtype)[1])[place], delta, available)
+        return shares, _slopes(links.reshape(size, size), envelope.slopes, place)
+
+    def with_quick_slopes(self, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
+        if len(delta) <= _FEW or not (runs_natively() and isinstance(self.dist, Named)):
+            return self.with_slopes(delta, available)
+        x, order = self._by_slope(available)
+        level, others, place = delta[order], list(x.T[1:]), jnp.argsort(order)
+
+        def heights(node: Array) -> Goods:
+            return sum((taste * trait for taste, trait in zip(node, others)), level)
+
+        rule = self._nodes(delta.dtype)
+        shares, flows = walked(heights, x[:, 0], available[order], self.dist, rule)
+        return self._checked(shares[place], delta, available), _slopes(flows, x[:, 0], place)
 
     def rises(self, delta: Goods, wanted: Goods, available: Available) -> Goods:
         """At each node a good starts to win once it has made up what it is behind."""
@@ -160,25 +182,19 @@ class PureCharacteristics(DemandMap):
         least, median, most = (self.dist.grid()[k] for k in (4, 8, 12))
         taste = jnp.clip(jnp.clip(median, *envelope.intervals()), least, most)
         heights, slopes = envelope.heights, envelope.slopes[:, None]
-        sides = envelope.neighbours(steeper=False), envelope.neighbours(steeper=True)
-        rivals = jnp.where(taste > median, *sides)
-        rivals = jnp.where(rivals < 0, jnp.maximum(*sides), rivals)
+        height, flatter = envelope.nearest(envelope[:2], (-jnp.inf, -jnp.inf), steeper=False)
+        steeper = envelope.nearest(envelope.slopes, jnp.inf, steeper=True)
+        best = jnp.where(envelope.visible, -jnp.inf, height + taste * flatter)
         present = jnp.arange(len(delta))[:, None] < available.sum()
         for end in (least, most):
-            best = jnp.argmax(jnp.where(present, heights + end * slopes, -jnp.inf), 0)
-            rivals = jnp.where(taste == end, best.astype(rivals.dtype), rivals)
-        gain = envelope.gain(rivals)
-        behind = jnp.maximum(of_lines(heights, rivals) - heights - taste * gain, 0)
-        widening = sum(jnp.where(side >= 0, 1 / jnp.abs(envelope.gain(side)), 0) for side in sides)
+            at_end = column_maxima(jnp.where(present, heights + end * slopes, -jnp.inf))
+            best = jnp.where(taste == end, at_end, best)
+        behind = jnp.maximum(best - heights - taste * slopes, 0)
+        widening = 1 / (slopes - flatter) + 1 / (steeper - slopes)
         rate = self._nodes(delta.dtype)[1] * self.dist.density(taste) * widening
         wanted = jnp.zeros_like(wanted).at[place].set(wanted)
 
-        def refine(_: Array, rise: Goods) -> Goods:
-            reached = jnp.where(behind <= rise[:, None], rate, 0)
-            return (wanted + (reached * behind).sum(1)) / reached.sum(1)
-
-        alone = jnp.min(behind + jnp.where(rate > 0, wanted[:, None] / rate, jnp.inf), 1)
-        return jax.lax.fori_loop(0, 8, refine, alone)[place]
+        return jax.vmap(functools.partial(natively, _rise))(behind, rate, wanted)[place]
 
     def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers] | None:
         x = self._traits(available)
@@ -230,3 +246,21 @@ class PureCharacteristics(DemandMap):
         pairs, same = map(np.asarray, self._tied(jnp.asarray(available)))
         tied = tie_faults(pairs[same], remedy)
         return nonfinite_faults("x", np.asarray(self.x), available) + tied
+
+
+def _slopes(flows: Slopes, slopes: Goods, place: Int[Array, "J"]) -> Slopes:
+    """Of the shares, given the densities where lines in order of slope overtake each other."""
+    gains = slopes[:, None] - slopes
+    links = (flows / jnp.where(gains > 0, gains, 1))[place][:, place]
+    return from_links(links + links.T)
+
+
+def _rise(behind: Consumers, rate: Consumers, wanted: Array) -> Array:
+    """The rise that wins `wanted`, if at each node it wins at `rate` once it is past `behind`."""
+
+    def refine(_: Array, rise: Array) -> Array:
+        reached = jnp.where(behind <= rise, rate, 0)
+        return (wanted + reached @ behind) / reached.sum()
+
+    alone = jnp.min(behind + jnp.where(rate > 0, wanted / rate, jnp.inf))
+    return jax.lax.fori_loop(0, 8, refine, alone)

@@ -7,28 +7,23 @@ from comparing all pairs or, among many lines, from a stack, in time linear in t
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from eqsolve.runtime.arrays import entry
-from eqsolve.runtime.control import select, while_any
+from eqsolve.demand.maps.distributions import Distribution
+from eqsolve.runtime.arrays import item, with_item
+from eqsolve.runtime.compilation.native import natively
+from eqsolve.runtime.control import select
 
 Table = Float[Array, "J I"]
 Lines = Int[Array, "J I"]
 FAR = 1e15
 _MOST_FOR_PAIRS = 320  # lines; up to here, vectorised pairs beat the scattered reads of a stack
 _BLOCK = 12  # flatter lines that one pass compares
-
-
-def of_lines(table: Array, lines: Array) -> Array:
-    """At each node, the table's entry for the given line; that of line 0 for -1."""
-    nodes = table.shape[1]
-    return entry(
-        table.ravel(), jnp.maximum(lines, 0) * nodes + jnp.arange(nodes, dtype=lines.dtype)
-    )
 
 
 class Envelope(NamedTuple):
@@ -64,14 +59,9 @@ class Envelope(NamedTuple):
         start = jax.tree.map(lambda own, fill: jnp.full(nodes, fill, own.dtype), values, none)
         return jax.lax.scan(carry, start, (self.visible, values), reverse=steeper)[1]
 
-    def neighbours(self, steeper: bool) -> Lines:
-        """-1 where there is none."""
-        return self.nearest(_lines(self.slopes), -1, steeper)
-
-    def gain(self, rivals: Lines) -> Table:
-        """Each line's slope less its rival's, or 1 where it has none."""
-        gain = self.slopes[:, None] - entry(self.slopes, jnp.maximum(rivals, 0))
-        return jnp.where((rivals >= 0) & (gain != 0), gain, 1)
+    def beneath(self) -> Lines:
+        """The nearest flatter line that shows; -1 where there is none."""
+        return self.nearest(_lines(self.slopes), -1, steeper=False)
 
     def intervals(self) -> tuple[Table, Table]:
         """Where each line is on top. For a hidden one, both ends are where it comes nearest."""
@@ -129,23 +119,69 @@ def _by_pairs(heights: Table, slopes: Array, present: Array) -> Table:
 
 
 def _by_stack(heights: Table, slopes: Array, present: Array) -> Table:
-    """Each line is pushed once, and popped at most once (Andrew's monotone chain)."""
+    def starts(heights: Array) -> Array:
+        return jnp.fmax(stacked(heights, slopes, present)[0], -FAR)
 
-    def push(line: Array, carry: tuple[Table, Lines]) -> tuple[Table, Lines]:
+    found = jax.vmap(functools.partial(natively, starts), 1, 1)(heights)
+    return jnp.where(present[:, None], found, jnp.inf)
+
+
+def stacked(heights: Array, slopes: Array, present: Array) -> tuple[Array, Int[Array, "J"]]:
+    """At one node, where each line overtakes the flatter ones, and which it overtakes last.
+
+    Each line is pushed once, and popped at most once (Andrew's monotone chain). The first starts
+    at NaN, so that it is never popped.
+    """
+
+    def push(line: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         starts, beneath = carry
 
-        def pop(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            rival = state[0]
-            lead = of_lines(heights, rival) - heights[line]
-            crossing = lead / (slopes[line] - entry(slopes, rival))
-            covered = present[line] & (rival > 0) & (crossing <= of_lines(starts, rival))
-            return jnp.where(covered, of_lines(beneath, rival), rival), crossing, covered.any()
+        def lead_and_gain(rival: Array) -> tuple[Array, Array]:
+            return item(heights, rival) - item(heights, line), item(slopes, line) - item(
+                slopes, rival
+            )
 
-        top = jnp.full_like(beneath[0], line - 1)
-        start: tuple[Array, ...] = top, heights[0], jnp.array(True)
-        rival, crossing, _ = while_any(lambda state: state[2], pop, start)
-        crossing = jnp.where(present[line], jnp.maximum(crossing, -FAR), jnp.inf)
-        return starts.at[line].set(crossing), beneath.at[line].set(rival)
+        def is_covered(rival: Array) -> Array:
+            lead, gain = lead_and_gain(rival)
+            return (lead <= gain * item(starts, rival)) & item(present, line)
 
-    empty = jnp.full_like(heights, -FAR), jnp.full(heights.shape, -1, jnp.int32)
-    return jax.lax.fori_loop(1, len(slopes), push, empty)[0]
+        rival = jax.lax.while_loop(is_covered, functools.partial(item, beneath), line - 1)
+        lead, gain = lead_and_gain(rival)
+        return with_item(starts, line, lead / gain), with_item(beneath, line, rival)
+
+    empty = jnp.full_like(heights, jnp.nan), jnp.zeros(len(heights), int)
+    return jax.lax.fori_loop(1, len(slopes), push, empty)
+
+
+def walked(
+    lines: Callable[[Array], Array], slopes: Array, present: Array, dist: Distribution, rule: Any
+) -> tuple[Array, Float[Array, "J J"]]:
+    """Each line's mass, and the density where it overtakes each other, summed over the nodes.
+
+    It visits only the lines that show, one number at a time, and so needs `runs_natively`.
+    `lines` gives their heights at a node, and `rule` is the nodes and their weights.
+    """
+    size, steepest = len(slopes), present.sum() - 1
+
+    def add(array: Array, index: Array | int, value: Array) -> Array:
+        return with_item(array, index, item(array, index) + value)
+
+    def at_node(totals: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, None]:
+        node, weight = row
+        starts, beneath = stacked(lines(node), slopes, present)
+
+        def descend(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            line, last_below, last_above, masses, flows = carry
+            start, rival = jnp.clip(item(starts, line), -FAR, FAR), item(beneath, line)
+            below, above = dist.tails(start)
+            mass = jnp.where(below < 0.5, last_below - below, above - last_above)
+            flows = add(flows, line * size + rival, weight * dist.density(start))
+            return rival, below, above, add(masses, line, weight * mass), flows
+
+        start: tuple[Array, ...] = steepest, jnp.ones_like(weight), jnp.zeros_like(weight), *totals
+        _, below, _, masses, flows = jax.lax.while_loop(lambda carry: carry[0] > 0, descend, start)
+        return (add(masses, 0, weight * below), flows), None
+
+    empty = jnp.zeros_like(slopes), jnp.zeros(size * size, slopes.dtype)
+    masses, flows = natively(lambda: jax.lax.scan(at_node, empty, rule)[0])
+    return masses, flows.reshape(size, size)

@@ -55,8 +55,9 @@ def known_as(program: jex.ClosedJaxpr, key: Fingerprint) -> None:
 
 
 @functools.cache
-def _jax_primitives() -> frozenset[jex.Primitive]:
-    modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax._src")]
+def _versioned_primitives() -> frozenset[jex.Primitive]:
+    packages = "jax._src", "eqsolve.runtime"
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith(packages)]
     members = (member for module in modules for member in list(vars(module).values()))
     return frozenset(member for member in members if issubclass(type(member), jex.Primitive))
 
@@ -103,7 +104,7 @@ class _Walk:
         if isinstance(item, jex.ClosedJaxpr):
             return [item.jaxpr, tuple(item.consts)]
         if isinstance(item, jex.Primitive):
-            return [item.name] if item in _jax_primitives() else None
+            return [item.name] if item in _versioned_primitives() else None
         if isinstance(item, jax.tree_util.PyTreeDef):
             return [item.node_data(), *item.children()]
         if isinstance(item, np.dtype):

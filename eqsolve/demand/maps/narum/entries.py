@@ -16,14 +16,8 @@ from jaxtyping import Array, Int
 from eqsolve.core.normalizations import Scalar
 from eqsolve.demand.maps.base import Goods
 from eqsolve.runtime.arrays import entry
+from eqsolve.runtime.compilation.programs import ENTRYWISE
 from eqsolve.runtime.tracing import Traced
-
-_ENTRYWISE = frozenset(
-    """abs acos acosh add and asin asinh atan atan2 atanh cbrt convert_element_type copy cos cosh
-    div eq erf erf_inv erfc exp exp2 expm1 ge gt integer_pow is_finite le lgamma log log1p logistic
-    lt max min mul ne neg not or pow rsqrt select_n sign sin sinh sqrt square sub tan tanh
-    """.split()  # noqa: SIM905
-)
 
 
 class Entries(eqx.Module):
@@ -87,7 +81,7 @@ def _is_entrywise(equations: Sequence[Any], shape: tuple[int, ...]) -> bool:
         if eqn.primitive.name == "jit":
             inner = eqn.params["jaxpr"]
             return not inner.consts and _is_entrywise(inner.jaxpr.eqns, shape)
-        return eqn.primitive.name in _ENTRYWISE or eqn.primitive.name == "broadcast_in_dim"
+        return eqn.primitive.name in ENTRYWISE or eqn.primitive.name == "broadcast_in_dim"
 
     return all(map(suits, equations))
 

@@ -17,8 +17,9 @@ from eqsolve.demand.maps.distributions import Distribution, as_distribution
 from eqsolve.demand.maps.narum.base import Shocks, Table, Utility, in_words
 from eqsolve.demand.maps.narum.chain import chain_inverse
 from eqsolve.demand.maps.narum.entries import Entries
-from eqsolve.runtime.arrays import entry, limits, working_dtype
+from eqsolve.runtime.arrays import entry, item, limits, working_dtype
 from eqsolve.runtime.compilation.compiled import compiled
+from eqsolve.runtime.compilation.native import natively
 from eqsolve.runtime.control import when, while_any
 
 Pairs = Bool[Array, "J J"]
@@ -59,9 +60,13 @@ def _rounding(utilities: Array) -> Array:
 
 def _ahead(table: Table) -> Int[Array, "J J"]:
     """A bit for each point of the grid at which a good leads another by more than rounding."""
-    bits = 2 ** np.arange(len(table), dtype=np.int32)[:, None, None]
     floors = table - jnp.where(jnp.isinf(table), 0, _rounding(table))
-    return jnp.where(floors[:, :, None] > table[:, None], bits, 0).sum(0, dtype=jnp.int32)
+
+    def with_point(point: Array, ahead: Array) -> Array:
+        return 2 * ahead + (item(floors[::-1], point)[:, None] > item(table[::-1], point))
+
+    none = jnp.zeros((table.shape[1],) * 2, jnp.int32)
+    return natively(lambda: jax.lax.fori_loop(0, len(table), with_point, none))
 
 
 def _precedes(first: Array, second: Array) -> Array:

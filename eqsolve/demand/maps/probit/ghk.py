@@ -1,5 +1,6 @@
 """Probit shares for any covariance, by Geweke, Hajivassiliou and Keane's recursion."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -7,19 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from eqsolve.demand.maps.base import Available, Consumers, Goods, Slopes, normalized
 from eqsolve.demand.maps.quadrature import Rule
-from eqsolve.runtime.arrays import limits
+from eqsolve.runtime.arrays import full_precision, item, limits, with_item
 from eqsolve.runtime.batching import map_chunks
-from eqsolve.runtime.special.columns import column_products
+from eqsolve.runtime.compilation.native import natively
 from eqsolve.runtime.special.normal import inverse_density, normal, normal_quantile
 
 Covariance = Float[Array, "J J"]
 ByRival = Float[Array, "R I"]
-_BLOCK = 10  # at most this many rivals, whose draws reach the later ones in one matrix product
-_PIECE = 2**17  # numbers, so that the goods that are taken together stay in cache
+_BLOCK = 10  # at most this many rivals' draws are added up in one pass
+_TILE = 128  # nodes, so that a good's recursion stays in cache
+_PIECE = 2**17  # numbers in the goods that are taken together
 
 
 def _blocks(rivals: int) -> int:
@@ -27,34 +29,35 @@ def _blocks(rivals: int) -> int:
 
 
 def _substituted(
-    matrix: Float[Array, "R R"], start: ByRival, solve: Callable[..., Any], rows: Any, reverse: bool
-) -> Any:
+    matrix: Float[Array, "R R"], solve: Callable[..., Any], rows: Any, reverse: bool
+) -> tuple[ByRival, Any]:
     """Substitution in a triangular system whose unknowns are not linear in what is left.
 
-    `solve(left, row)` gives an unknown and anything else; both come back stacked.
+    `solve(known, row)` gives an unknown and anything else, from the sum of the known terms.
     """
     blocks = _blocks(len(matrix))
-    size = len(matrix) // blocks
+    size, empty = len(matrix) // blocks, jnp.zeros_like(rows[0])
 
-    def in_block(own: Array, left: Array, rows: Any) -> Any:
-        def one(left: Array, row: tuple[Any, ...]) -> tuple[Array, Any]:
-            index, column, row = row
-            found = solve(jax.lax.dynamic_index_in_dim(left, index, keepdims=False), row)
-            return left - column[:, None] * found[0], found
+    def one(unknowns: ByRival, row: tuple[Any, ...]) -> tuple[ByRival, Any]:
+        index, coefficients, row = row
 
-        return jax.lax.scan(one, left, (jnp.arange(size), own.T, rows), reverse=reverse)[1]
+        def added(first: Array, known: Array) -> Array:
+            own = (first + k for k in range(size))
+            return sum((item(coefficients, k) * item(unknowns, k) for k in own), known)
 
-    def block(left: Array, part: tuple[Any, ...]) -> tuple[Array, Any]:
-        first, columns, rows = part
-        own, near = (jax.lax.dynamic_slice_in_dim(x, first, size) for x in (columns.T, left))
-        found = in_block(own, near, rows)
-        return left - columns.T @ found[0], found
+        def block(number: Array, known: Array) -> Array:
+            first = number * size
+            is_known = first + size > index + 1 if reverse else first < index
+            return jax.lax.cond(is_known, added, lambda _, known: known, first, known)
 
-    if blocks == 1:
-        return in_block(matrix, start, rows)
-    parts = jax.tree.map(lambda x: x.reshape(blocks, size, *x.shape[1:]), (matrix.T, rows))
-    found = jax.lax.scan(block, start, (size * jnp.arange(blocks), *parts), reverse=reverse)[1]
-    return jax.tree.map(lambda x: x.reshape(len(matrix), *x.shape[2:]), found)
+        if blocks == 1:
+            known = coefficients @ unknowns
+        else:
+            known = jax.lax.fori_loop(0, blocks, block, empty[0])
+        unknown, more = solve(known, row)
+        return with_item(unknowns, index, unknown), more
+
+    return jax.lax.scan(one, empty, (jnp.arange(len(matrix)), matrix, rows), reverse=reverse)
 
 
 class _Contest(NamedTuple):
@@ -63,19 +66,12 @@ class _Contest(NamedTuple):
     margins: Float[Array, "R"]
     root: Float[Array, "R R"]
     scales: Float[Array, "R"]
-    rivals: Bool[Array, "R"]  # the others are padding, or not available
-    draws: ByRival
-    weights: Consumers
+    rivals: Float[Array, "R"]  # 0 for padding, and for a good that is not available
 
     @classmethod
-    def of(
-        cls, cov: Covariance, rule: Rule, delta: Goods, available: Available, good: Int[Array, ""]
-    ) -> Self:
+    def of(cls, cov: Covariance, delta: Goods, available: Available, good: Int[Array, ""]) -> Self:
         size = len(cov)
-        nodes, weights = rule.nodes(size - 2)
         extra = -(size - 1) % _blocks(size - 1)
-        # The last difference is integrated exactly, so its draws are never used.
-        draws = np.vstack([scipy.special.ndtr(nodes.T), np.full((1 + extra, len(nodes)), 0.5)])
 
         def others(rows: Array) -> Array:
             return jnp.where(jnp.arange(size - 1) < good, rows[..., :-1], rows[..., 1:])
@@ -88,36 +84,70 @@ class _Contest(NamedTuple):
         root = jnp.pad(jnp.linalg.cholesky(differences(differences(cov).T)), (0, extra))
         scales = 1 / (jnp.diag(root) + (jnp.arange(len(root)) >= size - 1))
         margins, rivals = (jnp.pad(v, (0, extra)) for v in (-differences(delta), others(available)))
-        given = jnp.asarray(draws, delta.dtype), available[good] * weights.astype(delta.dtype)
-        return cls(scales * margins, scales[:, None] * root, scales, rivals, *given)
+        return cls(scales * margins, scales[:, None] * root, scales, rivals.astype(delta.dtype))
 
-    def forward(self) -> tuple[ByRival, tuple[ByRival, ByRival]]:
+    def forward(self, draws: ByRival) -> tuple[ByRival, tuple[ByRival, ByRival]]:
         """The shocks; and each rival's chance of being beaten, with its slope."""
 
-        def beat(score: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-            (draw, rival), (step, _, density) = row, normal(score)
-            step = jnp.where(rival, jnp.maximum(step, limits().tiny ** 0.3), 1)
+        def beat(known: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+            draw, margin, rival = row
+            step, _, density = normal(margin - known)
+            step = jnp.where(rival > 0, jnp.maximum(step, limits().tiny ** 0.3), 1)
             level = jnp.minimum(jnp.maximum(draw * step, limits().tiny ** 0.3), 1 - limits().eps)
-            return normal_quantile(level), (step, jnp.where(rival, density, 0))
+            return normal_quantile(level), (step, jnp.where(rival > 0, density, 0))
 
-        start = jnp.broadcast_to(self.margins[:, None], self.draws.shape)
-        return _substituted(self.root, start, beat, (self.draws, self.rivals), False)
+        return _substituted(self.root, beat, (draws, self.margins, self.rivals), False)
 
-    def share(self) -> Float[Array, ""]:
-        return column_products(self.forward()[1][0]) @ self.weights
-
-    def with_slopes(self) -> tuple[Float[Array, ""], Float[Array, "R"]]:
-        """With its slope in each margin, from one pass back through the recursion."""
-        shocks, (steps, densities) = self.forward()
-        chance = column_products(steps) * self.weights
+    def both_ways(self, draws: ByRival, weights: Consumers) -> tuple[Array, ByRival, ByRival]:
+        """The share; its slope in each margin at each node, from a pass back; and the shocks."""
+        shocks, (steps, densities) = self.forward(draws)
+        chance = _products(steps) * weights
 
         def pull(later: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
             shock, step, density, draw = row
-            return density * (chance / step + later * draw * inverse_density(shock)), None
+            return density * (chance / step - later * draw * inverse_density(shock)), None
 
-        rows = shocks, steps, densities, self.draws
-        pulls = _substituted(self.root.T, jnp.zeros_like(shocks), pull, rows, True)[0]
-        return chance.sum(), self.scales * (pulls @ jnp.ones_like(chance))
+        pulls, _ = _substituted(self.root.T, pull, (shocks, steps, densities, draws), True)
+        return chance.sum(), pulls, shocks
+
+
+def _products(steps: ByRival) -> Consumers:
+    return jax.lax.fori_loop(1, len(steps), lambda k, product: product * item(steps, k), steps[0])
+
+
+def _over_tiles(function: Callable[[ByRival, Consumers], Any], tiles: tuple[Any, Any]) -> Any:
+    return jax.vmap(functools.partial(natively, function))(*tiles)
+
+
+def _tiles(rule: Rule, goods: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The uniform draws and their weights, as tiles × rivals × nodes and tiles × nodes."""
+    nodes, weights = rule.nodes(goods - 2)
+    tiles = -(-len(weights) // _TILE)
+    # The last difference is integrated exactly, so its draws are never used.
+    extra = (0, -len(weights) % tiles), (0, 1 + -(goods - 1) % _blocks(goods - 1))
+    draws = scipy.special.ndtr(np.pad(nodes, extra)).astype(dtype)
+    weights = np.pad(weights, extra[0]).astype(dtype).reshape(tiles, -1)
+    return draws.reshape(*weights.shape, -1).transpose(0, 2, 1), weights
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _share(rule: Rule, goods: int, contest: _Contest) -> Float[Array, ""]:
+    def tile(draws: ByRival, weights: Consumers) -> Array:
+        return _products(contest.forward(draws)[1][0]) @ weights
+
+    return _over_tiles(tile, _tiles(rule, goods, contest.root.dtype)).sum()
+
+
+@_share.defjvp
+def _share_jvp(
+    rule: Rule, goods: int, primals: tuple[_Contest], tangents: tuple[_Contest]
+) -> tuple[Array, Array]:
+    # One pass back serves any number of tangents.
+    (contest,), (change,) = primals, tangents
+    shares, pulls, shocks = _over_tiles(contest.both_ways, _tiles(rule, goods, contest.root.dtype))
+    with full_precision():
+        by_root = jnp.tril(jnp.einsum("tri,tsi->rs", pulls, shocks), -1)
+        return shares.sum(), pulls.sum((0, 2)) @ change.margins - jnp.sum(by_root * change.root)
 
 
 def _by_good(function: Callable[[Array], Any], size: int, rule: Rule) -> Any:
@@ -129,7 +159,7 @@ def _by_good(function: Callable[[Array], Any], size: int, rule: Rule) -> Any:
 
 def probabilities(cov: Covariance, rule: Rule, delta: Goods, available: Available) -> Goods:
     def share(good: Array) -> Array:
-        return _Contest.of(cov, rule, delta, available, good).share()
+        return available[good] * _share(rule, len(delta), _Contest.of(cov, delta, available, good))
 
     shares = _by_good(share, len(delta), rule)
     return shares / shares.sum()
@@ -141,8 +171,15 @@ def with_slopes(
     goods = jnp.arange(len(delta))
 
     def row(good: Array) -> tuple[Array, Goods]:
-        share, slopes = _Contest.of(cov, rule, delta, available, good).with_slopes()
-        slopes = slopes[: len(delta) - 1]
+        contest = _Contest.of(cov, delta, available, good)
+
+        def tile(draws: ByRival, weights: Consumers) -> tuple[Array, Array]:
+            share, pulls, _ = contest.both_ways(draws, weights)
+            return share, pulls @ jnp.sign(draws[0])  # a product with ones is faster than `sum`
+
+        found = _over_tiles(tile, _tiles(rule, len(delta), delta.dtype))
+        share, slopes = (available[good] * own.sum(0) for own in found)
+        slopes = (contest.scales * slopes)[: len(delta) - 1]
         losses = jnp.where(goods < good, jnp.pad(slopes, (0, 1)), jnp.pad(slopes, (1, 0)))
         return share, jnp.where(goods == good, slopes.sum(), -losses)
 

@@ -1,4 +1,4 @@
-"""How large one market's arrays get in a traced program."""
+"""Reading traced programs: their operations, and how large one market's arrays get."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -6,13 +6,19 @@ from typing import Any
 
 from jax.extend import core as jex
 
+ENTRYWISE = frozenset(
+    """abs acos acosh add and asin asinh atan atan2 atanh cbrt convert_element_type copy cos cosh
+    div eq erf erf_inv erfc exp exp2 expm1 ge gt integer_pow is_finite le lgamma log log1p logistic
+    lt max min mul ne neg not or pow rsqrt select_n sign sin sinh sqrt square sub tan tanh
+    """.split()  # noqa: SIM905
+)
 
-def _inner(eqn: Any) -> Iterator[jex.Jaxpr]:
-    if eqn.primitive.name != "custom_vmap_call":  # which takes its markets one at a time
-        for value in eqn.params.values():
-            for own in value if isinstance(value, tuple) else (value,):
-                if isinstance(inner := getattr(own, "jaxpr", own), jex.Jaxpr):
-                    yield inner
+
+def inner_programs(eqn: Any) -> Iterator[jex.Jaxpr]:
+    for value in eqn.params.values():
+        for own in value if isinstance(value, tuple) else (value,):
+            if isinstance(inner := getattr(own, "jaxpr", own), jex.Jaxpr):
+                yield inner
 
 
 def largest_array(jaxpr: jex.Jaxpr, varying: Sequence[bool]) -> int:
@@ -24,7 +30,9 @@ def largest_array(jaxpr: jex.Jaxpr, varying: Sequence[bool]) -> int:
         if not any(flags):
             continue
         varies.update(eqn.outvars)
-        for inner in _inner(eqn):
+        if eqn.primitive.name == "custom_vmap_call":  # which takes its markets one at a time
+            continue
+        for inner in inner_programs(eqn):
             is_call = eqn.primitive.name != "scan" and len(inner.invars) == len(flags)
             largest = max(
                 largest, largest_array(inner, flags if is_call else [True] * len(inner.invars))

@@ -1,0 +1,152 @@
+"""Loops over small arrays, compiled whole and run for one item of a batch at a time.
+
+On a CPU, XLA dispatches each operation on its own, at the cost of hundreds of multiplications.
+`vmap` spreads that cost, but its arrays leave the cache and all its items wait for the slowest.
+XLA can also emit a whole call as one function, as it does for its own smallest loops. `natively`
+asks for that where it is known to work, and is an ordinary call everywhere else.
+"""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core as jex
+from jax.extend.mlir import ir
+from jax.interpreters import ad, batching, mlir
+
+from eqsolve.runtime.compilation.programs import ENTRYWISE, inner_programs
+
+Output = TypeVar("Output")
+Levels = tuple[tuple[bool, ...], ...]  # for each `vmap` from the inside out, what it maps over
+
+_NEWEST = (0, 12, 1)  # of the releases of JAX that the tests have run on
+_STRUCTURAL = frozenset(
+    """add_any bitcast_convert_type broadcast_in_dim clamp closed_call clz concatenate cond
+    custom_jvp_call custom_vmap_call dynamic_slice dynamic_update_slice floor gather iota jit name
+    native pad population_count rem reshape rev scan shift_left shift_right_arithmetic slice split
+    squeeze stack stop_gradient transpose unstack while
+    """.split()  # noqa: SIM905
+)
+_REDUCTIONS = frozenset(
+    ["argmax", "argmin", *(f"reduce_{kind}" for kind in ("and", "max", "min", "or", "prod", "sum"))]
+)
+# XLA hands larger sums, and products of matrices, to libraries that such a function cannot call.
+_MOST_REDUCED, _MOST_MULTIPLIED = 4095, 2**16
+
+
+def runs_natively() -> bool:
+    """Whether loops over single numbers are fast. Among several devices they are not, since XLA
+    might put their exchanges inside the function."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    has_libraries = any(library in flags for library in ("onednn", "xnn", "ynn"))
+    is_alone = jax.default_backend() == "cpu" and jax.device_count() == 1
+    return is_alone and jax.__version_info__ <= _NEWEST and not has_libraries
+
+
+def natively(function: Callable[..., Output], *args: Any) -> Output:
+    """`function(*args)`, for arrays that fit in the cache. Derivatives are taken of it as usual."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    jaxpr, operands = closed.jaxpr, [*closed.consts, *jax.tree.leaves(args)]
+    if _can_emit(jaxpr) and jax.sharding.get_abstract_mesh().empty:
+        results = _native.bind(*operands, jaxpr=_without_constants(closed), levels=())
+    else:
+        results = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(args))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _without_constants(closed: jex.ClosedJaxpr) -> jex.ClosedJaxpr:
+    inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    return jex.ClosedJaxpr(closed.jaxpr.replace(constvars=[], invars=inputs), [])
+
+
+def _can_emit(jaxpr: jex.Jaxpr) -> bool:
+    def suits(eqn: Any) -> bool:
+        name, shapes = eqn.primitive.name, [atom.aval.shape for atom in eqn.invars]
+        if name == "dot_general":
+            types = {atom.aval.dtype.name for atom in [*eqn.invars, *eqn.outvars]}
+            vector, other = sorted(shapes, key=len)
+            is_small = max((0, *other)) <= _MOST_REDUCED and math.prod(other) <= _MOST_MULTIPLIED
+            return len(vector) == 1 and is_small and types in ({"float32"}, {"float64"})
+        if name in _REDUCTIONS:
+            return math.prod(shapes[0]) <= _MOST_REDUCED
+        return name in ENTRYWISE | _STRUCTURAL and all(map(_can_emit, inner_programs(eqn)))
+
+    return not jaxpr.effects and all(map(suits, jaxpr.eqns))
+
+
+def _vectorised(*args: Any, jaxpr: jex.ClosedJaxpr, levels: Levels) -> list[Any]:
+    function = jex.jaxpr_as_fun(jaxpr)
+    for mapped in levels:
+        function = jax.vmap(function, tuple(0 if flag else None for flag in mapped))
+    return function(*args)
+
+
+def _in_turn(*args: Any, jaxpr: jex.ClosedJaxpr, levels: Levels) -> list[Any]:
+    if not levels:
+        return jex.jaxpr_as_fun(jaxpr)(*args)
+
+    def one(items: list[Any]) -> list[Any]:
+        own = (whole if item is None else item for item, whole in zip(items, args))
+        return _in_turn(*own, jaxpr=jaxpr, levels=levels[:-1])
+
+    return jax.lax.map(one, [arg if flag else None for arg, flag in zip(args, levels[-1])])
+
+
+def _lowered_for_cpu(context: Any, *args: Any, **params: Any) -> Any:
+    if not runs_natively() or not all(aval.size for aval in context.avals_in):
+        return mlir.lower_fun(_vectorised)(context, *args, **params)
+
+    # XLA aborts on an argument that is not read, even if its own simplifying made it so. Hence
+    # a result that reads each, and a barrier, behind which none is known to be a constant.
+    @jax.jit
+    def whole(*args: Any) -> tuple[list[Any], list[Any]]:
+        return _in_turn(*args, **params), [arg[(0,) * arg.ndim] for arg in args]
+
+    call = mlir.lower_fun(lambda *args: whole(*jax.lax.optimization_barrier(args))[0])
+    results = call(context, *args)
+    attributes = {"xla_cpu_small_call": "true", "inlineable": "false"}
+    results[0].owner.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(
+        {name: ir.StringAttr.get(value) for name, value in attributes.items()}
+    )
+    return results
+
+
+def _shapes(*avals: Any, jaxpr: jex.ClosedJaxpr, levels: Levels) -> list[Any]:
+    shapes, batch = [aval.shape for aval in avals], []
+    for mapped in reversed(levels):
+        batch.append(shapes[mapped.index(True)][0])
+        shapes = [shape[flag:] for shape, flag in zip(shapes, mapped)]
+    return [
+        jax.core.ShapedArray((*batch, *aval.shape), aval.dtype, weak_type=aval.weak_type)
+        for aval in jaxpr.out_avals
+    ]
+
+
+def _batched(args: Sequence[Any], axes: Sequence[Any], *, jaxpr: Any, levels: Levels) -> Any:
+    args = [jnp.moveaxis(arg, axis, 0) if axis else arg for arg, axis in zip(args, axes)]
+    mapped = tuple(axis is not None for axis in axes)
+    results = _native.bind(*args, jaxpr=jaxpr, levels=(*levels, mapped))
+    return results, [0] * len(results)
+
+
+def _differentiated(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
+    moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+
+    def function(*moved: Any) -> list[Any]:
+        given = dict(zip(moving, moved))
+        return _vectorised(*(given.get(k, own) for k, own in enumerate(primals)), **params)
+
+    return jax.jvp(function, [primals[k] for k in moving], [tangents[k] for k in moving])
+
+
+_native = jex.Primitive("native")
+_native.multiple_results = True
+_native.def_impl(_vectorised)
+_native.def_abstract_eval(_shapes)
+batching.primitive_batchers[_native] = _batched
+ad.primitive_jvps[_native] = _differentiated
+mlir.register_lowering(_native, mlir.lower_fun(_vectorised))
+mlir.register_lowering(_native, _lowered_for_cpu, platform="cpu")

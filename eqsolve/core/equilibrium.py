@@ -16,12 +16,13 @@ from eqsolve.core.normalizations import Scalar
 from eqsolve.core.problem import Problem
 from eqsolve.core.solvers.base import Solver, checked_solver
 from eqsolve.core.solvers.saturation import level_range
+from eqsolve.core.solvers.sweeps import LARGE
 from eqsolve.core.status import CONVERGED, INVALID_INPUT, NO_EQUILIBRIUM, STALLED, UNSOLVED, Status
 from eqsolve.runtime.arrays import cast, concrete, is_abstract, limits
 from eqsolve.runtime.batching import SOLUTION, effort_for
+from eqsolve.runtime.compilation.attempts import Stage, attempt_at
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.errors import InputError, NoEquilibriumError, SolveError
-from eqsolve.runtime.mapping import first_try, undifferentiated
 from eqsolve.runtime.plots import plot_convergence
 
 _WORTH_WAITING = 800_000  # cells
@@ -134,13 +135,13 @@ def deliver(
     problem, init = cast((problem, init))
     stages, shortcuts = [solver], [] if options.history else solver.shortcuts(problem.system)
     if not is_abstract((problem, init)):
-        # With values in hand, the fallbacks need not even be compiled until one is needed.
-        stages = [*shortcuts, solver]
-    elif shortcuts and (unfinished := first_try((problem, init))) is not None:
-        result = _solved(problem, init, options._replace(solver=shortcuts[-1]), finish)
-        unfinished.append(
-            undifferentiated((result.status == UNSOLVED) | (result.status == STALLED))
-        )
+        # With values in hand, the fallbacks need not even be compiled until one is needed. One
+        # small market is too likely to need more than its sweeps.
+        stages = [*shortcuts[0 if problem.system.size >= LARGE else -1 :], solver]
+    elif shortcuts and (attempt := attempt_at((problem, init))) is not None:
+        stage = shortcuts[0 if attempt.stage is Stage.SWEEPS else -1]
+        result = _solved(problem, init, options._replace(solver=stage), finish)
+        attempt.report((result.status == UNSOLVED) | (result.status == STALLED))
         return result
     effort = effort_for(problem.system.cells, _WORTH_WAITING)
     for stage in stages:

@@ -20,6 +20,7 @@ class Sweep(NamedTuple):
     # none) to the next point and an estimate of its error.
     run: Callable[[Vector, Vector], tuple[Vector, Float[Array, ""]]]
     grace: int = 0  # sweeps before its progress is judged
+    unread: int = 0  # the first goods, whose prices it sets without reading them
 
 
 class Transport(NamedTuple):

@@ -1,7 +1,7 @@
 """`map_markets`, which compiles the solvers' fallbacks only once some market needs them."""
 
-import contextvars
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,10 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from eqsolve.runtime.arrays import cast, full_precision
 from eqsolve.runtime.batching import Slices, chunk_size, effort_for, map_devices
+from eqsolve.runtime.compilation.attempts import Stage, attempted
 from eqsolve.runtime.compilation.collector import collector_paused
 from eqsolve.runtime.compilation.compiled import (
     Compiled,
@@ -20,52 +21,18 @@ from eqsolve.runtime.compilation.compiled import (
     compiled,
     is_tracing,
 )
+from eqsolve.runtime.compilation.native import can_emit, natively, runs_natively
 from eqsolve.runtime.compilation.options import is_debugging, settings
 from eqsolve.runtime.compilation.programs import largest_array
 from eqsolve.runtime.errors import InputError, check_count
 from eqsolve.runtime.memory import device_memory
-from eqsolve.runtime.threads import in_threads, single_threaded_blas
+from eqsolve.runtime.threads import in_threads, single_threaded_blas, workers
 from eqsolve.runtime.tracing import Traced, as_traced
 
 Output = TypeVar("Output")
 _WHAT = "the function given to map_markets"
 _WORTH_WAITING = 80_000  # numbers; what is mapped is usually called again and again
-
-
-class _FirstTry(NamedTuple):
-    trace: Any
-    unfinished: list[Bool[Array, ""]]
-
-
-_first_try: contextvars.ContextVar[_FirstTry | None] = contextvars.ContextVar("try", default=None)
-
-
-def _trace_of(tree: Any) -> Any:
-    """The trace in which a flag computed from these arrays would live, or None if unknown."""
-    tracers = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
-    numbers = [leaf for leaf in tracers if not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)]
-    flag: Any = False
-    for leaf in numbers:
-        flag |= jnp.any(leaf != 0)
-    return getattr(undifferentiated(flag), "_trace", None)
-
-
-def undifferentiated(flag: Any) -> Any:
-    """An integer or a boolean, without the wrappers that `grad` and `jvp` may have given it."""
-    while hasattr(flag, "primal"):
-        flag = flag.primal
-    return flag
-
-
-def first_try(problem: Any) -> list[Bool[Array, ""]] | None:
-    """If the caller may leave out its fallbacks, the list on which to put whether it needed them.
-
-    That is so under `map_markets`, with at most `grad` or `jvp` between. From inside a loop or
-    another `vmap`, no flag could get out.
-    """
-    if (current := _first_try.get()) is None or current.trace is None:
-        return None
-    return current.unfinished if _trace_of(problem) is current.trace else None
+_FEW = 0.25  # of the markets; if more need a later stage, all of them start there
 
 
 def map_markets(
@@ -85,32 +52,28 @@ def map_markets(
     if chunk is not None:
         check_count("chunk", chunk)
 
-    def one(market: Any, shared: Any, thorough: bool) -> tuple[Any, Array]:
+    def one(market: Any, shared: Any, stage: Stage) -> tuple[Any, Array]:
         args, kwargs = eqx.combine(market, shared)
-        attempt = _FirstTry(None if thorough else _trace_of(market), [])
-        token = _first_try.set(attempt)
-        try:
-            return fn(*args, **kwargs), jnp.any(jnp.array(attempt.unfinished, bool))
-        finally:
-            _first_try.reset(token)
+        return attempted(lambda: fn(*args, **kwargs), market, stage)
 
     @functools.lru_cache(maxsize=16)
-    def traced(signature: Signature, thorough: bool, settings: str) -> tuple[Traced, int]:
-        """One market's function, and the size of its largest array."""
-
+    def traced(signature: Signature, stage: Stage, settings: str) -> _OneMarket:
         def of_leaves(*leaves: Any) -> tuple[Any, Array]:
             market, shared = signature.filled(leaves)
-            return one(market, shared, thorough)
+            return one(market, shared, stage)
 
         with full_precision(), collector_paused():
             closed, result = jax.make_jaxpr(of_leaves, return_shape=True)(*signature.shapes)
             mapped = len(Signature.of(signature.filled(signature.shapes)[0])[1])
             work = largest_array(closed.jaxpr, [True] * mapped)
-            return as_traced(closed, result, differentiable=False), work
+            is_native = runs_natively() and can_emit(closed.jaxpr)
+            return _OneMarket(as_traced(closed, result, differentiable=False), work, is_native)
 
     def all_markets(mapped: Any, shared: Any) -> Any:
         example = jax.tree.map(lambda leaf: leaf[0], mapped)
-        alone = jax.make_jaxpr(lambda market: one(market, shared, True)[0], return_shape=True)
+        alone = jax.make_jaxpr(
+            lambda market: one(market, shared, Stage.EVERYTHING)[0], return_shape=True
+        )
         closed, result = alone(example)
         work = largest_array(closed.jaxpr, [True] * len(closed.jaxpr.invars))
 
@@ -120,50 +83,76 @@ def map_markets(
 
         return map_devices(each, mapped, chunk or chunk_size(work), closed.consts)
 
-    def run(mapped: Any, shared: Any, thorough: bool) -> tuple[Any, Array]:
+    def in_stages(mapped: Any, shared: Any) -> Any:
+        nonlocal first_stage
         first = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), mapped)
-        function, work = traced(Signature.of((first, shared))[0], thorough, settings())
-        return _in_slices(function, work, mapped, shared, chunk)
+        signature = Signature.of((first, shared))[0]
+        last = traced(signature, first_stage, settings())
+        found = _in_slices(last, (mapped, shared), chunk)
+        for stage in list(Stage)[first_stage + 1 :]:
+            if not len(left := np.flatnonzero(np.asarray(found[1]))):
+                break
+            if (own := traced(signature, stage, settings())).program == last.program:
+                continue
+            if len(left) > _FEW * len(found[1]):
+                first_stage, found = stage, _in_slices(own, (mapped, shared), chunk)
+            else:
+                found = _mended(found, left, own, (mapped, shared), chunk)
+            last = own
+        return found[0]
 
     nested = Compiled(all_markets, _WHAT, pure=False)
-    needs_fallbacks = False
+    first_stage = Stage.SWEEPS
 
     @functools.wraps(fn, updated=())
     def mapped_fn(*args: Any, **kwargs: Any) -> Output:
-        nonlocal needs_fallbacks
         mapped, shared = _split_arguments(cast((args, kwargs)), in_axes)
-        if is_tracing() or is_debugging():
-            return nested(mapped, shared)
-        result, unfinished = run(mapped, shared, needs_fallbacks)
-        if np.asarray(unfinished).any():
-            needs_fallbacks = True
-            result, _ = run(mapped, shared, True)
-        return result
+        return (nested if is_tracing() or is_debugging() else in_stages)(mapped, shared)
 
     return mapped_fn
 
 
-def _all_markets(one: Traced, mapped: list[Any], shared: list[Any], chunk: int) -> Any:
-    return map_devices(lambda own, rest, market: own(market, rest), mapped, chunk, one, shared)
+class _OneMarket(NamedTuple):
+    function: Traced  # gives the result, and whether it is unfinished
+    work: int  # the size of its largest array
+    is_native: bool
+
+    @property
+    def program(self) -> Any:
+        return self.function.program
+
+
+def _all_markets(one: Traced, mapped: Any, shared: Any, chunk: int, is_native: bool) -> Any:
+    def each(one: Traced, shared: Any, market: Any) -> Any:
+        return natively(one.__call__, market, shared) if is_native else one(market, shared)
+
+    return map_devices(each, mapped, chunk, one, shared)
 
 
 _compiled = Compiled(_all_markets, _WHAT)
 
 
-def _in_slices(one: Traced, work: int, mapped: Any, shared: Any, asked: int | None) -> Any:
-    leaves, rest = Signature.of(mapped)[1], Signature.of(shared)[1]
-    chunk, numbers = asked or chunk_size(work), len(leaves[0]) * work
-    slices = Slices.by_thread(len(leaves[0]), numbers // 10)
+def _in_slices(
+    one: _OneMarket, arguments: tuple[Any, Any], asked: int | None, size: int | None = None
+) -> Any:
+    """Each slice has `size` markets, or by default those of one thread."""
+    leaves, rest = (Signature.of(own)[1] for own in arguments)
+    count = len(leaves[0])
+    slices = Slices(count, size) if size else Slices.by_thread(count, count * one.work // 10)
+    # Native code takes the markets one at a time, and XLA's newer emitters have no part in it.
+    chunk = asked or (slices.size if one.is_native else chunk_size(one.work))
+    effort = effort_for(0 if size or one.is_native else count * one.work, _WORTH_WAITING)
     parts = [leaves]
     if len(slices.starts) > 1:
         parts = [[slices.part(leaf, start) for leaf in leaves] for start in slices.starts]
     while True:
-        call = Signature.of((one, parts[0], rest, chunk))
-        program = _compiled.executable(*call, effort_for(numbers, _WORTH_WAITING))
-        if asked or chunk == 1 or program.scratch * len(parts) <= device_memory() / 2:
+        call = Signature.of((one.function, parts[0], rest, chunk, one.is_native))
+        program = _compiled.executable(*call, effort)
+        needed = program.scratch * min(len(parts), workers())
+        if asked or chunk == 1 or needed <= device_memory() / 2:
             break
         chunk = max(min(chunk, slices.size) // 4, 1)
-    calls = [Signature.of((one, part, rest))[1] for part in parts]
+    calls = [Signature.of((one.function, part, rest))[1] for part in parts]
     if len(calls) == 1:
         return program.structured(program(calls[0]))
     with single_threaded_blas():
@@ -174,6 +163,26 @@ def _in_slices(one: Traced, work: int, mapped: Any, shared: Any, asked: int | No
 @compiled(_WHAT)
 def _joined(results: list[list[Array]], markets: int, size: int) -> list[Array]:
     return [Slices(markets, size).joined(parts, jnp.concatenate) for parts in zip(*results)]
+
+
+def _mended(
+    found: Any, left: np.ndarray, one: _OneMarket, arguments: tuple[Any, Any], asked: int | None
+) -> Any:
+    """With the markets that were `left` solved again. Any number of them share one program."""
+    size = min(asked or chunk_size(one.work), math.ceil(_FEW * len(found[1])))
+    left = np.resize(left, size * 2 ** math.ceil(math.log2(math.ceil(len(left) / size))))
+    again = _in_slices(one, (_taken(arguments[0], left), arguments[1]), asked, size)
+    return _replaced(found, left, again)
+
+
+@compiled(_WHAT)
+def _taken(markets: Any, which: Array) -> Any:
+    return jax.tree.map(lambda leaf: leaf[which], markets)
+
+
+@compiled(_WHAT)
+def _replaced(results: Any, which: Array, again: Any) -> Any:
+    return jax.tree.map(lambda old, new: old.at[which].set(new), results, again)
 
 
 def _split_arguments(arguments: tuple[tuple[Any, ...], dict[str, Any]], in_axes: Any) -> Any:

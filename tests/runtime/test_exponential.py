@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from eqsolve.runtime.special.exponential import bulk_exp, log_mean_exp, series_log
+from eqsolve.runtime.special.exponential import bulk_exp, bulk_log, log_mean_exp
 
 POINTS = np.append(np.linspace(-708, 708.9, 5001), np.random.default_rng(0).normal(size=5000))
 
@@ -18,7 +18,7 @@ def test_values_and_derivatives_are_numpys_to_rounding():
 
 def test_the_series_for_the_logarithm_is_numpys_to_rounding():
     x = np.append(np.geomspace(1e-290, 1e290, 5000), 1 + POINTS[-5000:] / 9)
-    np.testing.assert_allclose(jax.jit(series_log)(x), np.log(x), rtol=1e-15)
+    np.testing.assert_allclose(jax.jit(lambda x: bulk_log(x, 1))(x), np.log(x), rtol=1e-15)
 
 
 def test_underflow_is_exactly_zero_and_nan_stays_nan():

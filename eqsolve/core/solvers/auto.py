@@ -13,7 +13,6 @@ from eqsolve.core.solvers.base import Solver
 from eqsolve.core.solvers.jacobi import Jacobi
 from eqsolve.core.solvers.newton import SweepsAlone, SweepsThenNewton
 from eqsolve.core.solvers.saturation import follow_curve
-from eqsolve.core.solvers.sweeps import LARGE
 from eqsolve.core.status import INVALID_INPUT, UNSOLVED
 from eqsolve.core.system import System
 from eqsolve.runtime.arrays import limits
@@ -48,7 +47,7 @@ class Auto(Solver):
     def shortcuts(self, system: System) -> list[Solver]:
         first = self.first_stage()
         alone = SweepsAlone(tol=first.tol, max_steps=first.max_steps)
-        return [alone, first] if system.has_sweeps and system.size >= LARGE else [first]
+        return [alone, first] if system.has_sweeps else [first]
 
     def _by_newton(self, problem: Problem, state: Iterate) -> Iterate:
         """Newton's method; again, cautiously and from the model's own start; then in stages.

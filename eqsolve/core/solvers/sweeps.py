@@ -1,17 +1,18 @@
 """The fast path: a model's closed-form sweeps, for as long as they beat Newton's method."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import Scalar
 from eqsolve.core.problem import Iterate, Problem
 from eqsolve.core.system import Sweep
-from eqsolve.runtime.arrays import limits
+from eqsolve.runtime.arrays import item, limits, with_item
 from eqsolve.runtime.compilation.native import natively
 from eqsolve.runtime.control import select, while_any
 
@@ -30,6 +31,11 @@ class _Memory(NamedTuple):
     output: Vector
     move: Vector
     filled: Array
+
+    @classmethod
+    def empty(cls, p: Vector) -> Self:
+        rows, gram = (jnp.zeros((_MEMORY, size), p.dtype) for size in (len(p), _MEMORY))
+        return cls(rows, rows, gram, p, p, jnp.zeros((), jnp.int32))
 
 
 class _Carry(NamedTuple):
@@ -73,7 +79,7 @@ def run_sweeps(
     """
     tol, max_steps = limit
     size = len(state.p)
-    accelerated = size >= LARGE
+    accelerated, read = size >= LARGE, slice(sweep.unread, None)
     window = 30 if accelerated else 2
     # About the number of sweeps that would cost as much as finishing by Newton's method.
     patience = _MOST_SWEEPS if accelerated else 24
@@ -96,23 +102,22 @@ def run_sweeps(
         p, memory = swept, carry.memory
         if memory is not None:
             slow = (memory.filled > 0) | ((carry.sweeps > 1) & (estimate > carry.best.error / 10))
-            mixed, memory = _anderson(memory, swept, swept - carry.p, slow)
+            mixed, memory = _anderson(memory, swept[read], (swept - carry.p)[read], slow)
+            mixed = jnp.append(swept[: sweep.unread], mixed)
             p = jnp.where(slow & jnp.all(jnp.abs(mixed - state.p) < reach), mixed, swept)
         checkpoint = jnp.where(due, best.error, carry.checkpoint)
         return _Carry(best, p, going, carry.sweeps + 1, checkpoint, memory)
 
-    empty, zero = jnp.zeros((_MEMORY, size), state.p.dtype), jnp.zeros((), jnp.int32)
+    zero = jnp.zeros((), jnp.int32)
     start = _Carry(
         best=state,
         p=state.p,
         going=state.open & (state.steps < max_steps),
         sweeps=zero,
         checkpoint=jnp.full_like(state.error, jnp.inf),
-        memory=_Memory(empty, empty, empty[:, :_MEMORY], state.p, state.p, zero)
-        if accelerated
-        else None,
+        memory=_Memory.empty(state.p[read]) if accelerated else None,
     )
-    return natively(lambda: while_any(lambda carry: carry.going, step, start).best)
+    return while_any(lambda carry: carry.going, step, start).best
 
 
 def _anderson(
@@ -120,15 +125,26 @@ def _anderson(
 ) -> tuple[Vector, _Memory]:
     """Anderson's extrapolation: the mix of recent outputs whose displacement is smallest."""
     slot = memory.filled % _MEMORY
-    new_output = jnp.where(recording, output - memory.output, 0)
-    new_move = jnp.where(recording, move - memory.move, 0)
-    # The products read the old memory, since XLA would fuse its update into them, and crawl.
-    newest = jnp.arange(_MEMORY) == slot
-    products = jnp.where(newest, new_move @ new_move, memory.moves @ new_move)
-    aims = jnp.where(newest, new_move @ move, memory.moves @ move)
+
+    def recorded(rows: Array, change: Vector) -> Array:
+        return with_item(rows, slot, jnp.where(recording, change, 0))
+
+    # In a call of their own, XLA cannot fuse the updates into the products, where they crawl.
+    outputs = natively(recorded, memory.outputs, output - memory.output)
+    moves = natively(recorded, memory.moves, move - memory.move)
+    newest, products = jnp.arange(_MEMORY) == slot, moves @ item(moves, slot)
     gram = jnp.where(newest, products[:, None], jnp.where(newest[:, None], products, memory.gram))
-    ridge = jnp.diag(jnp.diag(gram) * limits().eps ** 0.6 + limits().eps ** 4)
-    weights = jax.scipy.linalg.solve(gram + ridge, aims, assume_a="pos")
-    mixed = output - jnp.where(newest, 0, weights) @ memory.outputs - weights[slot] * new_output
-    outputs, moves = memory.outputs.at[slot].set(new_output), memory.moves.at[slot].set(new_move)
+    mixed = output - natively(_least_squares, gram, moves @ move) @ outputs
     return mixed, _Memory(outputs, moves, gram, output, move, memory.filled + recording)
+
+
+def _least_squares(gram: Float[Array, "memory memory"], aims: Array) -> Float[Array, "memory"]:
+    """By Gauss and Jordan's elimination, which at this size is quicker than a call to LAPACK."""
+    ridged = gram * (1 + limits().eps ** 0.6) + limits().eps ** 4
+
+    def eliminate(k: Array, rows: Array) -> Array:
+        pivot = item(rows, k) / item(item(rows, k), k)
+        return with_item(rows - item(rows.T, k)[:, None] * pivot, k, pivot)
+
+    rows = jnp.column_stack([jnp.where(np.eye(len(gram), dtype=bool), ridged, gram), aims])
+    return jax.lax.fori_loop(0, len(gram), eliminate, rows)[:, -1]

@@ -14,6 +14,7 @@ from eqsolve.core.system import Equations, Sweep
 from eqsolve.matching.equilibrium.margins import Columns, Margins, Rows
 from eqsolve.matching.equilibrium.passes import newton_by_passes
 from eqsolve.matching.functions.base import Cells
+from eqsolve.runtime.special.exponential import bulk_log
 
 NEWTON_GRACE = 14  # sweeps; Newton's steps are long before they are short
 
@@ -87,11 +88,11 @@ class ScalingKernel(_Kernel):
             start = self._factors(p, self.exponent)[1]
             before = head_start(lambda v: both(v)[1], start, len(p), passes=9)
             u, v = both(before)
-            moved = margins.signs * jnp.log(jnp.concatenate([u, v])) / self.exponent
+            moved = margins.signs * bulk_log(jnp.concatenate([u, v])) / self.exponent
             change = jnp.where(y_side[2], v / before - 1, 0)
             return self.anchor + moved, largest(change) * (1 + margins.singles)
 
-        return Sweep(sweep)
+        return Sweep(sweep, unread=margins.rows)
 
 
 class HarmonicKernel(_Kernel):

@@ -23,6 +23,7 @@ Output = TypeVar("Output")
 Levels = tuple[tuple[bool, ...], ...]  # for each `vmap` from the inside out, what it maps over
 
 _NEWEST = (0, 12, 1)  # of the releases of JAX that the tests have run on
+_TYPES = "bool", "int32", "int64", "uint32", "uint64", "float32", "float64"
 _STRUCTURAL = frozenset(
     """add_any bitcast_convert_type broadcast_in_dim clamp closed_call clz concatenate cond
     custom_jvp_call custom_vmap_call dynamic_slice dynamic_update_slice floor gather iota jit name
@@ -50,7 +51,7 @@ def natively(function: Callable[..., Output], *args: Any) -> Output:
     """`function(*args)`, for arrays that fit in the cache. Derivatives are taken of it as usual."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     jaxpr, operands = closed.jaxpr, [*closed.consts, *jax.tree.leaves(args)]
-    if _can_emit(jaxpr) and jax.sharding.get_abstract_mesh().empty:
+    if jaxpr.outvars and can_emit(jaxpr) and jax.sharding.get_abstract_mesh().empty:
         results = _native.bind(*operands, jaxpr=_without_constants(closed), levels=())
     else:
         results = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(args))
@@ -62,7 +63,7 @@ def _without_constants(closed: jex.ClosedJaxpr) -> jex.ClosedJaxpr:
     return jex.ClosedJaxpr(closed.jaxpr.replace(constvars=[], invars=inputs), [])
 
 
-def _can_emit(jaxpr: jex.Jaxpr) -> bool:
+def can_emit(jaxpr: jex.Jaxpr) -> bool:
     def suits(eqn: Any) -> bool:
         name, shapes = eqn.primitive.name, [atom.aval.shape for atom in eqn.invars]
         if name == "dot_general":
@@ -72,9 +73,11 @@ def _can_emit(jaxpr: jex.Jaxpr) -> bool:
             return len(vector) == 1 and is_small and types in ({"float32"}, {"float64"})
         if name in _REDUCTIONS:
             return math.prod(shapes[0]) <= _MOST_REDUCED
-        return name in ENTRYWISE | _STRUCTURAL and all(map(_can_emit, inner_programs(eqn)))
+        return name in ENTRYWISE | _STRUCTURAL and all(map(can_emit, inner_programs(eqn)))
 
-    return not jaxpr.effects and all(map(suits, jaxpr.eqns))
+    values = [*jaxpr.constvars, *jaxpr.invars, *(var for eqn in jaxpr.eqns for var in eqn.outvars)]
+    is_plain = all(var.aval.dtype.name in _TYPES for var in values)
+    return not jaxpr.effects and is_plain and all(map(suits, jaxpr.eqns))
 
 
 def _vectorised(*args: Any, jaxpr: jex.ClosedJaxpr, levels: Levels) -> list[Any]:

@@ -58,8 +58,10 @@ def _series_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     return value, value * tangents[0]
 
 
-def series_log(x: Array) -> Array:
-    """`log(x)` from 1e-290 to 1e290, in float64. XLA's own is not vectorised. No derivatives."""
+def bulk_log(x: Array, least: int = _WORTH_COMPILING) -> Array:
+    """`log(x)` from 1e-290 to 1e290, for use without derivatives. XLA's own is not vectorised."""
+    if not prefers_series(x, least):
+        return jnp.log(x)
     bits = jax.lax.bitcast_convert_type(x * math.sqrt(2), jnp.int64) >> 52
     doublings = jax.lax.bitcast_convert_type(bits | (0x433 << 52), jnp.float64) - (2.0**52 + 1023)
     power = jax.lax.bitcast_convert_type(bits << 52, jnp.float64)

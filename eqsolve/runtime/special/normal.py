@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array
 
-from eqsolve.runtime.special.exponential import bulk_exp, polynomial, prefers_series, series_log
+from eqsolve.runtime.special.exponential import bulk_exp, bulk_log, polynomial, prefers_series
 
 _WORTH_COMPILING = 128  # entries; XLA's own error function is long too
 _PIVOT = 5.0
@@ -74,7 +74,7 @@ def _quantile_series() -> np.ndarray:
 def normal_quantile(level: Array) -> Array:
     """For levels of at least 1e-110. One series does the work of JAX's three."""
     tail = jnp.where(level < 0.5, level, 1 - level)
-    t = jnp.sqrt(-2 * (series_log if prefers_series(tail, _WORTH_COMPILING) else jnp.log)(tail))
+    t = jnp.sqrt(-2 * bulk_log(tail, _WORTH_COMPILING))
     scaled = (t - _MIDDLE) / (_HALF_WIDTH * (t + _MIDDLE))
     series = polynomial(scaled, _quantile_series().tolist())
     return t * series / jnp.where(level < 0.5, 1, -1)  # XLA stores the result of a division

@@ -37,7 +37,7 @@ def measure(name, call, error=lambda result: 0.0, budget=3.0, patience=np.inf):
     A first call that outlasts `patience` is the only one, so it must not compile.
     """
     times = []
-    while not times or (times[0] < patience and sum(times[1:]) < budget and len(times) < 50):
+    while not times or (times[0] < patience and sum(times[1:]) < budget and len(times) < 1000):
         start = time.perf_counter()
         result = jax.block_until_ready(call())
         times.append(time.perf_counter() - start)

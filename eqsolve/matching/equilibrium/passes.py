@@ -15,7 +15,8 @@ from eqsolve.core.jacobians import Vector, ridge
 from eqsolve.core.problem import largest
 from eqsolve.matching.equilibrium.margins import Margins, ones_like
 from eqsolve.matching.functions.base import Cells
-from eqsolve.runtime.arrays import safe_log
+from eqsolve.runtime.arrays import vanishing
+from eqsolve.runtime.special.exponential import bulk_log
 
 _PASSES = 5
 _LONGEST_STEP = 8.0
@@ -37,7 +38,8 @@ def newton_by_passes(
     own = jnp.concatenate([by_a @ columns, rows @ by_b]) + singles
     cross = jnp.concatenate([by_b @ columns, rows @ by_a])
     totals = own + cross
-    excess = safe_log(jnp.where(active, totals / margins.safe, 1))
+    ratio = jnp.where(active, totals / margins.safe, 1)
+    excess = bulk_log(jnp.maximum(ratio, vanishing()))
     # Lowering every effect by one amount is an exact step, and so needs no bound.
     common = excess @ margins.masses / margins.masses.sum()
     need = (excess - common) * totals

@@ -29,6 +29,7 @@ from eqsolve.matching.functions.base import (
 from eqsolve.runtime.arrays import log_range, rounding_gap, safe_log
 from eqsolve.runtime.control import when
 from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.special.columns import quick_max
 from eqsolve.runtime.special.exponential import bulk_exp
 
 
@@ -198,7 +199,7 @@ class Market(System):
         log_n, log_m = margins.split(jnp.log(margins.safe))
 
         def best(values: Cells, axis: int) -> Array:
-            top = jnp.max(values, axis)
+            top = quick_max(values, axis)
             return jnp.where(top == -jnp.inf, 0, top)
 
         if (exponent := function.exponent) is not None:

@@ -32,7 +32,8 @@ _STRUCTURAL = frozenset(
     """.split()  # noqa: SIM905
 )
 _REDUCTIONS = frozenset(
-    ["argmax", "argmin", *(f"reduce_{kind}" for kind in ("and", "max", "min", "or", "prod", "sum"))]
+    """argmax argmin reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    """.split()  # noqa: SIM905
 )
 # XLA hands larger sums, and products of matrices, to libraries that such a function cannot call.
 _MOST_REDUCED, _MOST_MULTIPLIED = 4095, 2**16
@@ -72,7 +73,7 @@ def can_emit(jaxpr: jex.Jaxpr) -> bool:
             is_small = max((0, *other)) <= _MOST_REDUCED and math.prod(other) <= _MOST_MULTIPLIED
             return len(vector) == 1 and is_small and types in ({"float32"}, {"float64"})
         if name in _REDUCTIONS:
-            return math.prod(shapes[0]) <= _MOST_REDUCED
+            return math.prod(shapes[0]) <= _MOST_REDUCED and all(map(can_emit, inner_programs(eqn)))
         return name in ENTRYWISE | _STRUCTURAL and all(map(can_emit, inner_programs(eqn)))
 
     values = [*jaxpr.constvars, *jaxpr.invars, *(var for eqn in jaxpr.eqns for var in eqn.outvars)]

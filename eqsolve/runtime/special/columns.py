@@ -1,10 +1,11 @@
-"""Reductions along the first axis, in forms that XLA compiles well."""
+"""Reductions in forms that XLA compiles well."""
 
 import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 _MOST_ROWS = 32  # beyond, XLA's CPU backend reduces by windows, several times as slowly
@@ -37,3 +38,9 @@ def _products_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     # JAX's own rule allows for zeros, and is many times as long.
     product = column_products(*primals)
     return product, product * column_sums(tangents[0] / primals[0])
+
+
+def quick_max(values: Array, axis: int) -> Array:
+    """With no derivative, and no care for NaN, which costs `max` five instructions in six."""
+    lowest, values = np.array(-np.inf, values.dtype), jax.lax.stop_gradient(values)
+    return jax.lax.reduce(values, lowest, lambda a, b: jax.lax.select(a > b, a, b), (axis,))

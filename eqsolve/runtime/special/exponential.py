@@ -58,7 +58,7 @@ def _series_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     return value, value * tangents[0]
 
 
-def bulk_log(x: Array, least: int = _WORTH_COMPILING) -> Array:
+def bulk_log(x: Array, least: int = 32) -> Array:
     """`log(x)` from 1e-290 to 1e290, for use without derivatives. XLA's own is not vectorised."""
     if not prefers_series(x, least):
         return jnp.log(x)

@@ -13,18 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from eqsolve.core.jacobians import (
-    Bipartite,
-    Bordered,
-    Inverse,
-    Refined,
-    Vector,
-    dense_limit,
-    is_negligible,
-    ridge,
-)
+from eqsolve.core.jacobians import Bordered, Inverse, Vector
 from eqsolve.core.problem import Problem
-from eqsolve.runtime.arrays import full_precision, limits
+from eqsolve.runtime.arrays import full_precision
 
 
 class Implicit(Protocol):
@@ -74,24 +65,13 @@ class Equilibrium(eqx.Module):
         _, jacobian = self.problem.system.linearize(p)
         border = self.problem.border(p, 0.0)
         fixed, fixed_border = jax.lax.stop_gradient((jacobian, border))
-        # A two-sided Jacobian is singular only where links between blocks have vanished. A ridge
-        # then picks one solution, which gives the right derivatives of the masses.
-        ridged = isinstance(jacobian, Bipartite)
-        shifted = fixed_border._replace(shift=fixed_border.shift + ridge() * ridged)
-        # One factorization serves every tangent of a Hessian, so it pays for longer than in a step.
-        direct = fixed.order <= dense_limit() * (5 if ridged else 1)
-        inverse = fixed.factor(shifted) if direct else fixed.inverse(shifted, limits().eps ** 0.75)
+        inverse = fixed.checked_inverse(fixed_border)
 
         def solve(rhs: Bordered, transposed: bool) -> Bordered:
-            solution = inverse(rhs, transposed)
-            sound, multiply = self.solved, fixed.multiplier(fixed_border, transposed)
-            if isinstance(fixed, Refined):
-                sound &= jnp.isfinite(solution).all()
-            elif not ridged:
-                sound &= is_negligible(rhs - multiply(solution), rhs)
-            elif direct:  # refinement takes the ridge's bias out
-                solution += inverse(rhs - multiply(solution), transposed)
+            solution, sound = inverse(rhs, transposed)
             # A market that the caller has masked out must not spoil a sum over markets.
-            return jnp.where(sound, solution, jnp.where(jnp.all(rhs == 0), 0, jnp.nan))
+            return jnp.where(
+                sound & self.solved, solution, jnp.where(jnp.all(rhs == 0), 0, jnp.nan)
+            )
 
         return jacobian.multiplier(border, False), solve

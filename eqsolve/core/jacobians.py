@@ -22,9 +22,11 @@ Vector = Float[Array, "n"]
 Bordered = Float[Array, "n+1"]
 # inverse(rhs, transposed) solves the bordered system, or its transpose.
 Inverse = Callable[[Bordered, bool], Bordered]
+CheckedInverse = Callable[[Bordered, bool], tuple[Bordered, Array | bool]]  # and if that is sound
 
 _DIRECT_AT_MOST = 8000  # unknowns; a larger dense matrix is not worth its memory
 _MOST_REFINEMENTS = 50
+STEP_ACCURACY = 1e-4
 
 
 def dense_limit() -> int:
@@ -83,6 +85,10 @@ class Jacobian(eqx.Module):
             return forward
         return lambda v: jax.linear_transpose(forward, v)(v)[0]
 
+    def step(self, border: Border, rhs: Bordered) -> Vector:
+        """The solution for the prices, as well as a step of Newton's needs it."""
+        return self.inverse(border, STEP_ACCURACY)(rhs, False)[:-1]
+
     def inverse(self, border: Border, accuracy: float) -> Inverse:
         """The cheapest solver for this size. What it cannot solve comes back as NaN."""
         if self.order <= dense_limit():
@@ -93,6 +99,17 @@ class Jacobian(eqx.Module):
             if self.order > _DIRECT_AT_MOST:
                 return jnp.where(solved, solution, jnp.nan)
             return when(~solved, lambda _: self.factor(border)(rhs, transposed), solution)
+
+        return solve
+
+    def checked_inverse(self, border: Border) -> CheckedInverse:
+        """To full accuracy, for derivatives."""
+        inverse = self.inverse(border, limits().eps ** 0.75)
+
+        def solve(rhs: Bordered, transposed: bool) -> tuple[Bordered, Array]:
+            solution = inverse(rhs, transposed)
+            multiply = self.multiplier(border, transposed)
+            return solution, is_negligible(rhs - multiply(solution), rhs)
 
         return solve
 
@@ -211,6 +228,15 @@ class Refined(Jacobian):
     def inverse(self, border: Border, accuracy: float) -> Inverse:
         return self.factor(border)
 
+    def checked_inverse(self, border: Border) -> CheckedInverse:
+        inverse = self.factor(border)
+
+        def solve(rhs: Bordered, transposed: bool) -> tuple[Bordered, Array]:
+            solution = inverse(rhs, transposed)
+            return solution, jnp.isfinite(solution).all()
+
+        return solve
+
     def factor(self, border: Border) -> Inverse:
         inverse = self.rough.factor(border)
 
@@ -254,6 +280,22 @@ class Bipartite(Jacobian):
 
     def diagonal(self) -> Vector:
         return self.own / self.scale
+
+    def checked_inverse(self, border: Border) -> CheckedInverse:
+        # It is singular only where links between blocks have vanished. A ridge then picks one
+        # solution, which gives the right derivatives of the masses.
+        ridged = border._replace(shift=border.shift + ridge())
+        # One factorization serves every tangent of a Hessian, so it pays for longer than in a step.
+        direct = self.order <= 5 * dense_limit()
+        inverse = self.factor(ridged) if direct else self.inverse(ridged, limits().eps ** 0.75)
+
+        def solve(rhs: Bordered, transposed: bool) -> tuple[Bordered, bool]:
+            solution = inverse(rhs, transposed)
+            if direct:  # refinement takes the ridge's bias out
+                solution += inverse(rhs - self.multiplier(border, transposed)(solution), transposed)
+            return solution, True
+
+        return solve
 
     def factor(self, border: Border) -> Inverse:
         rows, columns = self.upper.shape

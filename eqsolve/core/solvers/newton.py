@@ -172,8 +172,8 @@ class Newton(Solver):
         # The common part keeps a weakly linked block of goods from drifting off as a whole.
         size = jnp.abs(residual) + _COMMON * largest(residual)
         damping = jnp.where(carry.damped, _DAMPING, 1e-4) * size / radius
-        inverse = jacobian.inverse(problem.border(state.p, damping + ridge()), accuracy=1e-4)
-        wanted = inverse(-jnp.append(residual, problem.gap(state.p)), False)[:-1]
+        border = problem.border(state.p, damping + ridge())
+        wanted = jacobian.step(border, -jnp.append(residual, problem.gap(state.p)))
         step = carry.fraction * jnp.clip(wanted, -radius, radius)
         p = state.p + step
         error, at_trial = _evaluated(problem, local, p)

@@ -15,7 +15,7 @@ from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.errors import InputError, listing, raise_problems
 from eqsolve.runtime.labels import refuse_reordered
 from eqsolve.runtime.memory import require_memory
-from eqsolve.runtime.special.columns import column_maxima, column_sums
+from eqsolve.runtime.special.columns import column_maxima, column_sums, quick_max
 from eqsolve.runtime.special.exponential import bulk_exp
 
 Goods = Float[Array, "J"]
@@ -225,7 +225,7 @@ def logit(utilities: Choices, available: Available) -> tuple[Choices, Consumers]
 
 def logit_odds(utilities: Choices, available: Available) -> tuple[Choices, Consumers]:
     utilities = jnp.where(available, utilities, -jnp.inf)
-    top = jax.lax.stop_gradient(utilities).max(1)
+    top = quick_max(utilities, 1)
     return bulk_exp(utilities - top[:, None]), top
 
 

@@ -172,31 +172,33 @@ class Engine:
         return Evaluation(theta, p, status, outputs, misfit, sums[:, :-2], solved, sums[:, -1])
 
     def _solved(self, runner: Runner, solver: Solver, theta: Any, warm: Any) -> Any:
-        solve, is_first = SolveProblem(solver, self.plan.relaxed), runner.is_idle
-        call: tuple[Any, ...] = Solve(solve), theta, *warm
+        solve = SolveProblem(solver, self.plan.relaxed)
+        # Apart from the model, the solver is compiled once for each shape of market. A padded
+        # model needs no such parting, since it is shared too.
         is_staged = runner.is_small and runner.block.model.entries_in_use() is None
-        if is_staged:
-            # Apart from the model, the solver is compiled once for each shape of market. A padded
-            # model needs no such parting, since it is shared too.
-            call = solve, runner.kept(BuildProblem(), theta), *warm
-        if is_first:
-            # While the solver compiles in the background, trace what will be needed next.
-            runner.prepare(*call)
+        if runner.is_idle:
             if is_staged:
+                runner.prepare(solve, runner.kept(BuildProblem(), theta), *warm)
                 runner.prepare(Measure(), theta, warm[0])
-            if self.plan.first_derivatives is Slopes:
-                runner.prepare(Slopes(runner.block.work, self.plan.relaxed), theta, warm[0])
-            elif self.plan.first_derivatives is Curvature:
-                weights = np.zeros((len(theta), runner.block.statistics))
-                runner.prepare(self._curvature(runner), theta, warm[0], weights)
-                if self.plan.spares_hessians:
-                    runner.prepare(Gradient(), theta, warm[0], weights)
-                    last = self._curvature(runner, self.plan.influence)
-                    runner.prepare(last, theta, warm[0], weights)
-            if self.plan.prepare is not None:
-                self.plan.prepare(runner, theta, warm[0])
-        found = runner.kept(*call)
-        return (*found, *runner.kept(Measure(), theta, found[0])) if is_staged else found
+            else:
+                runner.prepare(Solve(solve), theta, *warm)
+            self._prepare_derivatives(runner, theta, warm[0])
+        if is_staged:
+            return runner.in_stages(solve, theta, *warm)
+        return runner.kept(Solve(solve), theta, *warm)
+
+    def _prepare_derivatives(self, runner: Runner, theta: Any, p: Any) -> None:
+        """While the solver compiles in the background, trace what will be needed next."""
+        if self.plan.first_derivatives is Slopes:
+            runner.prepare(Slopes(runner.block.work, self.plan.relaxed), theta, p)
+        elif self.plan.first_derivatives is Curvature:
+            weights = np.zeros((len(theta), runner.block.statistics))
+            runner.prepare(self._curvature(runner), theta, p, weights)
+            if self.plan.spares_hessians:
+                runner.prepare(Gradient(), theta, p, weights)
+                runner.prepare(self._curvature(runner, self.plan.influence), theta, p, weights)
+        if self.plan.prepare is not None:
+            self.plan.prepare(runner, theta, p)
 
     def _curvature(self, runner: Runner, influence: bool = False) -> Curvature:
         # In small work, the influence at every step costs less than compiling a second program.

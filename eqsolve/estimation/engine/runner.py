@@ -2,12 +2,13 @@
 
 import functools
 import threading
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
 
+from eqsolve.estimation.engine.kernels import BuildProblem, Measure, SolveProblem
 from eqsolve.estimation.engine.markets import Block
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.batching import (
@@ -46,6 +47,7 @@ class Runner:
         self.is_small = is_small(numbers)
         self._effort = Effort.HASTY if is_tiny(numbers) else effort_for(numbers, _WORTH_WAITING)
         self._executables: dict[Hashable, Executable] = {}
+        self._stages: dict[SolveProblem, list[Executable]] = {}
         self.shards = Shards(count) if is_remote() else None
         self._streams = self.shards is None and is_huge(numbers)
         if self.shards is not None:
@@ -91,21 +93,42 @@ class Runner:
     def kept(self, kernel: Any, *arrays: Any) -> Any:
         """Likewise, but left on the devices if there are any."""
         arrays = arrays if self.shards is None else self.shards.sent(arrays)
-        executable, slices = self.prepare(kernel, *arrays), self._slices
-        leaves = Signature.of(arrays)[1]
+        executable, leaves = self.prepare(kernel, *arrays), Signature.of(arrays)[1]
         if self.shards is not None:
             return executable.structured(executable(self._data[0] * kernel.reads_data + leaves))
         executable.wait()
         if self._streams:
             return executable.structured(self._streamed(executable, kernel.reads_data, leaves))
+        found = self._by_slice(lambda data, own: executable(data * kernel.reads_data + own), leaves)
+        return executable.structured(found)
+
+    def in_stages(self, solve: SolveProblem, theta: Any, *warm: Any) -> Any:
+        """`kept(Solve(solve), ...)` from its three parts, of which the solver reads no model."""
+        if solve not in self._stages:
+            problem = self.kept(BuildProblem(), theta)
+            found = self.kept(solve, problem, *warm)
+            calls = (BuildProblem(), theta), (solve, problem, *warm), (Measure(), theta, found[0])
+            if self.shards is None:
+                self._stages[solve] = [self.prepare(*call) for call in calls]
+            return *found, *self.kept(*calls[2])
+        build, solver, measure = self._stages[solve]
+
+        def all_three(data: list[Any], own: list[Any]) -> list[Any]:
+            found = solver(build(data + own[:1]) + own[1:])
+            return found + measure([*data, own[0], found[0]])
+
+        p, status, violation, *measured = self._by_slice(all_three, [theta, *warm])
+        return p, status, violation, *measure.structured(measured)
+
+    def _by_slice(self, run: Callable[..., list[Any]], leaves: list[Any]) -> list[Any]:
+        """`run` gets a slice's data, and its part of each of the `leaves`."""
+        slices = self._slices
         calls = [
-            data * kernel.reads_data + [slices.part(leaf, start) for leaf in leaves]
+            (data, [slices.part(leaf, start) for leaf in leaves])
             for data, start in zip(self._data, slices.starts)
         ]
-        results = in_threads(lambda call: list(map(np.asarray, executable(call))), calls)
-        return executable.structured(
-            [slices.joined(parts, np.concatenate) for parts in zip(*results)]
-        )
+        results = in_threads(lambda call: list(map(np.asarray, run(*call))), calls)
+        return [slices.joined(parts, np.concatenate) for parts in zip(*results)]
 
     def _streamed(self, executable: Executable, reads_data: bool, leaves: list[Any]) -> list[Any]:
         model, slices, lock = Signature.of(self._model)[1], self._slices, threading.Lock()

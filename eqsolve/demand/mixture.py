@@ -1,0 +1,147 @@
+"""The equations of a mixture of logits, in terms of its consumers' probabilities."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from eqsolve.core.jacobians import (
+    STEP_ACCURACY,
+    Border,
+    Bordered,
+    CheckedInverse,
+    Dense,
+    Inverse,
+    Jacobian,
+    Vector,
+    dense_limit,
+)
+from eqsolve.core.problem import largest
+from eqsolve.core.solvers.sweeps import head_start
+from eqsolve.core.system import Equations, Sweep
+from eqsolve.demand.maps.base import Available, Choices, Consumers, Goods
+from eqsolve.runtime.arrays import safe_log
+from eqsolve.runtime.compilation.native import natively, runs_natively
+from eqsolve.runtime.control import when
+
+_MOST_PRODUCTS = 40  # for one step; by then a factorization would have been cheaper
+
+
+def log_ratio(shares: Goods, target: Goods, available: Available) -> Goods:
+    return safe_log(jnp.where(available, shares / target, 1))
+
+
+class _Descent(NamedTuple):
+    x: Vector
+    left: Vector  # of the right-hand side
+    direction: Vector
+    size: Array
+    count: Array
+
+
+class _LogitJacobian(Jacobian):
+    """`diag(own) − diag(1 / scale) @ choices.T @ diag(weights) @ choices`, kept as its factors."""
+
+    choices: Choices
+    weights: Consumers
+    own: Goods
+    scale: Goods
+
+    @property
+    def order(self) -> int:
+        return len(self.own)
+
+    def apply(self, v: Vector) -> Vector:
+        return self.own * v - (self.weights * (self.choices @ v)) @ self.choices / self.scale
+
+    def _dense(self) -> Dense:
+        cross = (self.weights[:, None] * self.choices).T @ self.choices
+        return Dense(jnp.diag(self.own) - cross / self.scale[:, None])
+
+    def factor(self, border: Border) -> Inverse:
+        return self._dense().factor(border)
+
+    def checked_inverse(self, border: Border) -> CheckedInverse:
+        if self.order > dense_limit():
+            return super().checked_inverse(border)
+        return self._dense().checked_inverse(border)
+
+    def step(self, border: Border, rhs: Bordered) -> Vector:
+        if not runs_natively():
+            return super().step(border, rhs)
+        found, solved = natively(self._by_conjugate_gradients, border, rhs)
+        return when(~solved, lambda _: Jacobian.step(self, border, rhs), found)
+
+    def _by_conjugate_gradients(self, border: Border, rhs: Bordered) -> tuple[Vector, Array]:
+        """Scaled by the shares, the matrix is symmetric, and a common move changes nothing.
+
+        The damping is made to spare that move too, which is then left to meet the normalization.
+        """
+        active = border.column
+        mass, ease = active * self.scale, 1 / self.scale
+        held = mass * border.shift
+        diagonal, spread = self.scale * self.own + held, held / held.sum()
+
+        def improve(at: _Descent) -> _Descent:
+            cross = (self.weights * (self.choices @ at.direction)) @ self.choices
+            image = diagonal * at.direction - cross - spread * (held @ at.direction)
+            length = at.size / (at.direction @ image)
+            left = at.left - length * image * ease
+            size = (mass * left) @ left
+            direction = left + size / at.size * at.direction
+            return _Descent(at.x + length * at.direction, left, direction, size, at.count + 1)
+
+        left = active * (rhs[:-1] - mass @ rhs[:-1] / mass.sum())
+        goal = STEP_ACCURACY**2 * (left @ left)
+        end = jax.lax.while_loop(
+            lambda at: (at.left @ at.left > goal) & (at.count < _MOST_PRODUCTS),
+            improve,
+            _Descent(0 * left, left, left, (mass * left) @ left, jnp.array(0)),
+        )
+        level = (rhs[-1] - border.row @ end.x) / (border.row @ active)
+        return end.x + active * level, end.left @ end.left <= goal
+
+
+def linearized(
+    choices: Choices, weights: Consumers, target: Goods, available: Available
+) -> tuple[Vector, Jacobian]:
+    shares = weights @ choices
+    residual = log_ratio(shares, target, available)
+    scale = target * jnp.exp(residual)  # the shares, but never zero
+    return residual, _LogitJacobian(choices, weights, shares / scale, scale)
+
+
+class LogitKernel(Equations):
+    """A mixture of logits near an anchor: its probabilities there, rescaled by good."""
+
+    choices: Choices
+    weights: Consumers
+    anchor: Goods
+    target: Goods
+    available: Available
+
+    def _shares(self, odds: Goods) -> Goods:
+        return odds * ((self.weights / (self.choices @ odds)) @ self.choices)
+
+    def residual(self, p: Vector) -> Vector:
+        return log_ratio(self._shares(jnp.exp(p - self.anchor)), self.target, self.available)
+
+    def linearize(self, p: Vector) -> tuple[Vector, Jacobian]:
+        odds = jnp.exp(p - self.anchor)
+        choices = self.choices * odds * (1 / (self.choices @ odds))[:, None]
+        return linearized(choices, self.weights, self.target, self.available)
+
+    def sweep(self) -> Sweep:
+        # Berry's contraction with the outside good free to move too. That is Sinkhorn's
+        # iteration, which a small outside share does not slow down.
+        def ratio(odds: Goods) -> Goods:
+            return jnp.where(self.available, self.target / self._shares(odds), 1)
+
+        def sweep(p: Vector, level: Vector) -> tuple[Vector, Array]:
+            start = jnp.exp(p - self.anchor)
+            odds = head_start(lambda odds: odds * ratio(odds), start, len(p), passes=5)
+            last = ratio(odds)
+            return self.anchor + jnp.log(odds * last), largest(last - 1)
+
+        return Sweep(sweep)

@@ -73,6 +73,8 @@ def test_arguments_that_the_compiler_simplifies(case):
             lambda x: [call(*AWKWARD[case](x[0])), jax.vmap(lambda x: call(*AWKWARD[case](x)))(x)]
         )
 
+    if case not in ("passed through", "no argument"):
+        assert is_whole(through(natively), X[0]) == runs_natively()
     agrees(through(natively)(X[0]), through(lambda function, *args: function(*args))(X[0]))
 
 

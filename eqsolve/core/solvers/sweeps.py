@@ -117,7 +117,7 @@ def run_sweeps(
         checkpoint=jnp.full_like(state.error, jnp.inf),
         memory=_Memory.empty(state.p[read]) if accelerated else None,
     )
-    return while_any(lambda carry: carry.going, step, start).best
+    return natively(lambda: while_any(lambda carry: carry.going, step, start).best)
 
 
 def _anderson(

@@ -100,17 +100,23 @@ def _in_turn(*args: Any, jaxpr: jex.ClosedJaxpr, levels: Levels) -> list[Any]:
 
 
 def _lowered_for_cpu(context: Any, *args: Any, **params: Any) -> Any:
-    if not runs_natively() or not all(aval.size for aval in context.avals_in):
+    if not runs_natively():
         return mlir.lower_fun(_vectorised)(context, *args, **params)
 
     # XLA aborts on an argument that is not read, even if its own simplifying made it so. Hence
-    # a result that reads each, and a barrier, behind which none is known to be a constant.
+    # no empty one, a result that reads each, and a barrier behind which none is seen as constant.
     @jax.jit
-    def whole(*args: Any) -> tuple[list[Any], list[Any]]:
-        return _in_turn(*args, **params), [arg[(0,) * arg.ndim] for arg in args]
+    def whole(given: list[Any]) -> tuple[list[Any], list[Any]]:
+        args = [
+            jnp.zeros(aval.shape, aval.dtype) if arg is None else arg
+            for arg, aval in zip(given, context.avals_in)
+        ]
+        return _in_turn(*args, **params), jax.tree.map(lambda arg: arg[(0,) * arg.ndim], given)
 
-    call = mlir.lower_fun(lambda *args: whole(*jax.lax.optimization_barrier(args))[0])
-    results = call(context, *args)
+    def call(*args: Any) -> list[Any]:
+        return whole(jax.lax.optimization_barrier([arg if arg.size else None for arg in args]))[0]
+
+    results = mlir.lower_fun(call)(context, *args)
     attributes = {"xla_cpu_small_call": "true", "inlineable": "false"}
     results[0].owner.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(
         {name: ir.StringAttr.get(value) for name, value in attributes.items()}

@@ -37,7 +37,7 @@ class _Descent(NamedTuple):
     left: Vector  # of the right-hand side
     direction: Vector
     size: Array
-    count: Array
+    products: Array
 
 
 class _LogitJacobian(Jacobian):
@@ -90,12 +90,12 @@ class _LogitJacobian(Jacobian):
             left = at.left - length * image * ease
             size = (mass * left) @ left
             direction = left + size / at.size * at.direction
-            return _Descent(at.x + length * at.direction, left, direction, size, at.count + 1)
+            return _Descent(at.x + length * at.direction, left, direction, size, at.products + 1)
 
         left = active * (rhs[:-1] - mass @ rhs[:-1] / mass.sum())
         goal = STEP_ACCURACY**2 * (left @ left)
         end = jax.lax.while_loop(
-            lambda at: (at.left @ at.left > goal) & (at.count < _MOST_PRODUCTS),
+            lambda at: (at.left @ at.left > goal) & (at.products < _MOST_PRODUCTS),
             improve,
             _Descent(0 * left, left, left, (mass * left) @ left, jnp.array(0)),
         )

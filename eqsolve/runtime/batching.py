@@ -55,6 +55,11 @@ def chunk_size(numbers_per_market: int) -> int:
     return int(np.clip(numbers // max(numbers_per_market, 1), 1, most))
 
 
+def piece_size(on_a_cpu: int) -> int:
+    """The numbers in one piece of a long integral. An accelerator needs far more at a time."""
+    return on_a_cpu * (1 if jax.default_backend() == "cpu" else 256)
+
+
 def map_chunks(function: Callable[[Any], Any], markets: Any, chunk: int) -> Any:
     """`vmap(function)` over the leading axis, at most `chunk` markets at a time."""
     count = len(jax.tree.leaves(markets)[0])

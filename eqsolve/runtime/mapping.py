@@ -32,6 +32,7 @@ from eqsolve.runtime.tracing import Traced, as_traced
 Output = TypeVar("Output")
 _WHAT = "the function given to map_markets"
 _WORTH_WAITING = 80_000  # numbers; what is mapped is usually called again and again
+_IN_CACHE = 2**16  # numbers; on larger arrays, dispatch is no cost and XLA's own threads help
 _FEW = 0.25  # of the markets; if more need a later stage, all of them start there
 
 
@@ -47,7 +48,7 @@ def map_markets(
         fn: A JAX function of one market.
         in_axes: 0 to map every argument over its first axis, or one entry per argument, with None
             for an argument that all markets share.
-        chunk: The number of markets vectorised together. The default suits the backend.
+        chunk: The most markets that are taken together. The default suits the backend.
     """
     if chunk is not None:
         check_count("chunk", chunk)
@@ -66,7 +67,7 @@ def map_markets(
             closed, result = jax.make_jaxpr(of_leaves, return_shape=True)(*signature.shapes)
             mapped = len(Signature.of(signature.filled(signature.shapes)[0])[1])
             work = largest_array(closed.jaxpr, [True] * mapped)
-            is_native = runs_natively() and can_emit(closed.jaxpr)
+            is_native = work <= _IN_CACHE and runs_natively() and can_emit(closed.jaxpr)
             return _OneMarket(as_traced(closed, result, differentiable=False), work, is_native)
 
     def all_markets(mapped: Any, shared: Any) -> Any:
@@ -82,6 +83,8 @@ def map_markets(
             return jax.tree.unflatten(jax.tree.structure(result), flat)
 
         return map_devices(each, mapped, chunk or chunk_size(work), closed.consts)
+
+    first_stage = Stage.SWEEPS
 
     def in_stages(mapped: Any, shared: Any) -> Any:
         nonlocal first_stage
@@ -102,7 +105,6 @@ def map_markets(
         return found[0]
 
     nested = Compiled(all_markets, _WHAT, pure=False)
-    first_stage = Stage.SWEEPS
 
     @functools.wraps(fn, updated=())
     def mapped_fn(*args: Any, **kwargs: Any) -> Output:

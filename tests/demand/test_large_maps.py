@@ -2,6 +2,7 @@
 
 import warnings
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,10 @@ from scipy import special
 
 import eqsolve as eq
 from benchmarks import automobiles, maps
+from eqsolve.core.problem import Problem
 from eqsolve.demand.maps.narum.entries import Entries
+from eqsolve.demand.maps.quadrature import Lattice
+from eqsolve.demand.system import Inversion
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.special.normal import normal, normal_quantile
 from tests.support import check_derivatives, close
@@ -169,6 +173,51 @@ def test_100_goods_against_numpy(name):
     (x,), (shares,) = maps.simulated(name, 1, 100, np.random.default_rng(1))
     delta = eq.invert(maps.MAPS[name](x, 0.7), shares, solver=maps.SOLVERS[name]).delta
     close(delta, maps.PEERS[name].solve(x, shares, 0.7)[0], 1e-8)
+
+
+@pytest.mark.parametrize(("traits", "dist"), [(1, "normal"), (2, "uniform"), (3, "normal")])
+def test_walking_the_envelope_gives_what_its_tables_do(traits, dist):
+    rng = np.random.default_rng(traits)
+    x, nodes = rng.normal(size=(60, traits)), rng.normal(size=(50, traits - 1))
+    demand = cast(eq.PureCharacteristics(x, nodes, rng.dirichlet(np.ones(50)), dist=dist))
+    delta = -(x**2).sum(1) * 2 + rng.normal(size=60) / 20  # some win nothing, and some 1e-20
+    available = jnp.asarray(rng.uniform(size=60) < 0.8)
+    walked, tabled = (
+        eqx.filter_jit(method)(delta, available)
+        for method in (demand.with_quick_slopes, demand.with_slopes)
+    )
+    assert 3 < np.count_nonzero(tabled[0]) < available.sum()
+    close(walked[0], tabled[0], 1e-300, rtol=1e-9)
+    close(walked[1], tabled[1], 1e-300, rtol=1e-9)
+
+
+def test_ghk_in_several_blocks_and_uneven_tiles():
+    (x,), (shares,) = maps.simulated("ghk", 1, 24, np.random.default_rng(0))
+    rule = Lattice(307)
+    expected, change = maps.by_hand.GHK(rule).solve(x, shares, 0.7)
+
+    def inverted(theta):
+        return eq.invert(eq.Probit(theta * x @ x.T + np.eye(24), rule=rule), shares).delta
+
+    close(inverted(0.7), expected, 1e-8)
+    close(jax.grad(lambda theta: inverted(theta) @ x[:, 0])(0.7), change @ x[:, 0], rtol=1e-6)
+
+
+@pytest.mark.parametrize("spread", [1, 6, 60])
+def test_a_mixed_logits_step_is_that_of_its_matrix(spread):
+    rng = np.random.default_rng(spread)
+    available = np.arange(70) % 9 != 4
+    demand = eq.MixedLogit(spread * rng.normal(size=(200, 2)) @ rng.normal(size=(2, 70)))
+    problem = cast(Problem(Inversion(demand, skewed(rng, 70), available), eq.Mean(1.0)))
+    residual, jacobian = problem.system.linearize(jnp.zeros(70))
+    border, rhs = problem.border(jnp.zeros(70), 1e-10), jnp.append(-residual, 1)
+    miss = (
+        jacobian.apply_bordered(border, jnp.append(eqx.filter_jit(jacobian.step)(border, rhs), 0))
+        - rhs
+    )
+    # The slack takes up a miss that is common to all the goods.
+    assert np.ptp(miss[:-1][available]) < 1e-3 * np.linalg.norm(residual)
+    close(miss[-1], 0, 1e-6)
 
 
 def test_a_bridge_of_100_lanes_at_default_settings():

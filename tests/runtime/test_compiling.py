@@ -13,6 +13,7 @@ import pytest
 
 import eqsolve as eq
 from eqsolve.core.solvers.jacobi import Jacobi
+from eqsolve.core.solvers.newton import SweepsAlone
 from eqsolve.runtime.compilation import compiled, notices
 from eqsolve.runtime.compilation.options import Effort, compiler_options
 from tests.support import ALPHA, GAMMA, M, N, close, output_of, run_python
@@ -131,6 +132,32 @@ def test_fallbacks_are_not_compiled_until_a_market_needs_them(monkeypatch):
     points = np.random.default_rng(0).uniform(size=(2, 2, 7))
     sharp = solve(-1e7 * (points[0][..., None] - points[1][:, None]) ** 2)
     assert sharp.converged[0] and traced
+
+
+@pytest.mark.parametrize("hard", [[3], [0, 9, 10, 17, 22], list(range(1, 23, 2))])
+def test_markets_that_their_sweeps_leave_are_solved_again(hard):
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(2, 23, 6, 1))
+    phi, masses = -((x - y.mT) ** 2) / 10, rng.dirichlet(np.ones(6) * 5, 23)
+    phi[hard] *= 3000
+    phi[5, 0, 0] = np.nan
+
+    def one(phi, scale, masses, **options):
+        return eq.match(eq.TU(scale * phi), masses["n"], masses["n"][::-1], **options)
+
+    arguments = phi, 1.0, {"n": masses}
+    swept = eq.map_markets(lambda *own: one(*own, solver=SweepsAlone()).converged, (0, None, 0))
+    assert np.mean(~swept(*arguments)[np.array(hard)]) > 0.7
+    solve = eq.map_markets(one, (0, None, 0), chunk=2)
+    found = solve(*arguments)
+    assert np.flatnonzero(~found.converged).tolist() == [5]
+    sound = np.arange(23) != 5
+    close(found.mu.sum(2)[sound], masses[sound], rtol=1e-9)
+    close(found.mu.sum(1)[sound], masses[sound, ::-1], rtol=1e-9)
+    close(
+        found.mu[sound], np.exp(phi / 2 + (found.a[..., None] + found.b[:, None]) / 2)[sound], 1e-12
+    )
+    np.testing.assert_array_equal(solve(*arguments).mu, found.mu)
 
 
 @pytest.mark.slow

@@ -232,7 +232,7 @@ def logit_odds(utilities: Choices, available: Available) -> tuple[Choices, Consu
 def odds_by_good(utilities: Float[Array, "J I"], available: Available) -> tuple[Array, Consumers]:
     """Each consumer's odds, and one over their sum. Rows of consumers vectorise well."""
     utilities = jnp.where(available[:, None], utilities, -jnp.inf)
-    odds = bulk_exp(utilities - column_maxima(jax.lax.stop_gradient(utilities)))
+    odds = bulk_exp(utilities - column_maxima(utilities))
     return odds, 1 / column_sums(odds)
 
 

@@ -75,7 +75,7 @@ def _shares_with_change(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
     def response(tastes: Array, traits: Array) -> Goods:
         """The change in shares when utilities change by `tastes @ traits.T`."""
         tastes, traits = weights[:, None] * tastes, jnp.where(available[:, None], traits, 0)
-        expected = (tastes * (choices @ traits)).sum(1)
+        expected = (tastes.T * (traits.T @ choices.T)).sum(0)
         return ((tastes.T @ choices) * traits.T).sum(0) - expected @ choices
 
     change = jnp.zeros_like(shares) if d_weights is None else d_weights @ choices

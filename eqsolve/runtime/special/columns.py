@@ -24,7 +24,8 @@ def column_sums(values: Array) -> Array:
 
 
 def column_maxima(values: Array) -> Array:
-    return _in_bands(values, jnp.max, jnp.maximum)
+    """As `quick_max`."""
+    return _in_bands(values, quick_max, jnp.maximum)
 
 
 @jax.custom_jvp

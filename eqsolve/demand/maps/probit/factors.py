@@ -24,6 +24,7 @@ from eqsolve.demand.maps.base import (
     normalized,
 )
 from eqsolve.runtime.arrays import limits
+from eqsolve.runtime.batching import piece_size
 from eqsolve.runtime.special.columns import column_products, column_sums
 from eqsolve.runtime.special.normal import normal
 
@@ -60,8 +61,7 @@ class _Integrand(NamedTuple):
 
 
 def nodes_in_a_piece(goods: int) -> int:
-    numbers = _PIECE * (1 if jax.default_backend() == "cpu" else 256)
-    return max(numbers // (level_count(goods) * goods), 8)
+    return max(piece_size(_PIECE) // (level_count(goods) * goods), 8)
 
 
 @jax.custom_jvp

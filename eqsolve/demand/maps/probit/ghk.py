@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from eqsolve.demand.maps.base import Available, Consumers, Goods, Slopes, normalized
 from eqsolve.demand.maps.quadrature import Rule
 from eqsolve.runtime.arrays import full_precision, item, limits, with_item
-from eqsolve.runtime.batching import map_chunks
+from eqsolve.runtime.batching import map_chunks, piece_size
 from eqsolve.runtime.compilation.native import natively
 from eqsolve.runtime.special.normal import inverse_density, normal, normal_quantile
 
@@ -152,8 +152,7 @@ def _share_jvp(
 
 def _by_good(function: Callable[[Array], Any], size: int, rule: Rule) -> Any:
     """A few goods at a time, which bounds the memory of the value and of its derivatives."""
-    numbers = _PIECE * (1 if jax.default_backend() == "cpu" else 256)
-    chunk = max(numbers // (size * len(rule.nodes(size - 2)[1])), 1)
+    chunk = max(piece_size(_PIECE) // (size * len(rule.nodes(size - 2)[1])), 1)
     return map_chunks(function, jnp.arange(size), chunk)
 
 

@@ -13,7 +13,7 @@ import eqsolve as eq
 from benchmarks import automobiles, maps
 from eqsolve.core.problem import Problem
 from eqsolve.demand.maps.narum.entries import Entries
-from eqsolve.demand.maps.quadrature import Lattice
+from eqsolve.demand.maps.quadrature import Rule
 from eqsolve.demand.system import Inversion
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.special.normal import normal, normal_quantile
@@ -191,9 +191,15 @@ def test_walking_the_envelope_gives_what_its_tables_do(traits, dist):
     close(walked[1], tabled[1], 1e-300, rtol=1e-9)
 
 
+class MonteCarlo(Rule):
+    def _build(self, dimensions):
+        nodes = np.random.default_rng(0).normal(size=(self.size, dimensions))
+        return nodes, np.full(self.size, 1 / self.size)
+
+
 def test_ghk_in_several_blocks_and_uneven_tiles():
     (x,), (shares,) = maps.simulated("ghk", 1, 24, np.random.default_rng(0))
-    rule = Lattice(307)
+    rule = MonteCarlo(307)
     expected, change = maps.by_hand.GHK(rule).solve(x, shares, 0.7)
 
     def inverted(theta):

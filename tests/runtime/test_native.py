@@ -73,9 +73,28 @@ def test_arguments_that_the_compiler_simplifies(case):
             lambda x: [call(*AWKWARD[case](x[0])), jax.vmap(lambda x: call(*AWKWARD[case](x)))(x)]
         )
 
-    if case not in ("passed through", "no argument"):
-        assert is_whole(through(natively), X[0]) == runs_natively()
+    assert is_whole(through(natively), X[0]) == runs_natively()
     agrees(through(natively)(X[0]), through(lambda function, *args: function(*args))(X[0]))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_every_function_that_it_admits(dtype):
+    x = X[0, 0].astype(dtype)
+    two = {"atan2", "pow", "rem", "max", "min", "div"}
+    names = """abs acos asin asinh atan atanh cbrt cos cosh erf erf_inv erfc exp exp2 expm1 floor
+    lgamma log log1p logistic rsqrt sign sin sinh sqrt square tan tanh"""
+
+    def each(x):
+        values = [
+            getattr(jax.lax, name)(*[x, x[::-1]][: 1 + (name in two)])
+            for name in [*names.split(), *two]
+        ]
+        read = x[jnp.argmin(x.reshape(2, 3), 0)], jnp.pad(x, 1).prod(), jnp.clip(x, 0.3, 0.6)
+        return values, jnp.arccosh(1 + x), read, jnp.einsum("i,ij->ij", x, A.astype(dtype))
+
+    assert is_whole(functools.partial(natively, each), x) == runs_natively()
+    found, expected = jax.jit(functools.partial(natively, each))(x), jax.jit(each)(x)
+    jax.tree.map(functools.partial(assert_allclose, rtol=50 * np.finfo(dtype).eps), found, expected)
 
 
 @pytest.mark.parametrize(

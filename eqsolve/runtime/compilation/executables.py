@@ -1,7 +1,7 @@
 """Executables as bytes, and what they depend on besides their program.
 
-This is the one file that uses an unstable interface of JAX. Where that fails, the answer is None,
-and the caller compiles as usual.
+This uses an unstable interface of JAX. Where that fails, the answer is None, and the caller
+compiles as usual.
 """
 
 import contextlib

@@ -40,8 +40,10 @@ _MOST_REDUCED, _MOST_MULTIPLIED = 4095, 2**16
 
 
 def runs_natively() -> bool:
-    """Whether loops over single numbers are fast. Among several devices they are not, since XLA
-    might put their exchanges inside the function."""
+    """Whether loops over single numbers are fast here.
+
+    Among several devices, XLA might put their exchanges inside the function, and abort.
+    """
     flags = os.environ.get("XLA_FLAGS", "")
     has_libraries = any(library in flags for library in ("onednn", "xnn", "ynn"))
     is_alone = jax.default_backend() == "cpu" and jax.device_count() == 1
@@ -122,9 +124,10 @@ def _lowered_for_cpu(context: Any, *args: Any, **params: Any) -> Any:
 
     results = mlir.lower_fun(call)(context, *args)
     attributes = {"xla_cpu_small_call": "true", "inlineable": "false"}
-    results[0].owner.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(
-        {name: ir.StringAttr.get(value) for name, value in attributes.items()}
-    )
+    marks = ir.DictAttr.get({name: ir.StringAttr.get(value) for name, value in attributes.items()})
+    for result in results:
+        if getattr(result.owner, "name", None) == "func.call":  # and not an argument passed through
+            result.owner.attributes["mhlo.frontend_attributes"] = marks
     return results
 
 

@@ -122,11 +122,7 @@ class Executable:
             lowered = jax.jit(self._flat, keep_unused=True).lower(*arrays)
         results = self._results[0]
         if stored and (name is None or fingerprint(results).opaque or _holds_code(results)):
-            text, results = f"{lowered.in_avals} {lowered.out_info} {lowered.as_text()}", None
-            # A callback is an address in this process.
-            name = (
-                None if "callback" in text else hashlib.sha256(context + text.encode()).hexdigest()
-            )
+            name, results = _name_by_text(lowered, context), None
             if name is not None and self._load(name):
                 return
         x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
@@ -170,6 +166,16 @@ class Executable:
 
     def structured(self, leaves: list[Any]) -> Any:
         return jax.tree.unflatten(self._results[0], leaves)
+
+
+def _name_by_text(lowered: jax.stages.Lowered, context: bytes) -> str | None:
+    """None if the text does not determine the program."""
+    text = lowered.as_text()
+    # A callback is an address in this process, and newer JAX keeps large constants out of the text.
+    if "callback" in text or "jax.const" in text:
+        return None
+    whole = f"{lowered.in_avals} {lowered.out_info} {text}"
+    return hashlib.sha256(context + whole.encode()).hexdigest()
 
 
 def _holds_code(structure: Any) -> bool:

@@ -108,7 +108,7 @@ class Runner:
             problem = self.kept(BuildProblem(), theta)
             found = self.kept(solve, problem, *warm)
             calls = (BuildProblem(), theta), (solve, problem, *warm), (Measure(), theta, found[0])
-            if self.shards is None:
+            if self.shards is None and not self._streams:
                 self._stages[solve] = [self.prepare(*call) for call in calls]
             return *found, *self.kept(*calls[2])
         build, solver, measure = self._stages[solve]

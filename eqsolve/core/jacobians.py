@@ -85,8 +85,11 @@ class Jacobian(eqx.Module):
             return forward
         return lambda v: jax.linear_transpose(forward, v)(v)[0]
 
-    def step(self, border: Border, rhs: Bordered) -> Vector:
-        """The solution for the prices, as well as a step of Newton's needs it."""
+    def step(self, border: Border, rhs: Bordered, sure: bool = True) -> Vector:
+        """The solution for the prices, as well as a step of Newton's needs it.
+
+        Unless it must be `sure`, an iteration's best effort will do, and no fallback is compiled.
+        """
         return self.inverse(border, STEP_ACCURACY)(rhs, False)[:-1]
 
     def inverse(self, border: Border, accuracy: float) -> Inverse:

@@ -67,13 +67,16 @@ class _LogitJacobian(Jacobian):
             return super().checked_inverse(border)
         return self._dense().checked_inverse(border)
 
-    def step(self, border: Border, rhs: Bordered) -> Vector:
+    def step(self, border: Border, rhs: Bordered, sure: bool = True) -> Vector:
         if not runs_natively():
             return super().step(border, rhs)
-        found, solved = natively(self._by_conjugate_gradients, border, rhs)
-        return when(~solved, lambda _: Jacobian.step(self, border, rhs), found)
+        most = _MOST_PRODUCTS + (0 if sure else 4 * min(self.choices.shape))
+        found, solved = natively(lambda: self._by_conjugate_gradients(border, rhs, most))
+        return when(~solved, lambda _: Jacobian.step(self, border, rhs), found) if sure else found
 
-    def _by_conjugate_gradients(self, border: Border, rhs: Bordered) -> tuple[Vector, Array]:
+    def _by_conjugate_gradients(
+        self, border: Border, rhs: Bordered, most: int
+    ) -> tuple[Vector, Array]:
         """Scaled by the shares, the matrix is symmetric, and a common move changes nothing.
 
         The damping is made to spare that move too, which is then left to meet the normalization.
@@ -95,7 +98,7 @@ class _LogitJacobian(Jacobian):
         left = active * (rhs[:-1] - mass @ rhs[:-1] / mass.sum())
         goal = STEP_ACCURACY**2 * (left @ left)
         end = jax.lax.while_loop(
-            lambda at: (at.left @ at.left > goal) & (at.products < _MOST_PRODUCTS),
+            lambda at: (at.left @ at.left > goal) & (at.products < most),
             improve,
             _Descent(0 * left, left, left, (mass * left) @ left, jnp.array(0)),
         )

@@ -173,7 +173,8 @@ class Newton(Solver):
         size = jnp.abs(residual) + _COMMON * largest(residual)
         damping = jnp.where(carry.damped, _DAMPING, 1e-4) * size / radius
         border = problem.border(state.p, damping + ridge())
-        wanted = jacobian.step(border, -jnp.append(residual, problem.gap(state.p)))
+        rhs = -jnp.append(residual, problem.gap(state.p))
+        wanted = jacobian.step(border, rhs, sure=not self._serves_a_fit)
         step = carry.fraction * jnp.clip(wanted, -radius, radius)
         p = state.p + step
         error, at_trial = _evaluated(problem, local, p)

@@ -120,6 +120,32 @@ def _solved(problem: Problem, init: Vector | None, options: Options, finish: Fin
     return finish(problem.system, *equilibrium(problem, init, options))
 
 
+class _Try(NamedTuple):
+    problem: Problem
+    solver: Solver
+    is_cheapened: bool = False
+
+    def leaves_open(self, status: Any) -> Any:
+        """Whether a later try might do better. A cheapened system's NaN proves nothing."""
+        if self.is_cheapened:
+            return status != CONVERGED
+        return (status == UNSOLVED) | (status == STALLED)
+
+
+def _shortcuts(problem: Problem, options: Options, may_only_sweep: bool) -> list[_Try]:
+    """The tries that come before the whole solver, from the shortest program up."""
+    system, solver = problem.system, options.solver
+    if options.history or (newton := solver.shortcut(system, Stage.NEWTON)) is None:
+        return []
+    tries = [_Try(problem, newton)]
+    if (cheapened := system.cheapened()) is not None:
+        first = solver.shortcut(cheapened, Stage.SWEEPS) or newton
+        return [_Try(Problem(cheapened, problem.normalization), first, True), *tries]
+    if may_only_sweep and (first := solver.shortcut(system, Stage.SWEEPS) or newton) != newton:
+        return [_Try(problem, first), *tries]
+    return tries
+
+
 def deliver(
     problem: Problem,
     init: Vector | None,
@@ -133,30 +159,33 @@ def deliver(
     """
     solver = checked_solver(options.solver)
     problem, init = cast((problem, init))
-    stages, shortcuts = [solver], [] if options.history else solver.shortcuts(problem.system)
+    effort = effort_for(problem.system.cells, _WORTH_WAITING)
+    tries = [_Try(problem, solver)]
     if not is_abstract((problem, init)):
         # With values in hand, the fallbacks need not even be compiled until one is needed. One
         # small market is too likely to need more than its sweeps.
-        stages = [*shortcuts[0 if problem.system.size >= LARGE else -1 :], solver]
-    elif shortcuts and (attempt := attempt_at((problem, init))) is not None:
-        stage = shortcuts[0 if attempt.stage is Stage.SWEEPS else -1]
-        result = _solved(problem, init, options._replace(solver=stage), finish)
-        attempt.report((result.status == UNSOLVED) | (result.status == STALLED))
-        return result
-    effort = effort_for(problem.system.cells, _WORTH_WAITING)
-    for stage in stages:
-        result = _solved(problem, init, options._replace(solver=stage), finish, effort=effort)
-        status = concrete(result.status)
-        if status is None:
+        tries = _shortcuts(problem, options, problem.system.size >= LARGE) + tries
+    elif (attempt := attempt_at((problem, init))) is not None:
+        # Derivatives make a long program anyway, which should not have to be compiled twice.
+        shortcuts = _shortcuts(problem, options, not attempt.is_differentiated)
+        if shortcuts:
+            own = shortcuts[0 if attempt.stage is Stage.SWEEPS else -1]
+            result = _solved(own.problem, init, options._replace(solver=own.solver), finish)
+            attempt.report(own.leaves_open(result.status))
+            return result
+    for own in tries:
+        stage = options._replace(solver=own.solver)
+        result = _solved(own.problem, init, stage, finish, effort=effort)
+        if (status := concrete(result.status)) is None:
             continue
         if status == CONVERGED:
             return result
-        if options.throw and (stage is stages[-2:][0] or status not in (UNSOLVED, STALLED)):
+        if options.throw and (own is tries[-2:][0] or not own.leaves_open(status)):
             known = jax.tree.map(concrete, problem)
             explain(known)
             if status != INVALID_INPUT and (error := out_of_range(known)) is not None:
                 raise error
-        if status not in (UNSOLVED, STALLED):
+        if not own.leaves_open(status):
             break
     if options.throw and status is not None:
         raise failure(jax.tree.map(concrete, problem), result._report, solver)

@@ -5,26 +5,34 @@ solution. Its rule calls `attach` again, so derivatives of every order are exact
 the rule into the adjoint method; and nothing depends on how many steps the solver took.
 """
 
+import abc
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from eqsolve.core.jacobians import Bordered, Inverse, Vector
+from eqsolve.core.jacobians import Bordered, Inverse, Jacobian, Vector
 from eqsolve.core.problem import Problem
 from eqsolve.runtime.arrays import full_precision
 
 
-class Implicit(Protocol):
+class Implicit(eqx.Module):
     """Equations that define `p`. Their parameters are the leaves of the pytree."""
 
+    @abc.abstractmethod
     def equations(self, p: Array) -> Array: ...
 
+    @abc.abstractmethod
     def solve_linearized(self, p: Array, rhs: Array) -> Array:
         """The change in `p` that changes the equations by `rhs`; linear in `rhs`."""
+
+    def response(self, p: Array, change: Self) -> Array:
+        """The change in the solution `p` when the parameters change so."""
+        _, push = eqx.filter_jvp(lambda moved: moved.equations(p), (self,), (change,))
+        return jnp.zeros_like(p) if push is None else self.solve_linearized(p, -push)
 
 
 @eqx.filter_custom_jvp
@@ -37,11 +45,10 @@ def _attach_jvp(primals: tuple[Implicit, Array], tangents: tuple[Any, Any]) -> t
     (equations, p), (change, _) = primals, tangents
     p = attach(equations, p)
     with full_precision():
-        _, push = eqx.filter_jvp(lambda moved: moved.equations(p), (equations,), (change,))
-        return p, jnp.zeros_like(p) if push is None else equations.solve_linearized(p, -push)
+        return p, equations.response(p, change)
 
 
-class Equilibrium(eqx.Module):
+class Equilibrium(Implicit):
     """A problem's equations, less an `offset`, with the bordered solve of their Jacobian."""
 
     problem: Problem
@@ -51,8 +58,16 @@ class Equilibrium(eqx.Module):
     def equations(self, p: Vector) -> Bordered:
         return self.problem.equations(p) - self.offset
 
-    def solve_linearized(self, p: Vector, rhs: Bordered) -> Vector:
-        multiply, solve = self.linearized(p)
+    def response(self, p: Vector, change: Self) -> Vector:
+        def with_jacobian(moved: Self) -> tuple[Bordered, Jacobian | None]:
+            residual, jacobian = moved.problem.system.at_solution(p)
+            return jnp.append(residual, moved.problem.gap(p)) - moved.offset, jacobian
+
+        (_, known), (push, _) = eqx.filter_jvp(with_jacobian, (self,), (change,))
+        return jnp.zeros_like(p) if push is None else self.solve_linearized(p, -push, known)
+
+    def solve_linearized(self, p: Vector, rhs: Bordered, known: Jacobian | None = None) -> Vector:
+        multiply, solve = self.linearized(p, known)
         return jax.lax.custom_linear_solve(
             multiply,
             rhs,
@@ -60,11 +75,16 @@ class Equilibrium(eqx.Module):
             transpose_solve=lambda _, rhs: solve(rhs, True),
         )[:-1]
 
-    def linearized(self, p: Vector) -> tuple[Callable[[Bordered], Bordered], Inverse]:
-        """Products with the bordered Jacobian at `p`, and solves of it or its transpose."""
+    def linearized(
+        self, p: Vector, known: Jacobian | None = None
+    ) -> tuple[Callable[[Bordered], Bordered], Inverse]:
+        """Products with the bordered Jacobian at `p`, and solves of it or its transpose.
+
+        If its value is `known`, only higher derivatives compute it again, for the products.
+        """
         _, jacobian = self.problem.system.linearize(p)
         border = self.problem.border(p, 0.0)
-        fixed, fixed_border = jax.lax.stop_gradient((jacobian, border))
+        fixed, fixed_border = jax.lax.stop_gradient((known or jacobian, border))
         inverse = fixed.checked_inverse(fixed_border)
 
         def solve(rhs: Bordered, transposed: bool) -> Bordered:

@@ -1,26 +1,21 @@
 """Many scalar equations at once, solved by safeguarded Newton steps and differentiable."""
 
-import abc
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from eqsolve.core.implicit import attach
+from eqsolve.core.implicit import Implicit, attach
 from eqsolve.runtime.arrays import limits
 from eqsolve.runtime.control import when, while_any
+from eqsolve.runtime.special.columns import column_sums
 
 _MOST_STEPS = 200
 _PLAIN_STEPS = 7
 _MANY = 1000  # equations; for fewer, a second loop takes longer to compile than it saves
 
 
-class Separable(eqx.Module):
+class Separable(Implicit):
     """Equations in which each entry depends on its own unknown alone, and rises through zero."""
-
-    @abc.abstractmethod
-    def equations(self, x: Array) -> Array: ...
 
     def with_slope(self, x: Array) -> tuple[Array, Array]:
         return jax.jvp(self.equations, (x,), (jnp.ones_like(x),))
@@ -35,28 +30,27 @@ def last_newton_step(x: Array) -> Array:
     return limits().eps ** 0.55 * (1 + jnp.abs(x))
 
 
-def _plain_newton(
+def plain_steps(
     equations: Separable, low: Array, high: Array, guess: Array
-) -> tuple[Array, Array]:
-    """A few steps with no safeguard, which cost a fraction; and which entries they leave open."""
-
-    def inside(x: Array) -> Array:
-        return jnp.where(x >= low, jnp.minimum(x, high), low)
-
-    def is_open(x: Array, last: Array) -> Array:
-        return (high > low) & ~(jnp.abs(x - last) <= last_newton_step(last))
+) -> tuple[Array, Bool[Array, ""]]:
+    """A few of Halley's steps with no safeguard, and whether all the entries settled."""
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        x = inside(carry[0])
-        value, slope = equations.with_slope(x)
-        return x - value / jnp.where(slope < jnp.inf, slope, jnp.nan), x, carry[2] + 1
+        x, _, count = carry
+        (value, slope), (_, bend) = jax.jvp(equations.with_slope, (x,), (jnp.ones_like(x),))
+        # Far from the root, the bend may at most double or halve Newton's step.
+        divisor = jnp.clip(slope * slope - value * bend / 2, slope * slope / 2, 2 * slope * slope)
+        moved = x - value * slope / jnp.where((slope > 0) & (divisor < jnp.inf), divisor, jnp.nan)
+        moved = jnp.where(moved < low, low, jnp.where(moved > high, high, moved))
+        moved = jnp.where(high > low, moved, low)
+        # The error left is about the cube of the step.
+        is_last = jnp.abs(moved - x) <= limits().eps ** 0.35 * (1 + jnp.abs(x))
+        unsettled = jnp.where(is_last, 0, jnp.ones_like(x))
+        return moved, column_sums(unsettled).sum() == 0, count + 1
 
-    def going(carry: tuple[Array, ...]) -> Bool[Array, ""]:
-        return is_open(*carry[:2]).any() & (carry[2] < _PLAIN_STEPS)
-
-    start: tuple[Array, ...] = guess, guess * jnp.nan, jnp.array(0)
-    x, last, _ = while_any(going, step, start)
-    return inside(x), is_open(x, last)
+    start: tuple[Array, ...] = guess, jnp.array(False), jnp.array(0)
+    x, settled, _ = while_any(lambda carry: ~carry[1] & (carry[2] < _PLAIN_STEPS), step, start)
+    return jnp.where(jnp.isnan(x), guess, x), settled
 
 
 def bracketed_roots(equations: Separable, low: Array, high: Array, guess: Array) -> Array:
@@ -65,8 +59,8 @@ def bracketed_roots(equations: Separable, low: Array, high: Array, guess: Array)
     guess, live = jnp.where((guess >= low) & (guess <= high), guess, (low + high) / 2), high > low
     if guess.size < _MANY:
         return attach(equations, _guarded(fixed, low, high, guess, live))
-    guess, live = _plain_newton(fixed, low, high, guess)
-    return attach(equations, when(live.any(), lambda x: _guarded(fixed, low, high, x, live), guess))
+    guess, settled = plain_steps(fixed, low, high, guess)
+    return attach(equations, when(~settled, lambda x: _guarded(fixed, low, high, x, live), guess))
 
 
 def _guarded(equations: Separable, low: Array, high: Array, guess: Array, live: Array) -> Array:

@@ -125,6 +125,26 @@ class System(Equations):
         """The inverse of `prices`."""
         return prices
 
+    def straightened(self, residual: Vector) -> Vector:
+        """What a linear step should remove, if the model knows how its residuals bend."""
+        return residual
+
+    def at_solution(self, p: Vector) -> tuple[Vector, Jacobian | None]:
+        """The residuals; and if the same pass gives it, their Jacobian, without its derivatives."""
+        return self.residual(p), None
+
+    @property
+    def has_inverse(self) -> bool:
+        """Whether its sweep is a direct way to the solution."""
+        return False
+
+    def cheapened(self) -> Self | None:
+        """If the model has a quick method and a fallback, the system without the fallback.
+
+        Its residuals are the same wherever the quick method serves, and NaN elsewhere.
+        """
+        return None
+
     def near(self, p: Vector) -> Equations:
         """The same equations, with their exponentials taken once at `p`.
 

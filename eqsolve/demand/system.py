@@ -14,7 +14,7 @@ from eqsolve.core.jacobians import (
 )
 from eqsolve.core.status import INVALID_INPUT, NO_EQUILIBRIUM, UNSOLVED
 from eqsolve.core.system import Equations, Sweep, System, Transport
-from eqsolve.demand.maps.base import Available, DemandMap, Goods, Slopes
+from eqsolve.demand.maps.base import AnySlopes, Available, DemandMap, Goods
 from eqsolve.demand.mixture import LogitKernel, linearized, log_ratio
 from eqsolve.runtime.arrays import rounding_gap
 from eqsolve.runtime.batching import jacobian_columns
@@ -38,6 +38,10 @@ class Inversion(System):
     @property
     def has_sweeps(self) -> bool:
         return type(self.demand).logit_choices is not DemandMap.logit_choices
+
+    @property
+    def has_inverse(self) -> bool:
+        return self.demand.has_inverse
 
     @property
     def invariant(self) -> bool:
@@ -72,15 +76,37 @@ class Inversion(System):
             return None
         return Transport(self.target, lambda p, more: self.demand.rises(p, more, self.available))
 
-    def _in_logs(self, shares: Goods, slopes: Slopes) -> tuple[Vector, Dense]:
+    def _in_logs(self, shares: Goods, slopes: AnySlopes) -> tuple[Vector, Jacobian]:
         residual = log_ratio(shares, self.target, self.available)
-        return residual, Dense(slopes / (self.target * jnp.exp(residual))[:, None])
+        scale = self.target * jnp.exp(residual)  # the shares, but never zero
+        if isinstance(slopes, jax.Array):
+            return residual, Dense(slopes / scale[:, None])
+        return residual, slopes.over(scale)
+
+    def cheapened(self) -> "Inversion | None":
+        demand = self.demand.cheapened(self.target)
+        return None if demand is None else Inversion(demand, self.observed, self.available)
 
     def linearize(self, p: Vector) -> tuple[Vector, Jacobian]:
         if not (self.demand.gives_slopes(self.size) and self.demand.has_rough_slopes):
             return self.with_matrix(p)
         residual, product, rough = jax.linearize(self.with_matrix, p, has_aux=True)
         return residual, Refined(product, rough)
+
+    def straightened(self, residual: Vector) -> Vector:
+        if not self.demand.has_normal_tails:
+            return residual
+        # Such a share's log is concave in delta, and the cube root of that is nearly linear.
+        wanted = 0.5 - jnp.log(self.target)
+        depth = jnp.maximum(wanted - residual, 0.5)
+        ratio = jnp.cbrt(wanted / depth)
+        return 3 * residual / (1 + ratio + ratio * ratio)
+
+    def at_solution(self, p: Vector) -> tuple[Vector, Jacobian | None]:
+        if not self.demand.gives_slopes(self.size) or self.demand.has_rough_slopes:
+            return super().at_solution(p)
+        residual, jacobian = self._in_logs(*self.demand.with_fixed_slopes(p, self.available))
+        return residual, jax.lax.stop_gradient(jacobian)
 
     def linearize_roughly(self, p: Vector) -> tuple[Vector, Jacobian]:
         if not self.demand.gives_slopes(self.size):
@@ -108,11 +134,11 @@ class Inversion(System):
         return LogitKernel(*mixture, p, self.target, self.available)
 
     def sweep(self) -> Sweep | None:
-        if (inverse := self.demand.inverse(self.target, self.available)) is None:
+        if not self.has_inverse:
             return None
 
         def sweep(p: Vector, level: Vector) -> tuple[Vector, Array]:
-            solution = inverse(p)
+            solution = self.demand.inverse(self.target, p, self.available)
             # It meets the shares, so only the normalization can be off.
             return solution, jnp.abs(level @ (solution - p))
 

@@ -140,7 +140,7 @@ def _in_slices(
     """Each slice has `size` markets, or by default those of one thread."""
     leaves, rest = (Signature.of(own)[1] for own in arguments)
     count = len(leaves[0])
-    slices = Slices(count, size) if size else Slices.by_thread(count, count * one.work // 10)
+    slices = Slices(count, size) if size else Slices.by_thread(count, count * one.work // 2)
     # Native code takes the markets one at a time, and XLA's newer emitters have no part in it.
     chunk = asked or (slices.size if one.is_native else chunk_size(one.work))
     effort = effort_for(0 if size or one.is_native else count * one.work, _WORTH_WAITING)

@@ -16,6 +16,7 @@ from eqsolve.core.solvers.saturation import follow_curve
 from eqsolve.core.status import INVALID_INPUT, UNSOLVED
 from eqsolve.core.system import System
 from eqsolve.runtime.arrays import limits
+from eqsolve.runtime.compilation.attempts import Stage
 from eqsolve.runtime.control import one_by_one, select, when
 
 _NEWTON_STEPS = 2000  # for one try
@@ -44,10 +45,11 @@ class Auto(Solver):
         """The part that solves nearly every market."""
         return SweepsThenNewton(tol=self.tol, max_steps=min(self.max_steps, _NEWTON_STEPS))
 
-    def shortcuts(self, system: System) -> list[Solver]:
+    def shortcut(self, system: System, stage: Stage) -> Solver:
         first = self.first_stage()
-        alone = SweepsAlone(tol=first.tol, max_steps=first.max_steps)
-        return [alone, first] if system.has_sweeps else [first]
+        if stage is Stage.SWEEPS and (system.has_sweeps or system.has_inverse):
+            return SweepsAlone(tol=first.tol, max_steps=first.max_steps)
+        return first
 
     def _by_newton(self, problem: Problem, state: Iterate) -> Iterate:
         """Newton's method; again, cautiously and from the model's own start; then in stages.

@@ -7,6 +7,7 @@ import numbers
 from eqsolve.core.problem import Iterate, Problem
 from eqsolve.core.system import System
 from eqsolve.runtime.arrays import default_tolerance
+from eqsolve.runtime.compilation.attempts import Stage
 from eqsolve.runtime.errors import InputError, check_count
 
 
@@ -30,9 +31,9 @@ class Solver(abc.ABC):
     def run(self, problem: Problem, state: Iterate) -> Iterate:
         """Go on from `state` until it is decided or `state.steps` reaches `max_steps`."""
 
-    def shortcuts(self, system: System) -> list["Solver"]:
-        """Parts of this solver that settle most markets, and compile much faster than the whole."""
-        return []
+    def shortcut(self, system: System, stage: Stage) -> "Solver | None":
+        """A part of this solver that settles most markets, and compiles much faster."""
+        return None
 
 
 def checked_solver(solver: object) -> Solver:

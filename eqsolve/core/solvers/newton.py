@@ -44,14 +44,11 @@ class _Carry(NamedTuple):
     limit: Int[Array, ""]
 
 
-_Linearized = tuple[Vector, Jacobian] | None
-_Walk = tuple[_Carry, _Linearized]
-
-
-def _evaluated(problem: Problem, local: Equations, p: Vector) -> tuple[Scalar, _Linearized]:
-    """The error at `p`, and what a step from there needs, if that comes at little more cost."""
-    at = local.linearize_roughly(p) if local.has_costly_residuals else None
-    return problem.error(p, local.residual(p) if at is None else at[0]), at
+class _Walk(NamedTuple):
+    carry: _Carry
+    direction: Vector
+    is_first: Bool[Array, ""]  # the first trial is the starting point itself
+    going: Bool[Array, ""]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,13 +87,8 @@ class Newton(Solver):
             centre = carry.state.p
             local = problem.system.near(centre)
             carry = carry._replace(state=self._approach(problem, local, carry.state))
-            p = carry.state.p
-            error, at = _evaluated(problem, local, p)
-            state = carry.state._replace(error=error)
-            state = state.marked(state.open & jnp.isnan(error), INVALID_INPUT)
+            carry = self._descend(problem, local, carry, centre)
             exact = local is problem.system
-            carry = carry._replace(state=state, done=error <= self._aim)
-            carry = self._descend(problem, local, (carry, at), centre)
             state = carry.state
             # Where rounding could hide an error, the next anchor checks the exact equations.
             rounding = 4 * limits().eps * largest(state.p)
@@ -144,17 +136,37 @@ class Newton(Solver):
 
         return while_any(going, lambda carry: select(going(carry), round_(carry), carry), start)
 
-    def _descend(self, problem: Problem, local: Equations, walk: _Walk, centre: Vector) -> _Carry:
+    def _descend(self, problem: Problem, local: Equations, carry: _Carry, centre: Vector) -> _Carry:
+        """Every trial is evaluated in this one place, so that the model is compiled once."""
         bound = jnp.inf if local is problem.system else reach()
 
-        def going(carry: _Carry) -> Bool[Array, ""]:
-            return self._unfinished(carry) & jnp.all(jnp.abs(carry.state.p - centre) < bound)
+        def try_next(walk: _Walk) -> _Walk:
+            last = walk.carry
+            step = last.fraction * jnp.clip(walk.direction, -last.radius, last.radius)
+            p = last.state.p + step
+            at = local.linearize_roughly(p) if local.has_costly_residuals else None
+            error = problem.error(p, local.residual(p) if at is None else at[0])
+            # Where supply vanishes the Jacobian says nothing, so no step may lead back there.
+            lost = -math.log(vanishing()) - 1
+            usable = jnp.isfinite(error) & ((error < lost) | (last.state.error >= lost))
+            stepped = self._stepped(last, step, (error, usable), bound)
+            carry = select(walk.is_first, self._begun(last, error), stepped)
+            carry = select(walk.going, carry, last)
+            going = self._unfinished(carry) & jnp.all(jnp.abs(carry.state.p - centre) < bound)
+            direction = when(
+                going & (usable | walk.is_first),
+                lambda _: self._direction(problem, carry, at or local.linearize_roughly(p)),
+                walk.direction,
+            )
+            return _Walk(carry, direction, jnp.array(False), going)
 
-        def step(both: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
-            walk = select(both[1], self._step(problem, local, both[0], bound), both[0])
-            return walk, going(walk[0])
+        start = _Walk(carry, jnp.zeros_like(centre), jnp.array(True), jnp.array(True))
+        return while_any(lambda walk: walk.going, try_next, start).carry
 
-        return while_any(lambda both: both[1], step, (walk, going(walk[0])))[0][0]
+    def _begun(self, carry: _Carry, error: Scalar) -> _Carry:
+        state = carry.state._replace(error=error)
+        state = state.marked(state.open & jnp.isnan(error), INVALID_INPUT)
+        return carry._replace(state=state, done=error <= self._aim)
 
     def _stalled(self, carry: _Carry) -> Bool[Array, ""]:
         at_rounding = carry.best < 50 * limits().eps * jnp.maximum(largest(carry.state.p), 1)
@@ -165,23 +177,19 @@ class Newton(Solver):
         in_time = (state.steps < carry.limit) & ~self._stalled(carry)
         return ~carry.done & (state.status == UNSOLVED) & in_time
 
-    def _step(self, problem: Problem, local: Equations, walk: _Walk, bound: float) -> _Walk:
-        carry, at = walk
-        state, radius = carry.state, carry.radius
-        residual, jacobian = at or local.linearize_roughly(state.p)
+    def _direction(self, problem: Problem, carry: _Carry, at: tuple[Vector, Jacobian]) -> Vector:
+        (residual, jacobian), p = at, carry.state.p
         # The common part keeps a weakly linked block of goods from drifting off as a whole.
         size = jnp.abs(residual) + _COMMON * largest(residual)
-        damping = jnp.where(carry.damped, _DAMPING, 1e-4) * size / radius
-        border = problem.border(state.p, damping + ridge())
-        rhs = -jnp.append(residual, problem.gap(state.p))
-        wanted = jacobian.step(border, rhs, sure=not self._serves_a_fit)
-        step = carry.fraction * jnp.clip(wanted, -radius, radius)
-        p = state.p + step
-        error, at_trial = _evaluated(problem, local, p)
-        # Where a good's supply vanishes the Jacobian says nothing, so no step may lead back there.
-        lost = -math.log(vanishing()) - 1
-        usable = jnp.isfinite(error) & ((error < lost) | (state.error >= lost))
+        damping = jnp.where(carry.damped, _DAMPING, 1e-4) * size / carry.radius
+        rhs = -jnp.append(problem.system.straightened(residual), problem.gap(p))
+        return jacobian.step(problem.border(p, damping + ridge()), rhs, sure=not self._serves_a_fit)
 
+    def _stepped(
+        self, carry: _Carry, step: Vector, outcome: tuple[Scalar, Array], bound: float
+    ) -> _Carry:
+        """After a trial of `step`, whose `outcome` is the error there and whether it is usable."""
+        state, radius, (error, usable) = carry.state, carry.radius, outcome
         # A coordinate that keeps pressing one way may go faster; one that turns back, slower.
         pressing = jnp.abs(step) > radius / 2
         turn = step * carry.last_step
@@ -189,8 +197,8 @@ class Newton(Solver):
         relaxed = jnp.maximum(radius / 2, jnp.minimum(radius, _RADIUS))
         adapted = jnp.clip(jnp.where(pressing, pressed, relaxed), carry.cautious * _RADIUS, bound)
         progress = error < 0.9 * carry.best
-        moved = select(usable, state._replace(p=p, error=error), state)
-        after = _Carry(
+        moved = select(usable, state._replace(p=state.p + step, error=error), state)
+        return _Carry(
             state=moved.counted(moved.error),
             radius=jnp.where(usable, adapted, radius),
             cautious=carry.cautious,
@@ -202,7 +210,6 @@ class Newton(Solver):
             done=(error <= self._aim) | (jnp.maximum(error, state.error) <= self.tolerance),
             limit=carry.limit,
         )
-        return after, select(usable, at_trial, at)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -224,8 +231,8 @@ class SweepsAlone(SweepsThenNewton):
 
     _one_round: ClassVar[bool] = True
 
-    def _descend(self, problem: Problem, local: Equations, walk: _Walk, centre: Vector) -> _Carry:
-        return walk[0]
+    def _descend(self, problem: Problem, local: Equations, carry: _Carry, centre: Vector) -> _Carry:
+        return self._begun(carry, problem.error(carry.state.p, local.residual(carry.state.p)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -245,7 +252,7 @@ class WarmNewton(PolishedNewton):
     _serves_a_fit: ClassVar[bool] = True
 
     def _approach(self, problem: Problem, local: Equations, state: Iterate) -> Iterate:
-        # Any other sweep is a direct inverse, and is needed where supply can vanish.
-        if problem.system.has_sweeps or (sweep := local.sweep()) is None:
+        # A direct inverse is needed where supply can vanish.
+        if not problem.system.has_inverse or (sweep := local.sweep()) is None:
             return state
         return run_sweeps(problem, sweep, state, (self.tolerance, self.max_steps), jnp.inf)

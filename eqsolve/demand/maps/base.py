@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from eqsolve.core.jacobians import Jacobian
 from eqsolve.runtime.arrays import as_array, as_mask, as_vector, cast, concrete, is_abstract
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.errors import InputError, listing, raise_problems
@@ -23,9 +24,18 @@ Available = Bool[Array, "J"]
 Consumers = Float[Array, "I"]
 Choices = Float[Array, "I J"]
 Slopes = Float[Array, "J J"]  # of each share, in rows, in each delta
-Inverse = Callable[[Goods], Goods]
 
 MOST_FOR_SLOPES = 4000  # goods; beyond, steps that form no matrix take less time
+
+
+class Structured(Protocol):
+    """Slopes in a form that is quicker to solve with than their matrix."""
+
+    def over(self, scale: Goods) -> Jacobian:
+        """With each row divided by its `scale`."""
+
+
+AnySlopes = Slopes | Structured
 
 
 class DemandMap(eqx.Module):
@@ -35,6 +45,8 @@ class DemandMap(eqx.Module):
     invariant: ClassVar[bool] = False
     # Whether a share can be zero on an open set. The map then gives `with_slopes` and `rises`.
     can_vanish: ClassVar[bool] = False
+    # Whether a share falls as the normal distribution's tail does, as its delta falls.
+    has_normal_tails: ClassVar[bool] = False
 
     def shares(self, delta: ArrayLike, available: ArrayLike | None = None) -> Goods:
         """The share of each good. A good with `delta = -inf`, or not `available`, has none."""
@@ -131,9 +143,17 @@ class DemandMap(eqx.Module):
         """`probabilities` and their Jacobian, for much less than a pass for each good."""
         raise NotImplementedError
 
-    def with_quick_slopes(self, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
+    def with_quick_slopes(self, delta: Goods, available: Available) -> tuple[Goods, AnySlopes]:
         """Likewise, with slopes that need only be right to a few digits, for a solver's step."""
         return self.with_slopes(delta, available)
+
+    def with_fixed_slopes(self, delta: Goods, available: Available) -> tuple[Goods, AnySlopes]:
+        """Likewise at a solution, with exact slopes whose own derivatives will not be taken."""
+        return self.with_slopes(delta, available)
+
+    def cheapened(self, target: Goods) -> Self | None:
+        """A shorter program for solving for these shares, which gives NaN where it will not do."""
+        return None
 
     @property
     def has_rough_slopes(self) -> bool:
@@ -144,9 +164,13 @@ class DemandMap(eqx.Module):
         """For each good, a rise in its delta alone that would win it about the `wanted` share."""
         raise NotImplementedError
 
-    def inverse(self, target: Goods, available: Available) -> Inverse | None:
-        """If there is one, a direct way from a delta to the solution that keeps its first entry."""
-        return None
+    @property
+    def has_inverse(self) -> bool:
+        return False
+
+    def inverse(self, target: Goods, delta: Goods, available: Available) -> Goods:
+        """If so, a direct way to the solution that keeps the first available entry of `delta`."""
+        raise NotImplementedError
 
     def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers] | None:
         """Each consumer's expected best utility and weight, if these are known."""
@@ -240,12 +264,6 @@ def odds_by_good(utilities: Float[Array, "J I"], available: Available) -> tuple[
 def _compiled_shares(demand: DemandMap, delta: Goods, available: Available) -> Goods:
     shares = demand.market_shares(jnp.where(available, delta, 0), available)
     return shares * jnp.where(demand.in_range(available), 1, jnp.nan)
-
-
-def from_links(links: Slopes) -> Slopes:
-    """Slopes, given what each good (in rows) loses to each other. The diagonal is not read."""
-    links = jnp.where(jnp.eye(len(links), dtype=bool), 0, links)
-    return jnp.diag(links.sum(0)) - links
 
 
 def in_pieces(term: Callable[[Any], Any], rows: Any, size: int) -> Any:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from eqsolve.core.low_rank import from_links
 from eqsolve.demand.maps.base import (
     Available,
     Consumers,
@@ -17,7 +18,6 @@ from eqsolve.demand.maps.base import (
     Goods,
     Slopes,
     as_weights,
-    from_links,
     nonfinite_faults,
     tie_faults,
 )

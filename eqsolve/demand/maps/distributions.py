@@ -36,6 +36,11 @@ class Distribution(eqx.Module):
         """Whether the density might jump at an end of its range."""
         return True
 
+    @property
+    def is_analytic(self) -> bool:
+        """Whether the density is known to be so, on the whole line."""
+        return False
+
     def density(self, x: Array) -> Array:
         (below, _), (rise, fall) = jax.jvp(self.tails, (x,), (jnp.ones_like(x),))
         return jnp.where(below < 0.5, rise, -fall)
@@ -112,6 +117,11 @@ def _scores() -> np.ndarray:
     return np.linspace(-1, 1, 17) * (8 if limits().bits == 64 else 5) - 1 / (23 * np.pi)
 
 
+def far_scores() -> np.ndarray:
+    """A tiny share is won in the upper tail, which the named distributions can follow further."""
+    return np.append(_scores(), _scores()[-1] * np.array([1.2, 1.5]))
+
+
 class Named(Distribution):
     name: str = eqx.field(static=True)
 
@@ -122,9 +132,12 @@ class Named(Distribution):
     def may_jump(self) -> bool:
         return self.name in ("exponential", "uniform")
 
+    @property
+    def is_analytic(self) -> bool:
+        return self.name in ("normal", "gumbel", "logistic")
+
     def grid(self) -> Float[Array, "grid"]:
-        # A tiny share is won in the upper tail, which these distributions can follow further.
-        scores = np.append(_scores(), _scores()[-1] * np.array([1.2, 1.5]))
+        scores = far_scores()
         shape = (1,) if self.name == "lognormal" else ()
         law = getattr(scipy.stats, _NAMED[self.name][1])(*shape)
         tail = scipy.special.ndtr(-np.abs(scores))

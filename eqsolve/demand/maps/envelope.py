@@ -130,27 +130,49 @@ def stacked(heights: Array, slopes: Array, present: Array) -> tuple[Array, Int[A
     """At one node, where each line overtakes the flatter ones, and which it overtakes last.
 
     Each line is pushed once, and popped at most once (Andrew's monotone chain). The first starts
-    at NaN, so that it is never popped.
+    at NaN, so that it is never popped, and one that is ruled out beforehand starts at infinity.
     """
+    lines, count = _contenders(jnp.where(present, heights, -jnp.inf), present)
 
-    def push(line: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        starts, beneath = carry
+    def push(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (starts, beneath), line = carry, item(lines, turn)
 
         def lead_and_gain(rival: Array) -> tuple[Array, Array]:
-            return item(heights, rival) - item(heights, line), item(slopes, line) - item(
-                slopes, rival
-            )
+            lead = item(heights, rival) - item(heights, line)
+            return lead, item(slopes, line) - item(slopes, rival)
 
         def is_covered(rival: Array) -> Array:
             lead, gain = lead_and_gain(rival)
-            return (lead <= gain * item(starts, rival)) & item(present, line)
+            return lead <= gain * item(starts, rival)
 
-        rival = jax.lax.while_loop(is_covered, functools.partial(item, beneath), line - 1)
+        below = functools.partial(item, beneath)
+        rival = jax.lax.while_loop(is_covered, below, item(lines, turn - 1))
         lead, gain = lead_and_gain(rival)
         return with_item(starts, line, lead / gain), with_item(beneath, line, rival)
 
-    empty = jnp.full_like(heights, jnp.nan), jnp.zeros(len(heights), int)
-    return jax.lax.fori_loop(1, len(slopes), push, empty)
+    empty = with_item(jnp.full_like(heights, jnp.inf), 0, jnp.array(jnp.nan, heights.dtype))
+    return jax.lax.fori_loop(1, count, push, (empty, jnp.zeros(len(heights), int)))
+
+
+def _contenders(heights: Array, present: Array) -> tuple[Int[Array, "J"], Array]:
+    """The lines that are not below both a flatter and a steeper one at zero, and their number.
+
+    The others never show. Dropping them takes no branch, whereas the stack's cannot be predicted.
+    """
+
+    def rise(best: Array, height: Array) -> tuple[Array, Array]:
+        return _later(best, height), best
+
+    lowest = jnp.full_like(heights[0], -jnp.inf)
+    steeper = jax.lax.scan(rise, lowest, heights, reverse=True)[1]
+
+    def keep(line: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        (lines, count, flatter), height = carry, item(heights, line)
+        is_hidden = (height < flatter) & (height < item(steeper, line))
+        return with_item(lines, count, line), count + ~is_hidden, _later(flatter, height)
+
+    none: tuple[Array, ...] = jnp.zeros(len(heights), int), jnp.array(0), lowest
+    return jax.lax.fori_loop(0, present.sum(), keep, none)[:2]
 
 
 def walked(

@@ -7,12 +7,11 @@ found. The first- and second-order conditions are therefore checked at the end.
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eqsolve.core.implicit import attach
+from eqsolve.core.implicit import Implicit, attach
 from eqsolve.core.problem import largest
 from eqsolve.core.solvers.general import damped_newton, fixed_point, jacobian_of
 from eqsolve.demand.maps.base import Goods
@@ -50,7 +49,7 @@ class Implied(Kernel):
         return _outcome(game, jnp.zeros_like(game.demand.index), game.margins())
 
 
-class _Conditions(eqx.Module):
+class _Conditions(Implicit):
     """In the step from the present prices, at which the margins are `margins`."""
 
     game: Bertrand

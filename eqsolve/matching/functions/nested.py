@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from eqsolve.core.implicit import attach
+from eqsolve.core.implicit import Implicit, attach
 from eqsolve.core.problem import largest
 from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells, Pairs, Payments, Shape
 from eqsolve.runtime.arrays import as_array, limits
@@ -130,7 +130,7 @@ def _log_totals(values: Cells, possible: Pairs, nests: Array) -> Cells:
     return jnp.where(possible, (top + jnp.log(jnp.where(possible.T, total, 1))).T, 0)
 
 
-class _Totals(eqx.Module):
+class _Totals(Implicit):
     """Given the singles, each cell's log total over its nest of x is a fixed point.
 
     Given one side's totals the other's have a closed form, and the two steps together contract by

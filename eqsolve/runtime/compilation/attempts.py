@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool
 class Stage(enum.IntEnum):
     """How much of each solver is compiled."""
 
-    SWEEPS = 0
+    SWEEPS = 0  # which also leaves out the model's own fallbacks
     NEWTON = 1
     EVERYTHING = 2
 
@@ -22,6 +22,7 @@ class Attempt(NamedTuple):
     stage: Stage
     trace: Any
     unfinished: list[Bool[Array, ""]]
+    is_differentiated: bool = False
 
     def report(self, is_unfinished: Bool[Array, ""]) -> None:
         self.unfinished.append(_undifferentiated(is_unfinished))
@@ -50,9 +51,8 @@ def attempt_at(problem: Any) -> Attempt | None:
         return None
     if _trace_of(problem) is not current.trace:
         return None
-    # Derivatives make a long program anyway, which should not have to be compiled twice.
     is_differentiated = any(hasattr(leaf, "primal") for leaf in jax.tree.leaves(problem))
-    return current._replace(stage=Stage.NEWTON) if is_differentiated else current
+    return current._replace(is_differentiated=is_differentiated)
 
 
 def _trace_of(tree: Any) -> Any:

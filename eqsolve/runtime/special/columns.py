@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from eqsolve.runtime.arrays import item
+from eqsolve.runtime.compilation.native import natively, runs_natively
+
 _MOST_ROWS = 32  # beyond, XLA's CPU backend reduces by windows, several times as slowly
 _MOST_BANDS = 8
 
@@ -25,7 +28,16 @@ def column_sums(values: Array) -> Array:
 
 def column_maxima(values: Array) -> Array:
     """As `quick_max`."""
-    return _in_bands(values, quick_max, jnp.maximum)
+    if len(values) <= _MOST_ROWS or not runs_natively():
+        return _in_bands(values, quick_max, jnp.maximum)
+
+    def by_rows(values: Array) -> Array:
+        def larger(row: Array, best: Array) -> Array:
+            return jnp.where(item(values, row) > best, item(values, row), best)
+
+        return jax.lax.fori_loop(0, len(values), larger, jnp.full_like(values[0], -jnp.inf))
+
+    return natively(by_rows, jax.lax.stop_gradient(values))
 
 
 @jax.custom_jvp

@@ -84,8 +84,4 @@ def normal_quantile(level: Array) -> Array:
 def _normal_quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # JAX would differentiate its long polynomials, whose third derivatives take minutes to compile.
     x = normal_quantile(*primals)
-    return x, tangents[0] * inverse_density(x)
-
-
-def inverse_density(x: Array) -> Array:
-    return (2 * math.pi) ** 0.5 * bulk_exp(x * x / 2, _WORTH_COMPILING)
+    return x, tangents[0] * (2 * math.pi) ** 0.5 * bulk_exp(x * x / 2, _WORTH_COMPILING)

@@ -10,23 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from eqsolve.core.low_rank import Links, from_links
 from eqsolve.demand.maps.base import (
     MOST_FOR_SLOPES,
+    AnySlopes,
     Available,
     Choices,
     Consumers,
     DemandMap,
     Goods,
-    Inverse,
     Slopes,
     as_weights,
-    from_links,
     logit,
     odds_by_good,
     total_weight,
     weight_faults,
     weights_in_range,
 )
+from eqsolve.demand.maps.narum.entries import by_good, reads_own_delta
 from eqsolve.runtime.arrays import as_array, concrete, limits, working_dtype
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.control import when
@@ -41,6 +42,7 @@ class Shocks(eqx.Module):
     """How a NARUM's shocks are distributed, and so how its shares are integrated."""
 
     has_rough_slopes: ClassVar[bool] = False
+    has_inverse: ClassVar[bool] = False
     matrices: ClassVar[int] = 0  # arrays of goods × goods that the shares take
 
     @abc.abstractmethod
@@ -50,6 +52,14 @@ class Shocks(eqx.Module):
     def with_slopes(
         self, utility: Utility, delta: Goods, available: Available
     ) -> tuple[Goods, Slopes]: ...
+
+    def with_quick_slopes(
+        self, utility: Utility, delta: Goods, available: Available
+    ) -> tuple[Goods, AnySlopes]:
+        return self.with_slopes(utility, delta, available)
+
+    def cheapened(self, utility: Utility, target: Goods) -> "Shocks | None":
+        return None
 
     @abc.abstractmethod
     def typical(self, size: int) -> tuple[Array, ...]:
@@ -73,8 +83,8 @@ class Shocks(eqx.Module):
     def by_consumer(self, utility: Utility, delta: Goods, available: Available) -> Choices:
         return self.probabilities(utility, delta, available)[None]
 
-    def inverse(self, utility: Utility, target: Goods, available: Available) -> Inverse | None:
-        return None
+    def inverse(self, utility: Utility, target: Goods, delta: Goods, available: Available) -> Goods:
+        raise NotImplementedError
 
     def checked(self) -> Self:
         return self
@@ -121,19 +131,33 @@ class Draws(Shocks):
         return odds @ (self.weights / self.weights.sum() * scales)
 
     def _by_good(self, utility: Utility, delta: Goods) -> Float[Array, "J I"]:
-        nodes = jnp.moveaxis(self.nodes, 0, -1)
-        deltas = jnp.broadcast_to(delta[:, None], (len(delta), nodes.shape[-1]))
-        return jax.vmap(utility, -1, -1)(deltas, nodes) * (1 / self.smoothing)
+        return by_good(utility, delta, self.nodes) * (1 / self.smoothing)
 
-    def with_slopes(
+    def _with_links(
         self, utility: Utility, delta: Goods, available: Available
-    ) -> tuple[Goods, Slopes]:
+    ) -> tuple[Goods, Links]:
         utilities, rises = jax.jvp(
             lambda d: self._by_good(utility, d), (delta,), (jnp.ones_like(delta),)
         )
         odds, scales = odds_by_good(utilities, available)
         weights = self.weights / self.weights.sum() * scales
-        slopes = from_links(odds @ (odds * jnp.where(odds > 0, rises, 0) * (weights * scales)).T)
+        return odds @ weights, Links(
+            odds, odds * jnp.where(odds > 0, rises, 0) * (weights * scales)
+        )
+
+    def with_quick_slopes(
+        self, utility: Utility, delta: Goods, available: Available
+    ) -> tuple[Goods, AnySlopes]:
+        method = self._with_links if reads_own_delta(utility) else self.with_slopes
+        return method(utility, delta, available)
+
+    def with_slopes(
+        self, utility: Utility, delta: Goods, available: Available
+    ) -> tuple[Goods, Slopes]:
+        shares, links = self._with_links(utility, delta, available)
+        slopes = from_links(links.matrix())
+        if reads_own_delta(utility):
+            return shares, slopes
 
         @jax.checkpoint
         def column(change: Goods) -> Goods:
@@ -144,7 +168,7 @@ class Draws(Shocks):
         def one_by_one(_: Slopes) -> Slopes:
             return jax.lax.map(column, jnp.eye(len(delta), dtype=delta.dtype)).T
 
-        return odds @ weights, when(self._is_entangled(utility, delta), one_by_one, slopes)
+        return shares, when(self._is_entangled(utility, delta), one_by_one, slopes)
 
     def _is_entangled(self, utility: Utility, delta: Goods) -> Bool[Array, ""]:
         """Whether some utility moves with another good's delta, which the formula leaves out."""
@@ -218,10 +242,25 @@ class NARUM(DemandMap):
         return size <= MOST_FOR_SLOPES
 
     def with_slopes(self, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
-        shares, slopes = self.shocks.with_slopes(
-            self.utility, _defined(delta, available), available
-        )
+        return self._among_available(self.shocks.with_slopes, delta, available)
+
+    def with_quick_slopes(self, delta: Goods, available: Available) -> tuple[Goods, AnySlopes]:
+        return self._among_available(self.shocks.with_quick_slopes, delta, available)
+
+    def with_fixed_slopes(self, delta: Goods, available: Available) -> tuple[Goods, AnySlopes]:
+        return self.with_quick_slopes(delta, available)  # which every kind of shock gives exactly
+
+    def _among_available(
+        self, method: Callable[..., Any], delta: Goods, available: Available
+    ) -> Any:
+        shares, slopes = method(self.utility, _defined(delta, available), available)
+        if not isinstance(slopes, jax.Array):  # and then a good that nobody chooses has no part
+            return shares, slopes
         return shares, jnp.where(available[:, None] & available, slopes, 0)
+
+    def cheapened(self, target: Goods) -> Self | None:
+        shocks = self.shocks.cheapened(self.utility, target)
+        return None if shocks is None else type(self)(self.utility, shocks)
 
     @property
     def has_rough_slopes(self) -> bool:
@@ -230,8 +269,12 @@ class NARUM(DemandMap):
     def matrices(self, solving: bool, size: int) -> int:
         return super().matrices(solving, size) + self.shocks.matrices
 
-    def inverse(self, target: Goods, available: Available) -> Inverse | None:
-        return self.shocks.inverse(self.utility, target, available)
+    @property
+    def has_inverse(self) -> bool:
+        return self.shocks.has_inverse
+
+    def inverse(self, target: Goods, delta: Goods, available: Available) -> Goods:
+        return self.shocks.inverse(self.utility, target, delta, available)
 
     def mass(self) -> Float[Array, ""] | None:
         return None if (weights := self.shocks.consumers()) is None else total_weight(weights)

@@ -1,9 +1,10 @@
-"""One good's utility, without computing the others'.
+"""A user's utility, computed in other shapes than the one that it was written for.
 
-A user's function gives the utilities of all goods. Most such functions work entry by entry, and
-their traced program then tells how to compute a single entry.
+The function gives the utilities of all goods at one shock. Most such functions work entry by entry,
+and their traced program then tells how to compute a single entry, or a whole table.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -11,12 +12,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend import core as jex
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from eqsolve.core.normalizations import Scalar
 from eqsolve.demand.maps.base import Goods
 from eqsolve.runtime.arrays import entry
 from eqsolve.runtime.compilation.programs import ENTRYWISE
+from eqsolve.runtime.special.exponential import any_log
 from eqsolve.runtime.tracing import Traced
 
 
@@ -31,7 +33,7 @@ class Entries(eqx.Module):
         if not isinstance(utility, Traced):
             return cls(utility, None)
         jaxpr = utility.program.value[0]
-        fixed, moving, terms = _split(jaxpr)
+        fixed, moving, terms = _split(jaxpr, _inputs(jaxpr)[-2:])
         *constants, delta, _ = _inputs(jaxpr)
         if not _is_entrywise(moving, delta.aval.shape):
             return cls(utility, None)
@@ -45,10 +47,56 @@ class Entries(eqx.Module):
         if self.terms is None or not isinstance(self.utility, Traced):
             return self.utility(jnp.where(jnp.arange(len(delta)) == good, own, delta), shock)[good]
         jaxpr = self.utility.program.value[0]
-        _, moving, terms = _split(jaxpr)
+        _, moving, terms = _split(jaxpr, _inputs(jaxpr)[-2:])
         known = [entry(term, good) if term.size > 1 else term.reshape(()) for term in self.terms]
         values = dict(zip([*terms, *_inputs(jaxpr)[-2:]], [*known, own, shock]))
         return _on_scalars(moving, values, jaxpr.outvars)[0]
+
+
+def reads_own_delta(utility: Callable[..., Goods]) -> bool:
+    """Whether the program of `utility(delta, shock)` shows that no good reads another's delta."""
+    if not isinstance(utility, Traced):
+        return False
+    jaxpr = utility.program.value[0]
+    delta = _inputs(jaxpr)[-2]
+    return _is_entrywise(_split(jaxpr, [delta])[1], delta.aval.shape)
+
+
+def by_good(
+    utility: Callable[..., Goods], delta: Goods, shocks: Float[Array, "I ..."]
+) -> Float[Array, "J I"]:
+    """The utilities at each shock. Under `vmap`, some terms would be laid out the other way."""
+    if not isinstance(utility, Traced):
+        return jax.vmap(utility, (None, 0), 1)(delta, shocks)
+    jaxpr = utility.program.value[0]
+    inputs = _inputs(jaxpr)
+    values = dict(zip(inputs, [*utility.constants, delta, jnp.moveaxis(shocks, 0, -1)]))
+    varying = {inputs[-1]}  # these values have a last axis, for the shocks
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, jex.Literal) else values[atom]
+
+    def spread(atom: Any, shape: tuple[int, ...]) -> Array:
+        own = jnp.asarray(read(atom), atom.aval.dtype)
+        own = own if own.ndim > atom.aval.ndim else own[..., None]
+        return jnp.broadcast_to(own, (*shape, len(shocks)))
+
+    for eqn in jaxpr.eqns:
+        operands = list(dict.fromkeys(_variables(eqn.invars)))
+        axes = [-1 if var in varying else None for var in operands]
+        alone = jaxpr.replace(constvars=[], invars=operands, outvars=eqn.outvars, eqns=[eqn])
+        run = functools.partial(jax.core.eval_jaxpr, alone, [])
+        if not any(axes):
+            found = run(*map(read, operands))
+        elif eqn.primitive.name in ENTRYWISE and eqn.outvars[0].aval.ndim:
+            tables = [spread(atom, eqn.outvars[0].aval.shape) for atom in eqn.invars]
+            is_log = eqn.primitive.name == "log"
+            found = [any_log(*tables) if is_log else eqn.primitive.bind(*tables, **eqn.params)]
+        else:
+            found = jax.vmap(run, axes, -1)(*map(read, operands))
+        values.update(zip(eqn.outvars, found))
+        varying.update(eqn.outvars * any(axes))
+    return spread(jaxpr.outvars[0], delta.shape)
 
 
 def _inputs(jaxpr: jex.Jaxpr) -> list[Any]:
@@ -56,9 +104,9 @@ def _inputs(jaxpr: jex.Jaxpr) -> list[Any]:
     return [*jaxpr.constvars, *jaxpr.invars]
 
 
-def _split(jaxpr: jex.Jaxpr) -> tuple[list[Any], list[Any], list[jex.Var]]:
-    """The equations that read no argument, the others, and what those take from the first."""
-    varying = set(_inputs(jaxpr)[-2:])
+def _split(jaxpr: jex.Jaxpr, arguments: list[Any]) -> tuple[list[Any], list[Any], list[jex.Var]]:
+    """The equations that read none of these, the others, and what those take from the first."""
+    varying = set(arguments)
     fixed, moving = [], []
     for eqn in jaxpr.eqns:
         if varying.isdisjoint(_variables(eqn.invars)):

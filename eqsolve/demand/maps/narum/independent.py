@@ -1,12 +1,8 @@
-"""Shares under one independent shock per good.
+"""`Independent`: one shock per good, by a short rule where that will do, and else in panels."""
 
-With G_k the distribution of good k's utility and H their product, good j's share is the integral
-of H d(log G_j). The utility axis is cut into panels at the goods' own quantiles, which adapts it
-to every scale. A panel's total mass is known exactly from H; quadrature only divides it.
-"""
-
+import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -14,34 +10,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from eqsolve.core.low_rank import from_links
 from eqsolve.demand.maps.base import (
+    AnySlopes,
     Available,
     Choices,
     Consumers,
     Goods,
     Slopes,
     as_weights,
-    from_links,
     in_pieces,
     weight_faults,
     weights_in_range,
 )
 from eqsolve.demand.maps.distributions import Distribution, as_distribution
-from eqsolve.demand.maps.narum.base import Shocks, Table, Utility, in_words, undefined_faults
-from eqsolve.demand.maps.narum.levels import Ladder, Reaches, legendre, panel_edges
-from eqsolve.runtime.arrays import as_array, limits, working_dtype
+from eqsolve.demand.maps.narum.base import Shocks, Utility, in_words, undefined_faults
+from eqsolve.demand.maps.narum.levels import Integral, Utilities, is_monotone, tabulated
+from eqsolve.demand.maps.narum.panels import ORDER, by_panels
+from eqsolve.demand.maps.narum.trapezoid import by_trapezoid
+from eqsolve.runtime.arrays import as_array, working_dtype
+from eqsolve.runtime.control import when
 from eqsolve.runtime.errors import InputError, check_count, listing
-from eqsolve.runtime.special.columns import column_products, column_sums
 
-_ORDER = 6  # Gauss–Legendre nodes in a panel
-
-
-class _Panels(NamedTuple):
-    """The shares are `hazards @ weights`, over the nodes of all the panels."""
-
-    weights: Float[Array, "L"]
-    hazards: Float[Array, "J L"]  # the derivative of log G in the level
-    pulls: Float[Array, "J L"]  # minus that in the good's delta
+Reading = Callable[[Integral], Any]  # what is wanted of an integral, whichever rule made it
 
 
 class Independent(Shocks):
@@ -80,7 +71,7 @@ class Independent(Shocks):
 
     @property
     def matrices(self) -> int:  # type: ignore[override]
-        return 40 * _ORDER * self.dist.may_jump
+        return 40 * ORDER * self.dist.may_jump
 
     def typical(self, size: int) -> tuple[Array, ...]:
         shocks = jnp.repeat(self.dist.grid()[6:11, None], size, axis=1)
@@ -100,13 +91,12 @@ class Independent(Shocks):
 
         def given(taste: Array) -> Goods:
             own = jax.tree_util.Partial(_with_taste, utility, taste)
-            panels = self._panels(own, delta, available)
-            return panels.hazards @ panels.weights
+            return self._integrated(Integral.shares, Utilities.of(own, self.dist, delta, available))
 
         return jax.lax.map(jax.checkpoint(given, prevent_cse=False), self.nodes)
 
     def nodes_per_good(self) -> int:
-        return 10 * self.panels * _ORDER
+        return 10 * self.panels * ORDER
 
     def checked(self) -> Self:
         return type(self)(self.dist.checked(), self.nodes, self.weights, panels=self.panels)
@@ -114,76 +104,59 @@ class Independent(Shocks):
     def refined(self) -> Self:
         return type(self)(self.dist, self.nodes, self.weights, panels=2 * self.panels)
 
-    def _table(self, utility: Utility, delta: Goods) -> Table:
-        return jax.vmap(lambda shock: utility(delta, jnp.full_like(delta, shock)))(self.dist.grid())
+    def cheapened(self, utility: Utility, target: Goods) -> "Independent | None":
+        if not self.dist.is_analytic:
+            return None
+        return _WithoutPanels(self.dist, self.nodes, self.weights, panels=self.panels)
 
-    def _over_tastes(self, of: Callable[[Utility], Any], utility: Utility) -> Any:
-        """The mean of `of(utility)`, given each taste in turn."""
+    @property
+    def _short_count(self) -> int:
+        return 3 * self.panels // 2
+
+    def _integrated(self, read: Reading, utilities: Utilities) -> Any:
+        if not self.dist.is_analytic:
+            return read(by_panels(utilities, self.panels))
+
+        # Reverse mode would otherwise fill the panels' arrays with zeros where they are not needed.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def in_panels(_: Any) -> Any:
+            return read(by_panels(utilities, self.panels))
+
+        short, is_right = by_trapezoid(utilities, self._short_count)
+        return when(~is_right, in_panels, read(short))
+
+    def _over_tastes(
+        self, read: Reading, utility: Utility, delta: Goods, available: Available
+    ) -> Any:
+        """The mean of what is read, given each taste in turn."""
+
+        def given(utility: Utility) -> Any:
+            return self._integrated(read, Utilities.of(utility, self.dist, delta, available))
+
         if self.nodes is None or self.weights is None:
-            return of(utility)
+            return given(utility)
 
         def one(row: tuple[Array, Array]) -> Any:
-            found = of(jax.tree_util.Partial(_with_taste, utility, row[0][0]))
+            found = given(jax.tree_util.Partial(_with_taste, utility, row[0][0]))
             return jax.tree.map(lambda leaf: row[1][0] * leaf, found)
 
         return in_pieces(one, (self.nodes, self.weights / self.weights.sum()), 1)
 
     def probabilities(self, utility: Utility, delta: Goods, available: Available) -> Goods:
-        def shares(utility: Utility) -> Goods:
-            panels = self._panels(utility, delta, available)
-            return panels.hazards @ panels.weights
-
-        return self._over_tastes(shares, utility)
+        return self._over_tastes(Integral.shares, utility, delta, available)
 
     def with_slopes(
         self, utility: Utility, delta: Goods, available: Available
     ) -> tuple[Goods, Slopes]:
-        def with_links(utility: Utility) -> tuple[Goods, Slopes]:
-            weights, hazards, pulls = self._panels(utility, delta, available)
-            return hazards @ weights, (weights * hazards) @ pulls.T
-
-        shares, links = self._over_tastes(with_links, utility)
+        shares, links = self._over_tastes(
+            lambda found: (found.shares(), found.links().matrix()), utility, delta, available
+        )
         return shares, from_links(links)
-
-    @eqx.filter_jit  # so that it is traced and differentiated once for all its uses
-    def _panels(self, utility: Utility, delta: Goods, available: Available) -> _Panels:
-        grid, table = self.dist.grid(), self._table(utility, delta)
-        rising = table[-1] > table[0]
-        table = jnp.where(rising, table, table[::-1])
-        edges = panel_edges(table, available, self.panels, self.dist.may_jump)
-        rising = rising[:, None]
-        sign = jnp.where(rising, 1, -1).astype(delta.dtype)
-        ladder = jax.lax.stop_gradient(Ladder(jnp.where(rising, grid, -grid[::-1]), table.T))
-
-        reaches, inside = Reaches(utility, delta, sign, edges), ladder.covers(edges, available)
-        shocks = ladder.roots(reaches, inside)
-        logs = column_sums(jnp.where(inside, self.dist.log_cdf(sign * shocks, rising), 0))
-        masses = -jnp.exp(logs[1:]) * jnp.expm1(logs[:-1] - logs[1:])
-        steps = ladder.at(reaches, shocks, inside)
-
-        levels, weights = legendre(_ORDER, edges)
-        reaches = Reaches(utility, delta, sign, levels.ravel())
-        inside = ladder.covers(levels.ravel(), available)
-        shocks = steps.roots_in_panels(reaches, inside, ladder)
-        below = jnp.where(rising, *self.dist.tails(sign * shocks))
-        below = jnp.where(inside, jnp.maximum(below, limits().tiny ** 0.3), 1)
-        density = jnp.where(inside, self.dist.density(sign * shocks), 0)
-        hazards = reaches.solve_linearized(shocks, density / below)
-        rises = jax.jvp(lambda d: reaches.utilities(d, shocks), (delta,), (jnp.ones_like(delta),))
-
-        # Only their ratios within a panel count, so any scale that keeps them in range will do.
-        scale = jax.lax.stop_gradient(jnp.minimum(jnp.exp(-logs[1:]), limits().tiny ** -0.6))
-        heights = weights * scale * column_products(below).reshape(levels.shape)
-        totals = (heights * column_sums(hazards).reshape(levels.shape)).sum(0)
-        usable = totals > limits().tiny ** 0.25
-        whole = jnp.where(jnp.all(_monotone(table) | ~available), masses @ usable, jnp.nan)
-        heights *= jnp.where(usable, masses / jnp.where(usable, totals, 1), 0) / whole
-        return _Panels(heights.ravel(), hazards, hazards * jnp.where(inside, rises[1], 0))
 
     def _tables(self, utility: Utility, delta: Goods) -> Float[Array, "I grid J"]:
         if self.nodes is None:
-            return self._table(utility, delta)[None]
-        return jax.vmap(lambda taste: self._table(lambda *at: utility(*at, taste), delta))(
+            return tabulated(utility, self.dist, delta)[None]
+        return jax.vmap(lambda taste: tabulated(lambda *at: utility(*at, taste), self.dist, delta))(
             self.nodes
         )
 
@@ -205,7 +178,7 @@ class Independent(Shocks):
     def faults(self, utility: Utility, available: np.ndarray) -> list[str]:
         faults = [] if self.weights is None else weight_faults(np.asarray(self.weights))
         deltas = [jnp.full(len(available), level, working_dtype()) for level in (0.0, 0.5)]
-        sound = [jax.vmap(_monotone)(self._tables(utility, delta)).all(0) for delta in deltas]
+        sound = [jax.vmap(is_monotone)(self._tables(utility, delta)).all(0) for delta in deltas]
         if not (bad := available & ~np.asarray(sound[0] | sound[1])).any():
             return faults
         return faults + (
@@ -218,10 +191,20 @@ class Independent(Shocks):
         )
 
 
+class _WithoutPanels(Independent):
+    has_rough_slopes: ClassVar[bool] = False  # its levels do not move with delta
+
+    def _integrated(self, read: Reading, utilities: Utilities) -> Any:
+        short, is_right = by_trapezoid(utilities, self._short_count)
+        return read(short._replace(weights=jnp.where(is_right, short.weights, jnp.nan)))
+
+    def with_quick_slopes(
+        self, utility: Utility, delta: Goods, available: Available
+    ) -> tuple[Goods, AnySlopes]:
+        if self.nodes is not None:
+            return self.with_slopes(utility, delta, available)
+        return self._over_tastes(lambda own: (own.shares(), own.links()), utility, delta, available)
+
+
 def _with_taste(utility: Utility, taste: Array, delta: Goods, shock: Goods) -> Goods:
     return utility(delta, shock, taste)
-
-
-def _monotone(table: Table) -> Bool[Array, "J"]:
-    steps = jnp.diff(table, axis=0) * jnp.sign(table[-1] - table[0])
-    return jnp.all(steps >= 0, 0) & jnp.any(steps > 0, 0) & jnp.all(jnp.isfinite(table), 0)

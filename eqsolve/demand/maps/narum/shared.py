@@ -1,6 +1,5 @@
 """Shares under one scalar shock: each good wins an interval of it, between two crossings."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -11,12 +10,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from eqsolve.core.implicit import attach
-from eqsolve.core.roots import Separable, bracketed_roots
-from eqsolve.demand.maps.base import Available, Goods, Inverse, Slopes, distinct_pairs, tie_faults
+from eqsolve.core.roots import Separable, bracketed_roots, last_newton_step
+from eqsolve.demand.maps.base import AnySlopes, Available, Goods, Slopes, distinct_pairs, tie_faults
 from eqsolve.demand.maps.distributions import Distribution, as_distribution
 from eqsolve.demand.maps.narum.base import Shocks, Table, Utility, in_words
-from eqsolve.demand.maps.narum.chain import chain_inverse
-from eqsolve.demand.maps.narum.entries import Entries
+from eqsolve.demand.maps.narum.chain import Chain, chain_inverse, cuts_between
+from eqsolve.demand.maps.narum.entries import Entries, reads_own_delta
+from eqsolve.demand.maps.narum.flows import Flows
 from eqsolve.runtime.arrays import entry, item, limits, working_dtype
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.compilation.native import natively
@@ -80,6 +80,11 @@ def _recrosses(ahead: Int[Array, "J J"]) -> Pairs:
     return (ahead > 0) & (behind > 0) & ~_precedes(behind, ahead) & ~_precedes(ahead, behind)
 
 
+def _is_unclear(table: Table, ahead: Int[Array, "J J"], available: Available) -> Bool[Array, ""]:
+    is_undefined = jnp.any(available & jnp.isnan(table[_BODY])) & (available.sum() > 1)
+    return is_undefined | jnp.any(distinct_pairs(available) & _recrosses(ahead))
+
+
 def _neighbours(ranks: Int[Array, "J"], wins: Available) -> tuple[Array, Array]:
     """The winners of the next lower and the next higher rank; the good itself if there is none."""
     size = len(ranks)
@@ -104,6 +109,7 @@ class Shared(Shocks):
 
     dist: Distribution = eqx.field(default="normal", converter=as_distribution)
 
+    has_inverse: ClassVar[bool] = True
     matrices: ClassVar[int] = 100
 
     def typical(self, size: int) -> tuple[Array, ...]:
@@ -131,8 +137,7 @@ class Shared(Shocks):
         ahead = _ahead(table)
         rivals, behind = distinct_pairs(available), ahead.T
         overtakes = rivals & (behind > 0) & _precedes(behind, ahead)
-        unclear = jnp.any(rivals & _recrosses(ahead))
-        unclear |= jnp.any(available & jnp.isnan(table[_BODY])) & (available.sum() > 1)
+        unclear = _is_unclear(table, ahead, available)
         # Of two goods that coincide for every shock, the first takes all.
         beaten = (ahead == 0) & ((behind > 0) | (goods[:, None] > goods))
         wins = available & ~jnp.any(rivals & beaten, 1)
@@ -190,8 +195,11 @@ class Shared(Shocks):
         gains = jnp.where((before != goods)[:, None], rates[:, None] * by_delta, 0)
         return shares, gains - jnp.where((wins & (after != goods))[:, None], gains[after], 0)
 
-    def inverse(self, utility: Utility, target: Goods, available: Available) -> Inverse:
-        return functools.partial(chain_inverse, Entries.of(utility), self.dist, target, available)
+    def inverse(self, utility: Utility, target: Goods, delta: Goods, available: Available) -> Goods:
+        return chain_inverse(Chain(Entries.of(utility), self.dist, target, available), delta, True)
+
+    def cheapened(self, utility: Utility, target: Goods) -> "Shared":
+        return _AtTarget(self.dist, target)
 
     def _probes(self, size: int) -> Float[Array, "probe J"]:
         """Equal deltas, and deltas in each order."""
@@ -230,6 +238,57 @@ class Shared(Shocks):
                 "rises, which eq.Shared does not allow. Use eq.Draws."
             )
         return faults
+
+
+class _AtTarget(Shared):
+    """Only for deltas that nearly give the `target`, which then says where neighbours cross."""
+
+    target: Goods = eqx.field(default=None)
+
+    def _order(self, utility: Utility, delta: Goods, available: Available) -> Int[Array, "J"]:
+        """If every good wins somewhere, all pairs have crossed once the last one has started."""
+        tail = jnp.where(available, self.target, 1).min(keepdims=True) / 2
+        late = self.dist.quantile(1 - tail, tail)[0]
+        return jnp.argsort(jnp.where(available, utility(delta, late), jnp.inf))
+
+    def _envelope(self, utility: Utility, delta: Goods, available: Available) -> _Envelope:
+        goods, order = jnp.arange(len(delta)), self._order(utility, delta, available)
+        ranks = jnp.zeros_like(order).at[order].set(goods)
+        before = jnp.where(available & (ranks > 0), order[ranks - 1], goods)
+        after = jnp.where(ranks + 1 < available.sum(), order[ranks + 1], goods)
+        cuts = cuts_between(self.dist, jnp.where(available, self.target, 0)[order])
+        cuts = jnp.where(before != goods, cuts[ranks - 1], self.dist.grid()[8])
+        lead, slope = _Overtakes(Entries.of(utility), delta, goods, before).with_slope(cuts)
+        step = jnp.where(before != goods, lead / jnp.where(slope > 0, slope, jnp.nan), 0)
+        starts = jnp.where(jnp.abs(step) <= last_newton_step(cuts), cuts - step, jnp.nan)
+        return _Envelope(available, before, after, starts)
+
+    def probabilities(self, utility: Utility, delta: Goods, available: Available) -> Goods:
+        """The slopes are taken only at a solution, and so do not repeat this check."""
+        table = jax.lax.stop_gradient(self._table(utility, delta))
+        shares = super().probabilities(utility, delta, available)
+        return jnp.where(_is_unclear(table, _ahead(table), available), jnp.nan, shares)
+
+    def with_quick_slopes(
+        self, utility: Utility, delta: Goods, available: Available
+    ) -> tuple[Goods, AnySlopes]:
+        if not reads_own_delta(utility):
+            return self.with_slopes(utility, delta, available)
+        shares, crossing, envelope = self._crossings(utility, delta, available)
+        crossing, (_, before, _, starts) = jax.lax.stop_gradient((crossing, envelope))
+        rise = jax.vmap(jax.grad(crossing.entries.at, 1), (0, 0, 0, None))
+        rates = crossing.solve_linearized(starts, self.dist.density(starts))
+        own, rival = (
+            jnp.where(
+                before != crossing.winners, rates * rise(goods, delta[goods], starts, delta), 0
+            )
+            for goods in (crossing.winners, before)
+        )
+        fixed, *arguments = jax.lax.stop_gradient((self, utility, delta, available))
+        return shares, Flows(fixed._order(*arguments), own, rival)
+
+    def inverse(self, utility: Utility, target: Goods, delta: Goods, available: Available) -> Goods:
+        return chain_inverse(Chain(Entries.of(utility), self.dist, target, available), delta, False)
 
 
 @compiled("a check of the utility", hasty=True)

@@ -55,6 +55,7 @@ class Probit(DemandMap):
     scale: Float[Array, ""] | None
     rule: Rule = eqx.field(static=True)
     invariant: ClassVar[bool] = True
+    has_normal_tails: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -108,9 +109,16 @@ class Probit(DemandMap):
         return self._by_factors(factors.with_slopes, delta, available)
 
     def with_quick_slopes(self, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
-        if self.cov is not None or len(delta) == 1:
+        if len(delta) == 1:
             return self.with_slopes(delta, available)
+        if self.cov is not None:
+            return ghk.with_quick_slopes(self.cov, self.rule, delta, available)
         return self._by_factors(factors.with_quick_slopes, delta, available)
+
+    def with_fixed_slopes(self, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
+        if self.cov is None or len(delta) == 1:
+            return self.with_slopes(delta, available)
+        return ghk.with_fixed_slopes(self.cov, self.rule, delta, available)
 
     def _by_factors(
         self, with_slopes: Callable[..., tuple[Goods, Slopes]], delta: Goods, available: Available

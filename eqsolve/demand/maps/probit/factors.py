@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from eqsolve.core.low_rank import from_links
 from eqsolve.demand.maps.base import (
     Available,
     Choices,
     Consumers,
     Goods,
     Slopes,
-    from_links,
     in_pieces,
     logit,
     normalized,

@@ -15,10 +15,13 @@ from eqsolve.demand.maps.quadrature import Rule
 from eqsolve.runtime.arrays import full_precision, item, limits, with_item
 from eqsolve.runtime.batching import map_chunks, piece_size
 from eqsolve.runtime.compilation.native import natively
-from eqsolve.runtime.special.normal import inverse_density, normal, normal_quantile
+from eqsolve.runtime.special.exponential import bulk_exp
+from eqsolve.runtime.special.normal import normal, normal_quantile
 
 Covariance = Float[Array, "J J"]
 ByRival = Float[Array, "R I"]
+Rivals = Float[Array, "R"]
+_SURE = 40.0  # a score at which the normal tail and density are zero
 _BLOCK = 10  # at most this many rivals' draws are added up in one pass
 _TILE = 128  # nodes, so that a good's recursion stays in cache
 _PIECE = 2**17  # numbers in the goods that are taken together
@@ -28,18 +31,23 @@ def _blocks(rivals: int) -> int:
     return -(-rivals // _BLOCK)
 
 
+def _padding(rivals: int) -> int:
+    return -rivals % _blocks(rivals)
+
+
 def _substituted(
-    matrix: Float[Array, "R R"], solve: Callable[..., Any], rows: Any, reverse: bool
-) -> tuple[ByRival, Any]:
+    matrix: Float[Array, "R R"], solve: Callable[..., Any], rows: Any, kept: Any, reverse: bool
+) -> tuple[tuple[ByRival, Any], Any]:
     """Substitution in a triangular system whose unknowns are not linear in what is left.
 
-    `solve(known, row)` gives an unknown and anything else, from the sum of the known terms.
+    From the sum of the known terms, `solve(known, row, kept)` gives an unknown, what it keeps for
+    the next row, and anything else.
     """
     blocks = _blocks(len(matrix))
     size, empty = len(matrix) // blocks, jnp.zeros_like(rows[0])
 
-    def one(unknowns: ByRival, row: tuple[Any, ...]) -> tuple[ByRival, Any]:
-        index, coefficients, row = row
+    def one(carry: tuple[ByRival, Any], row: tuple[Any, ...]) -> tuple[Any, Any]:
+        (unknowns, kept), (index, coefficients, row) = carry, row
 
         def added(first: Array, known: Array) -> Array:
             own = (first + k for k in range(size))
@@ -54,10 +62,11 @@ def _substituted(
             known = coefficients @ unknowns
         else:
             known = jax.lax.fori_loop(0, blocks, block, empty[0])
-        unknown, more = solve(known, row)
-        return with_item(unknowns, index, unknown), more
+        unknown, kept, more = solve(known, row, kept)
+        return (with_item(unknowns, index, unknown), kept), more
 
-    return jax.lax.scan(one, empty, (jnp.arange(len(matrix)), matrix, rows), reverse=reverse)
+    numbered = jnp.arange(len(matrix)), matrix.astype(empty.dtype), rows
+    return jax.lax.scan(one, (empty, kept), numbered, reverse=reverse)
 
 
 class _Contest(NamedTuple):
@@ -71,7 +80,7 @@ class _Contest(NamedTuple):
     @classmethod
     def of(cls, cov: Covariance, delta: Goods, available: Available, good: Int[Array, ""]) -> Self:
         size = len(cov)
-        extra = -(size - 1) % _blocks(size - 1)
+        extra = _padding(size - 1)
 
         def others(rows: Array) -> Array:
             return jnp.where(jnp.arange(size - 1) < good, rows[..., :-1], rows[..., 1:])
@@ -86,33 +95,37 @@ class _Contest(NamedTuple):
         margins, rivals = (jnp.pad(v, (0, extra)) for v in (-differences(delta), others(available)))
         return cls(scales * margins, scales[:, None] * root, scales, rivals.astype(delta.dtype))
 
-    def forward(self, draws: ByRival) -> tuple[ByRival, tuple[ByRival, ByRival]]:
-        """The shocks; and each rival's chance of being beaten, with its slope."""
+    def forward(self, draws: ByRival, weights: Consumers, dtype: Any = None) -> Any:
+        """The shocks, each node's part of the share and, in a `dtype`, what the way back needs."""
 
-        def beat(known: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        def beat(known: Array, row: tuple[Array, ...], chance: Array) -> tuple[Array, Array, Any]:
             draw, margin, rival = row
-            step, _, density = normal(margin - known)
-            step = jnp.where(rival > 0, jnp.maximum(step, limits().tiny ** 0.3), 1)
+            score = jnp.where(rival > 0, margin - known, _SURE)
+            step, _, density = normal(score)
+            step = jnp.maximum(step, limits().tiny ** 0.3)
             level = jnp.minimum(jnp.maximum(draw * step, limits().tiny ** 0.3), 1 - limits().eps)
-            return normal_quantile(level), (step, jnp.where(rival > 0, density, 0))
+            shock = normal_quantile(level)
+            if dtype is None:
+                return shock, chance * step, None
+            # The slopes, in the score, of the step's log and of the shock. Neither can be large.
+            ratio = bulk_exp(((shock * shock - score * score) / 2).astype(dtype), _TILE)
+            return (
+                shock,
+                chance * step,
+                ((density / step).astype(dtype), draw.astype(dtype) * ratio),
+            )
 
-        return _substituted(self.root, beat, (draws, self.margins, self.rivals), False)
+        return _substituted(self.root, beat, (draws, self.margins, self.rivals), weights, False)
 
-    def both_ways(self, draws: ByRival, weights: Consumers) -> tuple[Array, ByRival, ByRival]:
-        """The share; its slope in each margin at each node, from a pass back; and the shocks."""
-        shocks, (steps, densities) = self.forward(draws)
-        chance = _products(steps) * weights
+    def both_ways(self, draws: ByRival, weights: Consumers, dtype: Any) -> tuple[Array, ...]:
+        """Each node's part of the share, the slopes of its log in the margins, and the shocks."""
+        (shocks, chance), slopes = self.forward(draws, weights, dtype)
 
-        def pull(later: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
-            shock, step, density, draw = row
-            return density * (chance / step - later * draw * inverse_density(shock)), None
+        def pull(later: Array, row: tuple[Array, Array], _: None) -> tuple[Array, None, None]:
+            return row[0] - later * row[1], None, None
 
-        pulls, _ = _substituted(self.root.T, pull, (shocks, steps, densities, draws), True)
-        return chance.sum(), pulls, shocks
-
-
-def _products(steps: ByRival) -> Consumers:
-    return jax.lax.fori_loop(1, len(steps), lambda k, product: product * item(steps, k), steps[0])
+        (pulls, _), _ = _substituted(self.root.T, pull, slopes, None, True)
+        return chance, pulls, shocks
 
 
 def _over_tiles(function: Callable[[ByRival, Consumers], Any], tiles: tuple[Any, Any]) -> Any:
@@ -124,30 +137,50 @@ def _tiles(rule: Rule, goods: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     nodes, weights = rule.nodes(goods - 2)
     tiles = -(-len(weights) // _TILE)
     # The last difference is integrated exactly, so its draws are never used.
-    extra = (0, -len(weights) % tiles), (0, 1 + -(goods - 1) % _blocks(goods - 1))
+    extra = (0, -len(weights) % tiles), (0, 1 + _padding(goods - 1))
     draws = scipy.special.ndtr(np.pad(nodes, extra)).astype(dtype)
     weights = np.pad(weights, extra[0]).astype(dtype).reshape(tiles, -1)
     return draws.reshape(*weights.shape, -1).transpose(0, 2, 1), weights
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _share(rule: Rule, goods: int, contest: _Contest) -> Float[Array, ""]:
-    def tile(draws: ByRival, weights: Consumers) -> Array:
-        return _products(contest.forward(draws)[1][0]) @ weights
+def _with_pulls(rule: Rule, goods: int, contest: _Contest, dtype: Any) -> tuple[Array, Rivals]:
+    """The share, and its slopes in the margins, for which the way back is taken in `dtype`."""
 
-    return _over_tiles(tile, _tiles(rule, goods, contest.root.dtype)).sum()
+    def tile(draws: ByRival, weights: Consumers) -> tuple[Array, Array]:
+        chance, pulls, _ = contest.both_ways(draws, weights, dtype)
+        return chance.sum(), pulls.astype(chance.dtype) @ chance
+
+    shares, pulls = _over_tiles(tile, _tiles(rule, goods, contest.root.dtype))
+    return shares.sum(), pulls.sum(0)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 3))
+def _share(rule: Rule, goods: int, contest: _Contest, pulled: bool) -> tuple[Array, Rivals | None]:
+    """If `pulled`, with its slopes in the margins, which then have no derivatives."""
+    if pulled:
+        return _with_pulls(rule, goods, contest, contest.root.dtype)
+
+    def tile(draws: ByRival, weights: Consumers) -> Array:
+        return contest.forward(draws, weights)[0][1].sum()
+
+    return _over_tiles(tile, _tiles(rule, goods, contest.root.dtype)).sum(), None
 
 
 @_share.defjvp
 def _share_jvp(
-    rule: Rule, goods: int, primals: tuple[_Contest], tangents: tuple[_Contest]
-) -> tuple[Array, Array]:
+    rule: Rule, goods: int, pulled: bool, primals: tuple[_Contest], tangents: tuple[_Contest]
+) -> tuple[Any, Any]:
     # One pass back serves any number of tangents.
-    (contest,), (change,) = primals, tangents
-    shares, pulls, shocks = _over_tiles(contest.both_ways, _tiles(rule, goods, contest.root.dtype))
+    (contest,), (change,), dtype = primals, tangents, primals[0].root.dtype
+    both_ways = functools.partial(contest.both_ways, dtype=dtype)
+    chance, pulls, shocks = _over_tiles(both_ways, _tiles(rule, goods, dtype))
+    pulls *= chance[:, None]
     with full_precision():
-        by_root = jnp.tril(jnp.einsum("tri,tsi->rs", pulls, shocks), -1)
-        return shares.sum(), pulls.sum((0, 2)) @ change.margins - jnp.sum(by_root * change.root)
+        by_margin, by_root = pulls.sum((0, 2)), jnp.einsum("tri,tsi->rs", pulls, shocks)
+        moved = by_margin @ change.margins - jnp.sum(jnp.tril(by_root, -1) * change.root)
+    if not pulled:
+        return (chance.sum(), None), (moved, None)
+    return (chance.sum(), jax.lax.stop_gradient(by_margin)), (moved, jnp.zeros_like(by_margin))
 
 
 def _by_good(function: Callable[[Array], Any], size: int, rule: Rule) -> Any:
@@ -158,28 +191,28 @@ def _by_good(function: Callable[[Array], Any], size: int, rule: Rule) -> Any:
 
 def probabilities(cov: Covariance, rule: Rule, delta: Goods, available: Available) -> Goods:
     def share(good: Array) -> Array:
-        return available[good] * _share(rule, len(delta), _Contest.of(cov, delta, available, good))
+        contest = _Contest.of(cov, delta, available, good)
+        return available[good] * _share(rule, len(delta), contest, False)[0]
 
     shares = _by_good(share, len(delta), rule)
     return shares / shares.sum()
 
 
-def with_slopes(
-    cov: Covariance, rule: Rule, delta: Goods, available: Available
+def _by_contest(
+    method: Callable[..., Any], cov: Covariance, rule: Rule, delta: Goods, available: Available
 ) -> tuple[Goods, Slopes]:
     goods = jnp.arange(len(delta))
 
     def row(good: Array) -> tuple[Array, Goods]:
         contest = _Contest.of(cov, delta, available, good)
-
-        def tile(draws: ByRival, weights: Consumers) -> tuple[Array, Array]:
-            share, pulls, _ = contest.both_ways(draws, weights)
-            return share, pulls @ jnp.sign(draws[0])  # a product with ones is faster than `sum`
-
-        found = _over_tiles(tile, _tiles(rule, len(delta), delta.dtype))
-        share, slopes = (available[good] * own.sum(0) for own in found)
+        share, slopes = (available[good] * own for own in method(rule, len(delta), contest))
         slopes = (contest.scales * slopes)[: len(delta) - 1]
         losses = jnp.where(goods < good, jnp.pad(slopes, (0, 1)), jnp.pad(slopes, (1, 0)))
         return share, jnp.where(goods == good, slopes.sum(), -losses)
 
     return normalized(*_by_good(row, len(delta), rule))
+
+
+with_slopes = functools.partial(_by_contest, lambda *at: _with_pulls(*at, at[2].root.dtype))
+with_quick_slopes = functools.partial(_by_contest, lambda *at: _with_pulls(*at, jnp.float32))
+with_fixed_slopes = functools.partial(_by_contest, lambda *at: _share(*at, True))

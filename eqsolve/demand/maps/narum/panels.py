@@ -1,0 +1,118 @@
+"""A rule for any independent shocks: Gauss and Legendre's, in panels.
+
+The utility axis is cut at the goods' own quantiles, which adapts it to every scale. A panel's total
+mass is known exactly from H; quadrature only divides it.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from eqsolve.core.roots import bracketed_roots
+from eqsolve.demand.maps.base import Available
+from eqsolve.demand.maps.narum.base import Table
+from eqsolve.demand.maps.narum.levels import (
+    MEDIAN,
+    Cells,
+    Inside,
+    Integral,
+    Ladder,
+    Reaches,
+    Utilities,
+)
+from eqsolve.runtime.arrays import limits
+from eqsolve.runtime.special.columns import column_sums
+
+Edges = Float[Array, "P+1"]
+Brackets = tuple[Cells, ...]  # for each root its two bounds, and a guess
+ORDER = 6  # nodes in a panel
+_FEW = 12  # goods; among more, the leaders' own quantiles could fall in too few panels
+
+
+@eqx.filter_jit  # so that it is traced and differentiated once for all its uses
+def by_panels(own: Utilities, panels: int) -> Integral:
+    edges, ladder = _edges(own.table, own.available, panels, own.dist.may_jump), own.ladder
+
+    def roots(reaches: Reaches, inside: Inside, brackets: Brackets) -> Cells:
+        median = ladder.shocks[:, MEDIAN, None]
+        return bracketed_roots(reaches, *(jnp.where(inside, part, median) for part in brackets))
+
+    reaches, inside = own.reaching(edges)
+    shocks = roots(reaches, inside, _searched(ladder, jax.lax.stop_gradient(edges)))
+    logs = column_sums(jnp.where(inside, own.dist.log_cdf(reaches.sign * shocks, own.rising), 0))
+    masses = -jnp.exp(logs[1:]) * jnp.expm1(logs[:-1] - logs[1:])
+    steps = Ladder(
+        *(jnp.where(inside, at, top[:, -1:]) for at, top in zip((shocks, edges), ladder))
+    )
+
+    levels, weights = _legendre(edges)
+    reaches, inside = own.reaching(levels.ravel())
+    shocks = roots(reaches, inside, _in_steps(*jax.lax.stop_gradient((steps, reaches))))
+    found = own.integrand(reaches, inside, shocks)
+
+    # Only their ratios within a panel count, so any scale that keeps them in range will do.
+    scale = jax.lax.stop_gradient(jnp.minimum(jnp.exp(-logs[1:]), limits().tiny ** -0.6))
+    heights = weights * scale * found.weights.reshape(levels.shape)
+    totals = (heights * column_sums(found.hazards).reshape(levels.shape)).sum(0)
+    usable = totals > limits().tiny ** 0.25
+    whole = jnp.where(own.are_sound, masses @ usable, jnp.nan)
+    heights *= jnp.where(usable, masses / jnp.where(usable, totals, 1), 0) / whole
+    return found._replace(weights=heights.ravel())
+
+
+def _edges(table: Table, available: Available, panels: int, may_jump: bool) -> Edges:
+    """`table` rises along the grid."""
+    # No winner lies below the highest of the goods' lowest utilities.
+    floor = jnp.max(jnp.where(available, table[0], -jnp.inf))
+    # The entries under the floor are counted in fractions, so that the edges move continuously.
+    steps = jnp.diff(table, axis=0)
+    sunk = jnp.clip((floor - table[:-1]) / jnp.where(steps > 0, steps, 1), 0, 1)
+    skipped = jnp.sum(jnp.where(available, sunk.sum(0), len(table)))
+    table = jnp.where(available & (table > floor), table, floor)
+    ordered = jnp.sort(table.ravel())
+    position = skipped + np.linspace(0, 1, panels + 1, dtype=table.dtype) * (
+        table.size - 1 - skipped
+    )
+    index = jnp.minimum(jnp.floor(position).astype(int), table.size - 2)
+    edges = ordered[index] + (position - index) * (ordered[index + 1] - ordered[index])
+    parts = [floor[None], edges[1:]]
+    if table.shape[1] > _FEW:
+        is_best = jnp.arange(table.shape[1]) == table.argmax(1)[:, None]
+        parts += [table.max(1), jnp.where(is_best, floor, table).max(1)]
+    if may_jump or table.shape[1] <= _FEW:
+        parts.append(table[-1])  # a jump in a density must be an edge
+    return jnp.sort(jnp.concatenate(parts))
+
+
+def _searched(ladder: Ladder, levels: Edges) -> Brackets:
+    """At any levels, between the two points that a search finds for each."""
+    cell = jnp.sum(ladder.utilities.T[1:-1, :, None] <= levels, 0, dtype=jnp.int32)
+    low, high, below, above = (
+        jnp.take_along_axis(own, cell + step, 1, mode="promise_in_bounds")
+        for own in ladder
+        for step in (0, 1)
+    )
+    return low, high, low + (high - low) * (levels - below) / (above - below)
+
+
+def _in_steps(ladder: Ladder, reaches: Reaches) -> Brackets:
+    """At levels that run through the ladder's steps in turn, from Hermite's cubic on each."""
+    ones = jnp.ones_like(ladder.shocks)
+    slopes = jax.jvp(lambda x: reaches.utilities(reaches.delta, x), (ladder.shocks,), (ones,))[1]
+    shocks, utilities, slopes = (own[:, None] for own in (*ladder, slopes))
+    width, rise = jnp.diff(shocks), jnp.diff(utilities)
+    first, last = (rise / own - width for own in (slopes[..., :-1], slopes[..., 1:]))
+    part = (reaches.levels.reshape(-1, width.shape[-1]) - utilities[..., :-1]) * (1 / rise)
+    guess = shocks[..., :-1] + part * (width + (1 - part) * (first - part * (first + last)))
+    points = jnp.broadcast_arrays(shocks[..., :-1], shocks[..., 1:], guess)
+    return tuple(own.reshape(len(ones), -1) for own in points)
+
+
+def _legendre(edges: Edges) -> tuple[Float[Array, "order P"], Float[Array, "order 1"]]:
+    """Gauss and Legendre's levels in each panel, and their relative weights."""
+    points, weights = (
+        part.astype(edges.dtype)[:, None] for part in np.polynomial.legendre.leggauss(ORDER)
+    )
+    return edges[:-1] + jnp.diff(edges) * ((points + 1) / 2), jnp.asarray(weights)

@@ -21,8 +21,9 @@ from eqsolve.demand.maps.base import (
 from eqsolve.demand.maps.probit import factors, ghk
 from eqsolve.demand.maps.probit.ghk import Covariance
 from eqsolve.demand.maps.quadrature import GaussHermite, Lattice, Rule, Sobol
-from eqsolve.runtime.arrays import as_array, concrete
+from eqsolve.runtime.arrays import as_array, concrete, limits
 from eqsolve.runtime.errors import InputError, raise_problems
+from eqsolve.runtime.special.normal import normal_quantile
 
 _BY_GOODS: dict[int, Rule] = {3: GaussHermite(64), 4: GaussHermite(32), 5: GaussHermite(16)}
 _BY_FACTORS: dict[int, Rule] = {1: Lattice(128), 2: Lattice(512), 3: Lattice(2048)}
@@ -138,16 +139,17 @@ class Probit(DemandMap):
         return delta
 
     def start(self, log_shares: Goods, available: Available) -> Goods:
-        """As if each good had only to beat the most popular one."""
-        leader = jnp.argmax(jnp.where(available, log_shares, -jnp.inf))
+        """As if each good had only to beat the shock of the average purchase. For two, it has."""
+        shares = jnp.where(available, jnp.exp(log_shares), 0)
         if self.cov is not None:
-            cov = jnp.asarray(self.cov)
-            variances = jnp.diag(cov) - 2 * cov[leader] + cov[leader, leader]
+            cov = jnp.where(available[:, None] & available, self.cov, 0)
+            variances = jnp.diag(cov) - 2 * cov @ shares + shares @ cov @ shares
         else:
             own, scale = self._factors(available)
-            variances = scale**2 * (((own.loadings - own.loadings[leader]) ** 2).sum(1) + 2)
-        odds = log_shares[leader] - log_shares
-        return -jnp.sqrt(jnp.maximum(variances, 0)) * (jnp.sqrt(1.5 + 2 * odds) - 1.5**0.5)
+            common = ((own.loadings - shares @ own.loadings) ** 2).sum(1)
+            variances = scale**2 * (common + 1 - 2 * shares + shares @ shares)
+        levels = jnp.clip(shares, limits().tiny ** 0.3, 1 - limits().eps)
+        return jnp.sqrt(jnp.maximum(variances, 0)) * normal_quantile(levels)
 
     @property
     def nodes_per_good(self) -> int:

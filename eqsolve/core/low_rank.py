@@ -41,7 +41,7 @@ class _Search(NamedTuple):
     left: Bordered  # of the right-hand side
     directions: Float[Array, "most n+1"]
     images: Float[Array, "most n+1"]  # of the directions; they are orthonormal
-    count: Array
+    products: Array
 
 
 class LowRank(Jacobian):
@@ -73,17 +73,18 @@ class LowRank(Jacobian):
 
         def solve(rhs: Bordered, transposed: bool) -> Bordered:
             def by_products(rhs: Bordered) -> tuple[Bordered, Array]:
-                maps = self._multiply_and_guess(border)
-                if transposed:
-                    maps = [_transposed(own, rhs) for own in maps]
-                return _by_conjugate_residuals(*maps, rhs, accuracy)
+                multiply, guess = (
+                    _transposed(own, rhs) if transposed else own
+                    for own in self._multiply_and_guess(border)
+                )
+                return _by_conjugate_residuals(multiply, guess, rhs, accuracy)
 
             found, solved = natively(by_products, rhs)
             return when(~solved, lambda _: self.factor(border)(rhs, transposed), found)
 
         return solve
 
-    def _multiply_and_guess(self, border: Border) -> list[Linear]:
+    def _multiply_and_guess(self, border: Border) -> tuple[Linear, Linear]:
         active, diagonal = border.column, self._own() + border.shift
         mass = active * self.scale / (active @ self.scale)
         lift = active / (border.row @ active)
@@ -98,7 +99,7 @@ class LowRank(Jacobian):
             x = (rhs[:-1] - active * slack) / diagonal
             return jnp.append(x + lift * (rhs[-1] - border.row @ x), slack)
 
-        return [multiply, guess]
+        return multiply, guess
 
 
 def _transposed(linear: Linear, like: Bordered) -> Linear:
@@ -120,9 +121,9 @@ def _by_conjugate_residuals(
         return _Search(
             at.x + length * direction,
             at.left - length * image,
-            with_item(at.directions, at.count, direction),
-            with_item(at.images, at.count, image),
-            at.count + 1,
+            with_item(at.directions, at.products, direction),
+            with_item(at.images, at.products, image),
+            at.products + 1,
         )
 
     size, none = (
@@ -130,7 +131,7 @@ def _by_conjugate_residuals(
         jnp.zeros((_MOST_PRODUCTS, len(rhs)), rhs.dtype),
     )
     end = jax.lax.while_loop(
-        lambda at: (at.left @ at.left > accuracy**2) & (at.count < _MOST_PRODUCTS),
+        lambda at: (at.left @ at.left > accuracy**2) & (at.products < _MOST_PRODUCTS),
         improve,
         _Search(jnp.zeros_like(rhs), rhs / size, none, none, jnp.array(0)),
     )

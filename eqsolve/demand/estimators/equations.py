@@ -1,6 +1,7 @@
 """What one demand market computes in a fit."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -46,8 +47,8 @@ class Linked(Separable):
         return self.sign * (self.link(x, self.theta, self.columns) - self.delta)
 
 
-def _on_an_occasion(build: Traced, theta: Theta, common: dict, own: dict) -> DemandMap:
-    return build(theta, common | own)
+def _on_an_occasion(model: "DemandEquations", theta: Theta, common: dict, own: dict) -> DemandMap:
+    return model.built(theta, common | own)
 
 
 def outputs_of(loss: Float[Array, ""], index: Goods, market: Observed) -> Outputs:
@@ -63,13 +64,21 @@ class DemandEquations(MarketModel):
     normalization: AbstractNormalization
     # The columns that have a leading axis of occasions, of which `build` sees one.
     personal: tuple[int, ...] = eqx.field(static=True)
+    has_one_rule: bool = eqx.field(static=True, default=False)
+
+    def for_curvature(self) -> Self:
+        return dataclasses.replace(self, has_one_rule=True)
+
+    def built(self, theta: Theta, columns: dict[int, Array]) -> DemandMap:
+        demand = self.build(theta, columns)
+        return demand.with_one_rule() if self.has_one_rule else demand
 
     def demand(self, theta: Theta, market: Observed) -> DemandMap:
         if market.sample is None or market.open_to is None:
-            return self.build(theta, market.columns)
+            return self.built(theta, market.columns)
         own = {k: market.columns[k] for k in self.personal}
         common = {k: column for k, column in market.columns.items() if k not in own}
-        build = jax.tree_util.Partial(_on_an_occasion, self.build, theta, common)
+        build = jax.tree_util.Partial(_on_an_occasion, self, theta, common)
         return Population(build, own, market.open_to, market.sample.sum(1))
 
     def problem(self, theta: Theta, market: Observed) -> Problem:

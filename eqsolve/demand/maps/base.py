@@ -151,6 +151,10 @@ class DemandMap(eqx.Module):
         """Likewise at a solution, with exact slopes whose own derivatives will not be taken."""
         return self.with_slopes(delta, available)
 
+    def with_one_rule(self) -> Self:
+        """If it chooses between rules as it runs, the map that always takes the general one."""
+        return self
+
     def cheapened(self, target: Goods) -> Self | None:
         """A shorter program for solving for these shares, which gives NaN where it will not do."""
         return None

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from eqsolve.core.roots import Separable, bracketed_roots
 from eqsolve.runtime.arrays import limits, working_dtype
 from eqsolve.runtime.errors import InputError, suggestion
-from eqsolve.runtime.special.normal import normal
+from eqsolve.runtime.special.normal import normal, normal_quantile
 from eqsolve.runtime.tracing import trace_array
 
 Tails = tuple[Array, Array]  # P(shock <= x) and P(shock > x)
@@ -99,15 +99,42 @@ def _uniform_tails(x: Array) -> Tails:
     return below, 1 - below
 
 
-# The tails, and the name in scipy.stats, which is slow to import and so is loaded when needed.
-_NAMED: dict[str, tuple[Callable[[Array], Tails], str]] = {
-    "normal": (normal_tails, "norm"),
-    "gumbel": (_gumbel_tails, "gumbel_r"),
-    "logistic": (lambda x: (jax.nn.sigmoid(x), jax.nn.sigmoid(-x)), "logistic"),
-    "laplace": (lambda x: _symmetric(x, lambda size: jnp.exp(-size) / 2), "laplace"),
-    "lognormal": (lambda x: normal_tails(jnp.log(jnp.maximum(x, 1e-30))), "lognorm"),
-    "exponential": (_exponential_tails, "expon"),
-    "uniform": (_uniform_tails, "uniform"),
+def _mirrored(lower: Callable[[Array], Array]) -> Callable[[Array, Array], Array]:
+    return lambda below, above: jnp.where(below < 0.5, 1, -1) * lower(jnp.minimum(below, above))
+
+
+def _minus_log(level: Array, rest: Array) -> Array:
+    """Of a probability, given one less it too."""
+    return -jnp.where(level < 0.5, jnp.log(level), jnp.log1p(-rest))
+
+
+class _Law(NamedTuple):
+    tails: Callable[[Array], Tails]
+    quantile: Callable[[Array, Array], Array]  # of both tails
+    in_scipy: str  # scipy.stats is slow to import, and so is loaded when needed
+
+
+_normal_quantile = _mirrored(lambda tail: normal_quantile(jnp.maximum(tail, limits().tiny ** 0.3)))
+_NAMED = {
+    "normal": _Law(normal_tails, _normal_quantile, "norm"),
+    "gumbel": _Law(_gumbel_tails, lambda *tails: -jnp.log(_minus_log(*tails)), "gumbel_r"),
+    "logistic": _Law(
+        lambda x: (jax.nn.sigmoid(x), jax.nn.sigmoid(-x)),
+        lambda below, above: jnp.log(below / above),
+        "logistic",
+    ),
+    "laplace": _Law(
+        lambda x: _symmetric(x, lambda size: jnp.exp(-size) / 2),
+        _mirrored(lambda tail: jnp.log(2 * tail)),
+        "laplace",
+    ),
+    "lognormal": _Law(
+        lambda x: normal_tails(jnp.log(jnp.maximum(x, 1e-30))),
+        lambda *tails: jnp.exp(_normal_quantile(*tails)),
+        "lognorm",
+    ),
+    "exponential": _Law(_exponential_tails, lambda below, above: _minus_log(above, below), "expon"),
+    "uniform": _Law(_uniform_tails, lambda below, _: below, "uniform"),
 }
 
 
@@ -126,7 +153,10 @@ class Named(Distribution):
     name: str = eqx.field(static=True)
 
     def tails(self, x: Array) -> Tails:
-        return _NAMED[self.name][0](x)
+        return _NAMED[self.name].tails(x)
+
+    def quantile(self, below: Array, above: Array) -> Array:
+        return jnp.clip(_NAMED[self.name].quantile(below, above), self.grid()[0], self.grid()[-1])
 
     @property
     def may_jump(self) -> bool:
@@ -139,7 +169,7 @@ class Named(Distribution):
     def grid(self) -> Float[Array, "grid"]:
         scores = far_scores()
         shape = (1,) if self.name == "lognormal" else ()
-        law = getattr(scipy.stats, _NAMED[self.name][1])(*shape)
+        law = getattr(scipy.stats, _NAMED[self.name].in_scipy)(*shape)
         tail = scipy.special.ndtr(-np.abs(scores))
         return jnp.asarray(np.where(scores < 0, law.ppf(tail), law.isf(tail)), working_dtype())
 

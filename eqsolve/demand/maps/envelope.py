@@ -23,6 +23,7 @@ Table = Float[Array, "J I"]
 Lines = Int[Array, "J I"]
 FAR = 1e15
 _MOST_FOR_PAIRS = 320  # lines; up to here, vectorised pairs beat the scattered reads of a stack
+_UNROLLED = 4  # turns of a loop whose own bookkeeping would outweigh one
 _BLOCK = 12  # flatter lines that one pass compares
 
 
@@ -132,7 +133,7 @@ def stacked(heights: Array, slopes: Array, present: Array) -> tuple[Array, Int[A
     Each line is pushed once, and popped at most once (Andrew's monotone chain). The first starts
     at NaN, so that it is never popped, and one that is ruled out beforehand starts at infinity.
     """
-    lines, count = _contenders(jnp.where(present, heights, -jnp.inf), present)
+    lines, count = _contenders(jnp.where(present, heights, -jnp.inf))
 
     def push(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (starts, beneath), line = carry, item(lines, turn)
@@ -154,7 +155,7 @@ def stacked(heights: Array, slopes: Array, present: Array) -> tuple[Array, Int[A
     return jax.lax.fori_loop(1, count, push, (empty, jnp.zeros(len(heights), int)))
 
 
-def _contenders(heights: Array, present: Array) -> tuple[Int[Array, "J"], Array]:
+def _contenders(heights: Array) -> tuple[Int[Array, "J"], Array]:
     """The lines that are not below both a flatter and a steeper one at zero, and their number.
 
     The others never show. Dropping them takes no branch, whereas the stack's cannot be predicted.
@@ -164,15 +165,15 @@ def _contenders(heights: Array, present: Array) -> tuple[Int[Array, "J"], Array]
         return _later(best, height), best
 
     lowest = jnp.full_like(heights[0], -jnp.inf)
-    steeper = jax.lax.scan(rise, lowest, heights, reverse=True)[1]
+    steeper = jax.lax.scan(rise, lowest, heights, reverse=True, unroll=_UNROLLED)[1]
 
     def keep(line: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         (lines, count, flatter), height = carry, item(heights, line)
-        is_hidden = (height < flatter) & (height < item(steeper, line))
-        return with_item(lines, count, line), count + ~is_hidden, _later(flatter, height)
+        is_kept = ((height >= flatter) | (height >= item(steeper, line))) & (height > lowest)
+        return with_item(lines, count, line), count + is_kept, _later(flatter, height)
 
     none: tuple[Array, ...] = jnp.zeros(len(heights), int), jnp.array(0), lowest
-    return jax.lax.fori_loop(0, present.sum(), keep, none)[:2]
+    return jax.lax.fori_loop(0, len(heights), keep, none, unroll=_UNROLLED)[:2]
 
 
 def walked(

@@ -85,6 +85,7 @@ class Curvature(_Derivative):
 
     def __call__(self, model: MarketModel, market: Any, theta: Theta, *at: Array) -> SecondOrder:
         p, weights = at
+        model = model.for_curvature()
         violation, adjoint, along = self.linearized(model, market, theta, p)
         sample = market.sample if self.influence else None
 

@@ -46,6 +46,10 @@ class MarketModel(eqx.Module):
         """Both at once, for a model in which they share most of their work."""
         return self.outputs(theta, p, market), self.problem(theta, market).equations(p)
 
+    def for_curvature(self) -> Self:
+        """The same model to within its integration error, in the form that compiles soonest."""
+        return self
+
     def by_observation(self, market: Any, by_sample: Any) -> Any:
         """A derivative in `market.sample`, the observed counts, gathered for each observation."""
         return by_sample

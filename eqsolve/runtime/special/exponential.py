@@ -60,37 +60,16 @@ def _series_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
 
 def bulk_log(x: Array, least: int = 32) -> Array:
     """`log(x)` from 1e-290 to 1e290, for use without derivatives. XLA's own is not vectorised."""
-    return _series_log(x) if prefers_series(x, least) else jnp.log(x)
+    return series_log(x) if prefers_series(x, least) else jnp.log(x)
 
 
-def _series_log(x: Array) -> Array:
+def series_log(x: Array) -> Array:
     bits = jax.lax.bitcast_convert_type(x * math.sqrt(2), jnp.int64) >> 52
     doublings = jax.lax.bitcast_convert_type(bits | (0x433 << 52), jnp.float64) - (2.0**52 + 1023)
     power = jax.lax.bitcast_convert_type(bits << 52, jnp.float64)
     ratio = (x - power) / (x + power)  # the rest is twice its inverse hyperbolic tangent
     series = polynomial(ratio * ratio, [2 / (2 * k + 1) for k in range(10)])
     return doublings * math.log(2) + ratio * series
-
-
-def any_log(x: Array) -> Array:
-    """As `bulk_log`, for any number and with derivatives."""
-    return _any_log(x) if prefers_series(x) else jnp.log(x)
-
-
-@jax.custom_jvp
-@jax.jit
-def _any_log(x: Array) -> Array:
-    is_huge = x > 2.0**1000
-    found = _series_log(jnp.where(is_huge, x * 2.0**-64, x))
-    found = jnp.where(is_huge, found + 64 * math.log(2), found)
-    special = jnp.where(x == 0, -1.0, jnp.where(x > 0, 1.0, jnp.nan))
-    is_ordinary = (x > 0) & (x < jnp.inf)
-    return jnp.where(is_ordinary, found, special) / is_ordinary
-
-
-@_any_log.defjvp
-def _any_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _any_log(*primals), tangents[0] / primals[0]
 
 
 @jax.custom_jvp

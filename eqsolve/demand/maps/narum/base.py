@@ -58,6 +58,12 @@ class Shocks(eqx.Module):
     ) -> tuple[Goods, AnySlopes]:
         return self.with_slopes(utility, delta, available)
 
+    def start(self, utility: Utility, log_shares: Goods, available: Available) -> Goods:
+        return jnp.zeros_like(log_shares)
+
+    def with_one_rule(self) -> "Shocks":
+        return self
+
     def cheapened(self, utility: Utility, target: Goods) -> "Shocks | None":
         return None
 
@@ -257,6 +263,12 @@ class NARUM(DemandMap):
         if not isinstance(slopes, jax.Array):  # and then a good that nobody chooses has no part
             return shares, slopes
         return shares, jnp.where(available[:, None] & available, slopes, 0)
+
+    def start(self, log_shares: Goods, available: Available) -> Goods:
+        return self.shocks.start(self.utility, log_shares, available)
+
+    def with_one_rule(self) -> Self:
+        return type(self)(self.utility, self.shocks.with_one_rule())
 
     def cheapened(self, target: Goods) -> Self | None:
         shocks = self.shocks.cheapened(self.utility, target)

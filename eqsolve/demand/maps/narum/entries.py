@@ -18,8 +18,10 @@ from eqsolve.core.normalizations import Scalar
 from eqsolve.demand.maps.base import Goods
 from eqsolve.runtime.arrays import entry
 from eqsolve.runtime.compilation.programs import ENTRYWISE
-from eqsolve.runtime.special.exponential import any_log
+from eqsolve.runtime.special.powers import any_log, any_power
 from eqsolve.runtime.tracing import Traced
+
+_QUICKER: dict[str, Callable[..., Array]] = {"log": any_log, "pow": any_power}
 
 
 class Entries(eqx.Module):
@@ -76,10 +78,10 @@ def by_good(
     def read(atom: Any) -> Any:
         return atom.val if isinstance(atom, jex.Literal) else values[atom]
 
-    def spread(atom: Any, shape: tuple[int, ...]) -> Array:
+    def as_table(atom: Any, rank: int) -> Array:
         own = jnp.asarray(read(atom), atom.aval.dtype)
         own = own if own.ndim > atom.aval.ndim else own[..., None]
-        return jnp.broadcast_to(own, (*shape, len(shocks)))
+        return own.reshape((1,) * (rank + 1 - own.ndim) + own.shape)
 
     for eqn in jaxpr.eqns:
         operands = list(dict.fromkeys(_variables(eqn.invars)))
@@ -89,14 +91,16 @@ def by_good(
         if not any(axes):
             found = run(*map(read, operands))
         elif eqn.primitive.name in ENTRYWISE and eqn.outvars[0].aval.ndim:
-            tables = [spread(atom, eqn.outvars[0].aval.shape) for atom in eqn.invars]
-            is_log = eqn.primitive.name == "log"
-            found = [any_log(*tables) if is_log else eqn.primitive.bind(*tables, **eqn.params)]
+            tables = [as_table(atom, eqn.outvars[0].aval.ndim) for atom in eqn.invars]
+            if (quicker := _QUICKER.get(eqn.primitive.name)) is not None:
+                found = [quicker(*tables)]
+            else:
+                found = [eqn.primitive.bind(*jnp.broadcast_arrays(*tables), **eqn.params)]
         else:
             found = jax.vmap(run, axes, -1)(*map(read, operands))
         values.update(zip(eqn.outvars, found))
         varying.update(eqn.outvars * any(axes))
-    return spread(jaxpr.outvars[0], delta.shape)
+    return jnp.broadcast_to(as_table(jaxpr.outvars[0], 1), (len(delta), len(shocks)))
 
 
 def _inputs(jaxpr: jex.Jaxpr) -> list[Any]:

@@ -32,6 +32,7 @@ from eqsolve.runtime.arrays import as_array, working_dtype
 from eqsolve.runtime.control import when
 from eqsolve.runtime.errors import InputError, check_count, listing
 
+_FURTHEST = 4.0  # that a start lies from zero
 Reading = Callable[[Integral], Any]  # what is wanted of an integral, whichever rule made it
 
 
@@ -105,16 +106,23 @@ class Independent(Shocks):
         return type(self)(self.dist, self.nodes, self.weights, panels=2 * self.panels)
 
     def cheapened(self, utility: Utility, target: Goods) -> "Independent | None":
-        if not self.dist.is_analytic:
+        if not self._tries_short_rule:
             return None
         return _WithoutPanels(self.dist, self.nodes, self.weights, panels=self.panels)
+
+    def with_one_rule(self) -> "Independent":
+        return _InPanels(self.dist, self.nodes, self.weights, panels=self.panels)
+
+    @property
+    def _tries_short_rule(self) -> bool:
+        return self.dist.is_analytic
 
     @property
     def _short_count(self) -> int:
         return 3 * self.panels // 2
 
     def _integrated(self, read: Reading, utilities: Utilities) -> Any:
-        if not self.dist.is_analytic:
+        if not self._tries_short_rule:
             return read(by_panels(utilities, self.panels))
 
         # Reverse mode would otherwise fill the panels' arrays with zeros where they are not needed.
@@ -191,12 +199,35 @@ class Independent(Shocks):
         )
 
 
+class _InPanels(Independent):
+    @property
+    def _tries_short_rule(self) -> bool:
+        return False
+
+
 class _WithoutPanels(Independent):
     has_rough_slopes: ClassVar[bool] = False  # its levels do not move with delta
 
     def _integrated(self, read: Reading, utilities: Utilities) -> Any:
         short, is_right = by_trapezoid(utilities, self._short_count)
         return read(short._replace(weights=jnp.where(is_right, short.weights, jnp.nan)))
+
+    def start(self, utility: Utility, log_shares: Goods, available: Available) -> Goods:
+        """A step from zero towards where each good passes one level as often as it is chosen.
+
+        It may leave the utility's domain, and so suits only a try that has a fallback.
+        """
+        zeros, (_, *tastes) = jnp.zeros_like(log_shares), self.typical(len(log_shares))
+
+        def typical(delta: Goods, shock: Goods) -> Goods:
+            return utility(delta, shock, *(own.mean(0).astype(own.dtype) for own in tastes))
+
+        shares = jnp.exp(jnp.clip(log_shares, -30, -1e-6))
+        rising = typical(zeros, zeros + 1) > typical(zeros, zeros)
+        above = jnp.where(rising, shares, 1 - shares)
+        shocks = self.dist.quantile(1 - above, above)
+        levels, rises = jax.jvp(lambda delta: typical(delta, shocks), (zeros,), (zeros + 1,))
+        return jnp.clip((levels[jnp.argmax(available)] - levels) / rises, -_FURTHEST, _FURTHEST)
 
     def with_quick_slopes(
         self, utility: Utility, delta: Goods, available: Available

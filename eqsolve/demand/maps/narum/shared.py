@@ -15,7 +15,7 @@ from eqsolve.demand.maps.base import AnySlopes, Available, Goods, Slopes, distin
 from eqsolve.demand.maps.distributions import Distribution, as_distribution
 from eqsolve.demand.maps.narum.base import Shocks, Table, Utility, in_words
 from eqsolve.demand.maps.narum.chain import Chain, chain_inverse, cuts_between
-from eqsolve.demand.maps.narum.entries import Entries, reads_own_delta
+from eqsolve.demand.maps.narum.entries import Entries, by_good, reads_own_delta
 from eqsolve.demand.maps.narum.flows import Flows
 from eqsolve.runtime.arrays import entry, item, limits, working_dtype
 from eqsolve.runtime.compilation.compiled import compiled
@@ -265,7 +265,7 @@ class _AtTarget(Shared):
 
     def probabilities(self, utility: Utility, delta: Goods, available: Available) -> Goods:
         """The slopes are taken only at a solution, and so do not repeat this check."""
-        table = jax.lax.stop_gradient(self._table(utility, delta))
+        table = by_good(*jax.lax.stop_gradient((utility, delta, self.dist.grid()))).T
         shares = super().probabilities(utility, delta, available)
         return jnp.where(_is_unclear(table, _ahead(table), available), jnp.nan, shares)
 
@@ -284,8 +284,10 @@ class _AtTarget(Shared):
             )
             for goods in (crossing.winners, before)
         )
-        fixed, *arguments = jax.lax.stop_gradient((self, utility, delta, available))
-        return shares, Flows(fixed._order(*arguments), own, rival)
+        order = jax.lax.stop_gradient(self)._order(
+            crossing.entries.utility, crossing.delta, available
+        )
+        return shares, Flows(order, own, rival)
 
     def inverse(self, utility: Utility, target: Goods, delta: Goods, available: Available) -> Goods:
         return chain_inverse(Chain(Entries.of(utility), self.dist, target, available), delta, False)

@@ -143,11 +143,13 @@ def _tiles(rule: Rule, goods: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     return draws.reshape(*weights.shape, -1).transpose(0, 2, 1), weights
 
 
-def _with_pulls(rule: Rule, goods: int, contest: _Contest, dtype: Any) -> tuple[Array, Rivals]:
-    """The share, and its slopes in the margins, for which the way back is taken in `dtype`."""
+def _with_pulls(
+    rule: Rule, goods: int, contest: _Contest, dtype: Any = None
+) -> tuple[Array, Rivals]:
+    """The share, and its slopes in the margins, for which the way back may take another `dtype`."""
 
     def tile(draws: ByRival, weights: Consumers) -> tuple[Array, Array]:
-        chance, pulls, _ = contest.both_ways(draws, weights, dtype)
+        chance, pulls, _ = contest.both_ways(draws, weights, dtype or draws.dtype)
         return chance.sum(), pulls.astype(chance.dtype) @ chance
 
     shares, pulls = _over_tiles(tile, _tiles(rule, goods, contest.root.dtype))
@@ -158,7 +160,7 @@ def _with_pulls(rule: Rule, goods: int, contest: _Contest, dtype: Any) -> tuple[
 def _share(rule: Rule, goods: int, contest: _Contest, pulled: bool) -> tuple[Array, Rivals | None]:
     """If `pulled`, with its slopes in the margins, which then have no derivatives."""
     if pulled:
-        return _with_pulls(rule, goods, contest, contest.root.dtype)
+        return _with_pulls(rule, goods, contest)
 
     def tile(draws: ByRival, weights: Consumers) -> Array:
         return contest.forward(draws, weights)[0][1].sum()
@@ -213,6 +215,8 @@ def _by_contest(
     return normalized(*_by_good(row, len(delta), rule))
 
 
-with_slopes = functools.partial(_by_contest, lambda *at: _with_pulls(*at, at[2].root.dtype))
-with_quick_slopes = functools.partial(_by_contest, lambda *at: _with_pulls(*at, jnp.float32))
-with_fixed_slopes = functools.partial(_by_contest, lambda *at: _share(*at, True))
+with_slopes = functools.partial(_by_contest, _with_pulls)
+with_quick_slopes = functools.partial(
+    _by_contest, functools.partial(_with_pulls, dtype=jnp.float32)
+)
+with_fixed_slopes = functools.partial(_by_contest, lambda *contest: _share(*contest, True))

@@ -1,0 +1,63 @@
+"""Logarithms and powers for tables of a user's function. XLA takes its own one number at a time.
+
+They accept any number, as those that they replace do.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
+
+from eqsolve.runtime.special.exponential import prefers_series, series_log
+
+
+def any_log(x: Array) -> Array:
+    return _any_log(x) if prefers_series(x) else jnp.log(x)
+
+
+@jax.custom_jvp
+@jax.jit
+def _any_log(x: Array) -> Array:
+    is_huge = x > 2.0**1000
+    found = series_log(jnp.where(is_huge, x * 2.0**-64, x))
+    found = jnp.where(is_huge, found + 64 * math.log(2), found)
+    special = jnp.where(x == 0, -1.0, jnp.where(x > 0, 1.0, jnp.nan))
+    is_ordinary = (x > 0) & (x < jnp.inf)
+    return jnp.where(is_ordinary, found, special) / is_ordinary
+
+
+@_any_log.defjvp
+def _any_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _any_log(*primals), tangents[0] / primals[0]
+
+
+def any_power(x: Array, y: Array) -> Array:
+    """Its relative error is that of rounding, times the size of the result's logarithm."""
+    cells = jnp.broadcast_arrays(x, y)[0]
+    return _any_power(x, y) if x.dtype == y.dtype and prefers_series(cells) else jax.lax.pow(x, y)
+
+
+@jax.custom_jvp
+@jax.jit
+def _any_power(x: Array, y: Array) -> Array:
+    size = jnp.where((y == 0) | (jnp.abs(x) == 1), 1, jnp.exp(y * any_log(jnp.abs(x))))
+    sign = jnp.where(jnp.floor(y / 2) == y / 2, 1, jnp.where(jnp.floor(y) == y, -1, jnp.nan))
+    return jnp.where(x < 0, sign * size, size)
+
+
+def _any_power_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    (x, y), (by_x, by_y), value = primals, tangents, _any_power(*primals)
+    # A term that does not move is left out, since its slope may not exist.
+    change = jnp.zeros_like(value)
+    if not isinstance(by_x, SymbolicZero):
+        change += y * _any_power(x, jnp.where(y == 0, 1, y - 1)) * by_x
+    if not isinstance(by_y, SymbolicZero):
+        change += value * any_log(jnp.where(x == 0, 1, x)) * by_y
+    return value, change
+
+
+_any_power.defjvp(_any_power_jvp, symbolic_zeros=True)

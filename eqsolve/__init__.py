@@ -19,7 +19,8 @@ with _collector_paused(lasting=True):
     from eqsolve.demand.invert import invert
     from eqsolve.demand.maps.characteristics import PureCharacteristics
     from eqsolve.demand.maps.logit import Logit, MixedLogit, NestedLogit
-    from eqsolve.demand.maps.narum.base import NARUM, Draws
+    from eqsolve.demand.maps.narum.base import NARUM
+    from eqsolve.demand.maps.narum.draws import Draws
     from eqsolve.demand.maps.narum.independent import Independent
     from eqsolve.demand.maps.narum.shared import Shared
     from eqsolve.demand.maps.probit.base import Probit

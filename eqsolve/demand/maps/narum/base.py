@@ -8,9 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
-from eqsolve.core.low_rank import Links, from_links
 from eqsolve.demand.maps.base import (
     MOST_FOR_SLOPES,
     AnySlopes,
@@ -20,17 +19,10 @@ from eqsolve.demand.maps.base import (
     DemandMap,
     Goods,
     Slopes,
-    as_weights,
-    logit,
-    odds_by_good,
     total_weight,
-    weight_faults,
-    weights_in_range,
 )
-from eqsolve.demand.maps.narum.entries import by_good, reads_own_delta
-from eqsolve.runtime.arrays import as_array, concrete, limits, working_dtype
+from eqsolve.runtime.arrays import concrete, working_dtype
 from eqsolve.runtime.compilation.compiled import compiled
-from eqsolve.runtime.control import when
 from eqsolve.runtime.errors import InputError, listing
 from eqsolve.runtime.tracing import as_pytree, trace_array
 
@@ -43,6 +35,7 @@ class Shocks(eqx.Module):
 
     has_rough_slopes: ClassVar[bool] = False
     has_inverse: ClassVar[bool] = False
+    is_smooth: ClassVar[bool] = False
     matrices: ClassVar[int] = 0  # arrays of goods × goods that the shares take
 
     @abc.abstractmethod
@@ -89,6 +82,14 @@ class Shocks(eqx.Module):
     def by_consumer(self, utility: Utility, delta: Goods, available: Available) -> Choices:
         return self.probabilities(utility, delta, available)[None]
 
+    def logit_utilities(self, utility: Utility, delta: Goods) -> tuple[Choices, Consumers] | None:
+        return None
+
+    def welfare(
+        self, utility: Utility, delta: Goods, available: Available
+    ) -> tuple[Consumers, Consumers] | None:
+        return None
+
     def inverse(self, utility: Utility, target: Goods, delta: Goods, available: Available) -> Goods:
         raise NotImplementedError
 
@@ -107,120 +108,6 @@ class Shocks(eqx.Module):
 
 def in_words(shock: Any) -> str:
     return np.array2string(np.asarray(shock), precision=4, threshold=6)
-
-
-class Draws(Shocks):
-    """Any shocks, as a list of consumers, each with a logit error of scale `smoothing` on top.
-
-    `utility` receives one row of `nodes`, of whatever shape. `weights` are equal by default, and
-    are used as in `MixedLogit`.
-    """
-
-    nodes: Float[Array, "I ..."]
-    weights: Consumers
-    smoothing: Float[Array, ""]
-
-    def __init__(
-        self, nodes: ArrayLike, weights: ArrayLike | None = None, smoothing: ArrayLike = 1.0
-    ) -> None:
-        self.nodes, self.smoothing = as_array(nodes, "nodes"), as_array(smoothing, "smoothing")
-        if not self.nodes.ndim or not len(self.nodes) or self.smoothing.ndim:
-            raise InputError("nodes must have one row per consumer, and smoothing be one number.")
-        self.weights = as_weights(weights, len(self.nodes))
-
-    def utilities(self, utility: Utility, delta: Goods) -> Choices:
-        """In units of the logit error."""
-        return jax.vmap(utility, (None, 0))(delta, self.nodes) / self.smoothing
-
-    def probabilities(self, utility: Utility, delta: Goods, available: Available) -> Goods:
-        odds, scales = odds_by_good(self._by_good(utility, delta), available)
-        return odds @ (self.weights / self.weights.sum() * scales)
-
-    def _by_good(self, utility: Utility, delta: Goods) -> Float[Array, "J I"]:
-        return by_good(utility, delta, self.nodes) * (1 / self.smoothing)
-
-    def _with_links(
-        self, utility: Utility, delta: Goods, available: Available
-    ) -> tuple[Goods, Links]:
-        utilities, rises = jax.jvp(
-            lambda d: self._by_good(utility, d), (delta,), (jnp.ones_like(delta),)
-        )
-        odds, scales = odds_by_good(utilities, available)
-        weights = self.weights / self.weights.sum() * scales
-        return odds @ weights, Links(
-            odds, odds * jnp.where(odds > 0, rises, 0) * (weights * scales)
-        )
-
-    def with_quick_slopes(
-        self, utility: Utility, delta: Goods, available: Available
-    ) -> tuple[Goods, AnySlopes]:
-        method = self._with_links if reads_own_delta(utility) else self.with_slopes
-        return method(utility, delta, available)
-
-    def with_slopes(
-        self, utility: Utility, delta: Goods, available: Available
-    ) -> tuple[Goods, Slopes]:
-        shares, links = self._with_links(utility, delta, available)
-        slopes = from_links(links.matrix())
-        if reads_own_delta(utility):
-            return shares, slopes
-
-        @jax.checkpoint
-        def column(change: Goods) -> Goods:
-            return jax.jvp(
-                lambda d: self.probabilities(utility, d, available), (delta,), (change,)
-            )[1]
-
-        def one_by_one(_: Slopes) -> Slopes:
-            return jax.lax.map(column, jnp.eye(len(delta), dtype=delta.dtype)).T
-
-        return shares, when(self._is_entangled(utility, delta), one_by_one, slopes)
-
-    def _is_entangled(self, utility: Utility, delta: Goods) -> Bool[Array, ""]:
-        """Whether some utility moves with another good's delta, which the formula leaves out."""
-
-        def rises(change: Goods) -> Choices:
-            def utilities(delta: Goods) -> Choices:
-                return jax.vmap(utility, (None, 0))(delta, *self.typical(len(delta)))
-
-            return jax.jvp(utilities, (delta,), (change,))[1]
-
-        uneven = 2 + jnp.sin(jnp.arange(len(delta), dtype=delta.dtype))
-        alone, found = uneven * rises(jnp.ones_like(delta)), rises(uneven)
-        return jnp.any(jnp.abs(found - alone) > limits().eps ** 0.5 * jnp.abs(alone))
-
-    def typical(self, size: int) -> tuple[Array, ...]:
-        return (self.nodes[:: max(len(self.nodes) // 16, 1)],)
-
-    def undefined(self, utility: Utility, delta: Goods) -> tuple[np.ndarray, Callable[[int], str]]:
-        # -inf takes a good out of one consumer's choice set, which is allowed.
-        bad = ~(np.asarray(self.utilities(utility, delta)) < np.inf)
-        return bad, lambda row: f"the shock {in_words(self.nodes[row])} (row {row} of the nodes)"
-
-    def consumers(self) -> Consumers:
-        return self.weights
-
-    def kept(self) -> Float[Array, "I ..."]:
-        return self.nodes
-
-    def by_consumer(self, utility: Utility, delta: Goods, available: Available) -> Choices:
-        return logit(self.utilities(utility, delta), available)[0]
-
-    def nodes_per_good(self) -> int:
-        return self.nodes.shape[0]
-
-    def in_range(self, utility: Utility, available: Available) -> Bool[Array, ""]:
-        return weights_in_range(self.weights) & (self.smoothing > 0)
-
-    def faults(self, utility: Utility, available: np.ndarray) -> list[str]:
-        faults = weight_faults(np.asarray(self.weights))
-        if not self.smoothing > 0:
-            faults.append(
-                "smoothing must be positive, since simulated shares without it are steps with no "
-                "gradient. For no logit error, use eq.Shared, eq.Independent or "
-                "eq.PureCharacteristics."
-            )
-        return faults
 
 
 class NARUM(DemandMap):
@@ -292,15 +179,10 @@ class NARUM(DemandMap):
         return None if (weights := self.shocks.consumers()) is None else total_weight(weights)
 
     def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers] | None:
-        if not isinstance(self.shocks, Draws):
-            return None
-        best = logit(self.shocks.utilities(self.utility, delta), available)[1]
-        return best * self.shocks.smoothing, self.shocks.weights
+        return self.shocks.welfare(self.utility, delta, available)
 
     def logit_utilities(self, delta: Goods) -> tuple[Choices, Consumers] | None:
-        if not isinstance(self.shocks, Draws):
-            return None
-        return self.shocks.utilities(self.utility, delta), self.shocks.weights
+        return self.shocks.logit_utilities(self.utility, delta)
 
     def by_consumer(self, delta: Goods, available: Available) -> tuple[Choices, Consumers]:
         choices = self.shocks.by_consumer(self.utility, _defined(delta, available), available)
@@ -321,7 +203,7 @@ class NARUM(DemandMap):
 
     @property
     def is_smooth(self) -> bool:
-        return isinstance(self.shocks, Draws)
+        return self.shocks.is_smooth
 
     @property
     def name(self) -> str:

@@ -58,7 +58,7 @@ def chain_inverse(chain: Chain, delta: Goods, carefully: bool) -> Goods:
         met = unbracketed_roots(meeting, delta)
     else:
         reach = jnp.where(available, jnp.inf, 0)
-        met = plain_steps(meeting, delta - reach, delta + reach, delta)[0]
+        met = natively(lambda: plain_steps(meeting, delta - reach, delta + reach, delta)[0])
     slopes = jax.jvp(lambda e: entries.utility(met, e), (median,), (jnp.ones_like(median),))[1]
     order = jnp.argsort(jnp.where(available, slopes, jnp.inf))
     cuts = cuts_between(dist, jnp.where(available, target, 0)[order])
@@ -69,7 +69,7 @@ def chain_inverse(chain: Chain, delta: Goods, carefully: bool) -> Goods:
         entries, delta, jnp.where(follows, cuts[jnp.minimum(ranks, nearer)], median), level
     )
     parents, start = jnp.where(follows, order[nearer], goods), jnp.where(follows, met, delta)
-    return _followed(links, parents, start, carefully)
+    return natively(lambda: _followed(links, parents, start, carefully))
 
 
 def _followed(links: _Attains, parents: Parents, start: Goods, carefully: bool) -> Goods:
@@ -96,7 +96,7 @@ def _followed(links: _Attains, parents: Parents, start: Goods, carefully: bool) 
         lost = follows & jnp.isnan(found)
         found = jnp.where(follows, jnp.where(lost, guess, found), delta)
         rates = jnp.where(follows & ~lost, equations.solve_linearized(near, pushes), 0)
-        moved = delta + natively(_passed_down, found - delta, rates, parents)
+        moved = delta + _passed_down(found - delta, rates, parents)
         going = jnp.abs(found - delta) > last_newton_step(delta)
         return jnp.where(jnp.isfinite(moved), moved, found), lost, going.any(), rounds + 1
 

@@ -17,14 +17,21 @@ from eqsolve.demand.maps.narum.base import Shocks, Table, Utility, in_words
 from eqsolve.demand.maps.narum.chain import Chain, chain_inverse, cuts_between
 from eqsolve.demand.maps.narum.entries import Entries, by_good, reads_own_delta
 from eqsolve.demand.maps.narum.flows import Flows
-from eqsolve.runtime.arrays import entry, item, limits, working_dtype
+from eqsolve.demand.maps.narum.pairs import (
+    BODY,
+    Pairs,
+    bits_ahead,
+    is_unclear,
+    neighbours,
+    precedes,
+    recrosses,
+    rounding,
+)
+from eqsolve.runtime.arrays import entry, limits, working_dtype
 from eqsolve.runtime.compilation.compiled import compiled
-from eqsolve.runtime.compilation.native import natively
 from eqsolve.runtime.control import when, while_any
 
-Pairs = Bool[Array, "J J"]
 _FAR = 1e15
-_BODY = slice(4, 13)  # of the grid. Overflow in the far tails does no harm, but a NaN here does
 
 
 class _Envelope(NamedTuple):
@@ -54,51 +61,6 @@ class _Overtakes(Separable):
         return jax.vmap(self.lead, (None, 0, 0, 0))(self.delta, x, self.winners, self.losers)
 
 
-def _rounding(utilities: Array) -> Array:
-    return 8 * limits().eps * jnp.abs(utilities)
-
-
-def _ahead(table: Table) -> Int[Array, "J J"]:
-    """A bit for each point of the grid at which a good leads another by more than rounding."""
-    floors = table - jnp.where(jnp.isinf(table), 0, _rounding(table))
-
-    def with_point(point: Array, ahead: Array) -> Array:
-        return 2 * ahead + (item(floors[::-1], point)[:, None] > item(table[::-1], point))
-
-    none = jnp.zeros((table.shape[1],) * 2, jnp.int32)
-    return natively(lambda: jax.lax.fori_loop(0, len(table), with_point, none))
-
-
-def _precedes(first: Array, second: Array) -> Array:
-    """Whether every bit of `first` is below the lowest of `second`."""
-    return first < (second & -second)
-
-
-def _recrosses(ahead: Int[Array, "J J"]) -> Pairs:
-    """The pairs in which the lead changes hands more than once."""
-    behind = ahead.T
-    return (ahead > 0) & (behind > 0) & ~_precedes(behind, ahead) & ~_precedes(ahead, behind)
-
-
-def _is_unclear(table: Table, ahead: Int[Array, "J J"], available: Available) -> Bool[Array, ""]:
-    is_undefined = jnp.any(available & jnp.isnan(table[_BODY])) & (available.sum() > 1)
-    return is_undefined | jnp.any(distinct_pairs(available) & _recrosses(ahead))
-
-
-def _neighbours(ranks: Int[Array, "J"], wins: Available) -> tuple[Array, Array]:
-    """The winners of the next lower and the next higher rank; the good itself if there is none."""
-    size = len(ranks)
-    goods = jnp.arange(size, dtype=ranks.dtype)
-    holders = jnp.full_like(goods, size).at[jnp.where(wins, ranks, size)].min(goods, mode="drop")
-    lower = jnp.append(-1, jax.lax.cummax(jnp.where(holders < size, goods, -1))[:-1])[ranks]
-    higher = jax.lax.cummin(jnp.where(holders < size, goods, size), reverse=True)
-    higher = jnp.append(higher[1:], size)[ranks]
-    return (
-        jnp.where(wins & (lower >= 0), holders[lower], goods),
-        jnp.where(wins & (higher < size), holders[higher], goods),
-    )
-
-
 class Shared(Shocks):
     """One scalar shock for all goods, with distribution `dist`, and no logit error.
 
@@ -116,7 +78,7 @@ class Shared(Shocks):
         return (self.dist.grid()[6:11],)
 
     def undefined(self, utility: Utility, delta: Goods) -> tuple[np.ndarray, Callable[[int], str]]:
-        shocks = self.dist.grid()[_BODY]
+        shocks = self.dist.grid()[BODY]
         bad = ~np.isfinite(jax.vmap(utility, (None, 0))(delta, shocks))
         inward = np.argsort(np.abs(np.arange(len(shocks)) - len(shocks) // 2))
         return bad[inward], lambda row: f"the shock {in_words(shocks[inward[row]])}"
@@ -134,10 +96,10 @@ class Shared(Shocks):
         """It has no derivatives. Its starts are NaN if the utilities do not cross just once."""
         goods, grid = jnp.arange(len(delta), dtype=jnp.int32), self.dist.grid()
         table, entries = self._table(utility, delta), Entries.of(utility)
-        ahead = _ahead(table)
+        ahead = bits_ahead(table)
         rivals, behind = distinct_pairs(available), ahead.T
-        overtakes = rivals & (behind > 0) & _precedes(behind, ahead)
-        unclear = _is_unclear(table, ahead, available)
+        overtakes = rivals & (behind > 0) & precedes(behind, ahead)
+        unclear = is_unclear(table, ahead, available)
         # Of two goods that coincide for every shock, the first takes all.
         beaten = (ahead == 0) & ((behind > 0) | (goods[:, None] > goods))
         wins = available & ~jnp.any(rivals & beaten, 1)
@@ -146,7 +108,7 @@ class Shared(Shocks):
         def thinned(carry: tuple[_Envelope, Array]) -> tuple[_Envelope, Array]:
             """Drop the goods that the next one overtakes before they overtake the last one."""
             wins = carry[0].wins
-            before, after = _neighbours(ranks, wins)
+            before, after = neighbours(ranks, wins)
             early, late = behind[goods, before], ahead[goods, before]
             brackets = 31 - jax.lax.clz(early), jax.lax.population_count(~late & (late - 1))
             ends = [jnp.where(overtakes[goods, before], end, 8) for end in brackets]
@@ -210,7 +172,7 @@ class Shared(Shocks):
         at_shocks = jax.vmap(jax.vmap(utility, (None, 0)), (0, None))
         tables = at_shocks(self._probes(len(available)), *self.typical(len(available)))
         leads = tables[..., None] - tables[..., None, :]
-        leads = jnp.where(jnp.abs(leads) <= _rounding(tables)[..., None], 0, leads)
+        leads = jnp.where(jnp.abs(leads) <= rounding(tables)[..., None], 0, leads)
         identical = jnp.all(leads[:2] == 0, (0, 1))
         spread = jnp.abs(leads - leads[:, :1])
         parallel = jnp.all(spread <= 64 * limits().eps * (1 + jnp.abs(leads)), (0, 1))
@@ -267,7 +229,7 @@ class _AtTarget(Shared):
         """The slopes are taken only at a solution, and so do not repeat this check."""
         table = by_good(*jax.lax.stop_gradient((utility, delta, self.dist.grid()))).T
         shares = super().probabilities(utility, delta, available)
-        return jnp.where(_is_unclear(table, _ahead(table), available), jnp.nan, shares)
+        return jnp.where(is_unclear(table, bits_ahead(table), available), jnp.nan, shares)
 
     def with_quick_slopes(
         self, utility: Utility, delta: Goods, available: Available
@@ -296,5 +258,5 @@ class _AtTarget(Shared):
 @compiled("a check of the utility", hasty=True)
 def _diagnosed(shocks: Shared, utility: Utility, available: Any) -> tuple[Pairs, Pairs]:
     probes = shocks._probes(len(available))
-    repeated = jax.vmap(lambda delta: _recrosses(_ahead(shocks._table(utility, delta))))(probes)
+    repeated = jax.vmap(lambda delta: recrosses(bits_ahead(shocks._table(utility, delta))))(probes)
     return shocks._tied(utility, available), distinct_pairs(available) & repeated.all(0)

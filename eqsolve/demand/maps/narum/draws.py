@@ -1,0 +1,152 @@
+"""`Draws`: shocks as a list of consumers, each of whom chooses by a logit."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from eqsolve.core.low_rank import Links, from_links
+from eqsolve.demand.maps.base import (
+    AnySlopes,
+    Available,
+    Choices,
+    Consumers,
+    Goods,
+    Slopes,
+    as_weights,
+    logit,
+    odds_by_good,
+    weight_faults,
+    weights_in_range,
+)
+from eqsolve.demand.maps.narum.base import Shocks, Utility, in_words
+from eqsolve.demand.maps.narum.entries import by_good, reads_own_delta
+from eqsolve.runtime.arrays import as_array, limits
+from eqsolve.runtime.control import when
+from eqsolve.runtime.errors import InputError
+
+
+class Draws(Shocks):
+    """Any shocks, as a list of consumers, each with a logit error of scale `smoothing` on top.
+
+    `utility` receives one row of `nodes`, of whatever shape. `weights` are equal by default, and
+    are used as in `MixedLogit`.
+    """
+
+    nodes: Float[Array, "I ..."]
+    weights: Consumers
+    smoothing: Float[Array, ""]
+    is_smooth: ClassVar[bool] = True
+
+    def __init__(
+        self, nodes: ArrayLike, weights: ArrayLike | None = None, smoothing: ArrayLike = 1.0
+    ) -> None:
+        self.nodes, self.smoothing = as_array(nodes, "nodes"), as_array(smoothing, "smoothing")
+        if not self.nodes.ndim or not len(self.nodes) or self.smoothing.ndim:
+            raise InputError("nodes must have one row per consumer, and smoothing be one number.")
+        self.weights = as_weights(weights, len(self.nodes))
+
+    def utilities(self, utility: Utility, delta: Goods) -> Choices:
+        """In units of the logit error."""
+        return jax.vmap(utility, (None, 0))(delta, self.nodes) / self.smoothing
+
+    def logit_utilities(self, utility: Utility, delta: Goods) -> tuple[Choices, Consumers]:
+        return self.utilities(utility, delta), self.weights
+
+    def welfare(
+        self, utility: Utility, delta: Goods, available: Available
+    ) -> tuple[Consumers, Consumers]:
+        return logit(self.utilities(utility, delta), available)[1] * self.smoothing, self.weights
+
+    def probabilities(self, utility: Utility, delta: Goods, available: Available) -> Goods:
+        odds, scales = odds_by_good(self._by_good(utility, delta), available)
+        return odds @ (self.weights / self.weights.sum() * scales)
+
+    def _by_good(self, utility: Utility, delta: Goods) -> Float[Array, "J I"]:
+        return by_good(utility, delta, self.nodes) * (1 / self.smoothing)
+
+    def _with_links(
+        self, utility: Utility, delta: Goods, available: Available
+    ) -> tuple[Goods, Links]:
+        utilities, rises = jax.jvp(
+            lambda d: self._by_good(utility, d), (delta,), (jnp.ones_like(delta),)
+        )
+        odds, scales = odds_by_good(utilities, available)
+        weights = self.weights / self.weights.sum() * scales
+        return odds @ weights, Links(
+            odds, odds * jnp.where(odds > 0, rises, 0) * (weights * scales)
+        )
+
+    def with_quick_slopes(
+        self, utility: Utility, delta: Goods, available: Available
+    ) -> tuple[Goods, AnySlopes]:
+        method = self._with_links if reads_own_delta(utility) else self.with_slopes
+        return method(utility, delta, available)
+
+    def with_slopes(
+        self, utility: Utility, delta: Goods, available: Available
+    ) -> tuple[Goods, Slopes]:
+        shares, links = self._with_links(utility, delta, available)
+        slopes = from_links(links.matrix())
+        if reads_own_delta(utility):
+            return shares, slopes
+
+        @jax.checkpoint
+        def column(change: Goods) -> Goods:
+            return jax.jvp(
+                lambda d: self.probabilities(utility, d, available), (delta,), (change,)
+            )[1]
+
+        def one_by_one(_: Slopes) -> Slopes:
+            return jax.lax.map(column, jnp.eye(len(delta), dtype=delta.dtype)).T
+
+        return shares, when(self._is_entangled(utility, delta), one_by_one, slopes)
+
+    def _is_entangled(self, utility: Utility, delta: Goods) -> Bool[Array, ""]:
+        """Whether some utility moves with another good's delta, which the formula leaves out."""
+
+        def rises(change: Goods) -> Choices:
+            def utilities(delta: Goods) -> Choices:
+                return jax.vmap(utility, (None, 0))(delta, *self.typical(len(delta)))
+
+            return jax.jvp(utilities, (delta,), (change,))[1]
+
+        uneven = 2 + jnp.sin(jnp.arange(len(delta), dtype=delta.dtype))
+        alone, found = uneven * rises(jnp.ones_like(delta)), rises(uneven)
+        return jnp.any(jnp.abs(found - alone) > limits().eps ** 0.5 * jnp.abs(alone))
+
+    def typical(self, size: int) -> tuple[Array, ...]:
+        return (self.nodes[:: max(len(self.nodes) // 16, 1)],)
+
+    def undefined(self, utility: Utility, delta: Goods) -> tuple[np.ndarray, Callable[[int], str]]:
+        # -inf takes a good out of one consumer's choice set, which is allowed.
+        bad = ~(np.asarray(self.utilities(utility, delta)) < np.inf)
+        return bad, lambda row: f"the shock {in_words(self.nodes[row])} (row {row} of the nodes)"
+
+    def consumers(self) -> Consumers:
+        return self.weights
+
+    def kept(self) -> Float[Array, "I ..."]:
+        return self.nodes
+
+    def by_consumer(self, utility: Utility, delta: Goods, available: Available) -> Choices:
+        return logit(self.utilities(utility, delta), available)[0]
+
+    def nodes_per_good(self) -> int:
+        return self.nodes.shape[0]
+
+    def in_range(self, utility: Utility, available: Available) -> Bool[Array, ""]:
+        return weights_in_range(self.weights) & (self.smoothing > 0)
+
+    def faults(self, utility: Utility, available: np.ndarray) -> list[str]:
+        faults = weight_faults(np.asarray(self.weights))
+        if not self.smoothing > 0:
+            faults.append(
+                "smoothing must be positive, since simulated shares without it are steps with no "
+                "gradient. For no logit error, use eq.Shared, eq.Independent or "
+                "eq.PureCharacteristics."
+            )
+        return faults

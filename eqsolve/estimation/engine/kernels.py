@@ -22,6 +22,10 @@ class Kernel:
 
     # If not, it takes the arrays alone, and one program serves all models of the same shape.
     reads_data: ClassVar[bool] = True
+    # Whether it passes over the data for each parameter, at every step of a fit.
+    is_heavy: ClassVar[bool] = False
+    # Whether its time goes to a loop over one market's numbers, which suits `natively`.
+    is_a_solver: ClassVar[bool] = False
 
 
 class BuildProblem(Kernel):
@@ -39,6 +43,7 @@ class SolveProblem(Kernel):
     solver: Solver
     measure: bool = False
     reads_data: ClassVar[bool] = False
+    is_a_solver: ClassVar[bool] = True
 
     def __call__(self, problem: Problem, init: Vector, allowed: Array) -> tuple[Array, ...]:
         state = problem.begin(init)

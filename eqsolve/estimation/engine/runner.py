@@ -21,6 +21,7 @@ from eqsolve.runtime.batching import (
     map_devices,
 )
 from eqsolve.runtime.compilation.compiled import Compiled, Executable, Signature
+from eqsolve.runtime.compilation.native import natively
 from eqsolve.runtime.compilation.options import Effort
 from eqsolve.runtime.devices import Shards, is_remote
 from eqsolve.runtime.threads import in_threads
@@ -29,7 +30,10 @@ _WORTH_WAITING = 5_000_000  # numbers; a fit compiles long programs, and runs th
 
 
 def _over_markets(kernel: Any, chunk: int, shared: tuple[Any, ...], *mapped: Any) -> Any:
-    return map_devices(lambda own, market: kernel(*own, *market), mapped, chunk, shared)
+    def one(own: tuple[Any, ...], market: tuple[Any, ...]) -> Any:
+        return natively(kernel, *own, *market) if kernel.is_a_solver else kernel(*own, *market)
+
+    return map_devices(one, mapped, chunk, shared)
 
 
 _compiled = Compiled(_over_markets, "the model")
@@ -39,13 +43,15 @@ class Runner:
     """Keeps a block's data on the devices, or on a CPU in slices that the threads take in turn.
 
     A CPU reads the slices of a huge block from its arrays at each call, and so holds no copy.
+    A fit that `is_brief` takes a handful of steps, which in small work repay little optimising.
     """
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: Block, is_brief: bool = False) -> None:
         self.block, count = block, len(block.ids)
         numbers = count * block.work
         self.is_small = is_small(numbers)
         self._effort = Effort.HASTY if is_tiny(numbers) else effort_for(numbers, _WORTH_WAITING)
+        self._is_brief = is_brief and self.is_small
         self._executables: dict[Hashable, Executable] = {}
         self._stages: dict[SolveProblem, list[Executable]] = {}
         self.shards = Shards(count) if is_remote() else None
@@ -82,7 +88,8 @@ class Runner:
             is_one_chunk = self.is_small and self.shards is None
             chunk = self._slices.size if is_one_chunk else chunk_size(self.block.work)
             call = Signature.of((kernel, chunk, *data, *self._part(arrays, 0)))
-            self._executables[kernel, signature] = _compiled.executable(*call, self._effort)
+            effort = Effort.HASTY if self._is_brief and not kernel.is_heavy else self._effort
+            self._executables[kernel, signature] = _compiled.executable(*call, effort)
         return self._executables[kernel, signature]
 
     def __call__(self, kernel: Any, *arrays: Any) -> Any:

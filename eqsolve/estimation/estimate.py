@@ -123,7 +123,6 @@ def _plan(study: Study, method: Method, errors: bool) -> Plan:
         influence=errors and study.uses_influence,
         curvature=Curvature if relaxed else study.curvature,
         spares_hessians=is_costly and not (relaxed or study.criterion.is_least_squares),
-        is_brief=study.is_convex and getattr(method, "optimizer", None) is None,
         prepare=study.prepare_covariance if errors and size <= MOST_FOR_A_HESSIAN else None,
     )
 

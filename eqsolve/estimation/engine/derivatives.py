@@ -8,7 +8,7 @@ same numbers, in a program several times as long.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,6 @@ class _Derivative(Kernel):
 
     work: int
     relaxed: bool = False
-    is_heavy: ClassVar[bool] = True
 
     def linearized(self, model: MarketModel, market: Any, theta: Theta, p: Vector) -> Any:
         """G, the adjoint solve, and the map from a direction to the changes in θ and in p."""

@@ -56,7 +56,6 @@ class Plan(NamedTuple):
     influence: bool = False
     curvature: type[Curvature] = Curvature
     spares_hessians: bool = False  # whether they cost so much that most steps should do without
-    is_brief: bool = False  # as for `Runner`
     # Given a runner, θ and p, prepares the kernels that come after the last step.
     prepare: Callable[[Runner, np.ndarray, np.ndarray], None] | None = None
 
@@ -69,7 +68,7 @@ class Engine:
 
     def __init__(self, blocks: Sequence[Block], pool: Pool, plan: Plan = Plan()) -> None:
         self.blocks, self.pool, self.plan = blocks, pool, plan
-        self.runners = [Runner(block, plan.is_brief) for block in blocks]
+        self.runners = [Runner(block) for block in blocks]
         self.groups = [pool.groups[block.ids] for block in blocks]
         self.places = [
             Place(own, pool.size) if run.shards is None else OnDevices(own, pool.size, run.shards)

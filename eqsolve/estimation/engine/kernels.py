@@ -22,8 +22,8 @@ class Kernel:
 
     # If not, it takes the arrays alone, and one program serves all models of the same shape.
     reads_data: ClassVar[bool] = True
-    # Whether it passes over the data for each parameter, at every step of a fit.
-    is_heavy: ClassVar[bool] = False
+    # Whether a fit runs it only once, so that in small work it repays no optimising.
+    runs_once: ClassVar[bool] = False
     # Whether its time goes to a loop over one market's numbers, which suits `natively`.
     is_a_solver: ClassVar[bool] = False
 

@@ -43,15 +43,13 @@ class Runner:
     """Keeps a block's data on the devices, or on a CPU in slices that the threads take in turn.
 
     A CPU reads the slices of a huge block from its arrays at each call, and so holds no copy.
-    A fit that `is_brief` takes a handful of steps, which in small work repay little optimising.
     """
 
-    def __init__(self, block: Block, is_brief: bool = False) -> None:
+    def __init__(self, block: Block) -> None:
         self.block, count = block, len(block.ids)
         numbers = count * block.work
         self.is_small = is_small(numbers)
         self._effort = Effort.HASTY if is_tiny(numbers) else effort_for(numbers, _WORTH_WAITING)
-        self._is_brief = is_brief and self.is_small
         self._executables: dict[Hashable, Executable] = {}
         self._stages: dict[SolveProblem, list[Executable]] = {}
         self.shards = Shards(count) if is_remote() else None
@@ -88,7 +86,7 @@ class Runner:
             is_one_chunk = self.is_small and self.shards is None
             chunk = self._slices.size if is_one_chunk else chunk_size(self.block.work)
             call = Signature.of((kernel, chunk, *data, *self._part(arrays, 0)))
-            effort = Effort.HASTY if self._is_brief and not kernel.is_heavy else self._effort
+            effort = Effort.HASTY if self.is_small and kernel.runs_once else self._effort
             self._executables[kernel, signature] = _compiled.executable(*call, effort)
         return self._executables[kernel, signature]
 

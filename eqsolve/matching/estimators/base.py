@@ -182,7 +182,7 @@ class MatchingStudy(Study):
                 for own in engine.each(PoissonInfluence(), point, moves)
             ]
             bread = bread / self.observations[:, None, None]
-        return [Effects(-own @ bread[groups]) for own, groups in zip(scores, engine.groups)]
+        return [Effects(own @ -bread[groups]) for own, groups in zip(scores, engine.groups)]
 
     @property
     def inflation(self) -> float:

@@ -129,6 +129,8 @@ class MatchingEquations(MarketModel):
 class Expected(Kernel):
     """The sample that the model expects, which has the observed margins."""
 
+    runs_once: ClassVar[bool] = True
+
     def __call__(self, model: MatchingEquations, market: Observed, theta: Theta, p: Vector) -> Any:
         system, sample = model.system(theta, market), market.sample
         masses = jnp.append(system.mass(p), system.margins.unmatched(p))[: len(sample.counts)]

@@ -6,7 +6,7 @@ and a count's influence is −R, as in any Poisson regression. The program is a 
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +58,8 @@ class PoissonCurvature(Curvature):
 
 class PoissonInfluence(Kernel):
     """−R for each observation, given the equilibrium's `moves`. It lacks the loss's weight."""
+
+    runs_once: ClassVar[bool] = True
 
     def __call__(self, model: Any, market: Any, theta: Theta, *at: Array) -> Float[Array, "N K"]:
         p, moves = at

@@ -1,16 +1,27 @@
 """A Jacobian that is a diagonal less a product of two tables, as integrals over nodes give it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eqsolve.core.jacobians import Border, Bordered, Dense, Inverse, Jacobian, Vector
+from eqsolve.core.jacobians import (
+    Border,
+    Bordered,
+    CheckedInverse,
+    Dense,
+    Inverse,
+    Jacobian,
+    Vector,
+    dense_limit,
+    is_negligible,
+)
 from eqsolve.runtime.arrays import limits, with_item
-from eqsolve.runtime.compilation.native import natively
+from eqsolve.runtime.compilation.native import natively, runs_natively
 from eqsolve.runtime.control import when
+from eqsolve.runtime.special.columns import ones_like
 
 Linear = Callable[[Bordered], Bordered]
 _FEW = 32  # goods, for which a factorization is as quick as a few products
@@ -56,7 +67,7 @@ class LowRank(Jacobian):
 
     def _own(self) -> Vector:
         losses, pulls = self.links
-        return pulls @ (jnp.ones_like(self.scale) @ losses) / self.scale
+        return pulls @ (ones_like(self.scale) @ losses) / self.scale
 
     def _cross(self, v: Vector) -> Vector:
         return self.links.losses @ (v @ self.links.pulls) / self.scale
@@ -64,25 +75,52 @@ class LowRank(Jacobian):
     def apply(self, v: Vector) -> Vector:
         return self._own() * v - self._cross(v)
 
+    def _dense(self) -> Dense:
+        return Dense(from_links(self.links.matrix()) / self.scale[:, None])
+
     def factor(self, border: Border) -> Inverse:
-        return Dense(from_links(self.links.matrix()) / self.scale[:, None]).factor(border)
+        return self._dense().factor(border)
+
+    @property
+    def _prefers_products(self) -> bool:
+        return self.order > (_FEW if runs_natively() else dense_limit())
 
     def inverse(self, border: Border, accuracy: float) -> Inverse:
-        if self.order <= _FEW:
+        if not self._prefers_products:
             return self.factor(border)
 
         def solve(rhs: Bordered, transposed: bool) -> Bordered:
-            def by_products(rhs: Bordered) -> tuple[Bordered, Array]:
-                multiply, guess = (
-                    _transposed(own, rhs) if transposed else own
-                    for own in self._multiply_and_guess(border)
-                )
-                return _by_conjugate_residuals(multiply, guess, rhs, accuracy)
-
-            found, solved = natively(by_products, rhs)
+            found, solved = self._by_products(border, rhs, transposed, accuracy)
             return when(~solved, lambda _: self.factor(border)(rhs, transposed), found)
 
         return solve
+
+    def checked_inverse(self, border: Border) -> CheckedInverse:
+        if not self._prefers_products:
+            return self._dense().checked_inverse(border)
+
+        def solve(rhs: Bordered, transposed: bool) -> tuple[Bordered, Array]:
+            def directly(_: Any) -> tuple[Bordered, Array]:
+                dense = self._dense()
+                found = dense.factor(border)(rhs, transposed)
+                return found, is_negligible(rhs - dense.multiplier(border, transposed)(found), rhs)
+
+            found = self._by_products(border, rhs, transposed, limits().eps ** 0.75)
+            return when(~found[1], directly, found)
+
+        return solve
+
+    def _by_products(
+        self, border: Border, rhs: Bordered, transposed: bool, accuracy: float
+    ) -> tuple[Bordered, Array]:
+        def solve() -> tuple[Bordered, Array]:
+            multiply, guess = (
+                _transposed(own, rhs) if transposed else own
+                for own in self._multiply_and_guess(border)
+            )
+            return _by_conjugate_residuals(multiply, guess, rhs, accuracy)
+
+        return natively(solve)
 
     def _multiply_and_guess(self, border: Border) -> tuple[Linear, Linear]:
         active, diagonal = border.column, self._own() + border.shift

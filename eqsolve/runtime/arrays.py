@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -55,9 +56,9 @@ def vanishing() -> float:
     return float(limits().tiny) ** 0.45
 
 
-def safe_log(x: Array) -> Array:
+def safe_log(x: Array, log: Callable[[Array], Array] = jnp.log) -> Array:
     """`log(x)`, finite and flat where `x` has vanished. NaN stays NaN."""
-    return jnp.log(jnp.where(x < vanishing(), vanishing(), x))
+    return log(jnp.where(x < vanishing(), vanishing(), x))
 
 
 def entry(vector: Array, index: Array) -> Array:

@@ -95,7 +95,9 @@ def map_markets(
         for stage in list(Stage)[first_stage + 1 :]:
             if not len(left := np.flatnonzero(np.asarray(found[1]))):
                 break
-            if (own := traced(signature, stage, settings())).program == last.program:
+            if (
+                own := traced(signature, stage, settings())
+            ).function.program == last.function.program:
                 continue
             if len(left) > _FEW * len(found[1]):
                 first_stage, found = stage, _in_slices(own, (mapped, shared), chunk)
@@ -118,10 +120,6 @@ class _OneMarket(NamedTuple):
     function: Traced  # gives the result, and whether it is unfinished
     work: int  # the size of its largest array
     is_native: bool
-
-    @property
-    def program(self) -> Any:
-        return self.function.program
 
 
 def _all_markets(one: Traced, mapped: Any, shared: Any, chunk: int, is_native: bool) -> Any:

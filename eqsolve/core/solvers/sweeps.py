@@ -139,7 +139,7 @@ def _anderson(
 
 
 def _least_squares(gram: Float[Array, "memory memory"], aims: Array) -> Float[Array, "memory"]:
-    """By Gauss and Jordan's elimination, which at this size is quicker than a call to LAPACK."""
+    """By Gauss and Jordan's elimination, since a native loop cannot call LAPACK."""
     ridged = gram * (1 + limits().eps ** 0.6) + limits().eps ** 4
 
     def eliminate(k: Array, rows: Array) -> Array:

@@ -16,7 +16,7 @@ from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.errors import InputError, listing, raise_problems
 from eqsolve.runtime.labels import refuse_reordered
 from eqsolve.runtime.memory import require_memory
-from eqsolve.runtime.special.columns import column_maxima, column_sums, quick_max
+from eqsolve.runtime.special.columns import column_maxima, ones_like, quick_max
 from eqsolve.runtime.special.exponential import bulk_exp
 
 Goods = Float[Array, "J"]
@@ -261,7 +261,7 @@ def odds_by_good(utilities: Float[Array, "J I"], available: Available) -> tuple[
     """Each consumer's odds, and one over their sum. Rows of consumers vectorise well."""
     utilities = jnp.where(available[:, None], utilities, -jnp.inf)
     odds = bulk_exp(utilities - column_maxima(utilities))
-    return odds, 1 / column_sums(odds)
+    return odds, 1 / (ones_like(1.0 + available).astype(odds.dtype) @ odds)
 
 
 @compiled("the shares")

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from eqsolve.core.jacobians import Vector
 from eqsolve.runtime.arrays import log_range, safe_log
+from eqsolve.runtime.special.columns import ones_like
 from eqsolve.runtime.special.exponential import bulk_exp, prefers_series
 
 Rows = Float[Array, "X"]
@@ -55,8 +56,3 @@ class Margins(eqx.Module):
     def residual(self, p: Vector, rows: Rows, columns: Columns) -> Vector:
         totals = jnp.concatenate([rows, columns]) + self.unmatched(p)
         return self.signs * safe_log(jnp.where(self.active, totals / self.safe, 1))
-
-
-def ones_like(factors: Array) -> Array:
-    """Ones to sum with. On a CPU a product is faster than `sum`, unless XLA sees a constant."""
-    return jnp.sign(factors)

@@ -13,9 +13,10 @@ from jaxtyping import Array
 
 from eqsolve.core.jacobians import Vector, ridge
 from eqsolve.core.problem import largest
-from eqsolve.matching.equilibrium.margins import Margins, ones_like
+from eqsolve.matching.equilibrium.margins import Margins
 from eqsolve.matching.functions.base import Cells
-from eqsolve.runtime.arrays import vanishing
+from eqsolve.runtime.arrays import safe_log
+from eqsolve.runtime.special.columns import ones_like
 from eqsolve.runtime.special.exponential import bulk_log
 
 _PASSES = 5
@@ -39,7 +40,7 @@ def newton_by_passes(
     cross = jnp.concatenate([by_b @ columns, rows @ by_a])
     totals = own + cross
     ratio = jnp.where(active, totals / margins.safe, 1)
-    excess = bulk_log(jnp.maximum(ratio, vanishing()))
+    excess = safe_log(ratio, bulk_log)
     # Lowering every effect by one amount is an exact step, and so needs no bound.
     common = excess @ margins.masses / margins.masses.sum()
     need = (excess - common) * totals

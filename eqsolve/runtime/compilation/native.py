@@ -17,7 +17,7 @@ from jax.extend import core as jex
 from jax.extend.mlir import ir
 from jax.interpreters import ad, batching, mlir
 
-from eqsolve.runtime.compilation.programs import ENTRYWISE, inner_programs
+from eqsolve.runtime.compilation.programs import ENTRYWISE, inner_programs, inputs_of
 
 Output = TypeVar("Output")
 Levels = tuple[tuple[bool, ...], ...]  # for each `vmap` from the inside out, what it maps over
@@ -62,8 +62,7 @@ def natively(function: Callable[..., Output], *args: Any) -> Output:
 
 
 def _without_constants(closed: jex.ClosedJaxpr) -> jex.ClosedJaxpr:
-    inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
-    return jex.ClosedJaxpr(closed.jaxpr.replace(constvars=[], invars=inputs), [])
+    return jex.ClosedJaxpr(closed.jaxpr.replace(constvars=[], invars=inputs_of(closed.jaxpr)), [])
 
 
 def can_emit(jaxpr: jex.Jaxpr) -> bool:
@@ -78,11 +77,7 @@ def can_emit(jaxpr: jex.Jaxpr) -> bool:
             return math.prod(shapes[0]) <= _MOST_REDUCED and all(map(can_emit, inner_programs(eqn)))
         return name in ENTRYWISE | _STRUCTURAL and all(map(can_emit, inner_programs(eqn)))
 
-    values: Any = [
-        *jaxpr.constvars,
-        *jaxpr.invars,
-        *(var for eqn in jaxpr.eqns for var in eqn.outvars),
-    ]
+    values = [*inputs_of(jaxpr), *(var for eqn in jaxpr.eqns for var in eqn.outvars)]
     is_plain = all(var.aval.dtype.name in _TYPES for var in values)
     return not jaxpr.effects and is_plain and all(map(suits, jaxpr.eqns))
 

@@ -14,6 +14,11 @@ ENTRYWISE = frozenset(
 )
 
 
+def inputs_of(jaxpr: jex.Jaxpr) -> list[Any]:
+    """The constants, and then the arguments. Releases of JAX keep the first in either list."""
+    return [*jaxpr.constvars, *jaxpr.invars]
+
+
 def inner_programs(eqn: Any) -> Iterator[jex.Jaxpr]:
     for value in eqn.params.values():
         for own in value if isinstance(value, tuple) else (value,):

@@ -57,3 +57,8 @@ def quick_max(values: Array, axis: int) -> Array:
     """With no derivative, and no care for NaN, which costs `max` five instructions in six."""
     lowest, values = np.array(-np.inf, values.dtype), jax.lax.stop_gradient(values)
     return jax.lax.reduce(values, lowest, lambda a, b: jax.lax.select(a > b, a, b), (axis,))
+
+
+def ones_like(positive: Array) -> Array:
+    """Ones to sum with. On a CPU a product is faster than `sum`, unless XLA sees a constant."""
+    return jnp.sign(positive)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from eqsolve.core.normalizations import Scalar
 from eqsolve.demand.maps.base import Goods
 from eqsolve.runtime.arrays import entry
-from eqsolve.runtime.compilation.programs import ENTRYWISE
+from eqsolve.runtime.compilation.programs import ENTRYWISE, inputs_of
 from eqsolve.runtime.special.powers import any_log, any_power
 from eqsolve.runtime.tracing import Traced
 
@@ -35,8 +35,8 @@ class Entries(eqx.Module):
         if not isinstance(utility, Traced):
             return cls(utility, None)
         jaxpr = utility.program.value[0]
-        fixed, moving, terms = _split(jaxpr, _inputs(jaxpr)[-2:])
-        *constants, delta, _ = _inputs(jaxpr)
+        fixed, moving, terms = _split(jaxpr, inputs_of(jaxpr)[-2:])
+        *constants, delta, _ = inputs_of(jaxpr)
         if not _is_entrywise(moving, delta.aval.shape):
             return cls(utility, None)
         prelude = jaxpr.replace(constvars=[], invars=constants, outvars=terms, eqns=fixed)
@@ -49,9 +49,9 @@ class Entries(eqx.Module):
         if self.terms is None or not isinstance(self.utility, Traced):
             return self.utility(jnp.where(jnp.arange(len(delta)) == good, own, delta), shock)[good]
         jaxpr = self.utility.program.value[0]
-        _, moving, terms = _split(jaxpr, _inputs(jaxpr)[-2:])
+        _, moving, terms = _split(jaxpr, inputs_of(jaxpr)[-2:])
         known = [entry(term, good) if term.size > 1 else term.reshape(()) for term in self.terms]
-        values = dict(zip([*terms, *_inputs(jaxpr)[-2:]], [*known, own, shock]))
+        values = dict(zip([*terms, *inputs_of(jaxpr)[-2:]], [*known, own, shock]))
         return _on_scalars(moving, values, jaxpr.outvars)[0]
 
 
@@ -60,7 +60,7 @@ def reads_own_delta(utility: Callable[..., Goods]) -> bool:
     if not isinstance(utility, Traced):
         return False
     jaxpr = utility.program.value[0]
-    delta = _inputs(jaxpr)[-2]
+    delta = inputs_of(jaxpr)[-2]
     return _is_entrywise(_split(jaxpr, [delta])[1], delta.aval.shape)
 
 
@@ -71,7 +71,7 @@ def by_good(
     if not isinstance(utility, Traced):
         return jax.vmap(utility, (None, 0), 1)(delta, shocks)
     jaxpr = utility.program.value[0]
-    inputs = _inputs(jaxpr)
+    inputs = inputs_of(jaxpr)
     values = dict(zip(inputs, [*utility.constants, delta, jnp.moveaxis(shocks, 0, -1)]))
     varying = {inputs[-1]}  # these values have a last axis, for the shocks
 
@@ -101,11 +101,6 @@ def by_good(
         values.update(zip(eqn.outvars, found))
         varying.update(eqn.outvars * any(axes))
     return jnp.broadcast_to(as_table(jaxpr.outvars[0], 1), (len(delta), len(shocks)))
-
-
-def _inputs(jaxpr: jex.Jaxpr) -> list[Any]:
-    """The constants, delta and the shock. Releases of JAX keep the first in either list."""
-    return [*jaxpr.constvars, *jaxpr.invars]
 
 
 def _split(jaxpr: jex.Jaxpr, arguments: list[Any]) -> tuple[list[Any], list[Any], list[jex.Var]]:

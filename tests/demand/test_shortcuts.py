@@ -72,6 +72,16 @@ def test_the_short_rule_is_right_whenever_it_says_so(name):
     assert all(verdicts[:2]) and not any(verdicts[k] for k in (4, 9, 11, 12))
 
 
+@pytest.mark.parametrize("name", ["normal", "logistic"])
+def test_the_short_rule_serves_utilities_that_fall_in_their_shock(name):
+    delta, signs = np.linspace(0, 1, 8), np.resize([-1, -1, 1], 8)
+    utility = jax.tree_util.Partial(lambda delta, shock: delta + signs * shock)
+    own = Utilities.of(utility, Named(name), jnp.asarray(delta), jnp.ones(8, bool))
+    found, is_right = by_trapezoid(own, 72)
+    assert is_right
+    close(found.shares(), by_quadrature(LAWS[name], delta, np.ones(8)), rtol=1e-9)
+
+
 def test_markets_that_the_short_rule_cannot_serve_go_on_to_the_panels():
     scales = np.array([[1, 1, 1, 1], [1, -1.2, 0.9, 1], [1, 0.01, 3, 1], [1, 1.1, 1, 1]])
 

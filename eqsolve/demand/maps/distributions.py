@@ -138,15 +138,10 @@ _NAMED = {
 }
 
 
-def _scores() -> np.ndarray:
+def grid_scores() -> np.ndarray:
     """Normal scores out to where a probability can still be told from one."""
     # The shift keeps them off round numbers, at which a utility such as CRRA is 0/0.
     return np.linspace(-1, 1, 17) * (8 if limits().bits == 64 else 5) - 1 / (23 * np.pi)
-
-
-def far_scores() -> np.ndarray:
-    """A tiny share is won in the upper tail, which the named distributions can follow further."""
-    return np.append(_scores(), _scores()[-1] * np.array([1.2, 1.5]))
 
 
 class Named(Distribution):
@@ -167,7 +162,8 @@ class Named(Distribution):
         return self.name in ("normal", "gumbel", "logistic")
 
     def grid(self) -> Float[Array, "grid"]:
-        scores = far_scores()
+        # A tiny share is won in the upper tail, which these distributions can follow further.
+        scores = np.append(grid_scores(), grid_scores()[-1] * np.array([1.2, 1.5]))
         shape = (1,) if self.name == "lognormal" else ()
         law = getattr(scipy.stats, _NAMED[self.name].in_scipy)(*shape)
         tail = scipy.special.ndtr(-np.abs(scores))
@@ -183,7 +179,7 @@ class Custom(Distribution):
         return below, 1 - below
 
     def grid(self) -> Float[Array, "grid"]:
-        return jax.vmap(self.icdf)(jnp.asarray(scipy.special.ndtr(_scores()), working_dtype()))
+        return jax.vmap(self.icdf)(jnp.asarray(scipy.special.ndtr(grid_scores()), working_dtype()))
 
     def checked(self) -> "Custom":
         number = jax.ShapeDtypeStruct((), working_dtype())

@@ -77,7 +77,7 @@ def can_emit(jaxpr: jex.Jaxpr) -> bool:
             return math.prod(shapes[0]) <= _MOST_REDUCED and all(map(can_emit, inner_programs(eqn)))
         return name in ENTRYWISE | _STRUCTURAL and all(map(can_emit, inner_programs(eqn)))
 
-    values = [*inputs_of(jaxpr), *(var for eqn in jaxpr.eqns for var in eqn.outvars)]
+    values: Any = [*inputs_of(jaxpr), *(var for eqn in jaxpr.eqns for var in eqn.outvars)]
     is_plain = all(var.aval.dtype.name in _TYPES for var in values)
     return not jaxpr.effects and is_plain and all(map(suits, jaxpr.eqns))
 

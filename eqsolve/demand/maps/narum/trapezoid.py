@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool
 from eqsolve.core.implicit import attach
 from eqsolve.core.roots import plain_steps
 from eqsolve.demand.maps.base import Available
-from eqsolve.demand.maps.distributions import far_scores
+from eqsolve.demand.maps.distributions import grid_scores
 from eqsolve.demand.maps.narum.base import Table
 from eqsolve.demand.maps.narum.levels import MEDIAN, Cells, Integral, Ladder, Levels, Utilities
 from eqsolve.runtime.arrays import limits
@@ -29,7 +29,10 @@ _EVEN = 0.6  # the levels are about evenly spaced for this part of the way betwe
 def by_trapezoid(own: Utilities, count: int) -> tuple[Integral, Bool[Array, ""]]:
     """The integral, and whether every share is right to about nine digits."""
     ladder = own.ladder
-    levels, widths = _levels(ladder.utilities.T, own.available, count)
+    # The grid reaches further one way, which for a falling utility is downwards.
+    table, size = ladder.utilities.T, len(grid_scores())
+    table = jnp.where(own.rising[:, 0], table[:size], table[-size:])
+    levels, widths = _levels(table, own.available, count)
     reaches, inside = own.reaching(levels)
     brackets = ladder.shocks[:, :1], ladder.shocks[:, -1:], _interpolated(ladder, levels)
     median = ladder.shocks[:, MEDIAN, None]
@@ -56,7 +59,7 @@ def _is_accurate(found: Integral, available: Available) -> Bool[Array, ""]:
 def _levels(table: Table, available: Available, count: int) -> tuple[Levels, Levels]:
     """With their widths. They follow the best utility, and spread out in its long upper tail."""
     best = jnp.where(available, table, -jnp.inf).max(1)
-    logs = scipy.special.log_ndtr(far_scores()).tolist()
+    logs = scipy.special.log_ndtr(grid_scores()).tolist()
     by_good = sum(
         _passed(-best, -table[k + 1, :, None], -table[k, :, None]) * (logs[k + 1] - logs[k])
         for k in range(len(table) - 1)
@@ -66,7 +69,7 @@ def _levels(table: Table, available: Available, count: int) -> tuple[Levels, Lev
     heights, aims = -jnp.log(depths + limits().tiny), -np.log(_DEPTHS).astype(table.dtype)[:, None]
     low, middle = best[0] + _passed(aims, heights[:-1], heights[1:]) @ jnp.diff(best)
     scale = _EVEN * (middle - low)
-    first, last = jnp.arcsinh((jnp.stack([low, best[-3]]) - middle) / scale)
+    first, last = jnp.arcsinh((jnp.stack([low, best[-1]]) - middle) / scale)
     step = (last - first) / (count - 1)
     growth = jnp.exp(first + step * np.arange(count, dtype=table.dtype))
     return middle + scale / 2 * (growth - 1 / growth), step * scale / 2 * (growth + 1 / growth)

@@ -51,7 +51,8 @@ def _is_accurate(found: Integral, available: Available) -> Bool[Array, ""]:
     signs = np.resize([1, -1], len(found.weights)).astype(shares.dtype)
     coarse_error = jnp.abs(found.hazards @ (signs * found.weights))
     ends = sum(found.hazards[:, end] * found.weights[end] for end in (0, -1))
-    is_resolved = (coarse_error < limits().eps ** 0.29 * shares) & (ends < small * shares)
+    coarse = min(limits().eps ** 0.29, 2e-3)  # whose square is within a default `tol`, or near it
+    is_resolved = (coarse_error < coarse * shares) & (ends < small * shares)
     # After a kink the error is not squared, and that shows in the total, which is known.
     return jnp.all(is_resolved | ~available) & (jnp.abs(shares.sum() - 1) < small)
 

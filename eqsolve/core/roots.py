@@ -43,8 +43,9 @@ def plain_steps(
         moved = x - value * slope / jnp.where((slope > 0) & (divisor < jnp.inf), divisor, jnp.nan)
         moved = jnp.where(moved < low, low, jnp.where(moved > high, high, moved))
         moved = jnp.where(high > low, moved, low)
-        # The error left is about the cube of the step.
-        is_last = jnp.abs(moved - x) <= limits().eps ** 0.35 * (1 + jnp.abs(x))
+        # The error left is about the cube of the step, in units that a narrow bracket makes small.
+        short = limits().eps ** 0.35 * jnp.minimum(1 + jnp.abs(x), high - low)
+        is_last = jnp.abs(moved - x) <= jnp.maximum(short, last_newton_step(x))
         unsettled = jnp.where(is_last, 0, jnp.ones_like(x))
         return moved, column_sums(unsettled).sum() == 0, count + 1
 

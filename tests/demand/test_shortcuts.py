@@ -194,6 +194,34 @@ def test_hessians_among_many_goods(name):
     close(mapped, wanted, 1e-6 * np.abs(wanted).max())
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [{"estimator": eq.GMM()}, {"method": eq.MPEC()}, {"estimator": eq.MLE()}], ids=str
+)
+def test_a_fit_with_gumbel_shocks_and_tastes_is_the_mixed_logits(options):
+    rng, tastes = np.random.default_rng(0), np.array([-1.0, 1.0])
+    x = np.pad(rng.normal(size=(40, 3)), ((0, 0), (1, 0)))
+    delta = np.pad(x[:, 1:] / 2 - 1 + rng.normal(size=(40, 3)) / 9, ((0, 0), (1, 0)))
+    shares = special.softmax(delta[:, None] + 0.8 * tastes[:, None] * x[:, None], 2).mean(1)
+    instruments = np.stack([x**2, x * x.sum(1, keepdims=True)], -1)[:, 1:]
+    data = eq.DemandData.from_arrays(shares[:, 1:], {"x": x[:, 1:]}, instruments=instruments)
+
+    def by_levels(theta, market):
+        shocks = eq.Independent("gumbel", tastes)
+        return eq.NARUM(lambda d, e, taste: d + e + theta * taste * market["x"], shocks)
+
+    def in_closed_form(theta, market):
+        return eq.MixedLogit(theta * tastes[:, None] * market["x"])
+
+    found, wanted = (
+        eq.fit(eq.DemandModel("1 + x", build, 0.6, endogenous=()), data, **options)
+        for build in (by_levels, in_closed_form)
+    )
+    assert found.converged and wanted.converged
+    close(found.params, wanted.params, 1e-6)
+    close(found.se, wanted.se, rtol=1e-5)
+
+
 def test_a_shared_shock_whose_inverse_needs_care():
     """Newton's first step from zero leaves the logarithm's domain."""
     slopes, prices = np.arange(4.0), np.array([0, -3.0, -6, -9])
@@ -233,7 +261,7 @@ def test_a_probit_of_two_goods_starts_at_its_solution():
 
 
 def test_logarithms_and_powers_of_any_number():
-    odd = [0, 1, -1, 2, -2, 3, -3, 0.5, -0.5, 1e-300, 1.7e308, np.inf, np.nan]
+    odd = [0, 1, -1, 2, -2, 3, -3, 0.5, -0.5, 3e-308, 1.7e308, np.inf, np.nan]
     x = np.append(odd, np.random.default_rng(0).lognormal(0, 3, 700))
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(any_log(jnp.asarray(x)), np.log(x), 1e-15)
@@ -260,6 +288,7 @@ X = np.random.default_rng(0).uniform(1, 2, (30, 3))
         (lambda d, e: (d + X[:, 0]) ** (1 - e[1]) - jnp.log(X[:, 1] + e[2]) ** 2, True),
         (lambda d, e: jnp.where(X[:, 0] * e[0] > 1, d, 2 * d) + jnp.log(X + e).sum(1), True),
         (lambda d, e: d + jnp.floor(9 * e[0]).astype(int) * (X[:, 0] > 1.5), True),
+        (lambda d, e: d + jnp.argsort(X[:, 0] * (e[0] - 0.5)) * e[1], True),
         (lambda d, e: d, True),
         (lambda d, e: jax.nn.softplus(d[::-1] * e[0]), False),
         (lambda d, e: d - d.mean() * e[0], False),

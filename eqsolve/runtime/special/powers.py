@@ -20,9 +20,10 @@ def any_log(x: Array) -> Array:
 @jax.custom_jvp
 @jax.jit
 def _any_log(x: Array) -> Array:
-    is_huge = x > 2.0**1000
-    found = series_log(jnp.where(is_huge, x * 2.0**-64, x))
-    found = jnp.where(is_huge, found + 64 * math.log(2), found)
+    # Near either end of the range, the series' own terms would leave it.
+    is_huge, is_tiny = x > 2.0**900, x < 2.0**-900
+    found = series_log(x * jnp.where(is_huge, 2.0**-128, jnp.where(is_tiny, 2.0**128, 1)))
+    found += jnp.where(is_huge, 128.0, jnp.where(is_tiny, -128.0, 0)) * math.log(2)
     special = jnp.where(x == 0, -1.0, jnp.where(x > 0, 1.0, jnp.nan))
     is_ordinary = (x > 0) & (x < jnp.inf)
     return jnp.where(is_ordinary, found, special) / is_ordinary

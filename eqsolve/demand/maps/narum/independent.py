@@ -41,7 +41,8 @@ class Independent(Shocks):
 
     `utility` receives a vector of shocks, and each good's utility is strictly monotone in its
     own. `dist` is "normal", "gumbel", "logistic", "laplace", "lognormal", "exponential" or
-    "uniform", or an object with JAX functions `cdf` and `icdf`. More `panels` are more accurate.
+    "uniform", or an object with JAX functions `cdf` and `icdf`. More `panels` are more accurate;
+    where a short rule proves accurate enough, they are not needed.
 
     For random tastes as well, give `nodes` and `weights` as in `Draws`. The function is then
     `utility(delta, shock, taste)`, where `taste` is one row of `nodes`.

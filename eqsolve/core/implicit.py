@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool
 from eqsolve.core.jacobians import Bordered, Inverse, Jacobian, Vector
 from eqsolve.core.problem import Problem
 from eqsolve.runtime.arrays import full_precision
+from eqsolve.runtime.special.rules import sealed
 
 
 class Implicit(eqx.Module):
@@ -35,12 +36,16 @@ class Implicit(eqx.Module):
         return jnp.zeros_like(p) if push is None else self.solve_linearized(p, -push)
 
 
-@eqx.filter_custom_jvp
 def attach(equations: Implicit, p: Array) -> Array:
+    return sealed(_attached, equations, p)
+
+
+@eqx.filter_custom_jvp
+def _attached(equations: Implicit, p: Array) -> Array:
     return p
 
 
-@attach.def_jvp
+@_attached.def_jvp
 def _attach_jvp(primals: tuple[Implicit, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
     (equations, p), (change, _) = primals, tangents
     p = attach(equations, p)

@@ -82,6 +82,26 @@ def test_the_short_rule_serves_utilities_that_fall_in_their_shock(name):
     close(found.shares(), by_quadrature(LAWS[name], delta, np.ones(8)), rtol=1e-9)
 
 
+def test_a_rejected_short_rule_leaves_no_trace_in_a_gradient():
+    delta, sizes = jnp.array([0, 0.2, -0.1, 0.1]), np.array([1, 1.3, 0.7, 1])
+
+    @jax.jit
+    def both(point):
+        def first_share(point, has_one_rule):
+            def utility(delta, shock):
+                return delta + point[0] * jnp.exp(point[1] * sizes * shock) + point[2] * shock
+
+            demand = eq.NARUM(utility, eq.Independent()).checked(4)
+            demand = demand.with_one_rule() if has_one_rule else demand
+            return demand.probabilities(delta, jnp.ones(4, bool))[0]
+
+        return [jax.grad(first_share)(point, own) for own in (False, True)]
+
+    for point in [1, 3, 0], [1, 12, 0], [1e-9, 4, 0], [-1, -5, 0], [1, -2, -1e-6], [0, 0, 1e-12]:
+        found, wanted = both(jnp.array(point, float))
+        close(found, wanted, 1e-8 * np.abs(wanted).max())
+
+
 def test_markets_that_the_short_rule_cannot_serve_go_on_to_the_panels():
     scales = np.array([[1, 1, 1, 1], [1, -1.2, 0.9, 1], [1, 0.01, 3, 1], [1, 1.1, 1, 1]])
 

@@ -18,6 +18,7 @@ from eqsolve.demand.maps.distributions import Distribution
 from eqsolve.runtime.arrays import item, with_item
 from eqsolve.runtime.compilation.native import natively
 from eqsolve.runtime.control import select
+from eqsolve.runtime.special.rules import sealed
 
 Table = Float[Array, "J I"]
 Lines = Int[Array, "J I"]
@@ -70,13 +71,17 @@ class Envelope(NamedTuple):
         return jnp.where(self.visible, self.starts, high), high
 
 
-@jax.custom_jvp
 def moving_starts(envelope: Envelope) -> Table:
     """`starts`, with the derivatives of those of the visible lines."""
+    return sealed(_starts, envelope)
+
+
+@jax.custom_jvp
+def _starts(envelope: Envelope) -> Table:
     return envelope.starts
 
 
-@moving_starts.defjvp
+@_starts.defjvp
 def _starts_jvp(primals: tuple[Envelope], tangents: tuple[Envelope]) -> tuple[Table, Table]:
     (envelope,), (change,) = primals, tangents
     moves = envelope.visible & (envelope.starts > -FAR)

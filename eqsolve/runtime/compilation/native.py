@@ -6,6 +6,7 @@ XLA can also emit a whole call as one function, as it does for its own smallest 
 asks for that where it is known to work, and is an ordinary call everywhere else.
 """
 
+import functools
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -17,7 +18,13 @@ from jax.extend import core as jex
 from jax.extend.mlir import ir
 from jax.interpreters import ad, batching, mlir
 
-from eqsolve.runtime.compilation.programs import ENTRYWISE, inner_programs, inputs_of
+from eqsolve.runtime.compilation.programs import (
+    ENTRYWISE,
+    inner_programs,
+    inputs_of,
+    jvp_of_moving,
+    without_constants,
+)
 
 Output = TypeVar("Output")
 Levels = tuple[tuple[bool, ...], ...]  # for each `vmap` from the inside out, what it maps over
@@ -27,8 +34,8 @@ _TYPES = "bool", "int32", "int64", "uint32", "uint64", "float32", "float64"
 _STRUCTURAL = frozenset(
     """add_any bitcast_convert_type broadcast_in_dim clamp closed_call clz concatenate cond
     custom_jvp_call custom_vmap_call dynamic_slice dynamic_update_slice floor gather iota jit name
-    native pad population_count rem reshape rev scan shift_left shift_right_arithmetic slice split
-    squeeze stack stop_gradient transpose unstack while
+    native pad population_count rem reshape rev scan sealed shift_left shift_right_arithmetic slice
+    split squeeze stack stop_gradient transpose unstack while
     """.split()  # noqa: SIM905
 )
 _REDUCTIONS = frozenset(
@@ -55,14 +62,10 @@ def natively(function: Callable[..., Output], *args: Any) -> Output:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     jaxpr, operands = closed.jaxpr, [*closed.consts, *jax.tree.leaves(args)]
     if jaxpr.outvars and can_emit(jaxpr) and jax.sharding.get_abstract_mesh().empty:
-        results = _native.bind(*operands, jaxpr=_without_constants(closed), levels=())
+        results = _native.bind(*operands, jaxpr=without_constants(closed), levels=())
     else:
         results = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-
-def _without_constants(closed: jex.ClosedJaxpr) -> jex.ClosedJaxpr:
-    return jex.ClosedJaxpr(closed.jaxpr.replace(constvars=[], invars=inputs_of(closed.jaxpr)), [])
 
 
 def can_emit(jaxpr: jex.Jaxpr) -> bool:
@@ -145,13 +148,7 @@ def _batched(args: Sequence[Any], axes: Sequence[Any], *, jaxpr: Any, levels: Le
 
 
 def _differentiated(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
-    moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-
-    def function(*moved: Any) -> list[Any]:
-        given = dict(zip(moving, moved))
-        return _vectorised(*(given.get(k, own) for k, own in enumerate(primals)), **params)
-
-    return jax.jvp(function, [primals[k] for k in moving], [tangents[k] for k in moving])
+    return jvp_of_moving(functools.partial(_vectorised, **params), primals, tangents)
 
 
 _native = jex.Primitive("native")

@@ -1,10 +1,12 @@
-"""Reading traced programs: their operations, and how large one market's arrays get."""
+"""Traced programs: their inputs and operations, and how large one market's arrays get."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 from jax.extend import core as jex
+from jax.interpreters import ad
 
 ENTRYWISE = frozenset(
     """abs acos acosh add and asin asinh atan atan2 atanh cbrt convert_element_type copy cos cosh
@@ -17,6 +19,24 @@ ENTRYWISE = frozenset(
 def inputs_of(jaxpr: jex.Jaxpr) -> list[Any]:
     """The constants, and then the arguments. Releases of JAX keep the first in either list."""
     return [*jaxpr.constvars, *jaxpr.invars]
+
+
+def without_constants(closed: jex.ClosedJaxpr) -> jex.ClosedJaxpr:
+    """It takes them as its first arguments instead."""
+    return jex.ClosedJaxpr(closed.jaxpr.replace(constvars=[], invars=inputs_of(closed.jaxpr)), [])
+
+
+def jvp_of_moving(
+    function: Callable[..., Any], primals: Sequence[Any], tangents: Sequence[Any]
+) -> Any:
+    """`jax.jvp`, for a primitive's rule, to which some tangents come as symbolic zeros."""
+    moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+
+    def of_moving(*moved: Any) -> Any:
+        given = dict(zip(moving, moved))
+        return function(*(given.get(k, own) for k, own in enumerate(primals)))
+
+    return jax.jvp(of_moving, [primals[k] for k in moving], [tangents[k] for k in moving])
 
 
 def inner_programs(eqn: Any) -> Iterator[jex.Jaxpr]:

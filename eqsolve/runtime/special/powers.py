@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from eqsolve.runtime.special.exponential import prefers_series, series_log
+from eqsolve.runtime.special.rules import sealed
 
 
 def any_log(x: Array) -> Array:
@@ -37,7 +38,9 @@ def _any_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 def any_power(x: Array, y: Array) -> Array:
     """Its relative error is that of rounding, times the size of the result's logarithm."""
     cells = jnp.broadcast_arrays(x, y)[0]
-    return _any_power(x, y) if x.dtype == y.dtype and prefers_series(cells) else jax.lax.pow(x, y)
+    if x.dtype != y.dtype or not prefers_series(cells):
+        return jax.lax.pow(x, y)
+    return sealed(_any_power, x, y)
 
 
 @jax.custom_jvp
@@ -51,11 +54,11 @@ def _any_power(x: Array, y: Array) -> Array:
 def _any_power_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    (x, y), (by_x, by_y), value = primals, tangents, _any_power(*primals)
+    (x, y), (by_x, by_y), value = primals, tangents, any_power(*primals)
     # A term that does not move is left out, since its slope may not exist.
     change = jnp.zeros_like(value)
     if not isinstance(by_x, SymbolicZero):
-        change += y * _any_power(x, jnp.where(y == 0, 1, y - 1)) * by_x
+        change += y * any_power(x, jnp.where(y == 0, 1, y - 1)) * by_x
     if not isinstance(by_y, SymbolicZero):
         change += value * any_log(jnp.where(x == 0, 1, x)) * by_y
     return value, change

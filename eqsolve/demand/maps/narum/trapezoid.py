@@ -69,7 +69,8 @@ def _levels(table: Table, available: Available, count: int) -> tuple[Levels, Lev
     # The log of the depth is nearly linear in the level, and exactly so for a logit.
     heights, aims = -jnp.log(depths + limits().tiny), -np.log(_DEPTHS).astype(table.dtype)[:, None]
     low, middle = best[0] + _passed(aims, heights[:-1], heights[1:]) @ jnp.diff(best)
-    scale = _EVEN * (middle - low)
+    # Even levels that will be rejected must be finite, or they would spoil a gradient.
+    scale = jnp.maximum(_EVEN * (middle - low), limits().eps * (best[-1] - low))
     first, last = jnp.arcsinh((jnp.stack([low, best[-1]]) - middle) / scale)
     step = (last - first) / (count - 1)
     growth = jnp.exp(first + step * np.arange(count, dtype=table.dtype))

@@ -111,7 +111,7 @@ def retraced(study: Study, method: Method, route: Route) -> tuple[Study, Evaluat
 
 def _plan(study: Study, method: Method, errors: bool) -> Plan:
     relaxed = isinstance(method, MPEC)
-    first = Slopes if study.criterion.is_least_squares else Curvature
+    first = Slopes if study.criterion.is_least_squares and not relaxed else Curvature
     # A gradient takes about as long as three of a Hessian's columns, and needs its own program.
     size, work = len(study.labels), max(block.work for block in study.blocks)
     is_costly = size >= 12 and size * work >= 1e7 and study.pool.size == 1
@@ -122,6 +122,7 @@ def _plan(study: Study, method: Method, errors: bool) -> Plan:
         first_derivatives=first if 0 < len(study.labels) <= MOST_FOR_A_HESSIAN else None,
         influence=errors and study.uses_influence,
         curvature=Curvature if relaxed else study.curvature,
+        slopes=study.uses_slopes,
         spares_hessians=is_costly and not (relaxed or study.criterion.is_least_squares),
         prepare=study.prepare_covariance if errors and size <= MOST_FOR_A_HESSIAN else None,
     )

@@ -131,6 +131,11 @@ class Study(abc.ABC):
         return True
 
     @property
+    def uses_slopes(self) -> bool:
+        """Whether the steps or the covariance need the Jacobians of the outputs."""
+        return not self.criterion.is_linear
+
+    @property
     def uses_influence(self) -> bool:
         """Whether `covariance` will ask the engine for each observation's influence."""
         return False

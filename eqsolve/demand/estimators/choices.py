@@ -132,6 +132,10 @@ class ChoiceLikelihood(DemandStudy):
         return super().has_exact_information and self.choices.weights is None
 
     @property
+    def uses_slopes(self) -> bool:
+        return True
+
+    @property
     def uses_influence(self) -> bool:
         return bool(self.labels)
 

@@ -72,6 +72,7 @@ class SecondOrder(NamedTuple):
     moves: Float[Array, "n K"]  # of the equilibrium
     exposure: Float[Array, "K"]  # the mean square of the change in utilities, with prices held
     influence: Any  # of each observation on the gradient
+    outputs: Outputs | None = None  # their Jacobians
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,9 +80,11 @@ class Curvature(_Derivative):
     """The derivatives of `weights @ statistics`.
 
     In an observation's `influence` the margins move with it, which inverse information leaves out.
+    With `slopes`, the same passes give what `Slopes` does, which then needs no program.
     """
 
     influence: bool = False
+    slopes: bool = False
 
     def __call__(self, model: MarketModel, market: Any, theta: Theta, *at: Array) -> SecondOrder:
         p, weights = at
@@ -93,37 +96,37 @@ class Curvature(_Derivative):
             return market._replace(sample=sample) if self.influence else market
 
         @jax.jit  # so that it is traced once
-        def both(theta: Theta, p: Vector, sample: Any) -> tuple[Array, Bordered]:
+        def both(theta: Theta, p: Vector, sample: Any) -> tuple[Array, tuple[Outputs, Bordered]]:
             outputs, equations = model.with_equations(theta, p, data(sample))
-            return weights @ outputs.statistics, equations
+            return weights @ outputs.statistics, (outputs, equations)
 
-        def lagrangian(*at: Any) -> Array:
-            loss, equations = both(*at)
-            return loss - multipliers @ equations
+        def lagrangian(*at: Any) -> tuple[Array, Outputs | None]:
+            loss, (outputs, equations) = both(*at)
+            return loss - multipliers @ equations, outputs if self.slopes else None
 
         multipliers = adjoint(jax.grad(both, 1, has_aux=True)(theta, p, sample)[0])
-        slopes = jax.grad(lagrangian, (0, 1, 2))
-        (gradient, _, _), bend = jax.linearize(lambda t, p: slopes(t, p, sample), theta, p)
+        first = jax.grad(lagrangian, (0, 1, 2), has_aux=True)
+        ((gradient, _, _), _), bend = jax.linearize(lambda t, p: first(t, p, sample), theta, p)
         _, exposed = jax.linearize(lambda t: model.utilities(t, p, market), theta)
         shown = model.utilities(theta, p, market)
 
         def column(direction: Array) -> tuple[Any, ...]:
             change, move = along(direction)
-            by_theta, by_p, by_sample = bend(change, move)
+            (by_theta, by_p, by_sample), outputs = bend(change, move)
             exposure = jnp.zeros((), p.dtype)
             if shown is not None:
                 squares = jnp.where(shown[1] > 0, exposed(change)[0], 0) ** 2
                 exposure = jnp.sum(shown[1] * squares) / jnp.sum(shown[1])
             if not self.influence:
-                return by_theta, by_p, move, exposure, None
+                return by_theta, by_p, move, exposure, None, outputs
             # The multipliers move too, and they weigh the equations' own response to the sample.
             _, pull = jax.vjp(lambda s: model.problem(theta, data(s)).equations(p), sample)
             (indirect,) = pull(adjoint(by_p))
             influence = jax.tree.map(jnp.subtract, by_sample, indirect)
-            return by_theta, by_p, move, exposure, model.by_observation(market, influence)
+            return by_theta, by_p, move, exposure, model.by_observation(market, influence), outputs
 
-        by_theta, by_p, moves, exposure, influence = self.columns(column, model, theta)
+        by_theta, by_p, moves, *others = self.columns(column, model, theta)
         hessian = jnp.pad(by_theta, ((int(self.relaxed), 0), (0, 0))) + moves.T @ by_p
         if self.relaxed:
             gradient = jnp.append(-multipliers @ violation, gradient)
-        return SecondOrder(gradient, hessian, moves, exposure, influence)
+        return SecondOrder(gradient, hessian, moves, *others)

@@ -55,6 +55,7 @@ class Plan(NamedTuple):
     first_derivatives: type[Slopes] | type[Curvature] | None = None
     influence: bool = False
     curvature: type[Curvature] = Curvature
+    slopes: bool = False  # whether the outputs' Jacobians are needed wherever the curvature is
     spares_hessians: bool = False  # whether they cost so much that most steps should do without
     # Given a runner, θ and p, prepares the kernels that come after the last step.
     prepare: Callable[[Runner, np.ndarray, np.ndarray], None] | None = None
@@ -203,7 +204,9 @@ class Engine:
     def _curvature(self, runner: Runner, influence: bool = False) -> Curvature:
         # In small work, the influence at every step costs less than compiling a second program.
         influence |= self.plan.influence and runner.is_small
-        return self.plan.curvature(runner.block.work, self.plan.relaxed, influence)
+        return self.plan.curvature(
+            runner.block.work, self.plan.relaxed, influence, self.plan.slopes
+        )
 
     def _columns(self, point: Evaluation) -> Any:
         """Where a kernel's results have θ's entries, followed by any τ."""
@@ -234,6 +237,8 @@ class Engine:
             own = jax.tree.map(lambda leaf: leaf[..., columns], own)
             found.append(own._replace(hessian=own.hessian[:, columns]))
         self._second = point, found
+        if all(own.outputs is not None for own in found):
+            self._slopes = point, [(own.outputs, own.moves) for own in found]
         return found
 
     def second_order(
@@ -268,17 +273,19 @@ class Engine:
             slope = criterion.slope(totals)
             hessian: Any = 0
             exposure: Any = 0
+            if exact := exact or not criterion.is_least_squares:
+                second = self._second_order(point, slope, last and self.plan.influence)
+                gradient = self.pooled([own.gradient for own in second])
+                hessian = self.pooled([own.hessian for own in second])
+                exposure = self.mean([own.exposure for own in second])
+                moves = [own.moves for own in second]
             if not criterion.is_linear:
                 found = self._kept_slopes(point)
-                moves = [move for _, move in found]
                 jacobian = self.pooled([outputs.statistics for outputs, _ in found])
-                gradient = np.einsum("bs,bsk->bk", slope, jacobian)
-                hessian = criterion.bend(totals, jacobian)
-            if exact or not criterion.is_least_squares:
-                second = self._second_order(point, slope, last and self.plan.influence)
-                gradients, hessians, moves, exposures, _ = map(list, zip(*second))
-                gradient, hessian = self.pooled(gradients), hessian + self.pooled(hessians)
-                exposure = self.mean(exposures)
+                hessian = hessian + criterion.bend(totals, jacobian)
+                if not exact:
+                    gradient = np.einsum("bs,bsk->bk", slope, jacobian)
+                    moves = [move for _, move in found]
             squares = [
                 place.xp.einsum("tnk,tnk->tk", move, move) / move.shape[1]
                 for place, move in zip(self.places, moves)

@@ -19,7 +19,7 @@ from eqsolve.demand.maps.base import (
     nonfinite_faults,
 )
 from eqsolve.demand.maps.probit import factors, ghk
-from eqsolve.demand.maps.probit.ghk import Covariance
+from eqsolve.demand.maps.probit.recursion import Covariance
 from eqsolve.demand.maps.quadrature import GaussHermite, Lattice, Rule, Sobol
 from eqsolve.runtime.arrays import as_array, concrete, limits
 from eqsolve.runtime.errors import InputError, raise_problems

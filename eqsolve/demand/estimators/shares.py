@@ -23,6 +23,7 @@ from eqsolve.estimation.engine.markets import Outputs, Theta
 from eqsolve.estimation.study import Optimum
 from eqsolve.runtime.errors import InputError, warn
 from eqsolve.runtime.hosts import sum_by
+from eqsolve.runtime.special.determinants import log_determinant
 
 
 class _Equations(DemandEquations):
@@ -39,7 +40,7 @@ class _Equations(DemandEquations):
         residual, jacobian = system.with_matrix(p)
         slopes = jax.vmap(jacobian.apply, out_axes=1)(identity)
         free = market.used & (jnp.any(market.available & ~market.used) | (jnp.arange(len(p)) > 0))
-        total = jnp.linalg.slogdet(jnp.where(free & free[:, None], slopes, identity))[1]
+        total = log_determinant(jnp.where(free & free[:, None], slopes, identity))
         factors = system.observed
         if self.link is not None:
             linked = Linked(self.link, theta, market.columns, p, jnp.ones_like(p))

@@ -1,7 +1,6 @@
 """A rule for any independent shocks: Gauss and Legendre's, in panels.
 
-The utility axis is cut at the goods' own quantiles, which adapts it to every scale. A panel's total
-mass is known exactly from H; quadrature only divides it.
+A panel's total mass is known exactly from H; quadrature only divides it.
 """
 
 import equinox as eqx
@@ -11,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eqsolve.core.roots import bracketed_roots
-from eqsolve.demand.maps.base import Available
-from eqsolve.demand.maps.narum.base import Table
+from eqsolve.demand.maps.narum.edges import Edges, edges_of
 from eqsolve.demand.maps.narum.levels import (
     MEDIAN,
     Cells,
@@ -25,15 +23,13 @@ from eqsolve.demand.maps.narum.levels import (
 from eqsolve.runtime.arrays import limits
 from eqsolve.runtime.special.columns import column_sums
 
-Edges = Float[Array, "P+1"]
 Brackets = tuple[Cells, ...]  # for each root its two bounds, and a guess
 ORDER = 6  # nodes in a panel
-_FEW = 12  # goods; among more, the leaders' own quantiles could fall in too few panels
 
 
 @eqx.filter_jit  # so that it is traced and differentiated once for all its uses
 def by_panels(own: Utilities, panels: int) -> Integral:
-    edges, ladder = _edges(own.table, own.available, panels, own.dist.may_jump), own.ladder
+    edges, ladder = edges_of(own.table, own.available, panels, own.dist.may_jump), own.ladder
 
     def roots(reaches: Reaches, inside: Inside, brackets: Brackets) -> Cells:
         median = ladder.shocks[:, MEDIAN, None]
@@ -60,30 +56,6 @@ def by_panels(own: Utilities, panels: int) -> Integral:
     whole = jnp.where(own.are_sound, masses @ usable, jnp.nan)
     heights *= jnp.where(usable, masses / jnp.where(usable, totals, 1), 0) / whole
     return found._replace(weights=heights.ravel())
-
-
-def _edges(table: Table, available: Available, panels: int, may_jump: bool) -> Edges:
-    """`table` rises along the grid."""
-    # No winner lies below the highest of the goods' lowest utilities.
-    floor = jnp.max(jnp.where(available, table[0], -jnp.inf))
-    # The entries under the floor are counted in fractions, so that the edges move continuously.
-    steps = jnp.diff(table, axis=0)
-    sunk = jnp.clip((floor - table[:-1]) / jnp.where(steps > 0, steps, 1), 0, 1)
-    skipped = jnp.sum(jnp.where(available, sunk.sum(0), len(table)))
-    table = jnp.where(available & (table > floor), table, floor)
-    ordered = jnp.sort(table.ravel())
-    position = skipped + np.linspace(0, 1, panels + 1, dtype=table.dtype) * (
-        table.size - 1 - skipped
-    )
-    index = jnp.minimum(jnp.floor(position).astype(int), table.size - 2)
-    edges = ordered[index] + (position - index) * (ordered[index + 1] - ordered[index])
-    parts = [floor[None], edges[1:]]
-    if table.shape[1] > _FEW:
-        is_best = jnp.arange(table.shape[1]) == table.argmax(1)[:, None]
-        parts += [table.max(1), jnp.where(is_best, floor, table).max(1)]
-    if may_jump or table.shape[1] <= _FEW:
-        parts.append(table[-1])  # a jump in a density must be an edge
-    return jnp.sort(jnp.concatenate(parts))
 
 
 def _searched(ladder: Ladder, levels: Edges) -> Brackets:

@@ -3,9 +3,7 @@
 The markets are simulated. The gradient is that of a weighted sum of the deltas in one parameter.
 """
 
-import functools
 import time
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +11,7 @@ import numpy as np
 
 import eqsolve as eq
 from benchmarks import maps_by_hand as by_hand
-from benchmarks.timing import Row, contest, measure, peak_megabytes
+from benchmarks.timing import contest
 
 THETA = 0.7
 NODES = {"characteristics": eq.Sobol(2048), "factors": eq.Sobol(256), "ghk": eq.Sobol(256)}
@@ -102,25 +100,3 @@ def inversion(name, goods):
     each = (time.perf_counter() - start) / steps.sum()
     print(f"{name}, {goods} goods: {steps.mean():.1f} steps a market, {1e3 * each:.3f} ms a step")
     return [row]
-
-
-def compilation(name, markets=30, goods=6):
-    """A first fit less a second, by the likelihood of shares and then by GMM."""
-    rng = np.random.default_rng(0)
-    x, shares = simulated(name, markets, goods, rng)
-    columns = {f"x{k}": x[:, 1:, k] for k in range(3)}
-    data = eq.DemandData.from_arrays(shares[:, 1:], columns, instruments=x[:, 1:] ** 2)
-
-    def build(theta, market):
-        return MAPS[name](jnp.column_stack([market[column] for column in columns]), jnp.exp(theta))
-
-    model, rows = eq.DemandModel("1 + x0", build, np.log(THETA), endogenous=()), []
-    warnings.simplefilter("ignore")  # the shares are noise, and a few steps compile everything
-    for estimator in (eq.MLE(), eq.GMM()):
-        fit = functools.partial(eq.fit, model, data, estimator=estimator)
-        timing = measure("eqsolve", lambda fit=fit: fit(method=eq.Nested(max_steps=2)), budget=1e-9)
-        print(f"{name}, {estimator.name}: {timing.first - timing.best:.1f} s to compile (limit 20)")
-        rows.append(
-            Row(f"{name}: two steps of {estimator.name}", timing, megabytes=peak_megabytes())
-        )
-    return rows

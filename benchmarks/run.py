@@ -35,7 +35,11 @@ CASES = {
         for name in MAPS
         for goods in (10, 100)
     },
-    **{f"compile-{name}": ("maps", "compilation", name) for name in MAPS},
+    **{
+        f"compile-{name}-{fit}": ("compiling", "compilation", name, fit)
+        for name in MAPS
+        for fit in ("gmm", "mpec", "shares", "choices")
+    },
     "cars-years-2": ("automobiles", "inversions", "pure characteristics", 2),
     "cars-years-3": ("automobiles", "inversions", "pure characteristics", 3),
     "cars-years-probit": ("automobiles", "inversions", "factor probit", 3),

@@ -121,8 +121,9 @@ def _plan(study: Study, method: Method, errors: bool) -> Plan:
         relaxed=relaxed,
         first_derivatives=first if 0 < len(study.labels) <= MOST_FOR_A_HESSIAN else None,
         influence=errors and study.uses_influence,
-        curvature=Curvature if relaxed else study.curvature,
-        slopes=study.uses_slopes,
+        curvature=study.curvature if study.curvature.can_relax or not relaxed else Curvature,
+        slopes=study.slopes,
+        uses_slopes=study.uses_slopes,
         spares_hessians=is_costly and not (relaxed or study.criterion.is_least_squares),
         prepare=study.prepare_covariance if errors and size <= MOST_FOR_A_HESSIAN else None,
     )

@@ -11,7 +11,7 @@ from eqsolve.core.equilibrium import out_of_range
 from eqsolve.core.problem import Problem
 from eqsolve.core.status import CONVERGED, INVALID_INPUT, NO_EQUILIBRIUM, Status
 from eqsolve.estimation.engine.criteria import Criterion
-from eqsolve.estimation.engine.derivatives import Curvature
+from eqsolve.estimation.engine.derivatives import Curvature, Slopes
 from eqsolve.estimation.engine.evaluation import ALL_STEPS, Engine, Evaluation, Plan
 from eqsolve.estimation.engine.markets import Block, Pool
 from eqsolve.estimation.engine.runner import Runner
@@ -141,8 +141,13 @@ class Study(abc.ABC):
         return False
 
     @property
+    def slopes(self) -> type[Slopes]:
+        """The kernel of first derivatives, if the model has a shorter one."""
+        return Slopes
+
+    @property
     def curvature(self) -> type[Curvature]:
-        """The kernel of second derivatives at an equilibrium, if the model has a shorter one."""
+        """Likewise of second derivatives."""
         return Curvature
 
     @property

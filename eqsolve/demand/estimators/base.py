@@ -14,6 +14,7 @@ from eqsolve.demand.estimators.blocks import DemandBlock, blocks_of
 from eqsolve.demand.estimators.cautions import doubts_of_exogeneity, unused_columns
 from eqsolve.demand.estimators.equations import DemandEquations, Support
 from eqsolve.demand.estimators.linear import scaled_pinv
+from eqsolve.demand.estimators.refinement import RefinedCurvature, RefinedSlopes
 from eqsolve.demand.estimators.regression import (
     Regression,
     endogenous_columns,
@@ -24,6 +25,7 @@ from eqsolve.demand.inputs.layout import Key
 from eqsolve.demand.inputs.purchases import Purchases
 from eqsolve.demand.invert import explain
 from eqsolve.demand.maps.base import FEWEST_NODES, too_few_nodes
+from eqsolve.estimation.engine.derivatives import Curvature, Slopes
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.engine.markets import Outputs, Pool
 from eqsolve.estimation.inference.tests import Test, chi_squared
@@ -132,6 +134,19 @@ class DemandStudy(SpecifiedStudy):
         )
         study.check()
         return study
+
+    @property
+    def _gives_slopes(self) -> bool:
+        return all(block.demand.gives_slopes(block.goods) for block in self.blocks)
+
+    @property
+    def slopes(self) -> type[Slopes]:
+        is_rough = self._gives_slopes and self.blocks[0].demand.has_rough_slopes
+        return RefinedSlopes if is_rough else Slopes
+
+    @property
+    def curvature(self) -> type[Curvature]:
+        return RefinedCurvature if self._gives_slopes else Curvature
 
     def check(self) -> None:
         """Raise, before any step, if the data cannot give these estimates or their errors."""

@@ -9,6 +9,7 @@ import functools
 from collections.abc import Sequence
 from typing import Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +26,7 @@ from eqsolve.estimation.engine.criteria import MeanLoss
 from eqsolve.estimation.engine.evaluation import Engine
 from eqsolve.estimation.engine.kernels import Kernel, Sensitivity
 from eqsolve.estimation.engine.markets import Pool, Theta
+from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.study import Optimum
 from eqsolve.runtime.arrays import safe_log
@@ -45,6 +47,8 @@ class _Probabilities(Kernel):
 
 
 class _Equations(DemandEquations):
+    has_one_rule: bool = eqx.field(static=True, default=True)  # the program is long already
+
     def loss(self, theta: Theta, p: Vector, index: Goods, market: Observed) -> Float[Array, ""]:
         assert market.sample is not None
         if (person := market.extra) is None:
@@ -143,6 +147,9 @@ class ChoiceLikelihood(DemandStudy):
         """The products' constants count, and the mean's terms, which explain them, do not."""
         constants = [block.markets.available.sum(1) - 1 for block in self.blocks]
         return len(set(free) & set(self.labels)) + int(self.pool.total(self.blocks, constants)[0])
+
+    def prepare_covariance(self, runner: Runner, theta: np.ndarray, p: np.ndarray) -> None:
+        runner.prepare(Sensitivity(), theta, p)
 
     def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
         """People are sampled. beta also bears the error of its regression of delta on X."""

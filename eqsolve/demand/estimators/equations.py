@@ -66,7 +66,7 @@ class DemandEquations(MarketModel):
     personal: tuple[int, ...] = eqx.field(static=True)
     has_one_rule: bool = eqx.field(static=True, default=False)
 
-    def for_curvature(self) -> Self:
+    def with_one_rule(self) -> Self:
         return dataclasses.replace(self, has_one_rule=True)
 
     def built(self, theta: Theta, columns: dict[int, Array]) -> DemandMap:

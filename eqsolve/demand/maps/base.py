@@ -99,9 +99,12 @@ class DemandMap(eqx.Module):
 
     def market_shares(self, delta: Goods, available: Available) -> Goods:
         """As `probabilities`, with good 0 taking whatever weight the consumers leave."""
-        shares, mass = self.probabilities(delta, available), self.mass()
+        return self.in_the_market(self.probabilities(delta, available))
+
+    def in_the_market(self, shares: Goods) -> Goods:
+        mass = self.mass()
         return (
-            shares if mass is None else mass * shares + (jnp.arange(len(delta)) == 0) * (1 - mass)
+            shares if mass is None else mass * shares + (jnp.arange(len(shares)) == 0) * (1 - mass)
         )
 
     @property
@@ -280,11 +283,15 @@ def in_pieces(term: Callable[[Any], Any], rows: Any, size: int) -> Any:
     if pieces == 1:
         return term(rows)
     extra = -len(weights) % pieces
-    padded = [jnp.concatenate([own, jnp.repeat(own[-1:], extra, 0)]) for own in others]
-    padded.append(jnp.pad(weights, (0, extra)))
-    stacked = tuple(own.reshape(pieces, len(own) // pieces, *own.shape[1:]) for own in padded)
+    others = jax.tree.map(
+        lambda own: jnp.concatenate([own, jnp.repeat(own[-1:], extra, 0)]), others
+    )
+    padded = *others, jnp.pad(weights, (0, extra))
+    stacked = jax.tree.map(
+        lambda own: own.reshape(pieces, len(own) // pieces, *own.shape[1:]), padded
+    )
     term = jax.checkpoint(term, prevent_cse=False)
-    shapes = jax.eval_shape(term, tuple(own[0] for own in stacked))
+    shapes = jax.eval_shape(term, jax.tree.map(lambda own: own[0], stacked))
 
     def add(total: Any, piece: Any) -> tuple[Any, None]:
         return jax.tree.map(jnp.add, total, term(piece)), None

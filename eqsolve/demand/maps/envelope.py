@@ -18,7 +18,7 @@ from eqsolve.demand.maps.distributions import Distribution
 from eqsolve.runtime.arrays import item, with_item
 from eqsolve.runtime.compilation.native import natively
 from eqsolve.runtime.control import select
-from eqsolve.runtime.special.rules import sealed
+from eqsolve.runtime.special.rules import LastingRule, sealed
 
 Table = Float[Array, "J I"]
 Lines = Int[Array, "J I"]
@@ -76,7 +76,7 @@ def moving_starts(envelope: Envelope) -> Table:
     return sealed(_starts, envelope)
 
 
-@jax.custom_jvp
+@LastingRule
 def _starts(envelope: Envelope) -> Table:
     return envelope.starts
 

@@ -7,7 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from eqsolve.demand.maps.base import Available, Choices, Consumers, DemandMap, Goods
+from eqsolve.demand.maps.base import (
+    Available,
+    Choices,
+    Consumers,
+    DemandMap,
+    Goods,
+    Slopes,
+    in_pieces,
+)
 from eqsolve.runtime.arrays import safe_log
 from eqsolve.runtime.batching import map_chunks
 
@@ -38,10 +46,12 @@ class Population(DemandMap):
     def invariant(self) -> bool:  # type: ignore[override]
         return self._example.invariant
 
+    def _chunk(self, goods: int) -> int:
+        return max(AT_A_TIME // (goods * self._example.nodes_per_good), 1)
+
     def each(self, of: Callable[..., Any], available: Available, *more: Any) -> Any:
         """`of(map, choice set, *more)` on each occasion."""
-        chunk = max(AT_A_TIME // (len(available) * self._example.nodes_per_good), 1)
-        rows = self.columns, self.open_to & available, *more
+        rows, chunk = (self.columns, self.open_to & available, *more), self._chunk(len(available))
         return map_chunks(lambda row: of(self.build(row[0]), *row[1:]), rows, chunk)
 
     def by_occasion(self, delta: Goods, available: Available) -> Float[Array, "P J"]:
@@ -50,14 +60,39 @@ class Population(DemandMap):
     def probabilities(self, delta: Goods, available: Available) -> Goods:
         return self.weights @ self.by_occasion(delta, available) / self.weights.sum()
 
+    def gives_slopes(self, size: int) -> bool:
+        return self._example.gives_slopes(size)
+
+    @property
+    def has_rough_slopes(self) -> bool:
+        return self._example.has_rough_slopes
+
+    def with_slopes(self, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
+        def one(columns: Any, open_to: Available) -> tuple[Goods, Slopes]:
+            own = self.build(columns)
+            shares, slopes = own.with_slopes(delta, open_to)
+            mass = own.mass()
+            return own.in_the_market(shares), slopes if mass is None else mass * slopes
+
+        def piece(rows: tuple[Any, ...]) -> tuple[Goods, Slopes]:
+            found = jax.vmap(one)(*rows[:2])
+            return jax.tree.map(lambda own: jnp.tensordot(rows[2], own, 1), found)
+
+        rows = self.columns, self.open_to & available, self.weights / self.weights.sum()
+        size = min(self._chunk(len(delta)), AT_A_TIME // len(delta) ** 2)
+        return in_pieces(piece, rows, size)
+
     def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers] | None:
         if (found := self.each(lambda own, mask: own.welfare(delta, mask), available)) is None:
             return None
         return found[0].ravel(), (found[1] * (self.weights / self.weights.sum())[:, None]).ravel()
 
     def start(self, log_shares: Goods, available: Available) -> Goods:
-        starts = self.each(lambda own, _: own.start(log_shares, available), available)
-        return self.weights @ starts / self.weights.sum()
+        def start(own: DemandMap, _: Available) -> Goods:
+            delta = own.start(log_shares, available)
+            return own.inverse(jnp.exp(log_shares), delta, available) if own.has_inverse else delta
+
+        return self.weights @ self.each(start, available) / self.weights.sum()
 
     def some_utilities(self, delta: Goods) -> Choices | None:
         found = self.each(lambda own, _: own.some_utilities(delta), jnp.ones(len(delta), bool))

@@ -8,7 +8,7 @@ same numbers, in a program several times as long.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,6 +75,21 @@ class SecondOrder(NamedTuple):
     outputs: Outputs | None = None  # their Jacobians
 
 
+def exposure_of(
+    model: MarketModel, market: Any, theta: Theta, p: Vector
+) -> Callable[[Theta], Array]:
+    """For a change in θ."""
+    shown, exposed = jax.linearize(lambda t: model.utilities(t, p, market), theta)
+
+    def exposure(change: Theta) -> Array:
+        if shown is None:
+            return jnp.zeros((), p.dtype)
+        squares = jnp.where(shown[1] > 0, exposed(change)[0], 0) ** 2
+        return jnp.sum(shown[1] * squares) / jnp.sum(shown[1])
+
+    return exposure
+
+
 @dataclasses.dataclass(frozen=True)
 class Curvature(_Derivative):
     """The derivatives of `weights @ statistics`.
@@ -85,10 +100,12 @@ class Curvature(_Derivative):
 
     influence: bool = False
     slopes: bool = False
+    # Whether it takes so long to compile that every step had better compute any influence.
+    is_long: ClassVar[bool] = False
+    can_relax: ClassVar[bool] = True
 
     def __call__(self, model: MarketModel, market: Any, theta: Theta, *at: Array) -> SecondOrder:
         p, weights = at
-        model = model.for_curvature()
         violation, adjoint, along = self.linearized(model, market, theta, p)
         sample = market.sample if self.influence else None
 
@@ -107,16 +124,12 @@ class Curvature(_Derivative):
         multipliers = adjoint(jax.grad(both, 1, has_aux=True)(theta, p, sample)[0])
         first = jax.grad(lagrangian, (0, 1, 2), has_aux=True)
         ((gradient, _, _), _), bend = jax.linearize(lambda t, p: first(t, p, sample), theta, p)
-        _, exposed = jax.linearize(lambda t: model.utilities(t, p, market), theta)
-        shown = model.utilities(theta, p, market)
+        exposed = exposure_of(model, market, theta, p)
 
         def column(direction: Array) -> tuple[Any, ...]:
             change, move = along(direction)
             (by_theta, by_p, by_sample), outputs = bend(change, move)
-            exposure = jnp.zeros((), p.dtype)
-            if shown is not None:
-                squares = jnp.where(shown[1] > 0, exposed(change)[0], 0) ** 2
-                exposure = jnp.sum(shown[1] * squares) / jnp.sum(shown[1])
+            exposure = exposed(change)
             if not self.influence:
                 return by_theta, by_p, move, exposure, None, outputs
             # The multipliers move too, and they weigh the equations' own response to the sample.

@@ -52,10 +52,11 @@ class Plan(NamedTuple):
 
     solver: Solver | None = None
     relaxed: bool = False  # MPEC: derivatives then have a last coordinate τ
-    first_derivatives: type[Slopes] | type[Curvature] | None = None
+    first_derivatives: type[Slopes] | type[Curvature] | None = None  # which of the two kernels
     influence: bool = False
     curvature: type[Curvature] = Curvature
-    slopes: bool = False  # whether the outputs' Jacobians are needed wherever the curvature is
+    slopes: type[Slopes] = Slopes
+    uses_slopes: bool = False  # whether they are needed wherever the curvature is
     spares_hessians: bool = False  # whether they cost so much that most steps should do without
     # Given a runner, θ and p, prepares the kernels that come after the last step.
     prepare: Callable[[Runner, np.ndarray, np.ndarray], None] | None = None
@@ -191,7 +192,7 @@ class Engine:
     def _prepare_derivatives(self, runner: Runner, theta: Any, p: Any) -> None:
         """While the solver compiles in the background, trace what will be needed next."""
         if self.plan.first_derivatives is Slopes:
-            runner.prepare(Slopes(runner.block.work, self.plan.relaxed), theta, p)
+            runner.prepare(self.plan.slopes(runner.block.work, self.plan.relaxed), theta, p)
         elif self.plan.first_derivatives is Curvature:
             weights = np.zeros((len(theta), runner.block.statistics))
             runner.prepare(self._curvature(runner), theta, p, weights)
@@ -203,9 +204,9 @@ class Engine:
 
     def _curvature(self, runner: Runner, influence: bool = False) -> Curvature:
         # In small work, the influence at every step costs less than compiling a second program.
-        influence |= self.plan.influence and runner.is_small
+        influence |= self.plan.influence and (runner.is_small or self.plan.curvature.is_long)
         return self.plan.curvature(
-            runner.block.work, self.plan.relaxed, influence, self.plan.slopes
+            runner.block.work, self.plan.relaxed, influence, self.plan.uses_slopes
         )
 
     def _columns(self, point: Evaluation) -> Any:
@@ -220,7 +221,7 @@ class Engine:
     def _kept_slopes(self, point: Evaluation) -> list[tuple[Any, Any]]:
         if self._slopes[0] is not point:
             found = [
-                runner.kept(Slopes(runner.block.work, self.plan.relaxed), theta, p)
+                runner.kept(self.plan.slopes(runner.block.work, self.plan.relaxed), theta, p)
                 for runner, _, theta, p in self._at(point)
             ]
             columns = self._columns(point)
@@ -274,7 +275,7 @@ class Engine:
             hessian: Any = 0
             exposure: Any = 0
             if exact := exact or not criterion.is_least_squares:
-                second = self._second_order(point, slope, last and self.plan.influence)
+                second: list[Any] = self._second_order(point, slope, last and self.plan.influence)
                 gradient = self.pooled([own.gradient for own in second])
                 hessian = self.pooled([own.hessian for own in second])
                 exposure = self.mean([own.exposure for own in second])

@@ -46,7 +46,7 @@ class MarketModel(eqx.Module):
         """Both at once, for a model in which they share most of their work."""
         return self.outputs(theta, p, market), self.problem(theta, market).equations(p)
 
-    def for_curvature(self) -> Self:
+    def with_one_rule(self) -> Self:
         """The same model to within its integration error, in the form that compiles soonest."""
         return self
 

@@ -23,6 +23,8 @@ from eqsolve.runtime.batching import jacobian_columns
 
 @dataclasses.dataclass(frozen=True)
 class PoissonCurvature(Curvature):
+    can_relax: ClassVar[bool] = False
+
     def __call__(self, model: Any, market: Any, theta: Theta, *at: Array) -> SecondOrder:
         p, weights = at
         problem, weight = model.problem(theta, market), weights[0] * model.people_per_couple

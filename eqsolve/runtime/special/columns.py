@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from eqsolve.runtime.arrays import item
 from eqsolve.runtime.compilation.native import natively, runs_natively
+from eqsolve.runtime.special.rules import LastingRule
 
 _MOST_ROWS = 32  # beyond, XLA's CPU backend reduces by windows, several times as slowly
 _MOST_BANDS = 8
@@ -40,7 +41,7 @@ def column_maxima(values: Array) -> Array:
     return natively(by_rows, jax.lax.stop_gradient(values))
 
 
-@jax.custom_jvp
+@LastingRule
 def column_products(values: Array) -> Array:
     """Of positive numbers."""
     return _in_bands(values, jnp.prod, jnp.multiply)

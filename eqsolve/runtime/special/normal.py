@@ -11,6 +11,7 @@ import scipy
 from jaxtyping import Array
 
 from eqsolve.runtime.special.exponential import bulk_exp, bulk_log, polynomial, prefers_series
+from eqsolve.runtime.special.rules import LastingRule
 
 _WORTH_COMPILING = 128  # entries; XLA's own error function is long too
 _PIVOT = 5.0
@@ -33,7 +34,7 @@ def _mills_series() -> np.ndarray:
     return chebyshev.cheb2poly(chebyshev.chebinterpolate(ratio, _DEGREE))
 
 
-@jax.custom_jvp
+@LastingRule
 @jax.jit
 def normal(x: Array) -> tuple[Array, Array, Array]:
     """The lower tail, the upper tail and the density, each to full relative precision."""
@@ -69,7 +70,7 @@ def _quantile_series() -> np.ndarray:
     return chebyshev.cheb2poly(chebyshev.chebinterpolate(ratio, _DEGREE + 9))
 
 
-@jax.custom_jvp
+@LastingRule
 @jax.jit
 def normal_quantile(level: Array) -> Array:
     """For levels of at least 1e-110. One series does the work of JAX's three."""

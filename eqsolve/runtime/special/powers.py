@@ -11,14 +11,14 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from eqsolve.runtime.special.exponential import prefers_series, series_log
-from eqsolve.runtime.special.rules import sealed
+from eqsolve.runtime.special.rules import LastingRule, sealed
 
 
 def any_log(x: Array) -> Array:
     return _any_log(x) if prefers_series(x) else jnp.log(x)
 
 
-@jax.custom_jvp
+@LastingRule
 @jax.jit
 def _any_log(x: Array) -> Array:
     # Near either end of the range, the series' own terms would leave it.
@@ -43,7 +43,7 @@ def any_power(x: Array, y: Array) -> Array:
     return sealed(_any_power, x, y)
 
 
-@jax.custom_jvp
+@LastingRule
 @jax.jit
 def _any_power(x: Array, y: Array) -> Array:
     size = jnp.where((y == 0) | (jnp.abs(x) == 1), 1, jnp.exp(y * any_log(jnp.abs(x))))

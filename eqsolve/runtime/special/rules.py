@@ -32,6 +32,13 @@ def sealed(function: Callable[..., Output], *args: Any) -> Output:
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
+class LastingRule(jax.custom_jvp):
+    """A `custom_jvp` whose calls are all sealed, as its plain body has far longer derivatives."""
+
+    def __call__(self, *args: Any) -> Any:
+        return sealed(super().__call__, *args)
+
+
 def _opened(*args: Any, jaxpr: jex.ClosedJaxpr) -> list[Any]:
     return jex.jaxpr_as_fun(jaxpr)(*args)
 

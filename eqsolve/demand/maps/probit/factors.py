@@ -7,7 +7,6 @@ integrand is smooth and decays fast, so a few dozen levels around the best utili
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -27,6 +26,7 @@ from eqsolve.runtime.arrays import limits
 from eqsolve.runtime.batching import piece_size
 from eqsolve.runtime.special.columns import column_products, column_sums
 from eqsolve.runtime.special.normal import normal
+from eqsolve.runtime.special.rules import LastingRule
 
 _PIECE = 2**16  # numbers, so that a piece stays in cache
 _SHARPNESS = 2.0  # of the soft maximum that the levels follow; it then tracks the median
@@ -64,7 +64,7 @@ def nodes_in_a_piece(goods: int) -> int:
     return max(piece_size(_PIECE) // (level_count(goods) * goods), 8)
 
 
-@jax.custom_jvp
+@LastingRule
 def _hazards(scores: Float[Array, "J I L"]) -> tuple[Float[Array, "J I L"], Float[Array, "I L"]]:
     """Each good's h, and H."""
     below, _, density = normal(scores)

@@ -24,6 +24,7 @@ from eqsolve.demand.maps.quadrature import Rule
 from eqsolve.runtime.arrays import full_precision
 from eqsolve.runtime.batching import map_chunks, piece_size
 from eqsolve.runtime.compilation.native import natively
+from eqsolve.runtime.special.rules import LastingRule
 
 Rivals = Float[Array, "R"]
 _PIECE = 2**17  # numbers in the goods that are taken together
@@ -67,7 +68,7 @@ def _with_fixed_pulls(
     return shares.sum(), pulls.sum(0)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 3))
+@functools.partial(LastingRule, nondiff_argnums=(0, 1, 3))
 def _share(rule: Rule, goods: int, contest: Contest, pulled: bool) -> tuple[Array, Rivals | None]:
     """If `pulled`, with its slopes in the margins, which then have no derivatives."""
     if pulled:

@@ -16,7 +16,7 @@ from eqsolve.runtime.arrays import full_precision, item, limits, with_item
 from eqsolve.runtime.compilation.native import natively
 from eqsolve.runtime.special.exponential import bulk_exp
 from eqsolve.runtime.special.normal import normal, normal_quantile
-from eqsolve.runtime.special.rules import sealed
+from eqsolve.runtime.special.rules import LastingRule
 
 Covariance = Float[Array, "J J"]
 ByRival = Float[Array, "R I"]
@@ -128,17 +128,13 @@ class Contest(NamedTuple):
         return Passes(chance, _backward(self.root, ratios, hazards), shocks, hazards, ratios)
 
 
+@LastingRule
 def passes(contest: Contest, draws: ByRival, weights: Consumers) -> Passes:
     """`both_ways`, to be differentiated."""
-    return sealed(_passes, contest, draws, weights)
+    return natively(lambda: contest.both_ways(draws, weights, draws.dtype))
 
 
-@jax.custom_jvp
-def _passes(contest: Contest, draws: ByRival, weights: Consumers) -> Passes:
-    return natively(lambda *nodes: contest.both_ways(*nodes, draws.dtype), draws, weights)
-
-
-@_passes.defjvp
+@passes.defjvp
 @jax.jit  # so that it is traced once
 def _passes_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Passes, Passes]:
     at, contest, change = passes(*primals), primals[0], tangents[0]

@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 
 import eqsolve as eq
-from benchmarks.maps import MAPS, THETA, simulated
+from benchmarks.maps import MAPS, THETA, curved, simulated
 from benchmarks.timing import Row, measure, peak_megabytes
 
-FITS = {
-    "gmm": {"estimator": eq.GMM(), "method": eq.Nested(max_steps=2)},
-    "mpec": {"estimator": eq.GMM(), "method": eq.MPEC(max_steps=2)},
-    "shares": {"estimator": eq.MLE(), "method": eq.Nested(max_steps=2)},
-    "choices": {"estimator": eq.MLE(), "method": eq.Nested(max_steps=2)},
-}
 TRAITS = ["x0", "x1", "x2"]
+
+
+def with_tastes(x, theta):
+    def utility(delta, shock, taste):
+        return curved(delta + taste * x[:, 1], shock, x[:, 0], theta, jnp)
+
+    return eq.NARUM(utility, eq.Independent("normal", *eq.GaussHermite(5).nodes(1)))
 
 
 def tables(name, fit, markets, goods):
@@ -31,7 +32,7 @@ def tables(name, fit, markets, goods):
         (products**2).set_axis(range(3), axis=1).add_prefix("demand_instruments")
     )
     products = products.assign(market_ids=market, product_ids=good, shares=shares[:, 1:].ravel())
-    if fit != "choices":
+    if fit not in ("choices", "plain"):
         return products, None
     people = pd.DataFrame({"takes": range(goods)})
     choices = products[["market_ids", "product_ids"]].merge(people, how="cross")
@@ -41,15 +42,21 @@ def tables(name, fit, markets, goods):
     )
 
 
-def compilation(name, fit, markets=8, goods=14):
+def compilation(name, fit, markets=4, goods=14):
     products, choices = tables(name, fit, markets, goods)
     data = eq.DemandData(products, choices=choices)
 
     def build(theta, market):
-        return MAPS[name](jnp.column_stack([market[trait] for trait in TRAITS]), jnp.exp(theta))
+        return (MAPS | {"tastes": with_tastes})[name](
+            jnp.column_stack([market[trait] for trait in TRAITS]), jnp.exp(theta)
+        )
 
-    model = eq.DemandModel("1 + x0", build, np.log(THETA), endogenous=())
+    model = eq.DemandModel("1 + x0", build, np.log(THETA), endogenous=(), xi=fit != "plain")
+    estimator = eq.GMM() if fit in ("gmm", "mpec") else eq.MLE()
+    method = (eq.MPEC if fit == "mpec" else eq.Nested)(max_steps=2)
     warnings.simplefilter("ignore")  # that two steps do not converge
-    timing = measure("eqsolve", lambda: eq.fit(model, data, **FITS[fit]), budget=1e-9)
+    timing = measure(
+        "eqsolve", lambda: eq.fit(model, data, estimator=estimator, method=method), budget=1e-9
+    )
     print(f"{name}, {fit}: {timing.first - timing.best:.1f} s to compile (limit 20)")
     return [Row(f"{name}, {fit}: two steps", timing, megabytes=peak_megabytes())]

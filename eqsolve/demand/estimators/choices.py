@@ -9,23 +9,24 @@ import functools
 from collections.abc import Sequence
 from typing import Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from eqsolve.core.jacobians import Vector
+from eqsolve.core.jacobians import Bordered, Vector
 from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.base import DemandStudy, free_slopes
-from eqsolve.demand.estimators.equations import DemandEquations, Observed
+from eqsolve.demand.estimators.equations import DemandEquations, Observed, outputs_of
 from eqsolve.demand.inputs.choices import Choices
-from eqsolve.demand.maps.base import Goods
+from eqsolve.demand.maps.base import Available, DemandMap, Goods
 from eqsolve.demand.maps.population import Population, keeps_tastes, log_chances, log_likelihood
+from eqsolve.demand.mixture import log_ratio
+from eqsolve.demand.system import Inversion
 from eqsolve.estimation.engine.criteria import MeanLoss
 from eqsolve.estimation.engine.evaluation import Engine
-from eqsolve.estimation.engine.kernels import Kernel, Sensitivity
-from eqsolve.estimation.engine.markets import Pool, Theta
+from eqsolve.estimation.engine.kernels import Kernel
+from eqsolve.estimation.engine.markets import Outputs, Pool, Theta
 from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.study import Optimum
@@ -46,28 +47,69 @@ class _Probabilities(Kernel):
         return population.by_occasion(p, market.available)
 
 
-class _Equations(DemandEquations):
-    has_one_rule: bool = eqx.field(static=True, default=True)  # the program is long already
+class _Sensitivity(Kernel):
+    """How each moment (along the last axis) responds to each choice, at a fixed θ.
 
-    def loss(self, theta: Theta, p: Vector, index: Goods, market: Observed) -> Float[Array, ""]:
-        assert market.sample is not None
-        if (person := market.extra) is None:
-            return -jnp.sum(market.sample * safe_log(_Probabilities()(self, market, theta, p)))
-        population, chosen = self.demand(theta, market), (market.sample > 0).astype(p.dtype)
-        assert isinstance(population, Population)
-        logs, fractions, mass = population.each(
-            lambda own, open_to, choice: log_chances(own, open_to, p, choice),
-            market.available,
-            chosen,
+    It needs no derivative of the map: a covariance can bear the integration error of its slopes.
+    """
+
+    def __call__(self, model: DemandEquations, market: Observed, theta: Theta, p: Vector) -> Array:
+        problem = model.problem(theta, market)
+        assert isinstance(problem.system, Inversion)
+        inverse = problem.system.with_matrix(p)[1].checked_inverse(problem.border(p, 0.0))
+
+        def moments(p: Vector) -> Array:
+            return outputs_of(p[0], model.index(theta, p, market), market).statistics[2:]
+
+        def equations(sample: Array) -> Bordered:
+            return model.problem(theta, market._replace(sample=sample)).equations(p)
+
+        def response(by_p: Vector) -> Array:
+            multipliers, is_sound = inverse(jnp.append(-by_p, 0), True)
+            return pull(jnp.where(is_sound, multipliers, jnp.nan))[0]
+
+        _, pull = jax.vjp(equations, market.sample)
+        return jax.vmap(response, out_axes=-1)(jax.jacrev(moments)(p))
+
+
+class _Equations(DemandEquations):
+    def outputs(self, theta: Theta, p: Vector, market: Observed) -> Outputs:
+        return self.with_equations(theta, p, market)[0]
+
+    def with_equations(self, theta: Theta, p: Vector, market: Observed) -> tuple[Outputs, Bordered]:
+        problem = self.problem(theta, market)
+        system = problem.system
+        assert isinstance(system, Inversion) and isinstance(system.demand, Population)
+        loss, chances = _loss_and_chances(system.demand, p, market)
+        residual = log_ratio(system.demand.mean(chances), system.target, market.available)
+        outputs = outputs_of(loss, self.index(theta, p, market), market)
+        return outputs, jnp.append(residual, problem.gap(p))
+
+
+def _loss_and_chances(
+    population: Population, p: Vector, market: Observed
+) -> tuple[Float[Array, ""], Float[Array, "P J"]]:
+    assert market.sample is not None
+    if (person := market.extra) is None:
+        chances = population.by_occasion(p, market.available)
+        return -jnp.sum(market.sample * safe_log(chances)), chances
+
+    def on_an_occasion(own: DemandMap, open_to: Available, choice: Goods) -> tuple[Array, ...]:
+        choices, fractions = own.by_consumer(p, open_to)
+        return own.in_the_market(fractions @ choices), *log_chances(
+            own, (choices, fractions), choice
         )
 
-        def total(values: Array) -> Array:
-            """On each occasion, over all those of its person."""
-            return jax.ops.segment_sum(values, person, len(person))[person]
+    chosen = (market.sample > 0).astype(p.dtype)
+    chances, logs, fractions, mass = population.each(on_an_occasion, market.available, chosen)
 
-        stays_out = total(chosen[:, 1:].sum(1)) == 0
-        terms = jax.vmap(log_likelihood)(total(logs), fractions, mass, stays_out)
-        return -(market.sample.sum(1) / jnp.maximum(total(chosen.sum(1)), 1)) @ terms
+    def total(values: Array) -> Array:
+        """On each occasion, over all those of its person."""
+        return jax.ops.segment_sum(values, person, len(person))[person]
+
+    stays_out = total(chosen[:, 1:].sum(1)) == 0
+    terms = jax.vmap(log_likelihood)(total(logs), fractions, mass, stays_out)
+    return -(market.sample.sum(1) / jnp.maximum(total(chosen.sum(1)), 1)) @ terms, chances
 
 
 class ChoiceLikelihood(DemandStudy):
@@ -149,13 +191,13 @@ class ChoiceLikelihood(DemandStudy):
         return len(set(free) & set(self.labels)) + int(self.pool.total(self.blocks, constants)[0])
 
     def prepare_covariance(self, runner: Runner, theta: np.ndarray, p: np.ndarray) -> None:
-        runner.prepare(Sensitivity(), theta, p)
+        runner.prepare(_Sensitivity(), theta, p)
 
     def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
         """People are sampled. beta also bears the error of its regression of delta on X."""
         point, projection = optimum.point, self.projection
         jacobian = engine.pooled([own.statistics for own in free_slopes(engine, optimum)])[:, 2:]
-        direct = engine.each(Sensitivity(), point)
+        direct = engine.each(_Sensitivity(), point)
         scores = [change[..., :0] for change in direct]
         if self.labels:
             scores = engine.influence(point, self.criterion)
@@ -166,7 +208,7 @@ class ChoiceLikelihood(DemandStudy):
         effects, squares = [], []
         for index, (block, groups) in enumerate(zip(self.blocks, engine.groups)):
             on_theta = -scores[index] @ optimum.bread[groups, None]
-            moments = direct[index][..., 2:] + on_theta @ jacobian[groups, None].mT
+            moments = direct[index] + on_theta @ jacobian[groups, None].mT
             effect = np.concatenate([moments @ projection[groups, None].mT, on_theta], -1)
             # A sampling weight enters a variance twice.
             weights = samples[index] * block.layout.occasion_weights[..., None]

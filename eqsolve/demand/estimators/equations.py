@@ -1,7 +1,6 @@
 """What one demand market computes in a fit."""
 
-import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -64,14 +63,10 @@ class DemandEquations(MarketModel):
     normalization: AbstractNormalization
     # The columns that have a leading axis of occasions, of which `build` sees one.
     personal: tuple[int, ...] = eqx.field(static=True)
-    has_one_rule: bool = eqx.field(static=True, default=False)
-
-    def with_one_rule(self) -> Self:
-        return dataclasses.replace(self, has_one_rule=True)
 
     def built(self, theta: Theta, columns: dict[int, Array]) -> DemandMap:
-        demand = self.build(theta, columns)
-        return demand.with_one_rule() if self.has_one_rule else demand
+        # A fit's derivatives would take too long to compile for a choice of rules.
+        return self.build(theta, columns).with_one_rule()
 
     def demand(self, theta: Theta, market: Observed) -> DemandMap:
         if market.sample is None or market.open_to is None:
@@ -108,12 +103,7 @@ class DemandEquations(MarketModel):
         return jnp.where(market.used, index, others)
 
     def outputs(self, theta: Theta, p: Vector, market: Observed) -> Outputs:
-        index = self.index(theta, p, market)
-        return outputs_of(self.loss(theta, p, index, market), index, market)
-
-    def loss(self, theta: Theta, p: Vector, index: Goods, market: Observed) -> Float[Array, ""]:
-        """The market's own part of a likelihood."""
-        return jnp.zeros((), p.dtype)
+        return outputs_of(jnp.zeros((), p.dtype), self.index(theta, p, market), market)
 
     def utilities(self, theta: Theta, p: Vector, market: Observed) -> tuple[Array, Array] | None:
         if (found := self.demand(theta, market).some_utilities(p)) is None:

@@ -56,19 +56,21 @@ class _Unknown(NamedTuple):
     value: Bordered
     largest: Array  # of its residuals so far
     latest: Array
+    has_stalled: Bool[Array, ""]  # at a residual small enough to be rounding
     is_settled: Bool[Array, ""]
 
     @classmethod
     def like(cls, zeros: Bordered) -> "_Unknown":
-        return cls(zeros, zeros[0], zeros[0], jnp.array(False))
+        return cls(zeros, zeros[0], zeros[0] + limits().max, jnp.array(False), jnp.array(False))
 
-    def corrected(self, residual: Bordered, change: Bordered) -> "_Unknown":
+    def corrected(self, residual: Bordered, change: Bordered, unit: Array | float) -> "_Unknown":
+        """Even the first residual may be only the rounding of terms about a `unit` in size."""
         size, eps = jnp.abs(residual).sum(), limits().eps
         largest = jnp.maximum(size, self.largest)
-        is_at_rounding = (size <= eps**0.35 * largest) & (size > self.latest / 2)
-        return _Unknown(
-            self.value + change, largest, size, (size <= eps**0.6 * largest) | is_at_rounding
-        )
+        is_small = size <= eps**0.35 * largest + eps**0.5 * unit
+        has_stalled = is_small & (self.has_stalled | (size > self.latest / 2))
+        is_settled = has_stalled | (size <= eps**0.6 * largest)
+        return _Unknown(self.value + change, largest, size, has_stalled, is_settled)
 
 
 def _refined(improve: Callable[[Any], tuple[Any, Any]], start: tuple[_Unknown, ...]) -> Any:
@@ -78,7 +80,7 @@ def _refined(improve: Callable[[Any], tuple[Any, Any]], start: tuple[_Unknown, .
         return jnp.all(jnp.array([own.is_settled for own in unknowns]))
 
     def going(state: tuple[Any, Any, Array]) -> Bool[Array, ""]:
-        is_finite = jnp.isfinite(sum(own.latest for own in state[0]))
+        is_finite = jnp.all(jnp.isfinite(jnp.array([own.latest for own in state[0]])))
         return ~are_settled(state[0]) & is_finite & (state[2] < _MOST_ROUNDS)
 
     def step(state: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
@@ -106,7 +108,7 @@ class RefinedSlopes(Slopes):
         def column(direction: Array) -> tuple[Outputs, Vector]:
             def improve(unknowns: tuple[_Unknown]) -> tuple[Any, Bordered]:
                 left = of_equations(direction, unknowns[0].value)
-                move = unknowns[0].corrected(left, -system.inverse(left, False))
+                move = unknowns[0].corrected(left, -system.inverse(left, False), 1)
                 return (move,), move.value
 
             move = _refined(improve, (_Unknown.like(origin[1]),))
@@ -120,7 +122,7 @@ class RefinedCurvature(Curvature):
     is_long: ClassVar[bool] = True
 
     def __call__(self, model: MarketModel, market: Any, theta: Theta, *at: Array) -> SecondOrder:
-        (p, weights), model = at, model.with_one_rule()
+        p, weights = at
         system = _Linearized.of(model.problem(theta, market), p, self.relaxed)
         origin, sample = system.origin(theta), market.sample if self.influence else None
 
@@ -137,14 +139,17 @@ class RefinedCurvature(Curvature):
             def improve(unknowns: tuple[_Unknown, ...]) -> tuple[Any, Any]:
                 # Only the influence needs to know how the multipliers move.
                 multipliers, move, *drift = unknowns
-                (((gradient, left), _), _), (((bend, by_p), by_sample), (miss, outputs)) = jax.jvp(
+                at, moved = jax.jvp(
                     lambda point, own=multipliers.value: first(point, own),
                     (origin, *(multipliers.value for _ in drift)),
                     ((direction, move.value), *(own.value for own in drift)),
                 )
-                multipliers = multipliers.corrected(left, system.inverse(left, True))
-                move = move.corrected(miss, -system.inverse(miss, False))
-                drift = [own.corrected(by_p, system.inverse(by_p, True)) for own in drift]
+                ((gradient, left), _), (_, (statistics, _)) = at
+                ((bend, by_p), by_sample), (miss, outputs) = moved
+                unit = jnp.abs(weights) @ jnp.abs(statistics)
+                multipliers = multipliers.corrected(left, system.inverse(left, True), unit)
+                move = move.corrected(miss, -system.inverse(miss, False), 1)
+                drift = [own.corrected(by_p, system.inverse(by_p, True), unit) for own in drift]
                 influence = model.by_observation(market, by_sample) if drift else None
                 slope = gradient @ direction + left @ move.value
                 found = slope, bend, by_p, move.value, influence, outputs if self.slopes else None

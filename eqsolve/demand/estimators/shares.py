@@ -6,7 +6,6 @@ The density of the shares is that of xi, divided by |det ∂shares/∂xi| (Jiang
 
 import functools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,8 +26,6 @@ from eqsolve.runtime.special.determinants import log_determinant
 
 
 class _Equations(DemandEquations):
-    has_one_rule: bool = eqx.field(static=True, default=True)  # the loss is a derivative already
-
     def outputs(self, theta: Theta, p: Vector, market: Observed) -> Outputs:
         return self.with_equations(theta, p, market)[0]
 

@@ -58,7 +58,10 @@ class Population(DemandMap):
         return self.each(lambda own, open_to: own.market_shares(delta, open_to), available)
 
     def probabilities(self, delta: Goods, available: Available) -> Goods:
-        return self.weights @ self.by_occasion(delta, available) / self.weights.sum()
+        return self.mean(self.by_occasion(delta, available))
+
+    def mean(self, by_occasion: Float[Array, "P J"]) -> Goods:
+        return self.weights @ by_occasion / self.weights.sum()
 
     def gives_slopes(self, size: int) -> bool:
         return self._example.gives_slopes(size)
@@ -92,7 +95,7 @@ class Population(DemandMap):
             delta = own.start(log_shares, available)
             return own.inverse(jnp.exp(log_shares), delta, available) if own.has_inverse else delta
 
-        return self.weights @ self.each(start, available) / self.weights.sum()
+        return self.mean(self.each(start, available))
 
     def some_utilities(self, delta: Goods) -> Choices | None:
         found = self.each(lambda own, _: own.some_utilities(delta), jnp.ones(len(delta), bool))
@@ -129,11 +132,10 @@ def keeps_tastes(demand: DemandMap, goods: int) -> bool:
 
 
 def log_chances(
-    demand: DemandMap, open_to: Available, delta: Goods, chosen: Goods
+    demand: DemandMap, by_consumer: tuple[Choices, Consumers], chosen: Goods
 ) -> tuple[Consumers, Consumers, Array]:
     """Given each taste, the log probability of a choice; the tastes' fractions; and their mass."""
-    choices, fractions = demand.by_consumer(delta, open_to)
-    mass = demand.mass()
+    (choices, fractions), mass = by_consumer, demand.mass()
     logs = safe_log(jnp.where(chosen.any(), choices @ chosen, 1))
     return logs, fractions, jnp.ones_like(logs[0]) if mass is None else mass
 

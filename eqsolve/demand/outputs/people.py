@@ -42,7 +42,9 @@ class _Evidence(Kernel):
     def __call__(self, model: DemandEquations, market: Observed, *at: Any) -> tuple[Array, ...]:
         population, delta = _population(model, market, *at[:-1])
         return population.each(
-            lambda own, open_to, chosen: log_chances(own, open_to, delta, chosen)[:2],
+            lambda own, open_to, chosen: log_chances(own, own.by_consumer(delta, open_to), chosen)[
+                :2
+            ],
             market.available,
             at[-1],
         )

@@ -46,10 +46,6 @@ class MarketModel(eqx.Module):
         """Both at once, for a model in which they share most of their work."""
         return self.outputs(theta, p, market), self.problem(theta, market).equations(p)
 
-    def with_one_rule(self) -> Self:
-        """The same model to within its integration error, in the form that compiles soonest."""
-        return self
-
     def by_observation(self, market: Any, by_sample: Any) -> Any:
         """A derivative in `market.sample`, the observed counts, gathered for each observation."""
         return by_sample

@@ -1,7 +1,6 @@
 """What one market computes under joint GMM."""
 
-import dataclasses
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -34,9 +33,6 @@ class JointEquations(MarketModel):
     costs: CostEquation | None
     surveys: list[Questions]
     priced: tuple[int, ...] = eqx.field(static=True)  # those coefficients' places in the mean
-
-    def with_one_rule(self) -> Self:
-        return dataclasses.replace(self, inner=self.inner.with_one_rule())
 
     def demand(self, theta: Theta, market: Observed) -> DemandMap:
         return self.inner.demand(theta[len(self.priced) :], market)

@@ -47,7 +47,7 @@ class PeopleModel(DirectModel):
         index = occasion.terms @ beta + occasion.offset
         if model.link is not None:
             index = model.link(jnp.where(occasion.inside, index, 1), theta, columns)
-        demand = model.build(theta, columns | {k: columns[k][0] for k in model.personal})
+        demand = model.built(theta, columns | {k: columns[k][0] for k in model.personal})
         return demand, jnp.where(occasion.inside, index, model.normalization.value)
 
     def on_each(self, of: Callable[..., Any], theta: Theta, bundle: Bundle) -> Any:
@@ -63,7 +63,8 @@ class PeopleModel(DirectModel):
 
     def terms(self, theta: Theta, market: Bundle) -> Array:
         def chances(demand: DemandMap, delta: Goods, own: Occasion) -> tuple[Array, ...]:
-            logs, fractions, mass = log_chances(demand, own.open_to, delta, own.chosen)
+            by_consumer = demand.by_consumer(delta, own.open_to)
+            logs, fractions, mass = log_chances(demand, by_consumer, own.chosen)
             return logs, fractions, mass * _nan_unless(demand.in_range(own.open_to))
 
         logs, fractions, mass = self.on_each(chances, theta, market)

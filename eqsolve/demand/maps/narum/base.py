@@ -57,7 +57,7 @@ class Shocks(eqx.Module):
     def with_one_rule(self) -> "Shocks":
         return self
 
-    def cheapened(self, utility: Utility, target: Goods) -> "Shocks | None":
+    def cheapened(self, target: Goods) -> "Shocks | None":
         return None
 
     @abc.abstractmethod
@@ -158,7 +158,7 @@ class NARUM(DemandMap):
         return type(self)(self.utility, self.shocks.with_one_rule())
 
     def cheapened(self, target: Goods) -> Self | None:
-        shocks = self.shocks.cheapened(self.utility, target)
+        shocks = self.shocks.cheapened(target)
         return None if shocks is None else type(self)(self.utility, shocks)
 
     @property

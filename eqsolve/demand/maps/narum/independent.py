@@ -106,7 +106,7 @@ class Independent(Shocks):
     def refined(self) -> Self:
         return type(self)(self.dist, self.nodes, self.weights, panels=2 * self.panels)
 
-    def cheapened(self, utility: Utility, target: Goods) -> "Independent | None":
+    def cheapened(self, target: Goods) -> "Independent | None":
         if not self._tries_short_rule:
             return None
         return _WithoutPanels(self.dist, self.nodes, self.weights, panels=self.panels)

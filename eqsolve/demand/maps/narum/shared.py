@@ -160,7 +160,7 @@ class Shared(Shocks):
     def inverse(self, utility: Utility, target: Goods, delta: Goods, available: Available) -> Goods:
         return chain_inverse(Chain(Entries.of(utility), self.dist, target, available), delta, True)
 
-    def cheapened(self, utility: Utility, target: Goods) -> "Shared":
+    def cheapened(self, target: Goods) -> "Shared":
         return _AtTarget(self.dist, target)
 
     def _probes(self, size: int) -> Float[Array, "probe J"]:

@@ -42,7 +42,7 @@ def tables(name, fit, markets, goods):
     )
 
 
-def compilation(name, fit, markets=4, goods=14):
+def compilation(name, fit, markets=6, goods=14):
     products, choices = tables(name, fit, markets, goods)
     data = eq.DemandData(products, choices=choices)
 

@@ -11,7 +11,7 @@ from eqsolve.runtime.special.columns import column_sums
 
 _MOST_STEPS = 200
 _PLAIN_STEPS = 7
-_MANY = 1000  # equations; for fewer, a second loop takes longer to compile than it saves
+_MANY = 2500  # equations; for fewer, a second loop takes longer to compile than it saves
 
 
 class Separable(Implicit):

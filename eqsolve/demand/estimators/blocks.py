@@ -81,6 +81,7 @@ def _block(
         goods=layout.goods,
         work=work,
         statistics=2,
+        is_long=demand.is_long,
         layout=layout,
         keys=keys,
         demand=demand,

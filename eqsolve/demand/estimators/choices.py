@@ -7,7 +7,7 @@ mean's terms, with instruments (Goolsbee and Petrin 2004).
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +52,8 @@ class _Sensitivity(Kernel):
 
     It needs no derivative of the map: a covariance can bear the integration error of its slopes.
     """
+
+    runs_once: ClassVar[bool] = True
 
     def __call__(self, model: DemandEquations, market: Observed, theta: Theta, p: Vector) -> Array:
         problem = model.problem(theta, market)

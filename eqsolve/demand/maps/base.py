@@ -167,6 +167,11 @@ class DemandMap(eqx.Module):
         """Whether they are an integral of their own, with an integration error of their own."""
         return False
 
+    @property
+    def is_long(self) -> bool:
+        """Whether it compiles so slowly that a fit should spare the compiler where it can."""
+        return False
+
     def rises(self, delta: Goods, wanted: Goods, available: Available) -> Goods:
         """For each good, a rise in its delta alone that would win it about the `wanted` share."""
         raise NotImplementedError

@@ -47,7 +47,8 @@ class Population(DemandMap):
         return self._example.invariant
 
     def _chunk(self, goods: int) -> int:
-        return max(AT_A_TIME // (goods * self._example.nodes_per_good), 1)
+        own = self._example
+        return 1 if own.is_long else max(AT_A_TIME // (goods * own.nodes_per_good), 1)
 
     def each(self, of: Callable[..., Any], available: Available, *more: Any) -> Any:
         """`of(map, choice set, *more)` on each occasion."""
@@ -71,14 +72,14 @@ class Population(DemandMap):
         return self._example.has_rough_slopes
 
     def with_slopes(self, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
-        def one(columns: Any, open_to: Available) -> tuple[Goods, Slopes]:
-            own = self.build(columns)
-            shares, slopes = own.with_slopes(delta, open_to)
+        def one(row: tuple[Any, Available]) -> tuple[Goods, Slopes]:
+            own = self.build(row[0])
+            shares, slopes = own.with_slopes(delta, row[1])
             mass = own.mass()
             return own.in_the_market(shares), slopes if mass is None else mass * slopes
 
         def piece(rows: tuple[Any, ...]) -> tuple[Goods, Slopes]:
-            found = jax.vmap(one)(*rows[:2])
+            found = map_chunks(one, rows[:2], len(rows[2]))
             return jax.tree.map(lambda own: jnp.tensordot(rows[2], own, 1), found)
 
         rows = self.columns, self.open_to & available, self.weights / self.weights.sum()

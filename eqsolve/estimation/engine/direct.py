@@ -4,6 +4,7 @@ import abc
 import dataclasses
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +28,7 @@ class DirectModel(MarketModel):
     """The loss is `-(counts * terms).sum()`. A market is any bundle of observations."""
 
     has_equilibrium: ClassVar[bool] = False
+    is_long: bool = eqx.field(static=True, default=False, kw_only=True)  # as a `Block` may be
 
     @abc.abstractmethod
     def terms(self, theta: Theta, market: Any) -> Array: ...
@@ -52,8 +54,17 @@ class DirectModel(MarketModel):
             terms = self.terms(theta, market)
             return -jnp.sum(self.counts(market) * terms), terms
 
-        (gradient, _), linear = jax.linearize(jax.grad(loss, has_aux=True), theta)
-        return gradient, *jacobian_columns(linear, len(theta), work)
+        first = jax.grad(loss, has_aux=True)
+        if not self.is_long:
+            (gradient, _), linear = jax.linearize(first, theta)
+            return gradient, *jacobian_columns(linear, len(theta), work)
+
+        def column(direction: Theta) -> tuple[Array, ...]:
+            """Sharing the values among the columns would make the program twice as long."""
+            (gradient, _), changes = jax.jvp(first, (theta,), (direction,))
+            return gradient @ direction, *changes
+
+        return jacobian_columns(column, len(theta), work)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -274,7 +274,7 @@ class Engine:
             slope = criterion.slope(totals)
             hessian: Any = 0
             exposure: Any = 0
-            if exact := exact or not criterion.is_least_squares:
+            if exact := exact or self.plan.relaxed or not criterion.is_least_squares:
                 second: list[Any] = self._second_order(point, slope, last and self.plan.influence)
                 gradient = self.pooled([own.gradient for own in second])
                 hessian = self.pooled([own.hessian for own in second])

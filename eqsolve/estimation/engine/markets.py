@@ -75,6 +75,7 @@ class Block:
     work: int  # numbers in one market's largest array
     statistics: int  # how many each market has
     spare: int = 0  # entries added to θ, so that models of several sizes share their programs
+    is_long: bool = False  # whether its programs are so long that optimising them repays little
 
     def market(self, slot: int | np.ndarray) -> Any:
         return jax.tree.map(lambda leaf: leaf[slot], self.markets)

@@ -50,6 +50,7 @@ class Runner:
         numbers = count * block.work
         self.is_small = is_small(numbers)
         self._effort = Effort.HASTY if is_tiny(numbers) else effort_for(numbers, _WORTH_WAITING)
+        self._effort = min(self._effort, Effort.BRISK) if block.is_long else self._effort
         self._executables: dict[Hashable, Executable] = {}
         self._stages: dict[SolveProblem, list[Executable]] = {}
         self.shards = Shards(count) if is_remote() else None
@@ -86,7 +87,8 @@ class Runner:
             is_one_chunk = self.is_small and self.shards is None
             chunk = self._slices.size if is_one_chunk else chunk_size(self.block.work)
             call = Signature.of((kernel, chunk, *data, *self._part(arrays, 0)))
-            effort = Effort.HASTY if self.is_small and kernel.runs_once else self._effort
+            is_hasty = kernel.runs_once and (self.is_small or self.block.is_long)
+            effort = Effort.HASTY if is_hasty else self._effort
             self._executables[kernel, signature] = _compiled.executable(*call, effort)
         return self._executables[kernel, signature]
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 
-class Effort(enum.Enum):
+class Effort(enum.IntEnum):
     """The solvers are hundreds of small kernels, which gain nothing from XLA's heaviest passes."""
 
     HASTY = enum.auto()  # compiles four times as fast as the next, and runs a third as fast

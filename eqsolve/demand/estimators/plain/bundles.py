@@ -110,7 +110,10 @@ def _block(
     found = built(specification, _layout(specification, people.first[own[:1]], shape))
     goods = shape.goods + specification.data.products.outside
     work = times * goods * found.demand.nodes_per_good
-    who = _bundled(joint_codes(people.group[own], people.owner[own]), work)
+    most = (
+        1 if found.demand.is_long else int(np.clip(_NUMBERS_IN_A_BUNDLE // work, 1, _MOST_PEOPLE))
+    )
+    who = _bundled(joint_codes(people.group[own], people.owner[own]), most)
     filled = gather(own, who, None)
     slots = people.occasions.slots(filled.ravel(), times)
     layout = _layout(specification, gather(np.arange(slots.max() + 1), slots, None).ravel(), shape)
@@ -129,13 +132,14 @@ def _block(
         owner,
     ]
     return PeopleBlock(
-        model=_kind(specification, found)(found.model, tables),
+        model=_kind(specification, found)(found.model, tables, is_long=found.demand.is_long),
         markets=Bundle._make(bundles),
         ids=start + np.arange(len(who)),
         padding=np.zeros((len(who), 0)),
         goods=goods,
         work=who.shape[1] * work,
         statistics=1,
+        is_long=found.demand.is_long,
         occasions=np.where(who[..., None] >= 0, slots.reshape(*who.shape, times), -1),
         groups=people.group[filled[:, 0]],
         keys=found.keys,
@@ -143,11 +147,10 @@ def _block(
     )
 
 
-def _bundled(cells: np.ndarray, work: int) -> np.ndarray:
+def _bundled(cells: np.ndarray, most: int) -> np.ndarray:
     """Bundles × people, with -1 in padding. No bundle mixes cells."""
     members = Members.of(cells, cells.max() + 1)
     typical = int(np.median(members.sizes))
-    most = int(np.clip(_NUMBERS_IN_A_BUNDLE // work, 1, _MOST_PEOPLE))
     size = -(-typical // -(-typical // most))
     bundle = joint_codes(cells, members.position // size)
     return Members.of(bundle, bundle.max() + 1).slots(np.arange(bundle.max() + 1), size)

@@ -1,5 +1,6 @@
 """What a bundle of people computes, under any demand map."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from eqsolve.demand.maps.population import log_chances, log_likelihood
 from eqsolve.estimation.engine.direct import DirectModel
 from eqsolve.estimation.engine.markets import Theta
 from eqsolve.runtime.arrays import safe_log
+from eqsolve.runtime.batching import map_chunks
 
 
 class Occasion(NamedTuple):
@@ -56,7 +58,10 @@ class PeopleModel(DirectModel):
         def one(occasion: Occasion) -> Any:
             return of(*self.state(theta, bundle.owner, occasion), occasion)
 
-        return jax.vmap(jax.vmap(one))(bundle.occasions)
+        def together(function: Callable[[Any], Any], rows: Occasion) -> Any:
+            return map_chunks(function, rows, len(rows.chosen))
+
+        return together(functools.partial(together, one), bundle.occasions)
 
     def counts(self, market: Bundle) -> Array:
         return market.weights[..., None]

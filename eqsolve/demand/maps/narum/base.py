@@ -35,6 +35,7 @@ class Shocks(eqx.Module):
 
     has_rough_slopes: ClassVar[bool] = False
     has_inverse: ClassVar[bool] = False
+    is_long: ClassVar[bool] = False
     is_smooth: ClassVar[bool] = False
     matrices: ClassVar[int] = 0  # arrays of goods × goods that the shares take
 
@@ -164,6 +165,10 @@ class NARUM(DemandMap):
     @property
     def has_rough_slopes(self) -> bool:
         return self.shocks.has_rough_slopes
+
+    @property
+    def is_long(self) -> bool:
+        return self.shocks.is_long
 
     def matrices(self, solving: bool, size: int) -> int:
         return super().matrices(solving, size) + self.shocks.matrices

@@ -53,6 +53,7 @@ class Independent(Shocks):
     weights: Consumers | None
     panels: int = eqx.field(static=True)
     has_rough_slopes: ClassVar[bool] = True
+    is_long: ClassVar[bool] = True
 
     def __init__(
         self,

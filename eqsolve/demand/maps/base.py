@@ -25,6 +25,7 @@ Consumers = Float[Array, "I"]
 Choices = Float[Array, "I J"]
 Slopes = Float[Array, "J J"]  # of each share, in rows, in each delta
 
+_WORTH_A_SERIES = 400  # cells; short rows of goods leave XLA's own exponential partly unvectorised
 MOST_FOR_SLOPES = 4000  # goods; beyond, steps that form no matrix take less time
 
 
@@ -262,7 +263,7 @@ def logit(utilities: Choices, available: Available) -> tuple[Choices, Consumers]
 def logit_odds(utilities: Choices, available: Available) -> tuple[Choices, Consumers]:
     utilities = jnp.where(available, utilities, -jnp.inf)
     top = quick_max(utilities, 1)
-    return bulk_exp(utilities - top[:, None]), top
+    return bulk_exp(utilities - top[:, None], _WORTH_A_SERIES), top
 
 
 def odds_by_good(utilities: Float[Array, "J I"], available: Available) -> tuple[Array, Consumers]:

@@ -13,7 +13,7 @@ from eqsolve.core.solvers.newton import WarmNewton
 from eqsolve.core.status import CONVERGED, STALLED, UNSOLVED
 from eqsolve.estimation.engine.criteria import Criterion
 from eqsolve.estimation.engine.derivatives import Curvature, SecondOrder, Slopes
-from eqsolve.estimation.engine.kernels import BuildProblem, Gradient, Measure, Solve, SolveProblem
+from eqsolve.estimation.engine.kernels import Gradient, SolveProblem
 from eqsolve.estimation.engine.markets import Block, Pool
 from eqsolve.estimation.engine.places import OnDevices, Place
 from eqsolve.estimation.engine.runner import Runner
@@ -175,19 +175,10 @@ class Engine:
 
     def _solved(self, runner: Runner, solver: Solver, theta: Any, warm: Any) -> Any:
         solve = SolveProblem(solver, self.plan.relaxed)
-        # Apart from the model, the solver is compiled once for each shape of market. A padded
-        # model needs no such parting, since it is shared too.
-        is_staged = runner.is_small and runner.block.model.entries_in_use() is None
         if runner.is_idle:
-            if is_staged:
-                runner.prepare(solve, runner.kept(BuildProblem(), theta), *warm)
-                runner.prepare(Measure(), theta, warm[0])
-            else:
-                runner.prepare(Solve(solve), theta, *warm)
+            runner.prepare_solve(solve, theta, *warm)
             self._prepare_derivatives(runner, theta, warm[0])
-        if is_staged:
-            return runner.in_stages(solve, theta, *warm)
-        return runner.kept(Solve(solve), theta, *warm)
+        return runner.solved(solve, theta, *warm)
 
     def _prepare_derivatives(self, runner: Runner, theta: Any, p: Any) -> None:
         """While the solver compiles in the background, trace what will be needed next."""

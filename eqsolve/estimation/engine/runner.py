@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from eqsolve.estimation.engine.kernels import BuildProblem, Measure, SolveProblem
+from eqsolve.estimation.engine.kernels import BuildProblem, Measure, Solve, SolveProblem
 from eqsolve.estimation.engine.markets import Block
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.batching import (
@@ -52,8 +52,13 @@ class Runner:
         self._effort = Effort.HASTY if is_tiny(numbers) else effort_for(numbers, _WORTH_WAITING)
         self._effort = min(self._effort, Effort.BRISK) if block.is_long else self._effort
         self._executables: dict[Hashable, Executable] = {}
-        self._stages: dict[SolveProblem, list[Executable]] = {}
+        self._stages: dict[SolveProblem, tuple[Executable, ...]] = {}
         self.shards = Shards(count) if is_remote() else None
+        # Apart from the model, the solver is compiled once for each shape of market. A padded
+        # model needs no such parting, since it is shared too.
+        self._is_staged = (
+            self.is_small and self.shards is None and block.model.entries_in_use() is None
+        )
         self._streams = self.shards is None and is_huge(numbers)
         if self.shards is not None:
             self._slices = Slices(count, count)
@@ -83,14 +88,25 @@ class Runner:
         arrays = arrays if self.shards is None else self.shards.sent(arrays)
         signature, _ = Signature.of(arrays)
         if (kernel, signature) not in self._executables:
-            data = ((self._model,), self._markets[0]) if kernel.reads_data else ((),)
-            is_one_chunk = self.is_small and self.shards is None
-            chunk = self._slices.size if is_one_chunk else chunk_size(self.block.work)
-            call = Signature.of((kernel, chunk, *data, *self._part(arrays, 0)))
-            is_hasty = kernel.runs_once and (self.is_small or self.block.is_long)
-            effort = Effort.HASTY if is_hasty else self._effort
-            self._executables[kernel, signature] = _compiled.executable(*call, effort)
+            self._executables[kernel, signature] = self._executable(kernel, self._part(arrays, 0))
         return self._executables[kernel, signature]
+
+    def _executable(self, kernel: Any, parts: Any) -> Executable:
+        data = ((self._model,), self._markets[0]) if kernel.reads_data else ((),)
+        is_one_chunk = self.is_small and self.shards is None
+        chunk = self._slices.size if is_one_chunk else chunk_size(self.block.work)
+        is_hasty = kernel.runs_once and (self.is_small or self.block.is_long)
+        call = Signature.of((kernel, chunk, *data, *parts))
+        return _compiled.executable(*call, Effort.HASTY if is_hasty else self._effort)
+
+    def prepare_solve(self, solve: SolveProblem, theta: Any, *warm: Any) -> None:
+        if not self._is_staged:
+            self.prepare(Solve(solve), theta, *warm)
+        elif solve not in self._stages:
+            build, parts = self.prepare(BuildProblem(), theta), self._part((theta, *warm), 0)
+            problem = build.structured(build([*self._data[0], parts[0]]))
+            solver = self._executable(solve, (problem, *parts[1:]))
+            self._stages[solve] = build, solver, self.prepare(Measure(), theta, warm[0])
 
     def __call__(self, kernel: Any, *arrays: Any) -> Any:
         """`kernel(model, market, *arrays)` for each market, stacked in NumPy."""
@@ -109,16 +125,14 @@ class Runner:
         found = self._by_slice(lambda data, own: executable(data * kernel.reads_data + own), leaves)
         return executable.structured(found)
 
-    def in_stages(self, solve: SolveProblem, theta: Any, *warm: Any) -> Any:
-        """`kept(Solve(solve), ...)` from its three parts, of which the solver reads no model."""
-        if solve not in self._stages:
-            problem = self.kept(BuildProblem(), theta)
-            found = self.kept(solve, problem, *warm)
-            calls = (BuildProblem(), theta), (solve, problem, *warm), (Measure(), theta, found[0])
-            if self.shards is None and not self._streams:
-                self._stages[solve] = [self.prepare(*call) for call in calls]
-            return *found, *self.kept(*calls[2])
+    def solved(self, solve: SolveProblem, theta: Any, *warm: Any) -> Any:
+        """`kept(Solve(solve), ...)`, in a small block from its three parts."""
+        if not self._is_staged:
+            return self.kept(Solve(solve), theta, *warm)
+        self.prepare_solve(solve, theta, *warm)
         build, solver, measure = self._stages[solve]
+        for executable in self._stages[solve]:
+            executable.wait()
 
         def all_three(data: list[Any], own: list[Any]) -> list[Any]:
             found = solver(build(data + own[:1]) + own[1:])

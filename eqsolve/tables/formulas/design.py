@@ -1,6 +1,7 @@
 """A formula's matrix, and the same columns on new data."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Iterable, Mapping
@@ -33,13 +34,22 @@ class Design:
     formula: Formula
     factors: list[BoundFactor]
     inputs: Inputs
-    spec: Any  # formulaic's, which holds the levels of the dummies
+    encoding: Any  # formulaic's spec, with the levels of the dummies; None for plain numbers
     skipped: int  # 1 if an intercept is left out, and otherwise 0
     fitted: "Design | None" = None  # if this one is of new data
 
     @property
     def columns(self) -> set[Any]:
         return {use.column for use in self.inputs}
+
+    @functools.cached_property
+    def spec(self) -> Any:
+        if self.encoding is not None:
+            return self.encoding
+        spec = _spec_of(_terms(self.formula, bool(self.skipped)), self.factors)
+        return _encoded(
+            spec, _evaluated(self.factors, self.inputs), len(self.values), self.formula
+        )[1]
 
     def on(self, table: Table) -> "Design":
         """The same terms, with the same levels and transformations, on another table."""
@@ -127,27 +137,50 @@ def _design_of(formula: Formula, table: Table, absorbs_intercept: bool) -> Desig
     factors = [bound(factor, formula.scope, table) for factor in formula.factors]
     inputs = _read(factors, table)
     table.finish()
-    terms = formula.with_terms(*[ONE] * absorbs_intercept, *formula.terms).terms
-    evaluated = _evaluated(factors, inputs)
-    _refuse_too_many_dummies(terms, evaluated, len(table))
+    terms, evaluated = _terms(formula, absorbs_intercept), _evaluated(factors, inputs)
+    if (plain := _plain_columns(terms, evaluated, len(table))) is not None:
+        values, names, spec, owners = np.array(list(plain.values())).T, list(plain), None, terms
+    else:
+        _refuse_too_many_dummies(terms, evaluated, len(table))
+        values, spec = _encoded(_spec_of(terms, factors), evaluated, len(table), formula)
+        names = list(spec.column_names)
+        owners = [part.term for part in spec.structure for _ in part.columns]
+    read = {factor.factor: factor.columns for factor in factors}
+    variables = [set().union(*(read.get(own, ()) for own in term.factors)) for term in owners]
+    skip = int(absorbs_intercept)
+    design = Design(
+        values[:, skip:], names[skip:], variables[skip:], formula, factors, inputs, spec, skip
+    )
+    _finite(design.values, design, table)
+    return design
+
+
+def _terms(formula: Formula, with_intercept: bool) -> list[Term]:
+    return list(formula.with_terms(*[ONE] * with_intercept, *formula.terms).terms)
+
+
+def _plain_columns(
+    terms: Iterable[Term], factors: Mapping[str, Any], rows: int
+) -> dict[str, np.ndarray] | None:
+    """By name, if each term is one column of floats; encoding them takes far longer than this."""
+    columns = {}
+    for term in terms:
+        name = "Intercept" if term == ONE else term.factors[0].expr
+        values: Any = factors.get(name) if len(term.factors) == 1 else None
+        is_plain = type(values) is pd.Series and values.dtype == float and len(values) == rows
+        if name in columns or not (is_plain or term == ONE):
+            return None
+        columns[name] = np.ones(rows) if term == ONE else np.asarray(values)
+    return columns or None
+
+
+def _spec_of(terms: Iterable[Term], factors: Iterable[BoundFactor]) -> Any:
     # formulaic only looks the values up, and encodes them.
     lookups = {f.factor: Factor(f.factor.expr, eval_method="lookup") for f in factors}
     plain = [Term([lookups.get(factor, factor) for factor in term.factors]) for term in terms]
-    spec = formulaic.ModelSpec(
+    return formulaic.ModelSpec(
         formula=formulaic.Formula(plain, _ordering="none"), na_action="ignore", output="numpy"
     )
-    values, spec = _encoded(spec, evaluated, len(table), formula)
-    read = {factor.factor: factor.columns for factor in factors}
-    variables = [
-        set().union(*(read.get(factor, ()) for factor in part.term.factors))
-        for part in spec.structure
-        for _ in part.columns
-    ]
-    skip = int(absorbs_intercept)
-    names = list(spec.column_names)[skip:]
-    design = Design(values[:, skip:], names, variables[skip:], formula, factors, inputs, spec, skip)
-    _finite(design.values, design, table)
-    return design
 
 
 def _read(factors: Iterable[BoundFactor], table: Table) -> Inputs:

@@ -135,7 +135,7 @@ class DemandStudy(SpecifiedStudy):
         study.check()
         return study
 
-    @property
+    @functools.cached_property
     def _gives_slopes(self) -> bool:
         return all(block.demand.gives_slopes(block.goods) for block in self.blocks)
 

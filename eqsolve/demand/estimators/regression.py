@@ -36,7 +36,7 @@ def endogenous_columns(specification: Specification) -> set[Any]:
 
 
 def excluded_instruments(specification: Specification, side: str = "demand") -> list[str]:
-    columns = specification.data.products.table.frame.columns
+    columns = specification.data.products.table.frame.columns.tolist()
     return sorted(name for name in columns if str(name).startswith(f"{side}_instruments"))
 
 

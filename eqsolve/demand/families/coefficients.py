@@ -110,10 +110,14 @@ class Normal(Coefficients):
 
         def draw(theta: Any, market: MarketView) -> Drawn:
             nodes, weights = market.nodes(len(shocked))
-            tastes = nodes @ theta["sigma"][:, shocked].T
-            if "pi" in theta:
-                shifts = read_key(market, ("design", "demographics")) @ theta["pi"].T
-                tastes = shifts + (tastes if shifts.ndim == 2 else tastes[:, None])
+            loadings = theta["sigma"][:, shocked]
+            people = read_key(market, ("design", "demographics")) if "pi" in theta else None
+            if people is None:
+                tastes = nodes @ loadings.T
+            elif people.ndim == 2:  # one product, whose tangents then lie in rows of consumers
+                tastes = (jnp.hstack([loadings, theta["pi"]]) @ jnp.vstack([nodes.T, people.T])).T
+            else:
+                tastes = people @ theta["pi"].T + (nodes @ loadings.T)[:, None]
             if "mu" in theta:
                 sizes = jnp.exp(jnp.where(signs != 0, tastes + theta["mu"], 0))
                 tastes = jnp.where(signs != 0, signs.astype(sizes.dtype) * sizes, tastes)

@@ -29,7 +29,8 @@ class Agents:
     @property
     def node_columns(self) -> list[str]:
         """The columns `nodes0`, `nodes1`, ... in order, with whatever gaps their numbers have."""
-        matches = (re.fullmatch(r"nodes_?(\d*)", str(name)) for name in self.table.frame.columns)
+        names = self.table.frame.columns.tolist()
+        matches = (re.fullmatch(r"nodes_?(\d*)", str(name)) for name in names)
         return [name for _, name in sorted((int(m[1] or -1), m[0]) for m in matches if m)]
 
     def is_by_product(self, name: Any) -> bool:

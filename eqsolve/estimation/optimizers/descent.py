@@ -63,7 +63,8 @@ class Descent:
         count, self.size = point.theta.shape
         self.exact = self.relaxed or not self.criterion.is_least_squares
         self.local: Local | None = None
-        self.running = point.solved & np.isfinite(self._value(point))
+        self.value, self.unit = self._measured(point)  # at the current point
+        self.running = point.solved & np.isfinite(self.value)
         self.running[list(study.unusable)] = False
         self.steps = np.zeros(count, int)
         self.damping = np.full(count, 1e-5)
@@ -92,7 +93,7 @@ class Descent:
                     break
                 self._advance(shape)
                 reached = Reached(self.point.theta, self.steps.copy(), [])
-                progress.update(self.study.parameters, reached, self._value(self.point))
+                progress.update(self.study.parameters, reached, self.value)
         except KeyboardInterrupt:
             return Outcome(
                 engine.fetched(self.point), None, self.steps, self.drift, interrupted=True
@@ -107,8 +108,9 @@ class Descent:
         local = None if self.age else self.local
         return Outcome(self.point, local, self.steps, self.drift, accepted)
 
-    def _value(self, point: Evaluation) -> np.ndarray:
-        return self.criterion.at(point.totals)
+    def _measured(self, point: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+        with np.errstate(all="ignore"):
+            return self.criterion.value(point.totals), self.criterion.unit(point.totals)
 
     def _survey(self) -> Shape:
         """Model the objective at the current point, and retire the groups that are done."""
@@ -119,7 +121,7 @@ class Descent:
             self.age = 0
             self.local = engine.local(point, self.criterion, self.exact)
         shape = shape_of(self.local, point.theta, self.limits)
-        relative = shape.decrement / self.criterion.unit(point.totals)
+        relative = shape.decrement / self.unit
         at_rounding = (relative <= ACCEPTED) & (shape.decrement >= self.last_decrement / 2)
         aim = _AIM if self.exact else _GAUSS_NEWTON_AIM
         newton = shape.newton_step
@@ -163,6 +165,8 @@ class Descent:
         suspect = self.running & (self.streak >= _DRIFT_STEPS) & (relative < 1e-8)
         if self.study.existence is not None:
             suspect &= ~self.study.existence.decided
+        if not suspect.any() and not self.drift.any():
+            return
         self.drift[suspect] = (self.last_step * self.largest_scale)[suspect]
         length = np.linalg.norm(self.drift, axis=1)
         lost = (shape.unidentified & (np.abs(self.drift) > 0.1 * length[:, None])).any(1)
@@ -172,7 +176,7 @@ class Descent:
     def _refined(self, local: Local, shape: Shape) -> tuple[Local, Shape]:
         """Near a minimum, add what the last steps show of the curvature that Gauss–Newton omits."""
         theta = self.point.theta
-        near = shape.decrement < _NEAR * self.criterion.unit(self.point.totals)
+        near = shape.decrement < _NEAR * self.unit
         if self.exact or not near.any():
             self.visited = []
             return local, shape
@@ -196,11 +200,10 @@ class Descent:
         metric = np.minimum(self.largest_scale, 30 * present)
         step = shape.step(gradient, self.damping[:, None] * metric**2)
         # At a saddle the gradient gives no direction, so take that of the negative curvature.
-        unit = self.criterion.unit(self.point.totals)
-        saddle = shape.concave & (shape.decrement < 1e-8 * unit)
-        length = saddle * 0.03 * np.sqrt(unit) / (1 + self.damping)
-        length *= np.where(shape.gradient[:, 0] > 0, -1, 1)
-        step += length[:, None] * shape.vectors[:, :, 0] / shape.scale
+        if (saddle := shape.concave & (shape.decrement < 1e-8 * self.unit)).any():
+            length = saddle * 0.03 * np.sqrt(self.unit) / (1 + self.damping)
+            length *= np.where(shape.gradient[:, 0] > 0, -1, 1)
+            step += length[:, None] * shape.vectors[:, :, 0] / shape.scale
         step = self.limits.clip(theta + step) - theta
         step = np.hstack([step, tau]) if self.relaxed else step
         return np.where(self.running[:, None], step, 0)
@@ -252,8 +255,7 @@ class Descent:
         with np.errstate(all="ignore"):
             curved = local.gradient + np.einsum("bjk,bk->bj", local.hessian, step) / 2
             predicted = -np.einsum("bk,bk->b", curved, step)
-            gained = self._value(point) - self._value(trial)
-            unit = self.criterion.unit(point.totals)
+            gained, unit = self.value - self.criterion.value(trial.totals), self.unit
             usable = trial.solved
             if self.relaxed:
                 # An exact penalty, raised until the step promises a gain.
@@ -273,15 +275,10 @@ class Descent:
         bad = self.running & ~good
         self.rejections = np.where(good, 0, self.rejections + bad)
         factor = np.where(ratio > 0.75, 0.05, np.where(ratio > 0.25, 0.5, 2))
-        raised = np.maximum(self.damping * 2.0 ** (1 + self.rejections), 1e-3 * shape.sizes.min(1))
-        raised = np.where(self.rejections > 1, np.maximum(raised, 1e-2), raised)
-        self.damping = np.where(good, self.damping * factor, np.where(bad, raised, self.damping))
-        # From now on, damp in the metric of what a parameter does to the observed counts.
-        gross = np.sqrt(np.nan_to_num(local.reference[:, : self.size]))
-        widened = (bad & ~usable)[:, None]
-        self.largest_scale = np.maximum(self.largest_scale, widened * gross)
-        shorter = self._length(step) * np.where(usable, 0.5, 0.25)
-        self.longest = np.where(bad & (shorter > 0), shorter, self.longest * np.where(good, 4, 1))
+        self.damping = np.where(good, self.damping * factor, self.damping)
+        self.longest = np.where(good, 4 * self.longest, self.longest)
+        if bad.any():
+            self._back_off(bad, usable, step, shape)
         self.steps += self.running
         if good.any():
             full = predicted >= shape.decrement / 2
@@ -291,6 +288,20 @@ class Descent:
             self.last_decrement = np.where(good, reached, self.last_decrement)
             self.stale = (point.theta, local, shape) if engine.plan.spares_hessians else None
             self.point, self.local = engine.merged(good, trial, point), None
+            self.value, self.unit = self._measured(self.point)
+
+    def _back_off(
+        self, bad: np.ndarray, usable: np.ndarray, step: np.ndarray, shape: Shape
+    ) -> None:
+        assert self.local is not None
+        raised = np.maximum(self.damping * 2.0 ** (1 + self.rejections), 1e-3 * shape.sizes.min(1))
+        raised = np.where(self.rejections > 1, np.maximum(raised, 1e-2), raised)
+        self.damping = np.where(bad, raised, self.damping)
+        # From now on, damp in the metric of what a parameter does to the observed counts.
+        gross = np.sqrt(np.nan_to_num(self.local.reference[:, : self.size]))
+        self.largest_scale = np.maximum(self.largest_scale, (bad & ~usable)[:, None] * gross)
+        shorter = self._length(step) * np.where(usable, 0.5, 0.25)
+        self.longest = np.where(bad & (shorter > 0), shorter, self.longest)
 
     def _follow_drift(self, moved: np.ndarray, step: np.ndarray, full: np.ndarray) -> None:
         """Count full Newton steps in one direction that do not shrink; near a minimum they must."""

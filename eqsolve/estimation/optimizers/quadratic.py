@@ -3,7 +3,8 @@
 Everything is measured in each parameter's own curvature, so units do not matter.
 """
 
-from typing import NamedTuple
+import dataclasses
+import functools
 
 import numpy as np
 
@@ -14,7 +15,8 @@ _FLAT = 1e-12  # an eigenvalue, of a Hessian scaled to a unit diagonal, that is 
 _NEGATIVE = 1e-7  # one this far below zero shows a saddle, and not the solver's tolerance
 
 
-class Shape(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Shape:
     """By group. Parameters that are held are taken out of the model."""
 
     scale: np.ndarray
@@ -24,7 +26,7 @@ class Shape(NamedTuple):
     held: np.ndarray  # fixed, or pressed against a bound
     finite: np.ndarray
 
-    @property
+    @functools.cached_property
     def flat(self) -> np.ndarray:
         return np.abs(self.eigenvalues) < _FLAT
 
@@ -32,12 +34,12 @@ class Shape(NamedTuple):
     def concave(self) -> np.ndarray:
         return self.eigenvalues.min(1, initial=1) < -_NEGATIVE
 
-    @property
+    @functools.cached_property
     def sizes(self) -> np.ndarray:
         """The curvatures that steps use: never negative, and one where there is none."""
         return np.where(self.flat, 1, np.abs(self.eigenvalues))
 
-    @property
+    @functools.cached_property
     def decrement(self) -> np.ndarray:
         """What a full Newton step would gain: the squared gradient, in the Hessian's metric."""
         return (self.gradient**2 / self.sizes).sum(1) / 2

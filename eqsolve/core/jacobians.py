@@ -20,6 +20,7 @@ from eqsolve.runtime.control import when
 
 Vector = Float[Array, "n"]
 Bordered = Float[Array, "n+1"]
+Linear = Callable[[Bordered], Bordered]
 # inverse(rhs, transposed) solves the bordered system, or its transpose.
 Inverse = Callable[[Bordered, bool], Bordered]
 CheckedInverse = Callable[[Bordered, bool], tuple[Bordered, Array | bool]]  # and if that is sound
@@ -42,6 +43,10 @@ def ridge() -> float:
 def is_negligible(miss: Bordered, rhs: Bordered) -> Array:
     """Whether a solution that leaves this much of `rhs` can be trusted. False for a NaN."""
     return jnp.all(jnp.abs(miss) <= limits().eps ** 0.35 * jnp.abs(rhs).max())
+
+
+def transpose_of(linear: Linear) -> Linear:
+    return lambda v: jax.linear_transpose(linear, v)(v)[0]
 
 
 class Border(NamedTuple):
@@ -77,13 +82,11 @@ class Jacobian(eqx.Module):
         top = self.apply(step) + border.shift * step + border.column * slack
         return jnp.append(top, jnp.sum(border.row * step) + border.corner * slack)
 
-    def multiplier(self, border: Border, transposed: bool) -> Callable[[Bordered], Bordered]:
+    def multiplier(self, border: Border, transposed: bool) -> Linear:
         def forward(v: Bordered) -> Bordered:
             return self.apply_bordered(border, v)
 
-        if not transposed:
-            return forward
-        return lambda v: jax.linear_transpose(forward, v)(v)[0]
+        return transpose_of(forward) if transposed else forward
 
     def step(self, border: Border, rhs: Bordered, sure: bool = True) -> Vector:
         """The solution for the prices, as well as a step of Newton's needs it.

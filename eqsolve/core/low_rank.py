@@ -1,6 +1,5 @@
 """A Jacobian that is a diagonal less a product of two tables, as integrals over nodes give it."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,16 +13,17 @@ from eqsolve.core.jacobians import (
     Dense,
     Inverse,
     Jacobian,
+    Linear,
     Vector,
     dense_limit,
     is_negligible,
+    transpose_of,
 )
 from eqsolve.runtime.arrays import limits, with_item
 from eqsolve.runtime.compilation.native import natively, runs_natively
 from eqsolve.runtime.control import when
 from eqsolve.runtime.special.columns import ones_like
 
-Linear = Callable[[Bordered], Bordered]
 _FEW = 32  # goods, for which a factorization is as quick as a few products
 _MOST_PRODUCTS = 24  # by then the matrix would have been cheaper
 
@@ -115,8 +115,7 @@ class LowRank(Jacobian):
     ) -> tuple[Bordered, Array]:
         def solve() -> tuple[Bordered, Array]:
             multiply, guess = (
-                _transposed(own, rhs) if transposed else own
-                for own in self._multiply_and_guess(border)
+                transpose_of(own) if transposed else own for own in self._multiply_and_guess(border)
             )
             return _by_conjugate_residuals(multiply, guess, rhs, accuracy)
 
@@ -138,10 +137,6 @@ class LowRank(Jacobian):
             return jnp.append(x + lift * (rhs[-1] - border.row @ x), slack)
 
         return multiply, guess
-
-
-def _transposed(linear: Linear, like: Bordered) -> Linear:
-    return lambda v: jax.linear_transpose(linear, like)(v)[0]
 
 
 def _by_conjugate_residuals(

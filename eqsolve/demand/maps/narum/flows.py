@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from eqsolve.core.jacobians import Border, Bordered, Inverse, Jacobian, Vector
+from eqsolve.core.jacobians import Border, Bordered, Inverse, Jacobian, Vector, transpose_of
 from eqsolve.demand.maps.base import Goods
 
 
@@ -58,9 +58,7 @@ class _InARow(Jacobian):
             moves += level * ((rhs[-1] - row @ moves) / (row @ level))
             return jnp.append(self._by_good(moves), slack)
 
-        return lambda rhs, transposed: (
-            jax.linear_transpose(solve, rhs)(rhs)[0] if transposed else solve(rhs)
-        )
+        return lambda rhs, transposed: (transpose_of(solve) if transposed else solve)(rhs)
 
     def inverse(self, border: Border, accuracy: float) -> Inverse:
         return self.factor(border)

@@ -94,6 +94,11 @@ class Utilities(NamedTuple):
         inside = self.available[:, None] & (levels < self.table[-1, :, None])
         return Reaches(self.utility, self.delta, sign, levels), inside
 
+    def bracketed(self, inside: Inside, brackets: tuple[Cells, ...]) -> tuple[Cells, ...]:
+        """Where there is no root to find, they close on the median."""
+        median = self.ladder.shocks[:, MEDIAN, None]
+        return tuple(jnp.where(inside, part, median) for part in brackets)
+
     def integrand(self, reaches: Reaches, inside: Inside, shocks: Cells) -> Integral:
         """From the roots of `reaches`. The weights are H alone."""
         below = jnp.where(self.rising, *self.dist.tails(reaches.sign * shocks))

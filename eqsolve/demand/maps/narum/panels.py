@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 from eqsolve.core.roots import bracketed_roots
 from eqsolve.demand.maps.narum.edges import Edges, edges_of
 from eqsolve.demand.maps.narum.levels import (
-    MEDIAN,
     Cells,
     Inside,
     Integral,
@@ -32,8 +31,7 @@ def by_panels(own: Utilities, panels: int) -> Integral:
     edges, ladder = edges_of(own.table, own.available, panels, own.dist.may_jump), own.ladder
 
     def roots(reaches: Reaches, inside: Inside, brackets: Brackets) -> Cells:
-        median = ladder.shocks[:, MEDIAN, None]
-        return bracketed_roots(reaches, *(jnp.where(inside, part, median) for part in brackets))
+        return bracketed_roots(reaches, *own.bracketed(inside, brackets))
 
     reaches, inside = own.reaching(edges)
     shocks = roots(reaches, inside, _searched(ladder, jax.lax.stop_gradient(edges)))

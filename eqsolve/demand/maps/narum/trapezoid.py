@@ -17,7 +17,7 @@ from eqsolve.core.roots import plain_steps
 from eqsolve.demand.maps.base import Available
 from eqsolve.demand.maps.distributions import grid_scores
 from eqsolve.demand.maps.narum.base import Table
-from eqsolve.demand.maps.narum.levels import MEDIAN, Cells, Integral, Ladder, Levels, Utilities
+from eqsolve.demand.maps.narum.levels import Cells, Integral, Ladder, Levels, Utilities
 from eqsolve.runtime.arrays import limits
 from eqsolve.runtime.special.columns import column_sums
 
@@ -35,10 +35,7 @@ def by_trapezoid(own: Utilities, count: int) -> tuple[Integral, Bool[Array, ""]]
     levels, widths = _levels(table, own.available, count)
     reaches, inside = own.reaching(levels)
     brackets = ladder.shocks[:, :1], ladder.shocks[:, -1:], _interpolated(ladder, levels)
-    median = ladder.shocks[:, MEDIAN, None]
-    shocks, settled = plain_steps(
-        jax.lax.stop_gradient(reaches), *(jnp.where(inside, part, median) for part in brackets)
-    )
+    shocks, settled = plain_steps(jax.lax.stop_gradient(reaches), *own.bracketed(inside, brackets))
     found = own.integrand(reaches, inside, attach(reaches, shocks))
     found = found._replace(weights=found.weights * widths)
     total = found.shares().sum()

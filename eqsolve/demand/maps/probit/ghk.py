@@ -16,7 +16,6 @@ from eqsolve.demand.maps.probit.recursion import (
     ByRival,
     Contest,
     Covariance,
-    Passes,
     padding,
     passes,
 )
@@ -45,14 +44,14 @@ def _tiles(rule: Rule, goods: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     return draws.reshape(*weights.shape, -1).transpose(0, 2, 1), weights
 
 
-def _passes(rule: Rule, goods: int, contest: Contest) -> Passes:
+def _passes(rule: Rule, goods: int, contest: Contest) -> tuple[Array, ...]:
     return jax.vmap(functools.partial(passes, contest))(*_tiles(rule, goods, contest.root.dtype))
 
 
 def _with_pulls(rule: Rule, goods: int, contest: Contest) -> tuple[Array, Rivals]:
     """The share, and its slopes in the margins."""
-    found = _passes(rule, goods, contest)
-    return found.chance.sum(), (found.pulls * found.chance[:, None]).sum((0, 2))
+    chance, pulls, _ = _passes(rule, goods, contest)
+    return chance.sum(), (pulls * chance[:, None]).sum((0, 2))
 
 
 def _with_fixed_pulls(
@@ -85,7 +84,7 @@ def _share_jvp(
     rule: Rule, goods: int, pulled: bool, primals: tuple[Contest], tangents: tuple[Contest]
 ) -> tuple[Any, Any]:
     # One pass back serves any number of tangents.
-    (change,), (chance, pulls, shocks, *_) = tangents, _passes(rule, goods, *primals)
+    (change,), (chance, pulls, shocks) = tangents, _passes(rule, goods, *primals)
     pulls *= chance[:, None]
     with full_precision():
         by_margin, by_root = pulls.sum((0, 2)), jnp.einsum("tri,tsi->rs", pulls, shocks)

@@ -129,15 +129,25 @@ class Contest(NamedTuple):
 
 
 @LastingRule
-def passes(contest: Contest, draws: ByRival, weights: Consumers) -> Passes:
-    """`both_ways`, to be differentiated."""
-    return natively(lambda: contest.both_ways(draws, weights, draws.dtype))
+def passes(contest: Contest, draws: ByRival, weights: Consumers) -> tuple[Array, ...]:
+    """The chances, pulls and shocks of `both_ways`. Only its derivatives write out the rest."""
+    return natively(lambda: contest.both_ways(draws, weights, draws.dtype)[:3])
 
 
 @passes.defjvp
+def _passes_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    return jax.jvp(lambda *at: _whole(*at)[:3], primals, tangents)
+
+
+@LastingRule
+def _whole(contest: Contest, draws: ByRival, weights: Consumers) -> Passes:
+    return natively(lambda: contest.both_ways(draws, weights, draws.dtype))
+
+
+@_whole.defjvp
 @jax.jit  # so that it is traced once
-def _passes_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Passes, Passes]:
-    at, contest, change = passes(*primals), primals[0], tangents[0]
+def _whole_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Passes, Passes]:
+    at, contest, change = _whole(*primals), primals[0], tangents[0]
     below, moved_below = jnp.tril(contest.root, -1), jnp.tril(change.root, -1)
     with full_precision():
         scores = contest.margins[:, None] - below @ at.shocks

@@ -12,6 +12,7 @@ import pandas as pd
 import eqsolve as eq
 from benchmarks.maps import MAPS, THETA, curved, simulated
 from benchmarks.timing import Row, measure, peak_megabytes
+from eqsolve.estimation.optimizers import descent
 
 TRAITS = ["x0", "x1", "x2"]
 
@@ -52,8 +53,10 @@ def compilation(name, fit, markets=6, goods=14):
         )
 
     model = eq.DemandModel("1 + x0", build, np.log(THETA), endogenous=(), xi=fit != "plain")
-    estimator = eq.GMM() if fit in ("gmm", "mpec") else eq.MLE()
+    estimator = eq.GMM() if fit in ("gmm", "hessian", "mpec") else eq.MLE()
     method = (eq.MPEC if fit == "mpec" else eq.Nested)(max_steps=2)
+    if fit == "hessian":  # which GMM turns to only near a saddle, or when its steps crawl
+        descent._GAUSS_NEWTON_STEPS = 1
     warnings.simplefilter("ignore")  # that two steps do not converge
     timing = measure(
         "eqsolve", lambda: eq.fit(model, data, estimator=estimator, method=method), budget=1e-9

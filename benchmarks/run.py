@@ -38,7 +38,7 @@ CASES = {
     **{
         f"compile-{name}-{fit}": ("compiling", "compilation", name, fit)
         for name in (*MAPS, "tastes")
-        for fit in ("gmm", "mpec", "shares", "choices", "plain")
+        for fit in ("gmm", "hessian", "mpec", "shares", "choices", "plain")
     },
     "cars-years-2": ("automobiles", "inversions", "pure characteristics", 2),
     "cars-years-3": ("automobiles", "inversions", "pure characteristics", 3),

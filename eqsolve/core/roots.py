@@ -11,7 +11,7 @@ from eqsolve.runtime.special.columns import column_sums
 
 _MOST_STEPS = 200
 _PLAIN_STEPS = 7
-_MANY = 2500  # equations; for fewer, a second loop takes longer to compile than it saves
+_MANY = 1000  # equations; for fewer, a second loop takes longer to compile than it saves
 
 
 class Separable(Implicit):
@@ -54,11 +54,16 @@ def plain_steps(
     return jnp.where(jnp.isnan(x), guess, x), settled
 
 
-def bracketed_roots(equations: Separable, low: Array, high: Array, guess: Array) -> Array:
-    """The roots between `low` and `high`. An entry with `low == high` stays there."""
+def bracketed_roots(
+    equations: Separable, low: Array, high: Array, guess: Array, hurried: bool = True
+) -> Array:
+    """The roots between `low` and `high`. An entry with `low == high` stays there.
+
+    If `hurried`, many equations first take steps with no safeguard, in a loop of their own.
+    """
     fixed, low, high, guess = jax.lax.stop_gradient((equations, low, high, guess))
     guess, live = jnp.where((guess >= low) & (guess <= high), guess, (low + high) / 2), high > low
-    if guess.size < _MANY:
+    if guess.size < _MANY or not hurried:
         return attach(equations, _guarded(fixed, low, high, guess, live))
     guess, settled = plain_steps(fixed, low, high, guess)
     return attach(equations, when(~settled, lambda x: _guarded(fixed, low, high, x, live), guess))

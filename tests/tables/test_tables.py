@@ -7,6 +7,9 @@ import pyarrow as pa
 import pytest
 
 import eqsolve as eq
+from eqsolve.tables.formulas.design import design_of
+from eqsolve.tables.formulas.syntax import Formula
+from eqsolve.tables.table import Table
 from tests.support import close
 
 RNG = np.random.default_rng(0)
@@ -207,3 +210,16 @@ def test_too_many_couples_are_refused_at_once():
     traits = np.arange(200_000.0)
     with pytest.raises(eq.InputError, match=r"GB of memory.*Round the traits"):
         eq.MatchingData.from_couples(pd.DataFrame({"his": traits, "hers": traits}), "his", "hers")
+
+
+@pytest.mark.parametrize("absorbs_intercept", [False, True])
+@pytest.mark.parametrize(
+    "text", ["1", "0 + prices", "shares + log(prices) + `a b`", "np.exp(prices) + I(size**2)"]
+)
+def test_plain_columns_are_those_that_formulaic_encodes(text, absorbs_intercept):
+    table = Table(PRODUCTS.assign(**{"a b": np.arange(18.0)}), "products")
+    design = design_of(Formula.parse(text), table, absorbs_intercept)
+    assert design.encoding is None
+    assert design.names == list(design.spec.column_names)[absorbs_intercept:]
+    rows = np.arange(3, 9)
+    close(design.on(table.take(rows)).values, design.values[rows], 1e-15)

@@ -22,6 +22,7 @@ from eqsolve.runtime.special.columns import column_products
 Levels = Float[Array, "L"]
 Cells = Float[Array, "J L"]
 Inside = Bool[Array, "J L"]  # whether a good is available, and its utility can pass a level
+Brackets = tuple[Cells, Cells, Cells]  # for each root its two bounds, and a guess
 MEDIAN = 8  # of the grid; there a utility and its derivatives are surely finite
 
 
@@ -94,10 +95,11 @@ class Utilities(NamedTuple):
         inside = self.available[:, None] & (levels < self.table[-1, :, None])
         return Reaches(self.utility, self.delta, sign, levels), inside
 
-    def bracketed(self, inside: Inside, brackets: tuple[Cells, ...]) -> tuple[Cells, ...]:
+    def bracketed(self, inside: Inside, brackets: Brackets) -> Brackets:
         """Where there is no root to find, they close on the median."""
         median = self.ladder.shocks[:, MEDIAN, None]
-        return tuple(jnp.where(inside, part, median) for part in brackets)
+        low, high, guess = (jnp.where(inside, part, median) for part in brackets)
+        return low, high, guess
 
     def integrand(self, reaches: Reaches, inside: Inside, shocks: Cells) -> Integral:
         """From the roots of `reaches`. The weights are H alone."""

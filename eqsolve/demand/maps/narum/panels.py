@@ -12,8 +12,7 @@ from jaxtyping import Array, Float
 from eqsolve.core.roots import bracketed_roots
 from eqsolve.demand.maps.narum.edges import Edges, edges_of
 from eqsolve.demand.maps.narum.levels import (
-    Cells,
-    Inside,
+    Brackets,
     Integral,
     Ladder,
     Reaches,
@@ -22,7 +21,6 @@ from eqsolve.demand.maps.narum.levels import (
 from eqsolve.runtime.arrays import limits
 from eqsolve.runtime.special.columns import column_sums
 
-Brackets = tuple[Cells, ...]  # for each root its two bounds, and a guess
 ORDER = 6  # nodes in a panel
 
 
@@ -30,11 +28,9 @@ ORDER = 6  # nodes in a panel
 def by_panels(own: Utilities, panels: int) -> Integral:
     edges, ladder = edges_of(own.table, own.available, panels, own.dist.may_jump), own.ladder
 
-    def roots(reaches: Reaches, inside: Inside, brackets: Brackets) -> Cells:
-        return bracketed_roots(reaches, *own.bracketed(inside, brackets))
-
     reaches, inside = own.reaching(edges)
-    shocks = roots(reaches, inside, _searched(ladder, jax.lax.stop_gradient(edges)))
+    brackets = own.bracketed(inside, _searched(ladder, jax.lax.stop_gradient(edges)))
+    shocks = bracketed_roots(reaches, *brackets, hurried=False)  # a small part of all the roots
     logs = column_sums(jnp.where(inside, own.dist.log_cdf(reaches.sign * shocks, own.rising), 0))
     masses = -jnp.exp(logs[1:]) * jnp.expm1(logs[:-1] - logs[1:])
     steps = Ladder(
@@ -43,7 +39,8 @@ def by_panels(own: Utilities, panels: int) -> Integral:
 
     levels, weights = _legendre(edges)
     reaches, inside = own.reaching(levels.ravel())
-    shocks = roots(reaches, inside, _in_steps(*jax.lax.stop_gradient((steps, reaches))))
+    brackets = own.bracketed(inside, _in_steps(*jax.lax.stop_gradient((steps, reaches))))
+    shocks = bracketed_roots(reaches, *brackets)
     found = own.integrand(reaches, inside, shocks)
 
     # Only their ratios within a panel count, so any scale that keeps them in range will do.
@@ -77,7 +74,8 @@ def _in_steps(ladder: Ladder, reaches: Reaches) -> Brackets:
     part = (reaches.levels.reshape(-1, width.shape[-1]) - utilities[..., :-1]) * (1 / rise)
     guess = shocks[..., :-1] + part * (width + (1 - part) * (first - part * (first + last)))
     points = jnp.broadcast_arrays(shocks[..., :-1], shocks[..., 1:], guess)
-    return tuple(own.reshape(len(ones), -1) for own in points)
+    low, high, guess = (own.reshape(len(ones), -1) for own in points)
+    return low, high, guess
 
 
 def _legendre(edges: Edges) -> tuple[Float[Array, "order P"], Float[Array, "order 1"]]:

@@ -54,12 +54,11 @@ class Runner:
         self._executables: dict[Hashable, Executable] = {}
         self._stages: dict[SolveProblem, tuple[Executable, ...]] = {}
         self.shards = Shards(count) if is_remote() else None
+        self._streams = self.shards is None and is_huge(numbers)
         # Apart from the model, the solver is compiled once for each shape of market. A padded
         # model needs no such parting, since it is shared too.
-        self._is_staged = (
-            self.is_small and self.shards is None and block.model.entries_in_use() is None
-        )
-        self._streams = self.shards is None and is_huge(numbers)
+        is_sliced = self.shards is None and not self._streams
+        self._is_staged = is_sliced and self.is_small and block.model.entries_in_use() is None
         if self.shards is not None:
             self._slices = Slices(count, count)
             self._model = self.shards.shared(block.model)

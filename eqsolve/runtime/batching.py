@@ -80,7 +80,7 @@ def map_chunks(function: Callable[[Any], Any], markets: Any, chunk: int) -> Any:
     chunks = exact[0] if exact else chunks
     chunk = math.ceil(count / chunks)
     stacked = jax.tree.map(
-        lambda leaf: _repeat_last(leaf, chunks * chunk).reshape(chunks, chunk, *leaf.shape[1:]),
+        lambda leaf: repeat_last(leaf, chunks * chunk).reshape(chunks, chunk, *leaf.shape[1:]),
         markets,
     )
     results = jax.lax.map(jax.vmap(function), stacked)
@@ -108,7 +108,7 @@ def map_devices(function: Callable[..., Any], markets: Any, chunk: int, *shared:
         out_specs=PartitionSpec("markets"),
         check_vma=False,
     )
-    results = sharded(arrays, jax.tree.map(lambda leaf: _repeat_last(leaf, padded), markets))
+    results = sharded(arrays, jax.tree.map(lambda leaf: repeat_last(leaf, padded), markets))
     return jax.tree.map(lambda leaf: leaf[:count], results)
 
 
@@ -133,7 +133,7 @@ def jacobian_columns(
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), columns)
 
 
-def _repeat_last(leaf: jax.Array, length: int) -> jax.Array:
+def repeat_last(leaf: jax.Array, length: int) -> jax.Array:
     """Copies of a real market make safe padding: they fail only if it does."""
     if len(leaf) == length:
         return leaf

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from eqsolve.core.jacobians import Jacobian
 from eqsolve.runtime.arrays import as_array, as_mask, as_vector, cast, concrete, is_abstract
+from eqsolve.runtime.batching import repeat_last
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.errors import InputError, listing, raise_problems
 from eqsolve.runtime.labels import refuse_reordered
@@ -289,9 +290,7 @@ def in_pieces(term: Callable[[Any], Any], rows: Any, size: int) -> Any:
     if pieces == 1:
         return term(rows)
     extra = -len(weights) % pieces
-    others = jax.tree.map(
-        lambda own: jnp.concatenate([own, jnp.repeat(own[-1:], extra, 0)]), others
-    )
+    others = jax.tree.map(lambda own: repeat_last(own, len(weights) + extra), others)
     padded = *others, jnp.pad(weights, (0, extra))
     stacked = jax.tree.map(
         lambda own: own.reshape(pieces, len(own) // pieces, *own.shape[1:]), padded

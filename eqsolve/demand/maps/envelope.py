@@ -18,7 +18,7 @@ from eqsolve.demand.maps.distributions import Distribution
 from eqsolve.runtime.arrays import item, with_item
 from eqsolve.runtime.compilation.native import natively
 from eqsolve.runtime.control import select
-from eqsolve.runtime.special.rules import LastingRule, sealed
+from eqsolve.runtime.special.rules import LastingRule
 
 Table = Float[Array, "J I"]
 Lines = Int[Array, "J I"]
@@ -71,17 +71,13 @@ class Envelope(NamedTuple):
         return jnp.where(self.visible, self.starts, high), high
 
 
+@LastingRule
 def moving_starts(envelope: Envelope) -> Table:
     """`starts`, with the derivatives of those of the visible lines."""
-    return sealed(_starts, envelope)
-
-
-@LastingRule
-def _starts(envelope: Envelope) -> Table:
     return envelope.starts
 
 
-@_starts.defjvp
+@moving_starts.defjvp
 def _starts_jvp(primals: tuple[Envelope], tangents: tuple[Envelope]) -> tuple[Table, Table]:
     (envelope,), (change,) = primals, tangents
     moves = envelope.visible & (envelope.starts > -FAR)

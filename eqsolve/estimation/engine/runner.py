@@ -117,11 +117,11 @@ class Runner:
         arrays = arrays if self.shards is None else self.shards.sent(arrays)
         executable, leaves = self.prepare(kernel, *arrays), Signature.of(arrays)[1]
         if self.shards is not None:
-            return executable.structured(executable(self._data[0] * kernel.reads_data + leaves))
+            return executable.structured(executable(self._data[0] + leaves))
         executable.wait()
         if self._streams:
-            return executable.structured(self._streamed(executable, kernel.reads_data, leaves))
-        found = self._by_slice(lambda data, own: executable(data * kernel.reads_data + own), leaves)
+            return executable.structured(self._streamed(executable, leaves))
+        found = self._by_slice(lambda data, own: executable(data + own), leaves)
         return executable.structured(found)
 
     def solved(self, solve: SolveProblem, theta: Any, *warm: Any) -> Any:
@@ -150,13 +150,13 @@ class Runner:
         results = in_threads(lambda call: list(map(np.asarray, run(*call))), calls)
         return [slices.joined(parts, np.concatenate) for parts in zip(*results)]
 
-    def _streamed(self, executable: Executable, reads_data: bool, leaves: list[Any]) -> list[Any]:
+    def _streamed(self, executable: Executable, leaves: list[Any]) -> list[Any]:
         model, slices, lock = Signature.of(self._model)[1], self._slices, threading.Lock()
-        mapped = jax.tree.leaves(self.block.markets) * reads_data + leaves
+        mapped = jax.tree.leaves(self.block.markets) + leaves
         results: list[np.ndarray] = []
 
         def run(start: int) -> None:
-            found = executable(model * reads_data + cast(self._part(mapped, start)))
+            found = executable(model + cast(self._part(mapped, start)))
             with lock:
                 results[:] = results or [
                     np.empty((slices.markets, *own.shape[1:]), own.dtype) for own in found

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from eqsolve.runtime.special.exponential import prefers_series, series_log
-from eqsolve.runtime.special.rules import LastingRule, sealed
+from eqsolve.runtime.special.rules import LastingRule
 
 
 def any_log(x: Array) -> Array:
@@ -40,7 +40,7 @@ def any_power(x: Array, y: Array) -> Array:
     cells = jnp.broadcast_arrays(x, y)[0]
     if x.dtype != y.dtype or not prefers_series(cells):
         return jax.lax.pow(x, y)
-    return sealed(_any_power, x, y)
+    return _any_power(x, y)
 
 
 @LastingRule

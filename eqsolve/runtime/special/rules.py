@@ -33,7 +33,7 @@ def sealed(function: Callable[..., Output], *args: Any) -> Output:
 
 
 class LastingRule(jax.custom_jvp):
-    """A `custom_jvp` whose calls are all sealed, as its plain body has far longer derivatives."""
+    """A `custom_jvp` whose calls are all sealed: its body has other derivatives, or longer ones."""
 
     def __call__(self, *args: Any) -> Any:
         return sealed(super().__call__, *args)

@@ -81,7 +81,7 @@ def from_bytes(contents: bytes) -> tuple[jax.stages.Compiled, Any] | None:
 
         _initialise_linear_algebra()
         serialized, skeleton = pickle.loads(zlib.decompress(contents))
-        with _no_version_warning():
+        with _no_false_alarms():
             executable = serialize_executable.deserialize_and_load(*serialized)
         return executable, jax.tree.structure(skeleton)
     except Exception:
@@ -89,15 +89,18 @@ def from_bytes(contents: bytes) -> tuple[jax.stages.Compiled, Any] | None:
 
 
 @contextlib.contextmanager
-def _no_version_warning() -> Iterator[None]:
-    """XLA warns at each load that it cannot check versions, which the entry's key has done."""
+def _no_false_alarms() -> Iterator[None]:
+    """XLA complains at each load about versions and processors, which the entry's key has checked.
+
+    With AVX-512 it takes its own tuning hints for missing instructions, and logs that as an error.
+    """
     level = int(os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1"))
     unchosen = level == 1 and jax.config.values.get("jax_logging_level") in (None, "NOTSET")
     set_level = getattr(sys.modules.get("jaxlib.utils"), "absl_set_min_log_level", None)
     if set_level is None or not unchosen:
         yield
         return
-    set_level(level + 1)
+    set_level(3)  # fatal errors alone
     try:
         yield
     finally:

@@ -106,7 +106,9 @@ def equilibrium(problem: Problem, init: Vector | None, options: Options) -> tupl
     """The solution, with its derivatives attached."""
     fixed, init = jax.lax.stop_gradient((problem, init))
     recorded = options.solver.max_steps + 1 if options.history else 0
-    state = options.solver.run(fixed, fixed.begin(init, recorded))
+    wide = fixed.widened()
+    state = options.solver.run(wide, wide.begin(init, recorded))
+    state = state._replace(p=state.p[: problem.system.size])
     state = jax.tree.map(lambda leaf: checkpoint_name(leaf, SOLUTION), state)
     solved = state.status == CONVERGED
     p = fixed.tidied(state.p)

@@ -57,6 +57,13 @@ class Problem(eqx.Module):
             rule = eqx.tree_at(lambda own: own.value, rule, factor * rule.value)
         return Problem(self.system.softened(factor), rule)
 
+    def widened(self) -> "Problem":
+        system, rule = self.system.widened(), self.normalization
+        if system is self.system or rule is None:
+            return Problem(system, rule)
+        rule = rule.among_more(self.system.size)
+        return self if rule is None else Problem(system, rule)
+
     def level(self, p: Vector) -> Scalar:
         assert self.normalization is not None
         return self.normalization.level(self.system.prices(p), self.system)
@@ -108,10 +115,13 @@ class Problem(eqx.Module):
         return jnp.where(pin.mask(len(p)) & near, pin.value, p)
 
     def begin(self, init: Vector | None, recorded: int = 0) -> Iterate:
-        """The first iterate. Entries of `init` that are not finite take the default start."""
+        """The first iterate. Entries of `init` that are not finite take the default start.
+
+        `init` may leave out the goods that `widened` has added.
+        """
         p = self.system.start()
         if init is not None:
-            given = self.system.coordinates(init)
+            given = jnp.pad(self.system.coordinates(init), (0, len(p) - len(init)))
             p = jnp.where(jnp.isfinite(given), given, p)
         p = self.shifted(jnp.where(self.system.active, p, 0))
         state = Iterate(

@@ -21,9 +21,10 @@ from eqsolve.core.problem import largest
 from eqsolve.core.solvers.sweeps import head_start
 from eqsolve.core.system import Equations, Sweep
 from eqsolve.demand.maps.base import Available, Choices, Consumers, Goods
-from eqsolve.runtime.arrays import safe_log
+from eqsolve.runtime.arrays import safe_log, vanishing
 from eqsolve.runtime.compilation.native import natively, runs_natively
 from eqsolve.runtime.control import when
+from eqsolve.runtime.special.exponential import bulk_exp, bulk_log
 
 _MOST_PRODUCTS = 40  # for one step; by then a factorization would have been cheaper
 
@@ -59,9 +60,13 @@ class _Symmetric(Jacobian):
 
 
 class _LogitJacobian(Jacobian):
-    """`diag(own) − diag(1 / scale) @ choices.T @ diag(weights) @ choices`, kept as its factors."""
+    """`diag(own) − diag(1 / scale) @ C.T @ diag(weights) @ C`, where C is `choices * odds`.
+
+    It is kept as its factors, so that making it takes no pass over the cells.
+    """
 
     choices: Choices
+    odds: Goods
     weights: Consumers
     own: Goods
     scale: Goods
@@ -71,11 +76,14 @@ class _LogitJacobian(Jacobian):
         return len(self.own)
 
     def apply(self, v: Vector) -> Vector:
-        return self.own * v - (self.weights * (self.choices @ v)) @ self.choices / self.scale
+        return self.own * v - self._cross(v) / self.scale
+
+    def _cross(self, v: Vector) -> Vector:
+        return (self.weights * (self.choices @ (self.odds * v))) @ self.choices * self.odds
 
     def _dense(self) -> _Symmetric:
         cross = (self.weights[:, None] * self.choices).T @ self.choices
-        return _Symmetric(cross, self.own, self.scale)
+        return _Symmetric(cross * self.odds * self.odds[:, None], self.own, self.scale)
 
     def factor(self, border: Border) -> Inverse:
         return self._dense().factor(border)
@@ -105,23 +113,23 @@ class _LogitJacobian(Jacobian):
         diagonal, spread = self.scale * self.own + held, held / held.sum()
 
         def improve(at: _Descent) -> _Descent:
-            cross = (self.weights * (self.choices @ at.direction)) @ self.choices
-            image = diagonal * at.direction - cross - spread * (held @ at.direction)
-            length = at.size / (at.direction @ image)
+            image = diagonal * at.direction - self._cross(at.direction)
+            image -= spread * jnp.sum(held * at.direction)
+            length = at.size / jnp.sum(at.direction * image)
             left = at.left - length * image * ease
-            size = (mass * left) @ left
+            size = jnp.sum(mass * left * left)
             direction = left + size / at.size * at.direction
             return _Descent(at.x + length * at.direction, left, direction, size, at.products + 1)
 
-        left = active * (rhs[:-1] - mass @ rhs[:-1] / mass.sum())
-        goal = STEP_ACCURACY**2 * (left @ left)
+        left = active * (rhs[:-1] - jnp.sum(mass * rhs[:-1]) / mass.sum())
+        goal = STEP_ACCURACY**2 * jnp.sum(left * left)
         end = jax.lax.while_loop(
-            lambda at: (at.left @ at.left > goal) & (at.products < most),
+            lambda at: (jnp.sum(at.left * at.left) > goal) & (at.products < most),
             improve,
-            _Descent(0 * left, left, left, (mass * left) @ left, jnp.array(0)),
+            _Descent(0 * left, left, left, jnp.sum(mass * left * left), jnp.array(0)),
         )
-        level = (rhs[-1] - border.row @ end.x) / (border.row @ active)
-        return end.x + active * level, end.left @ end.left <= goal
+        level = (rhs[-1] - jnp.sum(border.row * end.x)) / jnp.sum(border.row * active)
+        return end.x + active * level, jnp.sum(end.left * end.left) <= goal
 
 
 def linearized(
@@ -130,7 +138,7 @@ def linearized(
     shares = weights @ choices
     residual = log_ratio(shares, target, available)
     scale = target * jnp.exp(residual)  # the shares, but never zero
-    return residual, _LogitJacobian(choices, weights, shares / scale, scale)
+    return residual, _LogitJacobian(choices, jnp.ones_like(scale), weights, shares / scale, scale)
 
 
 class LogitKernel(Equations):
@@ -146,12 +154,20 @@ class LogitKernel(Equations):
         return odds * ((self.weights / (self.choices @ odds)) @ self.choices)
 
     def residual(self, p: Vector) -> Vector:
-        return log_ratio(self._shares(jnp.exp(p - self.anchor)), self.target, self.available)
+        return self.linearize(p)[0]
+
+    @property
+    def has_costly_residuals(self) -> bool:
+        return True
 
     def linearize(self, p: Vector) -> tuple[Vector, Jacobian]:
-        odds = jnp.exp(p - self.anchor)
-        choices = self.choices * odds * (1 / (self.choices @ odds))[:, None]
-        return linearized(choices, self.weights, self.target, self.available)
+        odds = bulk_exp(p - self.anchor, 32)
+        ease = 1 / (self.choices @ odds)
+        shares = odds * ((self.weights * ease) @ self.choices)
+        ratio = jnp.where(self.available, shares / self.target, 1)
+        scale = self.target * jnp.where(ratio < vanishing(), vanishing(), ratio)
+        jacobian = _LogitJacobian(self.choices, odds, self.weights * ease**2, shares / scale, scale)
+        return safe_log(ratio, bulk_log), jacobian
 
     def sweep(self) -> Sweep:
         # Berry's contraction with the outside good free to move too. That is Sinkhorn's

@@ -18,6 +18,7 @@ from eqsolve.demand.maps.base import AnySlopes, Available, DemandMap, Goods
 from eqsolve.demand.mixture import LogitKernel, linearized, log_ratio
 from eqsolve.runtime.arrays import rounding_gap
 from eqsolve.runtime.batching import jacobian_columns
+from eqsolve.runtime.compilation.native import spare_columns
 
 _MOST_TO_BRACKET = 30  # goods, each of which costs a pass over all the nodes at every trial
 
@@ -127,6 +128,14 @@ class Inversion(System):
     @property
     def has_costly_residuals(self) -> bool:
         return self.demand.gives_slopes(self.size)
+
+    def widened(self) -> "Inversion":
+        spare = spare_columns(self.demand.nodes_per_good, self.size)
+        if not spare or (demand := self.demand.widened(spare)) is None:
+            return self
+        return Inversion(
+            demand, *(jnp.pad(own, (0, spare)) for own in (self.observed, self.available))
+        )
 
     def near(self, p: Vector) -> Equations:
         if (mixture := self.demand.logit_choices(p, self.available)) is None:

@@ -12,9 +12,10 @@ from eqsolve.core.problem import Problem
 from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.blocks import DemandBlock, blocks_of
 from eqsolve.demand.estimators.cautions import doubts_of_exogeneity, unused_columns
+from eqsolve.demand.estimators.derivatives.logit import LogitSlopes
+from eqsolve.demand.estimators.derivatives.refinement import RefinedCurvature, RefinedSlopes
 from eqsolve.demand.estimators.equations import DemandEquations, Support
 from eqsolve.demand.estimators.linear import scaled_pinv
-from eqsolve.demand.estimators.refinement import RefinedCurvature, RefinedSlopes
 from eqsolve.demand.estimators.regression import (
     Regression,
     endogenous_columns,
@@ -141,6 +142,8 @@ class DemandStudy(SpecifiedStudy):
 
     @property
     def slopes(self) -> type[Slopes]:
+        if all(map(LogitSlopes.suits, self.blocks)) and not self.specification.tastes.classes:
+            return LogitSlopes
         is_rough = self._gives_slopes and self.blocks[0].demand.has_rough_slopes
         return RefinedSlopes if is_rough else Slopes
 

@@ -55,6 +55,13 @@ def outputs_of(loss: Float[Array, ""], index: Goods, market: Observed) -> Output
     return Outputs(jnp.concatenate([loss[None], (rows @ rows)[None], rows @ market.basis]), rows)
 
 
+def changes_in(outputs: Outputs, moves: Float[Array, "J K"], market: Observed) -> Outputs:
+    """The Jacobians of `outputs_of` with no loss, given that of the index."""
+    rows = jnp.where(market.used[:, None], moves, 0)
+    squares = 2 * outputs.rows @ rows
+    return Outputs(jnp.vstack([jnp.zeros_like(squares), squares, market.basis.T @ rows]), rows)
+
+
 class DemandEquations(MarketModel):
     """The statistics are a loss, the index's sum of squares, and its moments."""
 

@@ -27,8 +27,13 @@ class Factors(NamedTuple):
         terms = (taste[:, None] * trait for taste, trait in zip(self.tastes.T, self.traits.T))
         return functools.reduce(operator.add, terms)
 
+    @property
+    def runs_along_goods(self) -> bool:
+        """Or else along consumers, where they make far longer rows."""
+        return len(self.tastes) < 2 * len(self.traits)
+
     def choices(self, delta: Goods, available: Available) -> Choices:
-        if len(self.tastes) < 2 * len(self.traits):
+        if self.runs_along_goods:
             return logit(delta + self.product(), available)[0]
         utilities = delta[:, None] + Factors(self.traits, self.tastes).product()
         odds, scales = odds_by_good(utilities, available)
@@ -44,6 +49,9 @@ class FactoredLogit(MixedLogit):
 
     def tastes(self) -> None:
         return None  # scaling `mu` alone would part it from its factors
+
+    def widened(self, spare: int) -> MixedLogit | None:
+        return super().widened(spare) if self.factors.runs_along_goods else None
 
     def start(self, log_shares: Goods, available: Available) -> Goods:
         mean = self.factors.traits @ (self._fractions @ self.factors.tastes)

@@ -13,7 +13,7 @@ from eqsolve.core.solvers.newton import WarmNewton
 from eqsolve.core.status import CONVERGED, STALLED, UNSOLVED
 from eqsolve.estimation.engine.criteria import Criterion
 from eqsolve.estimation.engine.derivatives import Curvature, SecondOrder, Slopes
-from eqsolve.estimation.engine.kernels import Gradient, SolveProblem
+from eqsolve.estimation.engine.kernels import Gradient, Measure, Solve, SolveProblem
 from eqsolve.estimation.engine.markets import Block, Pool
 from eqsolve.estimation.engine.places import OnDevices, Place
 from eqsolve.estimation.engine.runner import Runner
@@ -57,6 +57,7 @@ class Plan(NamedTuple):
     curvature: type[Curvature] = Curvature
     slopes: type[Slopes] = Slopes
     uses_slopes: bool = False  # whether they are needed wherever the curvature is
+    eager_slopes: bool = False  # whether every trial computes them, which spares them a call
     spares_hessians: bool = False  # whether they cost so much that most steps should do without
     # Given a runner, θ and p, prepares the kernels that come after the last step.
     prepare: Callable[[Runner, np.ndarray, np.ndarray], None] | None = None
@@ -163,7 +164,7 @@ class Engine:
             return self._solved(runner, Auto(), own, (restart, allowed))
 
         by_block = map(in_block, self.runners, self.places, warm)
-        p, status, violation, outputs, misfit = map(list, zip(*by_block))
+        p, status, violation, outputs, misfit, *slopes = map(list, zip(*by_block))
         packed = [
             place.xp.column_stack([out.statistics, code != CONVERGED, gap])
             for place, out, code, gap in zip(self.places, outputs, status, violation)
@@ -171,10 +172,19 @@ class Engine:
         with np.errstate(invalid="ignore"):
             sums = self.pooled(packed)
         solved = sums[:, -2] == 0
-        return Evaluation(theta, p, status, outputs, misfit, sums[:, :-2], solved, sums[:, -1])
+        point = Evaluation(theta, p, status, outputs, misfit, sums[:, :-2], solved, sums[:, -1])
+        if slopes:
+            self._keep_slopes(point, slopes[0])
+        return point
+
+    def _slopes_kernel(self, runner: Runner) -> Slopes:
+        return self.plan.slopes(runner.block.work, self.plan.relaxed)
+
+    def _measure(self, runner: Runner) -> Measure:
+        return Measure((self._slopes_kernel(runner),) if self.plan.eager_slopes else ())
 
     def _solved(self, runner: Runner, solver: Solver, theta: Any, warm: Any) -> Any:
-        solve = SolveProblem(solver, self.plan.relaxed)
+        solve = Solve(SolveProblem(solver, self.plan.relaxed), self._measure(runner))
         if runner.is_idle:
             runner.prepare_solve(solve, theta, *warm)
             self._prepare_derivatives(runner, theta, warm[0])
@@ -182,8 +192,8 @@ class Engine:
 
     def _prepare_derivatives(self, runner: Runner, theta: Any, p: Any) -> None:
         """While the solver compiles in the background, trace what will be needed next."""
-        if self.plan.first_derivatives is Slopes:
-            runner.prepare(self.plan.slopes(runner.block.work, self.plan.relaxed), theta, p)
+        if self.plan.first_derivatives is Slopes and not self.plan.eager_slopes:
+            runner.prepare(self._slopes_kernel(runner), theta, p)
         elif self.plan.first_derivatives is Curvature:
             weights = np.zeros((len(theta), runner.block.statistics))
             runner.prepare(self._curvature(runner), theta, p, weights)
@@ -212,12 +222,17 @@ class Engine:
     def _kept_slopes(self, point: Evaluation) -> list[tuple[Any, Any]]:
         if self._slopes[0] is not point:
             found = [
-                runner.kept(self.plan.slopes(runner.block.work, self.plan.relaxed), theta, p)
+                runner.kept(self._measure(runner), theta, p)[-1]
+                if self.plan.eager_slopes
+                else runner.kept(self._slopes_kernel(runner), theta, p)
                 for runner, _, theta, p in self._at(point)
             ]
-            columns = self._columns(point)
-            self._slopes = point, jax.tree.map(lambda leaf: leaf[..., columns], found)
+            self._keep_slopes(point, found)
         return self._slopes[1]
+
+    def _keep_slopes(self, point: Evaluation, by_block: list[Any]) -> None:
+        columns = self._columns(point)
+        self._slopes = point, jax.tree.map(lambda leaf: leaf[..., columns], by_block)
 
     def _second_order(
         self, point: Evaluation, slope: np.ndarray, influence: bool = False

@@ -46,16 +46,23 @@ class SolveProblem(Kernel):
     is_a_solver: ClassVar[bool] = True
 
     def __call__(self, problem: Problem, init: Vector, allowed: Array) -> tuple[Array, ...]:
+        size, problem = len(init), problem.widened()
         state = problem.begin(init)
         spent = jnp.maximum(self.solver.max_steps - allowed, 0).astype(state.steps.dtype)
         state = self.solver.run(problem, state._replace(steps=spent))
         violation = jnp.linalg.norm(problem.equations(state.p)) if self.measure else state.error * 0
-        return state.p, state.status, violation
+        return state.p[:size], state.status, violation
 
 
+@dataclasses.dataclass(frozen=True)
 class Measure(Kernel):
+    """The outputs and the misfit, followed by the results of any `further` kernels."""
+
+    further: tuple[Callable[..., Any], ...] = ()
+
     def __call__(self, model: MarketModel, market: Any, theta: Theta, p: Vector) -> tuple[Any, ...]:
-        return model.outputs(theta, p, market), model.misfit(theta, p, market)
+        rest = (kernel(model, market, theta, p) for kernel in self.further)
+        return model.outputs(theta, p, market), model.misfit(theta, p, market), *rest
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,10 +70,11 @@ class Solve(Kernel):
     """The three kernels above in one, which keeps a large problem in the processor's cache."""
 
     solve: SolveProblem
+    measure: Measure
 
     def __call__(self, model: MarketModel, market: Any, theta: Theta, *warm: Array) -> Any:
         found = self.solve(model.problem(theta, market), *warm)
-        return *found, *Measure()(model, market, theta, found[0])
+        return *found, *self.measure(model, market, theta, found[0])
 
 
 def _reweighted(model: MarketModel, market: Any, p: Vector) -> Callable[[Theta, Any], Array]:

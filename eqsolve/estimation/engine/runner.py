@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from eqsolve.estimation.engine.kernels import BuildProblem, Measure, Solve, SolveProblem
+from eqsolve.estimation.engine.kernels import BuildProblem, Solve
 from eqsolve.estimation.engine.markets import Block
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.batching import (
@@ -52,7 +52,7 @@ class Runner:
         self._effort = Effort.HASTY if is_tiny(numbers) else effort_for(numbers, _WORTH_WAITING)
         self._effort = min(self._effort, Effort.BRISK) if block.is_long else self._effort
         self._executables: dict[Hashable, Executable] = {}
-        self._stages: dict[SolveProblem, tuple[Executable, ...]] = {}
+        self._stages: dict[Solve, tuple[Executable, ...]] = {}
         self.shards = Shards(count) if is_remote() else None
         self._streams = self.shards is None and is_huge(numbers)
         # Apart from the model, the solver is compiled once for each shape of market. A padded
@@ -98,14 +98,14 @@ class Runner:
         call = Signature.of((kernel, chunk, *data, *parts))
         return _compiled.executable(*call, Effort.HASTY if is_hasty else self._effort)
 
-    def prepare_solve(self, solve: SolveProblem, theta: Any, *warm: Any) -> None:
+    def prepare_solve(self, solve: Solve, theta: Any, *warm: Any) -> None:
         if not self._is_staged:
-            self.prepare(Solve(solve), theta, *warm)
+            self.prepare(solve, theta, *warm)
         elif solve not in self._stages:
             build, parts = self.prepare(BuildProblem(), theta), self._part((theta, *warm), 0)
             problem = build.structured(build([*self._data[0], parts[0]]))
-            solver = self._executable(solve, (problem, *parts[1:]))
-            self._stages[solve] = build, solver, self.prepare(Measure(), theta, warm[0])
+            solver = self._executable(solve.solve, (problem, *parts[1:]))
+            self._stages[solve] = build, solver, self.prepare(solve.measure, theta, warm[0])
 
     def __call__(self, kernel: Any, *arrays: Any) -> Any:
         """`kernel(model, market, *arrays)` for each market, stacked in NumPy."""
@@ -124,10 +124,10 @@ class Runner:
         found = self._by_slice(lambda data, own: executable(data + own), leaves)
         return executable.structured(found)
 
-    def solved(self, solve: SolveProblem, theta: Any, *warm: Any) -> Any:
-        """`kept(Solve(solve), ...)`, in a small block from its three parts."""
+    def solved(self, solve: Solve, theta: Any, *warm: Any) -> Any:
+        """`kept(solve, ...)`, in a small block from its three parts."""
         if not self._is_staged:
-            return self.kept(Solve(solve), theta, *warm)
+            return self.kept(solve, theta, *warm)
         self.prepare_solve(solve, theta, *warm)
         build, solver, measure = self._stages[solve]
         for executable in self._stages[solve]:

@@ -55,6 +55,11 @@ class AbstractMatchingFunction(eqx.Module):
         return True
 
     @property
+    def takes_any_shape(self) -> bool:
+        """Whether its leaves are all by cell, and it knows nothing else of the market's shape."""
+        return False
+
+    @property
     def name(self) -> str:
         return "TU" if self.exponent == 0.5 else type(self).__name__
 

@@ -31,6 +31,10 @@ class _Combination(Frontier):
         kind = "union" if self.is_union else "intersection"
         return f"{kind}({', '.join(part.name for part in self.parts)})"
 
+    @property
+    def takes_any_shape(self) -> bool:
+        return all(part.takes_any_shape for part in self.parts)
+
     def distance_to_frontier(self, u: Cells, v: Cells) -> Cells:
         return -self.log_mass(-u - self.alpha, -v - self.gamma)
 

@@ -34,6 +34,10 @@ class ETU(Frontier):
     def tau(self) -> Cells | float:
         return 1.0 if self._tau is None else self._tau
 
+    @property
+    def takes_any_shape(self) -> bool:
+        return True
+
     def distance_to_frontier(self, u: Cells, v: Cells) -> Cells:
         if self.harmonic:
             return log_mean_exp(u, v)

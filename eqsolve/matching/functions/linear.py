@@ -31,6 +31,10 @@ class LTU(Frontier):
     def exponent(self) -> float | None:
         return 0.5 if self._weight is None else None
 
+    @property
+    def takes_any_shape(self) -> bool:
+        return True
+
     def distance_to_frontier(self, u: Cells, v: Cells) -> Cells:
         return self.weight * u + (1 - self.weight) * v
 

@@ -13,6 +13,10 @@ class _LogLinear(AbstractMatchingFunction):
     phi: Cells = eqx.field(converter=as_array)
     utilities: ClassVar[tuple[str, ...]] = ("phi",)
 
+    @property
+    def takes_any_shape(self) -> bool:
+        return True
+
     def log_mass(self, a: Cells, b: Cells) -> Cells:
         return self.exponent * (self.phi + a + b)  # type: ignore[operator]
 

@@ -18,6 +18,7 @@ from jax.extend import core as jex
 from jax.extend.mlir import ir
 from jax.interpreters import ad, batching, mlir
 
+from eqsolve.runtime.arrays import item
 from eqsolve.runtime.compilation.programs import (
     ENTRYWISE,
     inner_programs,
@@ -27,7 +28,7 @@ from eqsolve.runtime.compilation.programs import (
 )
 
 Output = TypeVar("Output")
-Levels = tuple[tuple[bool, ...], ...]  # for each `vmap` from the inside out, what it maps over
+Levels = tuple[tuple[int | None, ...], ...]  # for each `vmap` from the inside out, its `in_axes`
 
 _NEWEST = (0, 12, 1)  # of the releases of JAX that the tests have run on
 _TYPES = "bool", "int32", "int64", "uint32", "uint64", "float32", "float64"
@@ -44,6 +45,7 @@ _REDUCTIONS = frozenset(
 )
 # XLA hands larger sums, and products of matrices, to libraries that such a function cannot call.
 _MOST_REDUCED, _MOST_MULTIPLIED = 4095, 2**16
+_LANES = 8  # numbers in the widest vector
 
 
 def runs_natively() -> bool:
@@ -55,6 +57,15 @@ def runs_natively() -> bool:
     has_libraries = any(library in flags for library in ("onednn", "xnn", "ynn"))
     is_alone = jax.default_backend() == "cpu" and jax.device_count() == 1
     return is_alone and jax.__version_info__ <= _NEWEST and not has_libraries
+
+
+def spare_columns(rows: int, columns: int) -> int:
+    """How many to add to a matrix, so that its rows are whole vectors of the processor.
+
+    Products take what is left of a row one number at a time, which can double their time.
+    """
+    is_worth_it = columns > _LANES and rows * columns <= _MOST_MULTIPLIED
+    return -columns % _LANES if is_worth_it and runs_natively() else 0
 
 
 def natively(function: Callable[..., Output], *args: Any) -> Output:
@@ -87,8 +98,8 @@ def can_emit(jaxpr: jex.Jaxpr) -> bool:
 
 def _vectorised(*args: Any, jaxpr: jex.ClosedJaxpr, levels: Levels) -> list[Any]:
     function = jex.jaxpr_as_fun(jaxpr)
-    for mapped in levels:
-        function = jax.vmap(function, tuple(0 if flag else None for flag in mapped))
+    for axes in levels:
+        function = jax.vmap(function, axes)
     return function(*args)
 
 
@@ -96,11 +107,18 @@ def _in_turn(*args: Any, jaxpr: jex.ClosedJaxpr, levels: Levels) -> list[Any]:
     if not levels:
         return jex.jaxpr_as_fun(jaxpr)(*args)
 
-    def one(items: list[Any]) -> list[Any]:
-        own = (whole if item is None else item for item, whole in zip(items, args))
+    def one(index: jax.Array) -> list[Any]:
+        own = (
+            arg if axis is None else item(arg, index, axis) for arg, axis in zip(args, levels[-1])
+        )
         return _in_turn(*own, jaxpr=jaxpr, levels=levels[:-1])
 
-    return jax.lax.map(one, [arg if flag else None for arg, flag in zip(args, levels[-1])])
+    count = _batch_size([arg.shape for arg in args], levels[-1])
+    return jax.lax.scan(lambda index, _: (index + 1, one(index)), 0, length=count)[1]
+
+
+def _batch_size(shapes: Sequence[tuple[int, ...]], axes: Sequence[int | None]) -> int:
+    return next(shape[axis] for shape, axis in zip(shapes, axes) if axis is not None)
 
 
 def _lowered_for_cpu(context: Any, *args: Any, **params: Any) -> Any:
@@ -131,9 +149,9 @@ def _lowered_for_cpu(context: Any, *args: Any, **params: Any) -> Any:
 
 def _shapes(*avals: Any, jaxpr: jex.ClosedJaxpr, levels: Levels) -> list[Any]:
     shapes, batch = [aval.shape for aval in avals], []
-    for mapped in reversed(levels):
-        batch.append(shapes[mapped.index(True)][0])
-        shapes = [shape[flag:] for shape, flag in zip(shapes, mapped)]
+    for axes in reversed(levels):
+        batch.append(_batch_size(shapes, axes))
+        shapes = [s if axis is None else s[:axis] + s[axis + 1 :] for s, axis in zip(shapes, axes)]
     return [
         jax.core.ShapedArray((*batch, *aval.shape), aval.dtype, weak_type=aval.weak_type)
         for aval in jaxpr.out_avals
@@ -141,9 +159,7 @@ def _shapes(*avals: Any, jaxpr: jex.ClosedJaxpr, levels: Levels) -> list[Any]:
 
 
 def _batched(args: Sequence[Any], axes: Sequence[Any], *, jaxpr: Any, levels: Levels) -> Any:
-    args = [jnp.moveaxis(arg, axis, 0) if axis else arg for arg, axis in zip(args, axes)]
-    mapped = tuple(axis is not None for axis in axes)
-    results = _native.bind(*args, jaxpr=jaxpr, levels=(*levels, mapped))
+    results = _native.bind(*args, jaxpr=jaxpr, levels=(*levels, tuple(axes)))
     return results, [0] * len(results)
 
 

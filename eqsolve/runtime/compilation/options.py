@@ -21,6 +21,7 @@ def _wanted(effort: Effort) -> dict[str, Any]:
     return {
         "xla_backend_optimization_level": int(effort is not Effort.HASTY),
         "xla_cpu_use_fusion_emitters": effort is Effort.THOROUGH,
+        "xla_cpu_prefer_vector_width": 512,  # bits, where the processor has so many
         # Each part has a fixed cost, so there should be few more than the cores can work on.
         "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),
     }

@@ -1,0 +1,39 @@
+"""Products and solves of small matrices, in forms that `natively` can hold."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from eqsolve.runtime.arrays import item
+from eqsolve.runtime.compilation.native import natively, runs_natively
+
+# Beyond these, the libraries' routines repay the cost of calling them.
+_MOST_MULTIPLIED, _MOST_ELIMINATED = 4095, 64
+
+
+def product(left: Float[Array, "m k"], right: Float[Array, "k n"]) -> Float[Array, "m n"]:
+    if right.size > _MOST_MULTIPLIED or not runs_natively():
+        return left @ right
+    return jax.lax.map(lambda row: row @ right, left)
+
+
+def times_inverse(rows: Float[Array, "m n"], matrix: Float[Array, "n n"]) -> Float[Array, "m n"]:
+    """For a symmetric `matrix` that needs no pivoting, such as a positive definite one."""
+    if len(matrix) > _MOST_ELIMINATED or not runs_natively():
+        return jnp.linalg.solve(matrix, rows.T).T
+    return natively(_eliminated, jnp.vstack([matrix, rows]))[len(matrix) :]
+
+
+def _eliminated(stacked: Float[Array, "n+m n"]) -> Float[Array, "n+m n"]:
+    """Gauss and Jordan's elimination by columns, which turns the top square into the identity."""
+    size = stacked.shape[1]
+
+    # Each round picks the next one's row and column. XLA can then update the matrix in place, with
+    # vector instructions, which is five times as fast.
+    def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        stacked = carry[0] - carry[1][:, None] * carry[2]
+        row = item(stacked, k)
+        return stacked, item(stacked.T, k), (row - (jnp.arange(size) == k)) / item(row, k)
+
+    start = stacked, jnp.zeros_like(stacked[:, 0]), jnp.zeros_like(stacked[0])
+    return jax.lax.fori_loop(0, size + 1, eliminate, start)[0]

@@ -18,9 +18,10 @@ from eqsolve.core.jacobians import Bordered, Inverse, Jacobian, Vector
 from eqsolve.core.problem import Problem
 from eqsolve.runtime.arrays import full_precision
 from eqsolve.runtime.special.rules import sealed
+from eqsolve.runtime.tracing import Module
 
 
-class Implicit(eqx.Module):
+class Implicit(Module):
     """Equations that define `p`. Their parameters are the leaves of the pytree."""
 
     @abc.abstractmethod

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from eqsolve.runtime.arrays import limits
 from eqsolve.runtime.control import when
+from eqsolve.runtime.tracing import Module
 
 Vector = Float[Array, "n"]
 Bordered = Float[Array, "n+1"]
@@ -58,7 +59,7 @@ class Border(NamedTuple):
     corner: float
 
 
-class Jacobian(eqx.Module):
+class Jacobian(Module):
     """A square matrix with a nonnegative diagonal and no positive entry elsewhere."""
 
     @property

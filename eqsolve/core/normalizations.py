@@ -14,7 +14,7 @@ from eqsolve.core.jacobians import Vector
 from eqsolve.core.system import System
 from eqsolve.runtime.arrays import as_array, concrete, working_dtype
 from eqsolve.runtime.errors import InputError
-from eqsolve.runtime.tracing import as_pytree, trace_array
+from eqsolve.runtime.tracing import Module, as_pytree, trace_array
 
 Scalar = Float[Array, ""]
 
@@ -32,7 +32,7 @@ def _show(value: Any) -> str:
     return f"{known:g}" if known is not None and known.ndim == 0 else "..."
 
 
-class AbstractNormalization(eqx.Module):
+class AbstractNormalization(Module):
     if TYPE_CHECKING:
         # Every subclass has K as a field.
         @property

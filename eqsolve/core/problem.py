@@ -12,6 +12,8 @@ from eqsolve.core.normalizations import AbstractNormalization, Pin, Scalar
 from eqsolve.core.status import CONVERGED, INVALID_INPUT, STALLED, UNSOLVED
 from eqsolve.core.system import System
 from eqsolve.runtime.arrays import limits
+from eqsolve.runtime.control import when
+from eqsolve.runtime.tracing import Module
 
 
 class Iterate(NamedTuple):
@@ -40,7 +42,7 @@ class Iterate(NamedTuple):
         return self.marked(self.open & (self.error <= tol), CONVERGED)
 
 
-class Problem(eqx.Module):
+class Problem(Module):
     system: System
     # None for a system with an outside option, whose solution is unique as it stands.
     normalization: AbstractNormalization | None
@@ -119,10 +121,15 @@ class Problem(eqx.Module):
 
         `init` may leave out the goods that `widened` has added.
         """
-        p = self.system.start()
-        if init is not None:
-            given = jnp.pad(self.system.coordinates(init), (0, len(p) - len(init)))
-            p = jnp.where(jnp.isfinite(given), given, p)
+
+        def completed(given: Vector) -> Vector:
+            return jnp.where(jnp.isfinite(given), given, self.system.start())
+
+        if init is None:
+            p = self.system.start()
+        else:
+            p = jnp.pad(self.system.coordinates(init), (0, self.system.size - len(init)))
+            p = when(jnp.any(self.system.active & ~jnp.isfinite(p)), completed, p)
         p = self.shifted(jnp.where(self.system.active, p, 0))
         state = Iterate(
             p=p,

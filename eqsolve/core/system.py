@@ -4,13 +4,13 @@ import abc
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from eqsolve.core.jacobians import Dense, Jacobian, MatrixFree, Vector, dense_limit
 from eqsolve.core.status import UNSOLVED
+from eqsolve.runtime.tracing import Module
 
 
 class Sweep(NamedTuple):
@@ -31,7 +31,7 @@ class Transport(NamedTuple):
     rises: Callable[[Vector, Vector], Vector]
 
 
-class Equations(eqx.Module):
+class Equations(Module):
     """Residuals, with their Jacobian."""
 
     @abc.abstractmethod

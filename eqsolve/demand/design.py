@@ -43,6 +43,14 @@ class Part(NamedTuple):
         return list(dict.fromkeys(quoted or word for quoted, word in found))
 
 
+class Loading(NamedTuple):
+    """A parameter adds its multiple of one of the consumers' columns to one random coefficient."""
+
+    term: int
+    key: Key
+    column: int
+
+
 class Tastes(NamedTuple):
     """The nonlinear part of a model, given the data."""
 
@@ -53,6 +61,7 @@ class Tastes(NamedTuple):
     signature: Hashable | None  # of all that `build` closes over; None if the user wrote it
     cautions: Sequence[str] = ()
     classes: Sequence[str] = ()  # the consumers' names, if they are latent classes
+    loadings: Mapping[str, Loading] | None = None  # by label, if the coefficients are linear in θ
 
 
 class Family(abc.ABC):

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -20,17 +21,54 @@ from eqsolve.core.jacobians import (
 from eqsolve.core.problem import largest
 from eqsolve.core.solvers.sweeps import head_start
 from eqsolve.core.system import Equations, Sweep
-from eqsolve.demand.maps.base import Available, Choices, Consumers, Goods
+from eqsolve.demand.maps.base import Available, Consumers, DemandMap, Goods
 from eqsolve.runtime.arrays import safe_log, vanishing
 from eqsolve.runtime.compilation.native import natively, runs_natively
 from eqsolve.runtime.control import when
 from eqsolve.runtime.special.exponential import bulk_exp, bulk_log
+from eqsolve.runtime.tracing import Module
 
 _MOST_PRODUCTS = 40  # for one step; by then a factorization would have been cheaper
 
 
 def log_ratio(shares: Goods, target: Goods, available: Available) -> Goods:
     return safe_log(jnp.where(available, shares / target, 1))
+
+
+class Mixture(Module):
+    """The consumers' probabilities and weights.
+
+    The first stay in the order in which they were computed. XLA would copy a transpose into a loop.
+    """
+
+    cells: Float[Array, "I J"] | Float[Array, "J I"]
+    weights: Consumers
+    is_transposed: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, demand: DemandMap, delta: Goods, available: Available) -> "Mixture | None":
+        if (found := demand.logit_choices(delta, available)) is None:
+            return None
+        is_transposed = demand.runs_along_consumers
+        return cls(found[0].T if is_transposed else found[0], found[1], is_transposed)
+
+    def over_goods(self, values: Goods) -> Consumers:
+        return values @ self.cells if self.is_transposed else self.cells @ values
+
+    def over_consumers(self, values: Consumers) -> Goods:
+        return self.cells @ values if self.is_transposed else values @ self.cells
+
+    def squares(self, weights: Consumers) -> Float[Array, "J J"]:
+        if self.is_transposed:
+            return (self.cells * weights) @ self.cells.T
+        return (weights[:, None] * self.cells).T @ self.cells
+
+    def linearized(self, target: Goods, available: Available) -> tuple[Vector, Jacobian]:
+        shares = self.over_consumers(self.weights)
+        residual = log_ratio(shares, target, available)
+        scale = target * jnp.exp(residual)  # the shares, but never zero
+        odds = jnp.ones_like(scale)
+        return residual, _LogitJacobian(self, odds, self.weights, shares / scale, scale)
 
 
 class _Descent(NamedTuple):
@@ -60,12 +98,12 @@ class _Symmetric(Jacobian):
 
 
 class _LogitJacobian(Jacobian):
-    """`diag(own) − diag(1 / scale) @ C.T @ diag(weights) @ C`, where C is `choices * odds`.
+    """`diag(own) − diag(1 / scale) @ C.T @ diag(weights) @ C`, for C the probabilities × odds.
 
     It is kept as its factors, so that making it takes no pass over the cells.
     """
 
-    choices: Choices
+    mixture: Mixture
     odds: Goods
     weights: Consumers
     own: Goods
@@ -79,10 +117,11 @@ class _LogitJacobian(Jacobian):
         return self.own * v - self._cross(v) / self.scale
 
     def _cross(self, v: Vector) -> Vector:
-        return (self.weights * (self.choices @ (self.odds * v))) @ self.choices * self.odds
+        by_consumer = self.weights * self.mixture.over_goods(self.odds * v)
+        return self.odds * self.mixture.over_consumers(by_consumer)
 
     def _dense(self) -> _Symmetric:
-        cross = (self.weights[:, None] * self.choices).T @ self.choices
+        cross = self.mixture.squares(self.weights)
         return _Symmetric(cross * self.odds * self.odds[:, None], self.own, self.scale)
 
     def factor(self, border: Border) -> Inverse:
@@ -96,7 +135,7 @@ class _LogitJacobian(Jacobian):
     def step(self, border: Border, rhs: Bordered, sure: bool = True) -> Vector:
         if not runs_natively():
             return super().step(border, rhs)
-        most = _MOST_PRODUCTS + (0 if sure else 4 * min(self.choices.shape))
+        most = _MOST_PRODUCTS + (0 if sure else 4 * min(self.mixture.cells.shape))
         found, solved = natively(lambda: self._by_conjugate_gradients(border, rhs, most))
         return when(~solved, lambda _: Jacobian.step(self, border, rhs), found) if sure else found
 
@@ -132,26 +171,18 @@ class _LogitJacobian(Jacobian):
         return end.x + active * level, jnp.sum(end.left * end.left) <= goal
 
 
-def linearized(
-    choices: Choices, weights: Consumers, target: Goods, available: Available
-) -> tuple[Vector, Jacobian]:
-    shares = weights @ choices
-    residual = log_ratio(shares, target, available)
-    scale = target * jnp.exp(residual)  # the shares, but never zero
-    return residual, _LogitJacobian(choices, jnp.ones_like(scale), weights, shares / scale, scale)
-
-
 class LogitKernel(Equations):
     """A mixture of logits near an anchor: its probabilities there, rescaled by good."""
 
-    choices: Choices
-    weights: Consumers
+    mixture: Mixture
     anchor: Goods
     target: Goods
     available: Available
 
-    def _shares(self, odds: Goods) -> Goods:
-        return odds * ((self.weights / (self.choices @ odds)) @ self.choices)
+    def _shares(self, odds: Goods) -> tuple[Goods, Consumers]:
+        """And the factor that makes each consumer's probabilities sum to one again."""
+        factors = 1 / self.mixture.over_goods(odds)
+        return odds * self.mixture.over_consumers(self.mixture.weights * factors), factors
 
     def residual(self, p: Vector) -> Vector:
         return self.linearize(p)[0]
@@ -162,18 +193,18 @@ class LogitKernel(Equations):
 
     def linearize(self, p: Vector) -> tuple[Vector, Jacobian]:
         odds = bulk_exp(p - self.anchor, 32)
-        ease = 1 / (self.choices @ odds)
-        shares = odds * ((self.weights * ease) @ self.choices)
+        shares, factors = self._shares(odds)
         ratio = jnp.where(self.available, shares / self.target, 1)
         scale = self.target * jnp.where(ratio < vanishing(), vanishing(), ratio)
-        jacobian = _LogitJacobian(self.choices, odds, self.weights * ease**2, shares / scale, scale)
+        weights = self.mixture.weights * factors**2
+        jacobian = _LogitJacobian(self.mixture, odds, weights, shares / scale, scale)
         return safe_log(ratio, bulk_log), jacobian
 
     def sweep(self) -> Sweep:
         # Berry's contraction with the outside good free to move too. That is Sinkhorn's
         # iteration, which a small outside share does not slow down.
         def ratio(odds: Goods) -> Goods:
-            return jnp.where(self.available, self.target / self._shares(odds), 1)
+            return jnp.where(self.available, self.target / self._shares(odds)[0], 1)
 
         def sweep(p: Vector, level: Vector) -> tuple[Vector, Array]:
             start = jnp.exp(p - self.anchor)

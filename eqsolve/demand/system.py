@@ -15,7 +15,7 @@ from eqsolve.core.jacobians import (
 from eqsolve.core.status import INVALID_INPUT, NO_EQUILIBRIUM, UNSOLVED
 from eqsolve.core.system import Equations, Sweep, System, Transport
 from eqsolve.demand.maps.base import AnySlopes, Available, DemandMap, Goods
-from eqsolve.demand.mixture import LogitKernel, linearized, log_ratio
+from eqsolve.demand.mixture import LogitKernel, Mixture, log_ratio
 from eqsolve.runtime.arrays import rounding_gap
 from eqsolve.runtime.batching import jacobian_columns
 from eqsolve.runtime.compilation.native import spare_columns
@@ -116,8 +116,8 @@ class Inversion(System):
 
     def with_matrix(self, p: Vector) -> tuple[Vector, Jacobian]:
         """With a Jacobian that is smooth, and right but for the map's own integration error."""
-        if (mixture := self.demand.logit_choices(p, self.available)) is not None:
-            return linearized(*mixture, self.target, self.available)
+        if (mixture := Mixture.of(self.demand, p, self.available)) is not None:
+            return mixture.linearized(self.target, self.available)
         if self.demand.gives_slopes(self.size):
             return self._in_logs(*self.demand.with_slopes(p, self.available))
         if self.size > dense_limit():
@@ -138,9 +138,9 @@ class Inversion(System):
         )
 
     def near(self, p: Vector) -> Equations:
-        if (mixture := self.demand.logit_choices(p, self.available)) is None:
+        if (mixture := Mixture.of(self.demand, p, self.available)) is None:
             return self
-        return LogitKernel(*mixture, p, self.target, self.available)
+        return LogitKernel(mixture, p, self.target, self.available)
 
     def sweep(self) -> Sweep | None:
         if not self.has_inverse:

@@ -166,7 +166,7 @@ class Limits(NamedTuple):
         return Limits(lower, upper)
 
     def clip(self, theta: np.ndarray) -> np.ndarray:
-        return np.clip(theta, self.lower, self.upper)
+        return theta.clip(self.lower, self.upper)
 
 
 def limits_of(method: Method, labels: Sequence[str], start: np.ndarray, defaults: Bounds) -> Limits:

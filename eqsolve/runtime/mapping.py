@@ -156,7 +156,7 @@ def _in_slices(
     if len(calls) == 1:
         return program.structured(program(calls[0]))
     with single_threaded_blas():
-        results = in_threads(program, calls)
+        results = in_threads(lambda call: jax.block_until_ready(program(call)), calls)
     return program.structured(_joined(results, *slices))
 
 

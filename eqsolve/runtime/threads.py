@@ -48,7 +48,7 @@ def in_threads(function: Callable[[Item], Output], items: Sequence[Item]) -> lis
     def work() -> None:
         with jax.enable_x64(x64):
             for index in waiting:
-                results[index] = jax.block_until_ready(function(items[index]))
+                results[index] = function(items[index])
 
     others = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
     try:

@@ -23,6 +23,15 @@ from eqsolve.runtime.errors import InputError
 _ARITHMETIC = frozenset({"add", "sub", "mul", "div", "neg", "exp", "log", "max", "min"})
 
 
+class Module(eqx.Module):
+    """An Equinox module whose methods are plain ones, for classes that users never call.
+
+    Equinox makes a pytree of each method that is read, which takes as long as a small solve.
+    """
+
+    __getattribute__ = object.__getattribute__
+
+
 class Traced(eqx.Module):
     """A function fixed to one set of argument shapes, with its constants as leaves."""
 

@@ -12,7 +12,7 @@ from eqsolve.core.problem import Problem
 from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.blocks import DemandBlock, blocks_of
 from eqsolve.demand.estimators.cautions import doubts_of_exogeneity, unused_columns
-from eqsolve.demand.estimators.derivatives.logit import LogitSlopes
+from eqsolve.demand.estimators.derivatives.logit import Loadings, LogitSlopes, with_loadings
 from eqsolve.demand.estimators.derivatives.refinement import RefinedCurvature, RefinedSlopes
 from eqsolve.demand.estimators.equations import DemandEquations, Support
 from eqsolve.demand.estimators.linear import scaled_pinv
@@ -129,7 +129,7 @@ class DemandStudy(SpecifiedStudy):
             domain=tastes.domain,
             unusable={group: " ".join(problems) for group, problems in faults.items()},
             specification=specification,
-            blocks=regression.attached(blocks),
+            blocks=[with_loadings(own, tastes) for own in regression.attached(blocks)],
             regression=regression,
             is_levelless=is_levelless,
         )
@@ -142,7 +142,7 @@ class DemandStudy(SpecifiedStudy):
 
     @property
     def slopes(self) -> type[Slopes]:
-        if all(map(LogitSlopes.suits, self.blocks)) and not self.specification.tastes.classes:
+        if all(isinstance(block.markets.extra, Loadings) for block in self.blocks):
             return LogitSlopes
         is_rough = self._gives_slopes and self.blocks[0].demand.has_rough_slopes
         return RefinedSlopes if is_rough else Slopes

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from eqsolve.demand.design import Loading
 from eqsolve.demand.families.starts import Named, all_free, is_named, matrix_start, sigma_start
 from eqsolve.demand.inputs.layout import MarketView, read_key
 from eqsolve.demand.inputs.purchases import Purchases
@@ -29,6 +30,7 @@ class Draw(NamedTuple):
     signature: Hashable  # of all that the function closes over
     cautions: Sequence[str] = ()
     classes: Sequence[str] = ()
+    loadings: Mapping[str, Loading] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,7 +125,22 @@ class Normal(Coefficients):
                 tastes = jnp.where(signs != 0, signs.astype(sizes.dtype) * sizes, tastes)
             return tastes, weights
 
-        return Draw(starts, draw, (shocked.tobytes(), signs.tobytes()), self._cautions(designs))
+        signature = shocked.tobytes(), signs.tobytes()
+        loadings = None if signs.any() else _loadings(starts, shocked.tolist())
+        return Draw(starts, draw, signature, self._cautions(designs), loadings=loadings)
+
+
+def _loadings(starts: Mapping[str, Named], shocked: list[int]) -> dict[str, Loading]:
+    found = {}
+    for name, (start, free) in starts.items():
+        for label, position in free.items():
+            term, column = divmod(position, start.shape[1])
+            found[label] = (
+                Loading(term, ("nodes", len(shocked)), shocked.index(column))
+                if name == "sigma"
+                else Loading(term, ("design", "demographics"), column)
+            )
+    return found
 
 
 @dataclasses.dataclass(frozen=True)

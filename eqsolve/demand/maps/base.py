@@ -122,6 +122,11 @@ class DemandMap(eqx.Module):
         """For a mixture of logits in delta, each consumer's probabilities and weight."""
         return None
 
+    @property
+    def runs_along_consumers(self) -> bool:
+        """Whether it computes those as goods × consumers."""
+        return False
+
     def logit_utilities(self, delta: Goods) -> tuple[Choices, Consumers] | None:
         """If each consumer chooses by a plain logit: its utilities, and her weight as given."""
         return None

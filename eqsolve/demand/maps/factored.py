@@ -28,12 +28,11 @@ class Factors(NamedTuple):
         return functools.reduce(operator.add, terms)
 
     @property
-    def runs_along_goods(self) -> bool:
-        """Or else along consumers, where they make far longer rows."""
-        return len(self.tastes) < 2 * len(self.traits)
+    def runs_along_consumers(self) -> bool:
+        return len(self.tastes) >= 2 * len(self.traits)
 
     def choices(self, delta: Goods, available: Available) -> Choices:
-        if self.runs_along_goods:
+        if not self.runs_along_consumers:
             return logit(delta + self.product(), available)[0]
         utilities = delta[:, None] + Factors(self.traits, self.tastes).product()
         odds, scales = odds_by_good(utilities, available)
@@ -50,8 +49,12 @@ class FactoredLogit(MixedLogit):
     def tastes(self) -> None:
         return None  # scaling `mu` alone would part it from its factors
 
+    @property
+    def runs_along_consumers(self) -> bool:
+        return self.factors.runs_along_consumers
+
     def widened(self, spare: int) -> MixedLogit | None:
-        return super().widened(spare) if self.factors.runs_along_goods else None
+        return None if self.runs_along_consumers else super().widened(spare)
 
     def start(self, log_shares: Goods, available: Available) -> Goods:
         mean = self.factors.traits @ (self._fractions @ self.factors.tastes)

@@ -115,7 +115,7 @@ class WeightedMoments(Criterion):
 
     def slope(self, totals: np.ndarray) -> np.ndarray:
         by_moment = 2 * np.einsum("bm,bmn->bn", self._weighted(totals), self.root)
-        return np.hstack([np.zeros((len(totals), 2)), by_moment])
+        return np.concatenate([np.zeros((len(totals), 2)), by_moment], 1)
 
     def bend(self, totals: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
         weighted = self.root @ jacobian[:, 2:]
@@ -126,7 +126,7 @@ class WeightedMoments(Criterion):
 
     def row_weight(self, totals: np.ndarray) -> np.ndarray:
         # Instruments pick up only a small part of a change in the rows.
-        return 1e-3 * self.rows * np.mean(self.root**2, (1, 2)) * self.root.shape[1]
+        return 1e-3 * self.rows * (self.root**2).sum((1, 2)) / self.root.shape[2]
 
     @property
     def is_least_squares(self) -> bool:

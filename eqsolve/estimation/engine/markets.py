@@ -10,7 +10,6 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +21,7 @@ from eqsolve.core.problem import Problem
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.hosts import Hosts, sum_by
+from eqsolve.runtime.tracing import Module
 
 Theta = Float[Array, "K"]
 
@@ -31,7 +31,7 @@ class Outputs(NamedTuple):
     rows: Float[Array, "R"]  # whatever else the family needs at the estimate
 
 
-class MarketModel(eqx.Module):
+class MarketModel(Module):
     """The JAX side of a model: what one market computes."""
 
     has_equilibrium: ClassVar[bool] = True

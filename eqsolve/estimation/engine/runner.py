@@ -21,6 +21,7 @@ from eqsolve.runtime.batching import (
     map_devices,
 )
 from eqsolve.runtime.compilation.compiled import Compiled, Executable, Signature
+from eqsolve.runtime.compilation.inline import inline_device
 from eqsolve.runtime.compilation.native import natively
 from eqsolve.runtime.compilation.options import Effort
 from eqsolve.runtime.devices import Shards, is_remote
@@ -69,7 +70,7 @@ class Runner:
             self._slices = Slices.streamed(count, block.work) if self._streams else self._slices
             starts = self._slices.starts[: 1 if self._streams else None]
             parts = [self._part(block.markets, start) for start in starts]
-            self._model, self._markets = jax.device_put(cast((block.model, parts)))
+            self._model, self._markets = jax.device_put(cast((block.model, parts)), inline_device())
         self._data = [Signature.of((self._model, part))[1] for part in self._markets]
 
     @property

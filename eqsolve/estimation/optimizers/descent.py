@@ -50,6 +50,10 @@ class Outcome(NamedTuple):
     interrupted: bool = False
 
 
+def _norms(rows: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.vecdot(rows, rows))
+
+
 class Descent:
     """Levenberg and Marquardt's method, inside a trust region (Nocedal and Wright 2006, ch. 4).
 
@@ -60,6 +64,7 @@ class Descent:
     def __init__(self, study: Study, engine: Engine, limits: Limits, point: Evaluation) -> None:
         self.study, self.engine, self.limits, self.point = study, engine, limits, engine.kept(point)
         self.criterion, self.relaxed = study.criterion, engine.plan.relaxed
+        self.has_kinks = study.has_kinks
         count, self.size = point.theta.shape
         self.exact = self.relaxed or not self.criterion.is_least_squares
         self.local: Local | None = None
@@ -104,7 +109,7 @@ class Descent:
                 engine.solve(self.point.theta, self.point.p, thorough=True),
                 None,
             )
-        accepted = _ACCEPTED_AT_A_KINK if self.study.has_kinks else ACCEPTED
+        accepted = _ACCEPTED_AT_A_KINK if self.has_kinks else ACCEPTED
         local = None if self.age else self.local
         return Outcome(self.point, local, self.steps, self.drift, accepted)
 
@@ -126,9 +131,9 @@ class Descent:
         aim = _AIM if self.exact else _GAUSS_NEWTON_AIM
         newton = shape.newton_step
         # The objective hardly sees the parameter of a tiny flow, so its own step must be small too.
-        settled = np.all(np.abs(newton) <= 1e-7 * np.maximum(np.abs(point.theta), 0.1), 1)
+        settled = (np.abs(newton) <= 1e-7 * np.maximum(np.abs(point.theta), 0.1)).all(1)
         done = ((relative <= aim) & (settled | (not self.exact))) | at_rounding
-        if self.study.has_kinks:
+        if self.has_kinks:
             done |= relative <= np.where(self.rejections > 0, _ACCEPTED_AT_A_KINK, ACCEPTED)
         done &= point.violation <= _FEASIBLE * self.engine.markets
         stuck = self.rejections > _MOST_REJECTIONS
@@ -142,7 +147,7 @@ class Descent:
         doubtful = done & (shape.flat.any(1) | (self.steps == 0))
         slow = ~done & ((self.steps >= _GAUSS_NEWTON_STEPS) | (self.rejections > 4))
         # Between kinks, the exact Hessian is no better a guide.
-        if not (self.exact or self.study.has_kinks) and np.any(self.running & (doubtful | slow)):
+        if not (self.exact or self.has_kinks) and (self.running & (doubtful | slow)).any():
             self.exact, self.local = True, None
             self.rejections[:], self.damping = 0, np.minimum(self.damping, 1e-3)
             return self._survey()
@@ -168,9 +173,9 @@ class Descent:
         if not suspect.any() and not self.drift.any():
             return
         self.drift[suspect] = (self.last_step * self.largest_scale)[suspect]
-        length = np.linalg.norm(self.drift, axis=1)
+        length = _norms(self.drift)
         lost = (shape.unidentified & (np.abs(self.drift) > 0.1 * length[:, None])).any(1)
-        arrived = np.linalg.norm(newton * self.largest_scale, axis=1) < 1e-4 * length
+        arrived = _norms(newton * self.largest_scale) < 1e-4 * length
         self.drift[self.running & shape.finite & arrived & ~lost] = 0
 
     def _refined(self, local: Local, shape: Shape) -> tuple[Local, Shape]:
@@ -209,18 +214,19 @@ class Descent:
         return np.where(self.running[:, None], step, 0)
 
     def _length(self, step: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(step[:, : self.size] * self.largest_scale, axis=1)
+        return _norms(step[:, : self.size] * self.largest_scale)
 
     def _shortened(self, step: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """The step cut to the trust region, and the equilibria that its tangent predicts."""
         engine = self.engine
         assert self.local is not None
         moves = [
-            place.xp.nan_to_num(place.xp.einsum("tnk,tk->tn", move, place.spread(step)))
+            (move @ place.spread(step)[..., None])[..., 0]
             for move, place in zip(self.local.moves, engine.places)
         ]
+        moves = [at.xp.where(at.xp.isfinite(own), own, 0) for own, at in zip(moves, engine.places)]
         with np.errstate(all="ignore"):
-            distance = engine.mean([abs(move).mean(1, keepdims=True) for move in moves])[:, 0]
+            distance = engine.mean([abs(own).sum(1)[:, None] / own.shape[1] for own in moves])[:, 0]
             cut = np.fmin(1, np.fmin(self.reach / distance, self.longest / self._length(step)))
         self.reach *= np.where(cut * distance > 0.99 * self.reach, 2, 1)
         warm = [
@@ -253,8 +259,8 @@ class Descent:
         step, warm = self._shortened(self._proposal(shape))
         trial = self._trial(step, warm)
         with np.errstate(all="ignore"):
-            curved = local.gradient + np.einsum("bjk,bk->bj", local.hessian, step) / 2
-            predicted = -np.einsum("bk,bk->b", curved, step)
+            curved = local.gradient + np.vecdot(local.hessian, step[:, None]) / 2
+            predicted = -np.vecdot(curved, step)
             gained, unit = self.value - self.criterion.value(trial.totals), self.unit
             usable = trial.solved
             if self.relaxed:
@@ -306,8 +312,8 @@ class Descent:
     def _follow_drift(self, moved: np.ndarray, step: np.ndarray, full: np.ndarray) -> None:
         """Count full Newton steps in one direction that do not shrink; near a minimum they must."""
         new, old = step * self.largest_scale, self.last_step * self.largest_scale
-        lengths = np.linalg.norm(new, axis=1), np.linalg.norm(old, axis=1)
-        aligned = np.einsum("bk,bk->b", new, old) > 0.9 * lengths[0] * lengths[1]
+        lengths = _norms(new), _norms(old)
+        aligned = np.vecdot(new, old) > 0.9 * lengths[0] * lengths[1]
         onward = full & aligned & (lengths[0] > 0.9 * lengths[1])
         self.streak = np.where(moved, (self.streak + 1) * onward, self.streak)
         self.last_step = np.where(moved[:, None], step, self.last_step)

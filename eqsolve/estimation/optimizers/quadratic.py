@@ -51,7 +51,7 @@ class Shape:
 
     @property
     def newton_step(self) -> np.ndarray:
-        scaled = np.einsum("bkj,bj->bk", self.vectors, self.gradient / self.sizes)
+        scaled = np.vecdot(self.vectors, (self.gradient / self.sizes)[:, None])
         return np.where(self.held, 0, -scaled / self.scale)
 
     def matrix(self, eigenvalues: np.ndarray) -> np.ndarray:
@@ -80,18 +80,20 @@ def shape_of(local: Local, theta: np.ndarray, limits: Limits) -> Shape:
     gradient, hessian = local.gradient[:, :size], local.hessian[:, :size, :size]
     reference = local.reference[:, :size]
     finite = np.isfinite(local.gradient).all(1) & np.isfinite(local.hessian).all((1, 2))
-    gradient = np.where(finite[:, None], gradient, 0)
-    hessian = np.where(finite[:, None, None], hessian, np.eye(size))
+    identity = np.eye(size)
+    if not finite.all():
+        gradient = np.where(finite[:, None], gradient, 0)
+        hessian = np.where(finite[:, None, None], hessian, identity)
     held = ((theta <= limits.lower) & (gradient >= 0)) | ((theta >= limits.upper) & (gradient <= 0))
     held |= limits.lower == limits.upper
 
-    squares = np.fmax(np.abs(np.diagonal(hessian, axis1=1, axis2=2)), 1e-2 * reference)
+    squares = np.fmax(np.abs(hessian.diagonal(0, 1, 2)), 1e-2 * reference)
     # A parameter with no effect at all has rounding noise for a scale; it must not be blown up.
     scale = np.sqrt(np.where(squares * np.maximum(theta**2, 1) < 1e-26, 1, squares))
     weight = ~held / scale
-    scaled = hessian * weight[:, None] * weight[..., None] + np.eye(size) * held[:, None]
+    scaled = hessian * weight[:, None] * weight[..., None] + identity * held[:, None]
     eigenvalues, vectors = np.linalg.eigh(scaled)
-    along = np.einsum("bkj,bk->bj", vectors, gradient * weight)
+    along = np.vecdot(vectors.mT, (gradient * weight)[:, None])
     return Shape(scale, eigenvalues, vectors, along, held, finite)
 
 
@@ -100,8 +102,8 @@ def secant_corrected(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) 
 
     Groups where the two curvatures are far apart keep their Hessian.
     """
-    image = np.einsum("bjk,bk->bj", hessian, step)
-    modelled, seen = (np.einsum("bk,bk->b", step, v)[:, None, None] for v in (image, change))
+    image = np.vecdot(hessian, step[:, None])
+    modelled, seen = (np.vecdot(step, v)[:, None, None] for v in (image, change))
     with np.errstate(all="ignore"):
         update = change[:, None] * change[..., None] / seen
         update -= image[:, None] * image[..., None] / modelled

@@ -9,6 +9,7 @@ from eqsolve.core.jacobians import Vector
 from eqsolve.runtime.arrays import log_range, safe_log
 from eqsolve.runtime.special.columns import ones_like
 from eqsolve.runtime.special.exponential import bulk_exp, prefers_series
+from eqsolve.runtime.tracing import Module
 
 Rows = Float[Array, "X"]
 Columns = Float[Array, "Y"]
@@ -20,7 +21,7 @@ def capped_exp(x: Array) -> Array:
     return bulk_exp(jnp.where(x > cap, cap, x))
 
 
-class Margins(eqx.Module):
+class Margins(Module):
     """The x side comes first."""
 
     masses: Vector

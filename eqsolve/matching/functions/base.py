@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from eqsolve.runtime.arrays import working_dtype
 from eqsolve.runtime.errors import InputError, listing
+from eqsolve.runtime.tracing import Module
 
 Cells = Float[Array, "X Y"]
 Pairs = Bool[Array, "X Y"]
@@ -30,7 +31,7 @@ class Payments(NamedTuple):
         return self.paid + self.received
 
 
-class AbstractMatchingFunction(eqx.Module):
+class AbstractMatchingFunction(Module):
     """A subclass gives `log_mass`. Its array fields broadcast to X × Y and can be estimated."""
 
     # The fields in which -inf makes a pair impossible.

@@ -22,12 +22,14 @@ from eqsolve.runtime.arrays import full_precision
 from eqsolve.runtime.compilation import executables, notices, options, store
 from eqsolve.runtime.compilation.collector import collector_paused
 from eqsolve.runtime.compilation.fingerprints import fingerprint, known_as
+from eqsolve.runtime.compilation.inline import inline_device, is_inline
 from eqsolve.runtime.compilation.options import Effort
 from eqsolve.runtime.memory import maps_are_crowded
 
 # A program holds some hundreds of the 65,530 memory maps that Linux allows a process. One that
 # has been let go comes back from the disk in a tenth of a second.
 _MOST_PROGRAMS = 64
+_INLINE = "inline"  # as an array's place; unlike a sharding, it is the same in every process
 
 
 def trace_state() -> Any:
@@ -80,7 +82,7 @@ def _described(leaf: Any) -> tuple[Any, ...]:
     placed = (
         isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed
     )
-    place = leaf.sharding if placed else None
+    place = (_INLINE if is_inline(leaf.sharding) else leaf.sharding) if placed else None
     return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False), place
 
 
@@ -89,6 +91,7 @@ class Executable:
 
     def __init__(self, function: "Compiled", signature: Signature) -> None:
         self._what = function.what
+        self._is_inline = any(leaf[3:] == (_INLINE,) for leaf in signature.leaves)
         self._results: list[Any] = []  # their structure, once it is known
         results = self._results
 
@@ -110,7 +113,7 @@ class Executable:
         """
         chosen, environment = options.compiler_options(effort), executables.environment()
         stored = environment is not None and store.folder() is not None
-        context = f"{environment} {options.settings()} {chosen}".encode()
+        context = f"{environment} {options.settings()} {chosen} {self._is_inline}".encode()
         key = fingerprint(description) if stored and description else None
         name = (
             None if key is None or key.opaque else hashlib.sha256(context + key.digest).hexdigest()
@@ -135,7 +138,8 @@ class Executable:
 
     def _load(self, name: str) -> bool:
         contents = store.read(name)
-        found = None if contents is None else executables.from_bytes(contents)
+        client = inline_device().client if self._is_inline else None
+        found = None if contents is None else executables.from_bytes(contents, client)
         if found is not None:
             self._run = found[0]
             self._results[:] = self._results or [found[1]]

@@ -21,12 +21,12 @@ def times_inverse(rows: Float[Array, "m n"], matrix: Float[Array, "n n"]) -> Flo
     """For a symmetric `matrix` that needs no pivoting, such as a positive definite one."""
     if len(matrix) > _MOST_ELIMINATED or not runs_natively():
         return jnp.linalg.solve(matrix, rows.T).T
-    return natively(_eliminated, jnp.vstack([matrix, rows]))[len(matrix) :]
+    return natively(_eliminated, rows, matrix)
 
 
-def _eliminated(stacked: Float[Array, "n+m n"]) -> Float[Array, "n+m n"]:
-    """Gauss and Jordan's elimination by columns, which turns the top square into the identity."""
-    size = stacked.shape[1]
+def _eliminated(rows: Float[Array, "m n"], matrix: Float[Array, "n n"]) -> Float[Array, "m n"]:
+    """Gauss and Jordan's elimination by columns, which turns the matrix into the identity."""
+    size, stacked = len(matrix), jnp.vstack([matrix, rows])
 
     # Each round picks the next one's row and column. XLA can then update the matrix in place, with
     # vector instructions, which is five times as fast.
@@ -36,4 +36,4 @@ def _eliminated(stacked: Float[Array, "n+m n"]) -> Float[Array, "n+m n"]:
         return stacked, item(stacked.T, k), (row - (jnp.arange(size) == k)) / item(row, k)
 
     start = stacked, jnp.zeros_like(stacked[:, 0]), jnp.zeros_like(stacked[0])
-    return jax.lax.fori_loop(0, size + 1, eliminate, start)[0]
+    return jax.lax.fori_loop(0, size + 1, eliminate, start)[0][size:]

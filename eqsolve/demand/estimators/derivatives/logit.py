@@ -17,6 +17,7 @@ from eqsolve.demand.estimators.blocks import DemandBlock
 from eqsolve.demand.estimators.equations import DemandEquations, changes_in
 from eqsolve.demand.maps.base import Available, Goods
 from eqsolve.demand.maps.factored import FactoredLogit
+from eqsolve.demand.maps.logit import MixedLogit
 from eqsolve.estimation.engine.derivatives import Slopes
 from eqsolve.estimation.engine.markets import MarketModel, Theta
 from eqsolve.runtime.arrays import entry, limits
@@ -66,7 +67,7 @@ def _moves(
     demand: FactoredLogit, delta: Goods, available: Available, loadings: Loadings
 ) -> Float[Array, "P J"]:
     """For each entry of θ, the change in delta that keeps the shares, up to a constant."""
-    choices, weights = demand.logit_choices(delta, available)
+    choices, weights = MixedLogit.logit_choices(demand, delta, available)
     shares, traits = weights @ choices, jnp.where(available, demand.factors.traits.T, 0)
     expected = jax.lax.map(lambda trait: choices @ trait, traits)
     pulls, terms = loadings.values * weights, loadings.terms

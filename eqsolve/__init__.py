@@ -1,12 +1,15 @@
 """A differentiable equilibrium solver in JAX, for matching and demand models.
 
-The names below are the whole public API; the modules behind them are private.
+The names below are the whole public API; the modules behind them are private. A script uses few of
+the models, so each is imported when it is first named.
 """
+
+import importlib as _importlib
+import typing as _typing
 
 from eqsolve.runtime.compilation.collector import collector_paused as _collector_paused
 
 with _collector_paused(lasting=True):
-    from eqsolve.assumptions import diagnose
     from eqsolve.core.normalizations import Balanced, Max, Mean, Min, Normalization, Pin, Sum
     from eqsolve.core.solve import solve
     from eqsolve.core.solvers.auto import Auto
@@ -14,6 +17,11 @@ with _collector_paused(lasting=True):
     from eqsolve.core.solvers.jacobi import GaussSeidel, Jacobi
     from eqsolve.core.solvers.newton import Newton
     from eqsolve.core.status import Status
+    from eqsolve.runtime.errors import InputError, NoEquilibriumError, SolveError
+    from eqsolve.runtime.mapping import map_markets
+
+if _typing.TYPE_CHECKING:
+    from eqsolve.assumptions import diagnose
     from eqsolve.demand.data import DemandData
     from eqsolve.demand.inputs.surveys import Survey
     from eqsolve.demand.invert import invert
@@ -43,8 +51,54 @@ with _collector_paused(lasting=True):
     from eqsolve.matching.identification import identify
     from eqsolve.matching.match import match
     from eqsolve.matching.model import MatchingModel
-    from eqsolve.runtime.errors import InputError, NoEquilibriumError, SolveError
-    from eqsolve.runtime.mapping import map_markets
+
+_LATER = {
+    "assumptions": "diagnose",
+    "demand.data": "DemandData",
+    "demand.inputs.surveys": "Survey",
+    "demand.invert": "invert",
+    "demand.maps.characteristics": "PureCharacteristics",
+    "demand.maps.logit": "Logit MixedLogit NestedLogit",
+    "demand.maps.narum.base": "NARUM",
+    "demand.maps.narum.draws": "Draws",
+    "demand.maps.narum.independent": "Independent",
+    "demand.maps.narum.shared": "Shared",
+    "demand.maps.probit.base": "Probit",
+    "demand.maps.quadrature": "GaussHermite Sobol",
+    "demand.model": "DemandModel",
+    "demand.supply.costs": "Supply",
+    "demand.supply.rivals": "rival_instruments",
+    "estimation.fit": "fit fit_each",
+    "estimation.objective": "objective",
+    "estimation.options": "GMM MLE MPEC MinimumDistance Nested",
+    "estimation.results.comparison": "compare",
+    "loading": "load",
+    "matching.data": "MatchingData",
+    "matching.functions.combinations": "intersection union",
+    "matching.functions.custom": "ITU MatchingFunction",
+    "matching.functions.exponential": "ETU",
+    "matching.functions.linear": "LTU",
+    "matching.functions.log_linear": "NTU TU",
+    "matching.functions.nested": "NestedTU",
+    "matching.identification": "identify",
+    "matching.match": "match",
+    "matching.model": "MatchingModel",
+}
+
+if not _typing.TYPE_CHECKING:  # which would then take any name for one of them
+
+    def __getattr__(name: str) -> object:
+        for module, names in _LATER.items():
+            if name in names.split():
+                with _collector_paused(lasting=True):
+                    found = getattr(_importlib.import_module(f"eqsolve.{module}"), name)
+                return globals().setdefault(name, found)
+        raise AttributeError(f"module 'eqsolve' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
 
 __version__ = "0.1.0"
 

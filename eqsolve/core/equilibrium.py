@@ -1,7 +1,7 @@
 """From a problem to a differentiable result, and from a failure to an exception."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -68,6 +68,10 @@ class Result(eqx.Module):
     def plot_convergence(self, ax: Any = None, *, label: str | None = None) -> Any:
         """The residual by step, for a solve with `history=True`. Returns the matplotlib axes."""
         return plot_convergence(self.history, ax, label)
+
+    def _with_system(self, system: Any) -> Self:
+        """If it keeps its system, which the compiled call would have to copy to give back."""
+        return self
 
     def _describe(self, **fields: Any) -> str:
         status = concrete(self.status)
@@ -174,10 +178,11 @@ def deliver(
             own = shortcuts[0 if attempt.stage is Stage.SWEEPS else -1]
             result = _solved(own.problem, init, options._replace(solver=own.solver), finish)
             attempt.report(own.leaves_open(result.status))
-            return result
+            return result._with_system(problem.system)
     for own in tries:
         stage = options._replace(solver=own.solver)
         result = _solved(own.problem, init, stage, finish, effort=effort)
+        result = result._with_system(problem.system)  # while the solver is still running
         if (status := concrete(result.status)) is None:
             continue
         if status == CONVERGED:

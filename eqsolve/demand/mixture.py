@@ -25,7 +25,7 @@ from eqsolve.demand.maps.base import Available, Consumers, DemandMap, Goods
 from eqsolve.runtime.arrays import safe_log, vanishing
 from eqsolve.runtime.compilation.native import natively, runs_natively
 from eqsolve.runtime.control import when
-from eqsolve.runtime.special.exponential import bulk_exp, bulk_log
+from eqsolve.runtime.special.exponential import SHORTEST, bulk_exp, bulk_log
 from eqsolve.runtime.tracing import Module
 
 _MOST_PRODUCTS = 40  # for one step; by then a factorization would have been cheaper
@@ -192,7 +192,7 @@ class LogitKernel(Equations):
         return True
 
     def linearize(self, p: Vector) -> tuple[Vector, Jacobian]:
-        odds = bulk_exp(p - self.anchor, 32)
+        odds = bulk_exp(p - self.anchor, SHORTEST)
         shares, factors = self._shares(odds)
         ratio = jnp.where(self.available, shares / self.target, 1)
         scale = self.target * jnp.where(ratio < vanishing(), vanishing(), ratio)

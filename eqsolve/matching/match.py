@@ -1,7 +1,7 @@
 """`match`: the equilibrium of a two-sided market."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from eqsolve.matching.equilibrium.likelihood import Households, log_likelihood
 from eqsolve.matching.equilibrium.margins import Columns, Rows
 from eqsolve.matching.equilibrium.system import Market
 from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells, Payments, Shape
-from eqsolve.runtime.arrays import as_array, as_mask, as_vector, cast, concrete
+from eqsolve.runtime.arrays import as_array, as_mask, as_vector, concrete
 from eqsolve.runtime.errors import InputError, check_count
 from eqsolve.runtime.labels import refuse_reordered
 from eqsolve.runtime.memory import require_memory
@@ -38,6 +38,9 @@ class Matching(Result):
     b: Columns
     _p: Vector
     _market: Market
+
+    def _with_system(self, system: Market) -> Self:
+        return dataclasses.replace(self, _market=system)
 
     def _each(self, compute: Any, *args: Any) -> Any:
         """`compute(market, p, *args)`, mapped over whatever batch axes the result has."""
@@ -223,15 +226,13 @@ def match(
         init = init.a, init.b
     if isinstance(init, tuple | list) and len(init) == 2 and np.ndim(init[0]):
         init = jnp.concatenate([-checked_init(init[0], len(n)), checked_init(init[1], len(m))])
-    result = deliver(
+    return deliver(
         matching_problem(market, normalization),
         checked_init(init, sum(shape)),
         Options(solver, throw, history),
         _finish,
         explain,
     )
-    # The market is added here because passing it out of the compiled call would copy it.
-    return dataclasses.replace(result, _market=cast(market))
 
 
 def _finish(market: Market, p: Vector, report: Report) -> Matching:

@@ -15,6 +15,7 @@ from eqsolve.core.system import Sweep
 from eqsolve.runtime.arrays import item, limits, with_item
 from eqsolve.runtime.compilation.native import natively
 from eqsolve.runtime.control import select, while_any
+from eqsolve.runtime.special.matrices import times_inverse
 
 LARGE = 150  # goods; below this, Anderson's bookkeeping costs more than a sweep
 _MEMORY = 12
@@ -134,17 +135,7 @@ def _anderson(
     moves = natively(recorded, memory.moves, move - memory.move)
     newest, products = jnp.arange(_MEMORY) == slot, moves @ item(moves, slot)
     gram = jnp.where(newest, products[:, None], jnp.where(newest[:, None], products, memory.gram))
-    mixed = output - natively(_least_squares, gram, moves @ move) @ outputs
-    return mixed, _Memory(outputs, moves, gram, output, move, memory.filled + recording)
-
-
-def _least_squares(gram: Float[Array, "memory memory"], aims: Array) -> Float[Array, "memory"]:
-    """By Gauss and Jordan's elimination, since a native loop cannot call LAPACK."""
     ridged = gram * (1 + limits().eps ** 0.6) + limits().eps ** 4
-
-    def eliminate(k: Array, rows: Array) -> Array:
-        pivot = item(rows, k) / item(item(rows, k), k)
-        return with_item(rows - item(rows.T, k)[:, None] * pivot, k, pivot)
-
-    rows = jnp.column_stack([jnp.where(np.eye(len(gram), dtype=bool), ridged, gram), aims])
-    return jax.lax.fori_loop(0, len(gram), eliminate, rows)[:, -1]
+    normal = jnp.where(np.eye(_MEMORY, dtype=bool), ridged, gram)
+    mixed = output - times_inverse((moves @ move)[None], normal)[0] @ outputs
+    return mixed, _Memory(outputs, moves, gram, output, move, memory.filled + recording)

@@ -14,7 +14,7 @@ from eqsolve.core.system import Equations, Sweep
 from eqsolve.matching.equilibrium.margins import Columns, Margins, Rows
 from eqsolve.matching.equilibrium.passes import newton_by_passes
 from eqsolve.matching.functions.base import Cells
-from eqsolve.runtime.special.exponential import bulk_exp, bulk_log
+from eqsolve.runtime.special.exponential import SHORTEST, bulk_exp, bulk_log
 
 NEWTON_GRACE = 14  # sweeps; Newton's steps are long before they are short
 
@@ -46,7 +46,9 @@ class _Kernel(Equations):
 
     def _factors(self, p: Vector, power: float) -> tuple[Rows, Columns]:
         """exp(power·a) and exp(power·b), relative to the anchor."""
-        return self.margins.split(bulk_exp(power * self.margins.signs * (p - self.anchor), 32))
+        return self.margins.split(
+            bulk_exp(power * self.margins.signs * (p - self.anchor), SHORTEST)
+        )
 
 
 class ScalingKernel(_Kernel):

@@ -22,18 +22,29 @@ import jaxlib
 import numpy as np
 
 
+def _sources() -> list[str]:
+    walk = os.walk(pathlib.Path(__file__).parents[2])
+    return sorted(os.path.join(at, n) for at, _, names in walk for n in names if n.endswith(".py"))
+
+
+def _stamps() -> list[tuple[int, int]] | None:
+    try:
+        return [(own.st_mtime_ns, own.st_size) for own in map(os.stat, _SOURCES)] or None
+    except OSError:
+        return None
+
+
+# If a file is edited after this, there is no telling which version of it the process runs.
+_SOURCES = _sources()
+_AT_IMPORT = _stamps()
+
+
 def _library_digest() -> str:
     digest = hashlib.sha256()
-    for path in sorted(pathlib.Path(__file__).parents[2].rglob("*.py")):
-        digest.update(path.name.encode() + path.read_bytes())
+    for path in _SOURCES:
+        with open(path, "rb") as source:
+            digest.update(os.path.basename(path).encode() + source.read())
     return digest.hexdigest()
-
-
-# Read at import, since the files may be edited while a session goes on with the old code.
-try:
-    _LIBRARY: str | None = _library_digest() if os.path.exists(__file__) else None
-except OSError:
-    _LIBRARY = None
 
 
 def _processor() -> str:
@@ -52,14 +63,19 @@ def _machine() -> str:
     device = jax.local_devices()[0]
     versions = [package.__version__ for package in (jax, jaxlib, eqx, np, scipy)]
     backend = device.platform, device.device_kind, device.client.platform_version
-    return repr((_LIBRARY, sys.version, versions, platform.machine(), _processor(), backend))
+    return repr(
+        (_library_digest(), sys.version, versions, platform.machine(), _processor(), backend)
+    )
 
 
 def environment() -> str | None:
     """What an executable depends on besides its program, or None if it should not be stored."""
-    if _LIBRARY is None or jax.device_count() > 1:
+    if _AT_IMPORT is None or _stamps() != _AT_IMPORT or jax.device_count() > 1:
         return None
-    return f"{_machine()} {os.environ.get('XLA_FLAGS', '')}"
+    try:
+        return f"{_machine()} {os.environ.get('XLA_FLAGS', '')}"
+    except OSError:  # the sources cannot be read
+        return None
 
 
 def to_bytes(executable: jax.stages.Compiled, results: Any) -> bytes | None:
@@ -80,9 +96,9 @@ def from_bytes(contents: bytes, client: Any = None) -> tuple[jax.stages.Compiled
         from jax.experimental import serialize_executable
 
         _initialise_linear_algebra()
-        serialized, skeleton = pickle.loads(zlib.decompress(contents))
+        (code, inputs, outputs), skeleton = pickle.loads(zlib.decompress(contents))
         with _no_false_alarms():
-            executable = serialize_executable.deserialize_and_load(*serialized, client)
+            executable = serialize_executable.deserialize_and_load(code, inputs, outputs, client)
         return executable, jax.tree.structure(skeleton)
     except Exception:
         return None

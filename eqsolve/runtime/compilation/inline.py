@@ -32,7 +32,8 @@ def _device(process: int) -> Any:
     try:
         from jaxlib import xla_client
 
-        (device,) = xla_client.make_cpu_client(asynchronous=False, num_devices=1).devices()
+        client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+        (device,) = client.devices()
     except Exception:
         return None
     _made.add(device)

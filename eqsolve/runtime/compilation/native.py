@@ -107,7 +107,7 @@ def _in_turn(*args: Any, jaxpr: jex.ClosedJaxpr, levels: Levels) -> list[Any]:
     if not levels:
         return jex.jaxpr_as_fun(jaxpr)(*args)
 
-    def one(index: jax.Array) -> list[Any]:
+    def one(index: jax.Array | int) -> list[Any]:
         own = (
             arg if axis is None else item(arg, index, axis) for arg, axis in zip(args, levels[-1])
         )

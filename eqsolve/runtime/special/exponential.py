@@ -18,6 +18,7 @@ _LOG_2_HEAD = math.floor(math.log(2) * 2**32) / 2**32
 _LOG_2_TAIL = 1.9082149292705877e-10
 # Padé's approximant of order six is right to rounding for |x| <= log(2) / 2.
 _PADE = [math.comb(6, k) / math.perm(12, k) for k in range(7)]
+SHORTEST = 32  # entries of a vector that a solver's loop makes again and again
 _UNDERFLOW = -709.0
 
 
@@ -58,7 +59,7 @@ def _series_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     return value, value * tangents[0]
 
 
-def bulk_log(x: Array, least: int = 32) -> Array:
+def bulk_log(x: Array, least: int = SHORTEST) -> Array:
     """`log(x)` from 1e-290 to 1e290, for use without derivatives. XLA's own is not vectorised."""
     return series_log(x) if prefers_series(x, least) else jnp.log(x)
 

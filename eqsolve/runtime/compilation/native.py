@@ -64,8 +64,9 @@ def spare_columns(rows: int, columns: int) -> int:
 
     Products take what is left of a row one number at a time, which can double their time.
     """
-    is_worth_it = columns > _LANES and rows * columns <= _MOST_MULTIPLIED
-    return -columns % _LANES if is_worth_it and runs_natively() else 0
+    spare = -columns % _LANES
+    is_worth_it = 3 * spare <= columns and columns > _LANES and rows * columns <= _MOST_MULTIPLIED
+    return spare if is_worth_it and runs_natively() else 0
 
 
 def natively(function: Callable[..., Output], *args: Any) -> Output:

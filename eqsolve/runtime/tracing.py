@@ -1,4 +1,4 @@
-"""Users' Python functions as pytrees.
+"""The library's objects, and users' Python functions, as pytrees.
 
 A function is traced afresh at each public call, and whatever it closes over becomes a leaf. So
 closed-over values get gradients; a global that has changed since the last call is never stale;

@@ -4,11 +4,13 @@ import json
 import os
 import textwrap
 
+import jax
 import numpy as np
 import pytest
 
 import eqsolve as eq
-from eqsolve.runtime.compilation import store
+from eqsolve.estimation.engine import runner
+from eqsolve.runtime.compilation import compiled, executables, store
 from tests.support import close, output_of, run_python
 
 SHARES = np.array([0.2, 0.3, 0.5])
@@ -136,3 +138,29 @@ def test_a_full_disk_leaves_nothing_behind(folder, monkeypatch):
     monkeypatch.setattr(os, "replace", full)
     store.write("a", b"code")
     assert not list(folder.iterdir()) and store.read("a") is None
+
+
+def test_a_fits_programs_come_back_quietly_and_on_either_device(folder, monkeypatch, capfd):
+    def fitted():
+        compiled._programs.clear()
+        data = eq.MatchingData.from_arrays([[30, 10], [10, 30]], {"same": np.eye(2)})
+        close(eq.fit(eq.MatchingModel.linear(eq.NTU, phi="same"), data).params, np.log(3), 1e-9)
+        return len(entries(folder))
+
+    stored = fitted()
+    with monkeypatch.context() as patch:
+        patch.setattr(compiled, "_compiled", None)  # so that compiling would fail
+        assert fitted() == stored > 0
+    assert not capfd.readouterr().err
+    monkeypatch.setattr(runner, "inline_device", lambda: None)
+    assert fitted() > stored or jax.default_backend() != "cpu"
+
+
+def test_nothing_is_kept_once_the_library_has_been_edited(tmp_path, monkeypatch):
+    (source := tmp_path / "module.py").write_text("old")
+    assert executables.environment() is not None
+    monkeypatch.setattr(executables, "_SOURCES", [str(source)])
+    monkeypatch.setattr(executables, "_AT_IMPORT", executables._stamps())
+    assert executables.environment() is not None
+    source.write_text("newer")
+    assert executables.environment() is None

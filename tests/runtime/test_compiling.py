@@ -207,6 +207,10 @@ def test_importing_is_lazy_and_leaves_jaxs_settings_alone():
 import sys, jax
 before = dict(jax.config.values)
 import eqsolve
+assert not {"eqsolve.demand", "eqsolve.matching", "pandas"} & set(sys.modules)
+assert set(eqsolve.__all__) <= set(dir(eqsolve)) and not hasattr(eqsolve, "Match")
+with jax.checking_leaks():  # a name may be used first inside a transformation
+    jax.make_jaxpr(lambda: [getattr(eqsolve, name) for name in eqsolve.__all__] and 0)()
 assert all(jax.config.values[name] == value for name, value in before.items())
 assert not {"scipy.stats", "scipy.optimize", "optax", "matplotlib"} & set(sys.modules)
 """

@@ -1,7 +1,7 @@
 """The first derivatives of a mixed logit whose coefficients are linear in θ, all at once.
 
-They are those of `Slopes`. Written out, they take
-half the time to compile and less to run, and most of a small fit by GMM goes to them.
+They are those of `Slopes`. Written out, they take about half the time to trace and to run, and
+most of a small fit by GMM goes to them.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -21,6 +21,7 @@ from eqsolve.demand.maps.logit import MixedLogit
 from eqsolve.estimation.engine.derivatives import Slopes
 from eqsolve.estimation.engine.markets import MarketModel, Theta
 from eqsolve.runtime.arrays import entry, limits
+from eqsolve.runtime.batching import is_huge
 from eqsolve.runtime.compilation.native import natively
 from eqsolve.runtime.special.matrices import product, times_inverse
 
@@ -38,6 +39,8 @@ def with_loadings(block: DemandBlock, tastes: Tastes) -> DemandBlock:
     is_plain = type(model) is DemandEquations and model.link is None
     is_plain &= isinstance(block.demand, FactoredLogit) and block.layout.data.choices is None
     if not (tastes.loadings and is_plain) or block.goods > dense_limit():
+        return block
+    if is_huge(len(block.ids) * len(tastes.loadings) * block.demand.nodes_per_good):
         return block
     ordered = [tastes.loadings[label] for label in tastes.parameters.labels]
     columns = {key: block.markets.columns[k] for k, key in enumerate(block.keys)}
@@ -67,6 +70,7 @@ def _moves(
     demand: FactoredLogit, delta: Goods, available: Available, loadings: Loadings
 ) -> Float[Array, "P J"]:
     """For each entry of θ, the change in delta that keeps the shares, up to a constant."""
+    # From `mu`, whose rows lie in one piece as those of the factors do not.
     choices, weights = MixedLogit.logit_choices(demand, delta, available)
     shares, traits = weights @ choices, jnp.where(available, demand.factors.traits.T, 0)
     expected = jax.lax.map(lambda trait: choices @ trait, traits)

@@ -12,7 +12,7 @@ import eqsolve as eq
 from eqsolve import backends
 from eqsolve.estimation.engine.derivatives import Curvature
 from eqsolve.estimation.engine.evaluation import QUICK
-from eqsolve.estimation.engine.kernels import Solve, SolveProblem
+from eqsolve.estimation.engine.kernels import Measure, Solve, SolveProblem
 from eqsolve.estimation.family import study_of
 from tests import spread
 from tests.support import ALPHA, GAMMA, M, N, close, output_of, run_python
@@ -77,9 +77,9 @@ def test_estimation_kernels_lower_for_cuda(example, as_on_a_gpu):
     block = study.blocks[0]
 
     def run(theta, market):
-        solve = Solve(SolveProblem(QUICK))
-        p, _, _, outputs, _ = solve(block.model, market, theta, jnp.zeros(block.goods), 9)
-        return Curvature(block.work)(block.model, market, theta, p, outputs.statistics)
+        solve = Solve(SolveProblem(QUICK), Measure((study.slopes(block.work),)))
+        p, _, _, outputs, _, slopes = solve(block.model, market, theta, jnp.zeros(block.goods), 9)
+        return Curvature(block.work)(block.model, market, theta, p, outputs.statistics), slopes
 
     start = study.parameters.start
     exported = jax.export.export(jax.jit(run), platforms=["cuda"])(start, block.market(0))

@@ -122,7 +122,15 @@ def frontier(name, seed=7):
         found = [by_scipy(MODELS[name][1], own, weights, method, tol) for own in zip(*markets)]
         return tuple(map(np.array, zip(*found)))
 
-    exact = theirs("lm", 1e-13)[1]
+    def reference(market):
+        """Each of SciPy's methods fails on a few markets."""
+        for method in "hybr", "lm":
+            mu, gradient = by_scipy(MODELS[name][1], market, weights, method, 1e-13)
+            if margin_error(*market[2:])(mu) < 1e-11:
+                return gradient
+        raise AssertionError("SciPy gives no reference for one of the markets.")
+
+    exact = np.array([reference(market) for market in zip(*markets)])
 
     def error(found):
         """Gradients must agree to a hundred times the margins' tolerance."""

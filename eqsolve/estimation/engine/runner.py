@@ -104,7 +104,7 @@ class Runner:
             self.prepare(solve, theta, *warm)
         elif solve not in self._stages:
             build, parts = self.prepare(BuildProblem(), theta), self._part((theta, *warm), 0)
-            problem = build.structured(build([*self._data[0], parts[0]]))
+            problem = build.structured(build.example([*self._data[0], parts[0]]))
             solver = self._executable(solve.solve, (problem, *parts[1:]))
             self._stages[solve] = build, solver, self.prepare(solve.measure, theta, warm[0])
 

@@ -94,6 +94,7 @@ class Executable:
         self._is_inline = any(leaf[3:] == (_INLINE,) for leaf in signature.leaves)
         self._results: list[Any] = []  # their structure, once it is known
         results = self._results
+        self._shapes: list[Any] = []  # theirs, if it was traced here
 
         def flat(*arrays: Any) -> list[Any]:
             with full_precision():
@@ -123,7 +124,7 @@ class Executable:
         with notices.compiling(self._what), collector_paused():
             # With unused arguments dropped, one text could stand for reading different ones.
             lowered = jax.jit(self._flat, keep_unused=True).lower(*arrays)
-        results = self._results[0]
+        results, self._shapes = self._results[0], lowered.out_info
         if stored and (name is None or fingerprint(results).opaque or _holds_code(results)):
             name, results = _name_by_text(lowered, context), None
             if name is not None and self._load(name):
@@ -167,6 +168,14 @@ class Executable:
     def __call__(self, arrays: list[Any]) -> list[Any]:
         self.wait()
         return self._run(*arrays)
+
+    def example(self, arrays: list[Any]) -> list[Any]:
+        """Arrays like its results, from which to trace another program while this one compiles."""
+        is_pending = isinstance(self._run, concurrent.futures.Future)
+        if not is_pending or any(own.weak_type for own in self._shapes):
+            return self(arrays)
+        zeros = [np.zeros(own.shape, own.dtype) for own in self._shapes]
+        return jax.device_put(zeros, inline_device() if self._is_inline else None)
 
     def structured(self, leaves: list[Any]) -> Any:
         return jax.tree.unflatten(self._results[0], leaves)

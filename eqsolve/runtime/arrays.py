@@ -66,9 +66,9 @@ def entry(vector: Array, index: Array) -> Array:
     return vector.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def item(array: Array, index: Array | int, axis: int = 0) -> Array:
+def item(array: Array, index: Array | int) -> Array:
     """`array[index]` for one index in range, as a slice. In a loop, that beats a gather."""
-    return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def with_item(array: Array, index: Array | int, value: Array) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 
 from eqsolve.core.status import CONVERGED, STALLED, UNSOLVED
 from eqsolve.estimation.engine.evaluation import ALL_STEPS, Engine, Evaluation, Local
+from eqsolve.estimation.engine.places import Place
 from eqsolve.estimation.optimizers.progress import Progress
 from eqsolve.estimation.optimizers.quadratic import Shape, secant_corrected, shape_of
 from eqsolve.estimation.parameters import Limits
@@ -220,12 +221,13 @@ class Descent:
         """The step cut to the trust region, and the equilibria that its tangent predicts."""
         engine = self.engine
         assert self.local is not None
-        moves = [
-            (move @ place.spread(step)[..., None])[..., 0]
-            for move, place in zip(self.local.moves, engine.places)
-        ]
-        moves = [at.xp.where(at.xp.isfinite(own), own, 0) for own, at in zip(moves, engine.places)]
+
+        def along(slopes: np.ndarray, place: Place) -> np.ndarray:
+            move = (slopes @ place.spread(step)[..., None])[..., 0]
+            return place.xp.where(place.xp.isfinite(move), move, 0)
+
         with np.errstate(all="ignore"):
+            moves = list(map(along, self.local.moves, engine.places))
             distance = engine.mean([abs(own).sum(1)[:, None] / own.shape[1] for own in moves])[:, 0]
             cut = np.fmin(1, np.fmin(self.reach / distance, self.longest / self._length(step)))
         self.reach *= np.where(cut * distance > 0.99 * self.reach, 2, 1)

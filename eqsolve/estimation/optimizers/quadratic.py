@@ -102,9 +102,9 @@ def secant_corrected(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) 
 
     Groups where the two curvatures are far apart keep their Hessian.
     """
-    image = np.vecdot(hessian, step[:, None])
-    modelled, seen = (np.vecdot(step, v)[:, None, None] for v in (image, change))
     with np.errstate(all="ignore"):
+        image = np.vecdot(hessian, step[:, None])
+        modelled, seen = (np.vecdot(step, v)[:, None, None] for v in (image, change))
         update = change[:, None] * change[..., None] / seen
         update -= image[:, None] * image[..., None] / modelled
     return np.where((seen > modelled / 5) & (seen < 5 * modelled), hessian + update, hessian)

@@ -46,9 +46,8 @@ class _Kernel(Equations):
 
     def _factors(self, p: Vector, power: float) -> tuple[Rows, Columns]:
         """exp(power·a) and exp(power·b), relative to the anchor."""
-        return self.margins.split(
-            bulk_exp(power * self.margins.signs * (p - self.anchor), SHORTEST)
-        )
+        moved = self.margins.signs * (p - self.anchor)
+        return self.margins.split(bulk_exp(power * moved, SHORTEST))
 
 
 class ScalingKernel(_Kernel):

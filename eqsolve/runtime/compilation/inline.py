@@ -1,7 +1,7 @@
 """A CPU device whose programs run in the thread that calls them.
 
 JAX's own hands each one to another thread. For a program of under a millisecond, the waking and
-waiting add a third, and two such threads often end up on one core. JAX's setting for this is
+waiting add a quarter, and two such threads often end up on one core. JAX's setting for this is
 global, so the library has a client of its own. Its arrays return to NumPy before a user sees them.
 """
 

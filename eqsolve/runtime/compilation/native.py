@@ -18,7 +18,6 @@ from jax.extend import core as jex
 from jax.extend.mlir import ir
 from jax.interpreters import ad, batching, mlir
 
-from eqsolve.runtime.arrays import item
 from eqsolve.runtime.compilation.programs import (
     ENTRYWISE,
     inner_programs,
@@ -28,7 +27,7 @@ from eqsolve.runtime.compilation.programs import (
 )
 
 Output = TypeVar("Output")
-Levels = tuple[tuple[int | None, ...], ...]  # for each `vmap` from the inside out, its `in_axes`
+Levels = tuple[tuple[bool, ...], ...]  # for each `vmap` from the inside out, what it maps over
 
 _NEWEST = (0, 12, 1)  # of the releases of JAX that the tests have run on
 _TYPES = "bool", "int32", "int64", "uint32", "uint64", "float32", "float64"
@@ -99,8 +98,8 @@ def can_emit(jaxpr: jex.Jaxpr) -> bool:
 
 def _vectorised(*args: Any, jaxpr: jex.ClosedJaxpr, levels: Levels) -> list[Any]:
     function = jex.jaxpr_as_fun(jaxpr)
-    for axes in levels:
-        function = jax.vmap(function, axes)
+    for mapped in levels:
+        function = jax.vmap(function, tuple(0 if flag else None for flag in mapped))
     return function(*args)
 
 
@@ -108,18 +107,11 @@ def _in_turn(*args: Any, jaxpr: jex.ClosedJaxpr, levels: Levels) -> list[Any]:
     if not levels:
         return jex.jaxpr_as_fun(jaxpr)(*args)
 
-    def one(index: jax.Array | int) -> list[Any]:
-        own = (
-            arg if axis is None else item(arg, index, axis) for arg, axis in zip(args, levels[-1])
-        )
+    def one(items: list[Any]) -> list[Any]:
+        own = (whole if item is None else item for item, whole in zip(items, args))
         return _in_turn(*own, jaxpr=jaxpr, levels=levels[:-1])
 
-    count = _batch_size([arg.shape for arg in args], levels[-1])
-    return jax.lax.scan(lambda index, _: (index + 1, one(index)), 0, length=count)[1]
-
-
-def _batch_size(shapes: Sequence[tuple[int, ...]], axes: Sequence[int | None]) -> int:
-    return next(shape[axis] for shape, axis in zip(shapes, axes) if axis is not None)
+    return jax.lax.map(one, [arg if flag else None for arg, flag in zip(args, levels[-1])])
 
 
 def _lowered_for_cpu(context: Any, *args: Any, **params: Any) -> Any:
@@ -150,9 +142,9 @@ def _lowered_for_cpu(context: Any, *args: Any, **params: Any) -> Any:
 
 def _shapes(*avals: Any, jaxpr: jex.ClosedJaxpr, levels: Levels) -> list[Any]:
     shapes, batch = [aval.shape for aval in avals], []
-    for axes in reversed(levels):
-        batch.append(_batch_size(shapes, axes))
-        shapes = [s if axis is None else s[:axis] + s[axis + 1 :] for s, axis in zip(shapes, axes)]
+    for mapped in reversed(levels):
+        batch.append(shapes[mapped.index(True)][0])
+        shapes = [shape[flag:] for shape, flag in zip(shapes, mapped)]
     return [
         jax.core.ShapedArray((*batch, *aval.shape), aval.dtype, weak_type=aval.weak_type)
         for aval in jaxpr.out_avals
@@ -160,7 +152,9 @@ def _shapes(*avals: Any, jaxpr: jex.ClosedJaxpr, levels: Levels) -> list[Any]:
 
 
 def _batched(args: Sequence[Any], axes: Sequence[Any], *, jaxpr: Any, levels: Levels) -> Any:
-    results = _native.bind(*args, jaxpr=jaxpr, levels=(*levels, tuple(axes)))
+    args = [jnp.moveaxis(arg, axis, 0) if axis else arg for arg, axis in zip(args, axes)]
+    mapped = tuple(axis is not None for axis in axes)
+    results = _native.bind(*args, jaxpr=jaxpr, levels=(*levels, mapped))
     return results, [0] * len(results)
 
 

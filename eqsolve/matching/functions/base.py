@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from eqsolve.runtime.arrays import working_dtype
 from eqsolve.runtime.errors import InputError, listing
+from eqsolve.runtime.special.rewriting import with_series
 from eqsolve.runtime.tracing import Module
 
 Cells = Float[Array, "X Y"]
@@ -178,7 +179,8 @@ class Frontier(AbstractMatchingFunction):
 
     def with_weight(self, a: Cells, b: Cells) -> tuple[Cells, Cells]:
         """The log mass and its derivative in `a`, to the accuracy that a solver's step needs."""
-        return jax.jvp(lambda moved: self.log_mass(moved, b), (a,), (jnp.ones_like(a),))
+        log_mass = with_series(lambda moved: self.log_mass(moved, b))
+        return jax.jvp(log_mass, (a,), (jnp.ones_like(a),))
 
     def payments(self, a: Cells, b: Cells) -> Payments:
         u, v = self.after_transfers(a, b)

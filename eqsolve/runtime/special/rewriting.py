@@ -13,16 +13,8 @@ import jax.numpy as jnp
 from jax.extend import core as jex
 from jaxtyping import Array
 
-from eqsolve.runtime.special.exponential import log_mean_exp, prefers_series, series_log
-
-
-@jax.custom_jvp
-def _log(x: Array) -> Array:
-    beyond = jnp.where(x > 1, jnp.inf, jnp.where(x >= 0, -jnp.inf, jnp.nan))
-    return jnp.where((x > 1e-290) & (x < 1e290), series_log(x), beyond)
-
-
-_log.defjvps(lambda change, _, x: change / x)
+from eqsolve.runtime.special.exponential import log_mean_exp, prefers_series
+from eqsolve.runtime.special.powers import any_log
 
 
 def _log_add_exp(u: Array, v: Array) -> Array:
@@ -31,17 +23,19 @@ def _log_add_exp(u: Array, v: Array) -> Array:
 
 # Series for `exp` and `pow` as well would make most functions slower.
 _SERIES: dict[str, Callable[..., Array]] = {
-    "log": _log,
-    "log1p": lambda x: _log(1 + x),
+    "log": any_log,
+    "log1p": lambda x: any_log(1 + x),
     "logaddexp": _log_add_exp,
 }
 
 
 def with_series(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     def rewritten(x: Array) -> Array:
+        if not prefers_series(x):
+            return function(x)
         return jex.jaxpr_as_fun(_rewritten(jax.make_jaxpr(function)(x)))(x)[0]
 
-    return lambda x: rewritten(x) if prefers_series(x) else function(x)
+    return rewritten
 
 
 def _rewritten(closed: jex.ClosedJaxpr) -> jex.ClosedJaxpr:

@@ -175,6 +175,18 @@ class Study(abc.ABC):
     def refuse_separate_markets(self, what: str) -> None:  # noqa: B027 - optional
         """Raise if the objective is more than a function of the sums over separate markets."""
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The choices that the library made for this fit, such as a default rule of integration.
+
+        They are saved with the fit, so that it loads as it was after a default has changed.
+        """
+        return {}
+
+    def as_saved(self, settings: Mapping[str, Any]) -> Self:
+        """This study under a saved fit's `settings`. Files of format version 1 have none."""
+        return self
+
     def screened(self, movable: np.ndarray, unbounded: np.ndarray) -> Self:
         """This study with its `existence` settled, given masks of θ. It may raise instead."""
         return self

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from eqsolve.core.normalizations import AbstractNormalization
-from eqsolve.demand.inputs.layout import Key, MarketView
+from eqsolve.demand.inputs.layout import Key
 from eqsolve.demand.inputs.purchases import Purchases
+from eqsolve.demand.inputs.view import MarketView
 from eqsolve.demand.supply.costs import Supply
 from eqsolve.estimation.parameters import Bounds, Parameters
 from eqsolve.runtime.errors import InputError, listing

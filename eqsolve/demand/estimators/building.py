@@ -11,7 +11,8 @@ import numpy as np
 from eqsolve.core.normalizations import checked_normalization
 from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.equations import DemandEquations
-from eqsolve.demand.inputs.layout import Key, Layout, MarketView
+from eqsolve.demand.inputs.layout import Key, Layout
+from eqsolve.demand.inputs.view import MarketView
 from eqsolve.demand.invert import checked_map
 from eqsolve.demand.maps.base import DemandMap
 from eqsolve.estimation.engine.columns import columns_read, remembered

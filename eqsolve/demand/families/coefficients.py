@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from eqsolve.demand.design import Loading
 from eqsolve.demand.families.starts import Named, all_free, is_named, matrix_start, sigma_start
-from eqsolve.demand.inputs.layout import MarketView, read_key
 from eqsolve.demand.inputs.purchases import Purchases
+from eqsolve.demand.inputs.view import MarketView, read_key
 from eqsolve.demand.maps.base import Consumers
 from eqsolve.runtime.errors import InputError, listing, raise_problems, suggestion
 from eqsolve.tables.formulas.design import Design

@@ -13,8 +13,8 @@ from jaxtyping import Array
 from eqsolve.demand.design import Family, Part, Tastes
 from eqsolve.demand.families.coefficients import Coefficients, Drawn
 from eqsolve.demand.families.starts import all_free, parameters_of, rho_start
-from eqsolve.demand.inputs.layout import MarketView, read_key
 from eqsolve.demand.inputs.purchases import Purchases
+from eqsolve.demand.inputs.view import MarketView, read_key
 from eqsolve.demand.maps.base import DemandMap
 from eqsolve.demand.maps.factored import FactoredLogit, Factors
 from eqsolve.demand.maps.logit import Logit, MixedLogit, NestedLogit

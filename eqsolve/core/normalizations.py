@@ -43,6 +43,11 @@ class AbstractNormalization(Module):
     # ψ runs off to infinity with any one price, so that it is solvable when Q saturates.
     unbounded: ClassVar[bool] = False
 
+    @property
+    def is_own(self) -> bool:
+        """Whether the user wrote the function."""
+        return isinstance(self, Normalization) or not type(self).__module__.startswith("eqsolve.")
+
     @abc.abstractmethod
     def level(self, prices: Vector, system: System) -> Scalar:
         """ψ, over the system's active goods."""

@@ -161,6 +161,11 @@ class Study(abc.ABC):
         return False
 
     @property
+    def has_own_functions(self) -> bool:
+        """Whether the user wrote any of the model's code, whose derivatives may then be wrong."""
+        return False
+
+    @property
     def is_convex(self) -> bool:
         """Whether the start is known not to matter."""
         return False

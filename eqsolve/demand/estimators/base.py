@@ -11,6 +11,7 @@ import numpy as np
 from eqsolve.core.problem import Problem
 from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.blocks import DemandBlock, blocks_of
+from eqsolve.demand.estimators.building import is_custom
 from eqsolve.demand.estimators.cautions import doubts_of_exogeneity, unused_columns
 from eqsolve.demand.estimators.derivatives.logit import Loadings, LogitSlopes, with_loadings
 from eqsolve.demand.estimators.derivatives.refinement import RefinedCurvature, RefinedSlopes
@@ -73,6 +74,10 @@ class SpecifiedStudy(Study):
     @property
     def has_clusters(self) -> bool:
         return "clustering_ids" in self.data.products.table
+
+    @property
+    def has_own_functions(self) -> bool:
+        return is_custom(self.specification) or self.specification.definition.normalization.is_own
 
     def statistics(self, point: Evaluation, free: int) -> dict[str, Callable[[], Any]]:
         return {"j_test": lambda: self.specification_test(point, free)}

@@ -18,7 +18,7 @@ from eqsolve.estimation.inference.tests import Test
 from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.parameters import Bounds
 from eqsolve.estimation.study import Optimum, Study
-from eqsolve.matching.design import Specification
+from eqsolve.matching.design import LinearSpecification, Specification
 from eqsolve.matching.equilibrium.faults import explain
 from eqsolve.matching.estimators.covariance import Effects, Sampling, Scatter, centred
 from eqsolve.matching.estimators.equations import (
@@ -107,6 +107,17 @@ class MatchingStudy(Study):
     @property
     def is_convex(self) -> bool:
         return self.is_poisson and self.specification.is_linear and not self.data.singles
+
+    @property
+    def has_own_functions(self) -> bool:
+        specification = self.specification
+        if not isinstance(specification, LinearSpecification) or specification.normalization.is_own:
+            return True
+        is_ours = getattr(specification.function, "__module__", "").startswith("eqsolve.")
+        return not is_ours or any(
+            callable(value) or isinstance(value, AbstractMatchingFunction)
+            for value in specification.constants.values()
+        )
 
     @property
     def curvature(self) -> type[Curvature]:

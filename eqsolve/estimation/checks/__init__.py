@@ -1,0 +1,1 @@
+"""What a fit checks about the things that it relies on."""

@@ -161,7 +161,7 @@ def test_cut_foreign_and_newer_files(fit, path):
         with pytest.raises(eq.InputError, match="not saved by eqsolve, or has been cut"):
             eq.load(path)
     fit.save(path)
-    rewritten(path, "manifest.json", lambda text: text.replace(b'"version": 1', b'"version": 99'))
+    rewritten(path, "manifest.json", lambda text: text.replace(b'"version": 2', b'"version": 99'))
     with pytest.raises(eq.InputError, match=r"version 99.*Install a newer"):
         eq.load(path)
     fit.save(path)

@@ -1,7 +1,7 @@
 import json
 
 import eqsolve as eq
-from eqsolve.estimation.storage.archive import VERSION
+from eqsolve.estimation.storage.versions import VERSION
 from tests.saved import DEMAND, FOLDER, MATCHING, matches, purchases
 
 folder = FOLDER / f"version{VERSION}"

@@ -35,6 +35,7 @@ class Record:
     labels: list[str]
     parameters: Parameters
     facts: dict[str, Any]
+    settings: dict[str, Any]  # what the library chose for this fit, as `Study.settings` gives it
     groups: np.ndarray | None  # of the markets, in `fit_each`
     route: Route
     params: np.ndarray
@@ -60,6 +61,7 @@ class Record:
             labels=study.reported,
             parameters=study.parameters,
             facts=facts_in_words(study),
+            settings=dict(study.settings),
             groups=groups,
             route=estimate.route,
             params=estimate.params,

@@ -42,6 +42,7 @@ class Source:
             raise _mismatch(f"the data differ in {listing(columns)}")
         pool = {"groups": record.groups, "local": record.groups is not None}
         study = study_of(self._model, self._data, record.estimator, **pool)
+        study = study.as_saved(record.settings)
         if (study.reported, study.labels) != (record.labels, record.parameters.labels):
             raise _mismatch(
                 f"it has parameters {listing(record.labels)}, and this model has "

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from eqsolve.estimation.storage.values import decoded, encoded
+from eqsolve.estimation.storage.versions import VERSION, upgraded
 from eqsolve.runtime.errors import InputError
 
-VERSION = 1
 _FORMAT, _MANIFEST = "eqsolve", "manifest.json"
 
 Path = str | os.PathLike[str]
@@ -82,4 +82,5 @@ def read(path: Path) -> tuple[str, dict[str, Any]]:
         return np.load(io.BytesIO(archive.read(f"{number}.npy")), allow_pickle=False)
 
     with reading(path):
-        return manifest["kind"], dict(decoded(manifest["contents"], array))
+        contents = dict(decoded(manifest["contents"], array))
+        return manifest["kind"], upgraded(contents, manifest["version"])

@@ -56,10 +56,16 @@ def root_of(cov: np.ndarray) -> np.ndarray:
     return scale[:, None] * vectors * np.sqrt(np.maximum(eigenvalues, 0))
 
 
-def propagate(
-    function: Callable[[Any], Any], params: np.ndarray, cov: np.ndarray
-) -> tuple[pd.Series, np.ndarray]:
-    """A JAX function's values, labelled by their place in its result, and their covariance."""
+class Propagated(NamedTuple):
+    """A function of the parameters, by the delta method."""
+
+    values: pd.Series  # labelled by their place in the function's result
+    cov: np.ndarray
+    constants: list[str]  # the labels of values that seem to have been computed beforehand
+
+
+def propagate(function: Callable[[Any], Any], params: np.ndarray, cov: np.ndarray) -> Propagated:
+    """The values of a JAX function of the parameters, and their covariance."""
     labels: list[str] = []
 
     def flat(vector: Any) -> tuple[Any, Any]:
@@ -70,7 +76,7 @@ def propagate(
             for path, leaf in leaves
             for index in np.ndindex(np.shape(leaf))
         ]
-        values = jnp.concatenate([jnp.ravel(leaf) for _, leaf in leaves])
+        values = jnp.concatenate([jnp.asarray(leaf, float).ravel() for _, leaf in leaves])
         return values, values
 
     with jax.enable_x64(True):
@@ -84,7 +90,14 @@ def propagate(
     unknown = np.isnan(np.diag(cov))
     spoilt = np.any(jacobian[:, unknown] != 0, axis=1)
     covariance = jacobian @ np.nan_to_num(cov) @ jacobian.T
-    return pd.Series(values, labels), np.where(spoilt | spoilt[:, None], np.nan, covariance)
+    covariance = np.where(spoilt | spoilt[:, None], np.nan, covariance)
+    # Beside values that move, a whole number that does not is as a rule part of the structure, as
+    # a normalization or the diagonal of a correlation matrix is.
+    is_constant = ~jacobian.any(1)
+    if not is_constant.all():
+        is_constant &= values != values.round()
+    constants = [label for label, own in zip(labels, is_constant) if own]
+    return Propagated(pd.Series(values, labels), covariance, constants)
 
 
 def wald(values: np.ndarray, cov: np.ndarray) -> Test:

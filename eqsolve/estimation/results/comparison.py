@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from eqsolve.estimation.results.fit import Fit, record_of
+from eqsolve.estimation.results.fit import Fit, is_of_flows, record_of
 from eqsolve.estimation.results.summary import escaped
 from eqsolve.runtime.errors import InputError, check_count, raise_problems, suggestion
 
@@ -74,6 +74,7 @@ class Comparison:
     def _facts(self, fit: Fit) -> dict[str, _Cell]:
         record = record_of(fit)
         likely = record.findings is not None and record.findings.has_likelihood
+        likely &= not is_of_flows(record)
         rule = record.facts.get("Normalization", "") if record.family == "matching" else ""
         return {
             "Model": _Cell(record.facts["Model"]),

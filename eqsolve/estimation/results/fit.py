@@ -10,6 +10,7 @@ import pandas as pd
 
 from eqsolve.estimation.estimate import Estimate
 from eqsolve.estimation.inference.tests import (
+    Propagated,
     Test,
     chi_squared,
     corrected_ratio,
@@ -25,7 +26,14 @@ from eqsolve.estimation.results.summary import Summary, latex, summary
 from eqsolve.estimation.storage import archive
 from eqsolve.estimation.storage.records import contents_of
 from eqsolve.estimation.study import Study
-from eqsolve.runtime.errors import InputError, check_choice, listing, raise_problems, suggestion
+from eqsolve.runtime.errors import (
+    InputError,
+    check_choice,
+    listing,
+    raise_problems,
+    suggestion,
+    warn,
+)
 from eqsolve.runtime.plots import axes, plain
 
 FamilyStudy = TypeVar("FamilyStudy", bound=Study)
@@ -38,12 +46,14 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
         params: The estimates, labelled; NaN for one that is proved not to exist or to be arbitrary.
         se: Their standard errors; NaN for one that is fixed, at a bound or not identified.
         theta: The estimate in the structure of the model's start, in NumPy.
-        objective: The negative log-likelihood per observation, or the GMM objective.
+        objective: The negative log-likelihood per observation (or per unit of flow), or the GMM
+            objective.
         converged: Whether the gradient is small, every market is solved, and the curvature is
             that of an isolated minimum.
         message: "converged", or what is wrong and what to try.
         steps: The optimiser's steps.
-        observations: The number of households, product rows or individuals.
+        observations: The number of households, product rows or individuals. For a matching
+            model with `se="cells"` or `se="cluster"`, whose data are flows, the number of cells.
     """
 
     def __init__(self, record: Record, source: Source | None) -> None:
@@ -57,7 +67,12 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
         self.converged = bool(record.converged[0])
         self.message = record.messages[0]
         self.steps = int(record.steps[0])
-        self.observations = float(record.observations[0])
+        self.observations = float(self._findings.statistics.get("cells", self._total))
+
+    @property
+    def _total(self) -> float:
+        """What the log-likelihood is divided by in `objective`: the observations, or all flows."""
+        return float(self._record.observations[0])
 
     @property
     def _estimate(self) -> Estimate:
@@ -122,20 +137,30 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
 
     @property
     def log_likelihood(self) -> float:
-        """The log-likelihood at the estimate."""
+        """The log-likelihood at the estimate. For flows, it is in proportion to their units."""
         if not self._findings.has_likelihood:
             raise InputError("This fit has no likelihood. Fit with estimator=eq.MLE().")
-        return -self.objective * self.observations
+        return -self.objective * self._total
 
     @property
     def aic(self) -> float:
         """Akaike's criterion, counting the parameters that the likelihood is maximised over."""
-        return 2 * self._degrees_of_freedom - 2 * self.log_likelihood
+        return self._information_criterion("AIC", 2)
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, counting the parameters that the likelihood is maximised over."""
-        return float(np.log(self.observations)) * self._degrees_of_freedom - 2 * self.log_likelihood
+        return self._information_criterion("BIC", float(np.log(self.observations)))
+
+    def _information_criterion(self, name: str, penalty: float) -> float:
+        value = penalty * self._degrees_of_freedom - 2 * self.log_likelihood
+        if is_of_flows(self._record):
+            warn(
+                f"With se={str(self._record.estimator.se)!r} the data are taken for flows, and "
+                f"flows are not counts: their {name}, and the model that it prefers, depend on "
+                "their units. Compare models with wald_test or lr_test."
+            )
+        return value
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Normal confidence intervals, in columns `lower` and `upper`."""
@@ -157,8 +182,12 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
     def _facts(self) -> dict[str, object]:
         verdict = f"yes, in {self.steps} steps" if self.converged else f"NO: {self.message}"
         held = self.params.dropna().index.difference(self._free, sort=False)
+        facts = self._record.facts.items()
+        if is_of_flows(self._record):
+            cells = "Observations", f"{self.observations:,.0f} cells"
+            facts = dict(cells if name == "Households" else (name, v) for name, v in facts).items()
         return {
-            **self._record.facts,
+            **dict(facts),
             "Standard errors": self._record.estimator.se,
             "Objective": self.objective,
             **({"Fixed or at a bound": ", ".join(held)} if len(held) else {}),
@@ -183,15 +212,24 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
         """Estimates, errors and intervals for any JAX function of the parameters.
 
         Args:
-            function: Returns a number, an array or a pytree. It may solve equilibria.
+            function: Returns a number, an array or a pytree. It may solve equilibria, but must
+                compute from its argument. The methods of a fit return fixed numbers, whose
+                errors are not carried along: use their own `interval=`.
             of: "theta" to pass it a pytree like `fit.theta`, or "params" for a dict by label,
                 which includes the coefficients that are concentrated out.
             level: Of the intervals.
         """
-        values, cov = self._propagate(function, of)
+        values, cov, constants = self._propagate(function, of)
+        if constants:
+            which = "" if len(constants) == len(values) else f" in {listing(constants)}"
+            warn(
+                f"The function does not depend on theta{which}, so its standard error is zero. "
+                "It must compute from its argument, with jax.numpy. The methods of a fit return "
+                "fixed numbers: for their errors, pass them interval=0.95."
+            )
         return pd.DataFrame({"estimate": values} | interval(values, np.sqrt(np.diag(cov)), level))
 
-    def _propagate(self, function: Callable[[Any], Any], of: str) -> tuple[pd.Series, np.ndarray]:
+    def _propagate(self, function: Callable[[Any], Any], of: str) -> Propagated:
         check_choice("of", of, ("theta", "params"))
         record = self._record
 
@@ -211,7 +249,7 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
         label) that is zero under the hypothesis.
         """
         if callable(restrictions):
-            values, cov = self._propagate(restrictions, "params")
+            values, cov, _ = self._propagate(restrictions, "params")
             return wald(values.to_numpy(), cov)
         listed = [restrictions] if isinstance(restrictions, str) else restrictions
         null = dict(listed) if isinstance(listed, Mapping) else dict.fromkeys(listed, 0.0)
@@ -230,13 +268,13 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
         """
         df = self._degrees_of_freedom - restricted._degrees_of_freedom
         statistic = 2 * (self.log_likelihood - restricted.log_likelihood)
-        same_data = np.isclose(self.observations, restricted.observations)
+        same_data = np.isclose(self._total, restricted._total, atol=0)
         if df < 1 and same_data and len(self._free) > len(restricted._free):
             raise InputError(
                 "The fits differ only in the mean's terms. This likelihood has a constant for "
                 "every product, so those terms do not change it. Use wald_test."
             )
-        if df < 1 or not same_data or statistic < -1e-9 * self.observations:
+        if df < 1 or not same_data or statistic < -1e-9 * self._total:
             raise InputError(
                 "Call full.lr_test(restricted), where restricted fits the same data with some of "
                 "the parameters dropped or fixed."
@@ -255,7 +293,7 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
         assert self._record.bread is not None
         bread = pd.DataFrame(self._record.bread[0], labels, labels)
         cov, inverse = (table.loc[tested, tested].to_numpy() for table in (self.cov, bread))
-        return corrected_ratio(max(statistic, 0), cov, inverse / self.observations)
+        return corrected_ratio(max(statistic, 0), cov, inverse / self._total)
 
     def bootstrap(self, replicates: int = 200, *, seed: int = 0) -> Bootstrap:
         """Refit on resampled data, many replicates at a time. The kind of `se` sets the scheme."""
@@ -279,3 +317,8 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
 
 def record_of(fit: Fit) -> Record:
     return fit._record
+
+
+def is_of_flows(record: Record) -> bool:
+    """Whether the data are flows, such as trade, whose likelihood depends on their units."""
+    return record.findings is not None and "cells" in record.findings.statistics

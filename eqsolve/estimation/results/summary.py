@@ -43,6 +43,8 @@ class Summary(str):
 
 def summary(title: str, facts: dict[str, object], table: pd.DataFrame) -> Summary:
     shown = {k: f"{v:.10g}" if isinstance(v, float) else str(v) for k, v in facts.items()}
+    # Windows prints to files and pipes in cp1252, which has no minus sign but the hyphen.
+    shown = {name: text.replace("\N{MINUS SIGN}", "-") for name, text in shown.items()}
     width = max(map(len, shown)) + 2
     lines = [
         textwrap.fill(value, 96, initial_indent=name.ljust(width), subsequent_indent=" " * width)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import re
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -14,7 +15,7 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
-from eqsolve.runtime.errors import InputError, raise_problems
+from eqsolve.runtime.errors import InputError, listing, raise_problems, warn
 from eqsolve.runtime.hosts import pooled_hosts
 from eqsolve.runtime.memory import require_memory
 from eqsolve.tables.formulas.factors import BoundFactor, Use, bound
@@ -144,6 +145,8 @@ def _design_of(formula: Formula, table: Table, absorbs_intercept: bool) -> Desig
         _refuse_too_many_dummies(terms, evaluated, len(table))
         values, spec = _encoded(_spec_of(terms, factors), evaluated, len(table), formula)
         names = list(spec.column_names)
+        for factor in factors:
+            _warn_of_reordered_levels(factor, inputs, table, names)
         owners = [part.term for part in spec.structure for _ in part.columns]
     read = {factor.factor: factor.columns for factor in factors}
     variables = [set().union(*(read.get(own, ()) for own in term.factors)) for term in owners]
@@ -153,6 +156,34 @@ def _design_of(formula: Formula, table: Table, absorbs_intercept: bool) -> Desig
     )
     _finite(design.values, design, table)
     return design
+
+
+def _warn_of_reordered_levels(
+    factor: BoundFactor, inputs: Inputs, table: Table, names: list[str]
+) -> None:
+    """The levels of an unordered `Categorical` are sorted here, while formulaic keeps their order.
+
+    That matters if it changes the base level, or if the contrasts depend on the whole order.
+    """
+    use = next((own for own in factor.uses.values() if own.kind == "dummies"), None)
+    if use is None or not isinstance(table[use.column].dtype, pd.CategoricalDtype):
+        return
+    levels = list(inputs[use].cat.categories)
+    listed = table[use.column].cat.remove_unused_categories().cat.categories.tolist()
+    if listed == levels or re.search(r"levels=|[tT]reatment\([^)]", factor.source):
+        return
+    if re.fullmatch(r"_column_0|C\(_column_0(, [\w.]*[tT]reatment(\(\))?)?\)", factor.source):
+        has_base = any(f"{factor.factor.expr}[T." in name for name in names)
+        if listed[0] == levels[0] or not has_base:
+            return
+        effect = f"and the base level is {levels[0]!r}, not {listed[0]!r}"
+    else:
+        effect = f"and {factor.factor.expr} takes them as {listing(map(repr, levels))}"
+    warn(
+        f"Column {use.column!r} is an unordered Categorical, so its levels are sorted, {effect}. "
+        f"To choose their order, write C({use.column}, levels=[{listing(map(repr, listed), 12)}]), "
+        "or make the column ordered."
+    )
 
 
 def _terms(formula: Formula, with_intercept: bool) -> list[Term]:

@@ -51,6 +51,11 @@ class AbstractMatchingFunction(Module):
         """None if the function says nothing of them."""
         return None
 
+    def transfers(self, a: Cells, b: Cells) -> Cells | None:
+        """The paper's transfer from y to x at these effects; None if the function implies none."""
+        payments = self.payments(a, b)
+        return None if payments is None else payments.wedge
+
     @property
     def is_cellwise(self) -> bool:
         """Whether a cell's mass depends on the effects of its own two types alone."""
@@ -185,6 +190,9 @@ class Frontier(AbstractMatchingFunction):
     def payments(self, a: Cells, b: Cells) -> Payments:
         u, v = self.after_transfers(a, b)
         return Payments(self.gamma - v, u - self.alpha)
+
+    def transfers(self, a: Cells, b: Cells) -> Cells:
+        return b + self.gamma - a - self.alpha
 
     def scaled(self, x: Array, y: Array) -> "Frontier | None":
         """If it has a closed form, the frontier of utilities in units of each side's shocks."""

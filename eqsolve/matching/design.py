@@ -85,8 +85,12 @@ class Specification(abc.ABC):
         """The same model, with the same meaning for each parameter, on other data."""
 
     def design(self, columns: Any) -> np.ndarray | None:
-        """If log masses are linear in θ, its columns, markets × θ × X × Y, up to a constant."""
+        """If θ has entries and log masses are linear in them, its columns: markets × θ × X × Y."""
         return None
+
+    def columns_read(self, columns: Any) -> set[Any]:
+        """The names of the table's columns that the model reads, given a block's `columns`."""
+        return set(columns)
 
     def offsets(self) -> np.ndarray | None:
         """By row, what is added to `phi` with a coefficient of one."""
@@ -201,6 +205,10 @@ class LinearSpecification(Specification):
             if isinstance(text, str)
         }
         constants = {field: value for field, value in fields.items() if field not in formulas}
+        for field in [field for field, formula in formulas.items() if not formula.terms]:
+            if not formulas.pop(field).text.strip():
+                raise InputError(f'The formula for {field} is blank. For no terms, write "0".')
+            constants[field] = 0.0
         is_even = function is LTU and np.array_equal(constants.get("weight", 0), 0.5)
         terms = terms_of(
             formulas, data, function in (TU, NTU) or (is_even and data.transfers is None)
@@ -225,7 +233,7 @@ class LinearSpecification(Specification):
             offset=options.offset,
             absorb=[options.absorb]
             if isinstance(options.absorb, str)
-            else list(options.absorb or ()),
+            else list(dict.fromkeys(options.absorb or ())),
             function=function,
             constants=constants,
             terms=terms,
@@ -244,7 +252,10 @@ class LinearSpecification(Specification):
         parts = [
             own.by_cell(columns[field])[:, : len(own.names)] for field, own in self.terms.items()
         ]
-        return np.concatenate(parts, 1)
+        return np.concatenate(parts, 1) if parts else None
+
+    def columns_read(self, columns: Any) -> set[Any]:
+        return {self.offset, *self.absorb}.union(*(own.variables for own in self.terms.values()))
 
     def offsets(self) -> np.ndarray | None:
         if self.offset is None:

@@ -11,17 +11,28 @@ from eqsolve.estimation.inference.tests import Test
 from eqsolve.estimation.inference.tests import interval as interval_columns
 from eqsolve.estimation.results.fit import Fit
 from eqsolve.matching.estimators.base import MatchingStudy
-from eqsolve.matching.outputs.scenario import Changes, Scenario, units_of
-from eqsolve.runtime.errors import InputError
+from eqsolve.matching.outputs.new_data import same_rows
+from eqsolve.matching.outputs.scenario import Changes, Scenario, arbitrary_parameters, units_of
+from eqsolve.runtime.errors import InputError, listing, warn
 from eqsolve.runtime.plots import axes
 from eqsolve.tables.layout import gather
+
+# The unit of welfare: for the corner of its table, and in full.
+_IN_MONEY = "in units of transfers", "expected utility, in the units of the observed transfers"
+_IN_SHOCKS = (
+    "in units of own shocks",
+    "expected utility, in units of the scale of each type's own shocks; not money or real income",
+)
 
 
 class Counterfactual(NamedTuple):
     """What `counterfactual` returns. Each table has `before`, `after` and `change`.
 
     Attributes:
-        welfare: By market, side and type, the expected utility; in money if scales are estimated.
+        welfare: By market, side and type, the expected utility. With `scales=` it is in the
+            transfers' units. Otherwise its unit is the scale of that type's own shocks, so types
+            whose scales differ, as in a heteroskedastic `LTU`, cannot be compared or added up; and
+            for trade it is not real income. The table's header and `attrs["unit"]` name the unit.
             Without singles, the normalization decides how a common change is split between sides.
         matches: By the rows of `predict`, the mass.
         paid: Likewise, what y pays.
@@ -59,26 +70,36 @@ class MatchingFit(Fit[MatchingStudy]):
 
     @property
     def fixed_effects(self) -> pd.DataFrame:
-        """`a` and `b` at the estimate, in a column `effect`, by market, `side` and `type`."""
+        """`a` and `b` at the estimate, in a column `effect`, by market, `side` and `type`.
+
+        With `absorb=`, a row follows for each absorbed level, with the column's name for `side`,
+        the level for `type` and a blank market. Its effect is added to `phi`. Of all the absorbed
+        effects that fit alike, these have the least sum of squares, so `a` and `b` hold all that
+        they can; the model's normalization then settles `a` and `b` in each market.
+        """
+        estimate = self._estimate
         with jax.enable_x64(True):
-            scenario = Scenario(self._estimate, Changes())
-        return scenario.types().assign(effect=scenario.by_type("effects"))
+            scenario = Scenario(estimate, Changes())
+        if arbitrary := arbitrary_parameters(estimate):
+            warn(
+                f"There is no estimate of {listing(arbitrary)}, so any fixed effect that moves "
+                "with them is arbitrary."
+            )
+        _warn_of_split_markets("the fixed effects", scenario)
+        table = scenario.types().assign(effect=scenario.by_type("effects"))
+        return _with_absorbed(table, self._study.absorbed_effects(estimate.point))
 
     @property
     def separated(self) -> pd.DataFrame:
         """The empty cells that only a mass of zero fits, by their markets and types.
 
-        They are those of types with no matches at all, and under TU and NTU those that the fixed
+        They are those of types with no mass at all, and under TU and NTU those that the fixed
         effects or the terms predict perfectly. They say nothing of the other parameters.
         """
         data, tables = self._study.data, []
         for block in self._study.blocks:
-            margins: Any = block.couples.any(2), block.couples.any(1)
-            shut = ~(margins[0][:, :, None] & margins[1][:, None] | data.singles)
-            shut |= False if block.separated is None else block.separated
             table, market, unit = units_of(block.layout)
-            shut = np.pad(shut.reshape(len(shut), -1), ((0, 0), (0, block.goods)))
-            tables.append(table[shut[market, unit]])
+            tables.append(table[block.fitted_as_empty[market, unit]])
         table = pd.concat(tables).sort_index(kind="stable")
         if data.by_couple:
             return table.reset_index(drop=True)
@@ -101,7 +122,7 @@ class MatchingFit(Fit[MatchingStudy]):
 
         Args:
             new_data: A `MatchingData`, or a frame like the fitted one, with new covariates. Its
-                counts give the margins.
+                counts give the margins, and sampling weights keep the scale of the fitted ones.
             n: New masses of x types, as a dict or a Series by type, or by (market, type). Types
                 left out keep theirs. With one market, an array in sorted order also serves.
             m: Likewise for y types.
@@ -144,7 +165,13 @@ class MatchingFit(Fit[MatchingStudy]):
                 Scenario(self._estimate, changes, names * (interval is not None))
                 for changes in (Changes(), Changes(new_data, n, m, normalization))
             )
-        return Counterfactual._make(_compared(before, after, name, interval) for name in names)
+        _warn_of_split_markets("welfare and transfers", before, after)
+        welfare, *others = (_compared(before, after, name, interval) for name in names)
+        # A column of text would break the sums and means that programs take of the whole table.
+        header, unit = _IN_MONEY if self._study.specification.has_scales else _IN_SHOCKS
+        welfare = welfare.rename_axis(columns=header)
+        welfare.attrs["unit"] = unit
+        return Counterfactual(welfare, *others)
 
     def plot_matching(self, ax: Any = None) -> Any:
         """Observed against fitted counts, one point a cell. Returns the matplotlib axes."""
@@ -161,6 +188,33 @@ class MatchingFit(Fit[MatchingStudy]):
         return ax
 
 
+def _with_absorbed(table: pd.DataFrame, absorbed: dict[Any, pd.Series]) -> pd.DataFrame:
+    if not absorbed:
+        return table
+    levels = [
+        pd.DataFrame(
+            {
+                "side": f"absorbed {name}" if name in ("x", "y") else name,
+                "type": own.index,
+                "effect": own.to_numpy(),
+            }
+        )
+        for name, own in absorbed.items()
+    ]
+    # Markets that are whole numbers must not turn into floats to make room for the blanks.
+    whole = {name: "Int64" for name in table.columns[:-3] if table[name].dtype.kind in "iu"}
+    return pd.concat([table.astype(whole), *levels], ignore_index=True)
+
+
+def _warn_of_split_markets(what: str, *scenarios: Scenario) -> None:
+    if split := dict.fromkeys(name for own in scenarios for name in own.split_markets()):
+        warn(
+            f"In markets {listing(split)}, the types fall into groups with no match between them. "
+            f"One normalization cannot settle every group's effects, so {what} there are arbitrary "
+            "up to a shift between the two sides of each group. Make each group its own market."
+        )
+
+
 def _compared(before: Scenario, after: Scenario, name: str, level: float | None) -> pd.DataFrame:
     keys, values = (
         (Scenario.types, Scenario.by_type)
@@ -170,7 +224,7 @@ def _compared(before: Scenario, after: Scenario, name: str, level: float | None)
     table, fitted = keys(after), keys(before)
     if list(table.columns) != list(fitted.columns):
         raise InputError("new_data must name its markets and types as the fitted data do.")
-    rows = pd.MultiIndex.from_frame(fitted).get_indexer(pd.MultiIndex.from_frame(table))
+    rows = same_rows(fitted, table)
     old, new = gather(values(before, name), rows, np.nan), values(after, name)
     table = table.assign(before=old, after=new, change=new - old)
     if level is None:

@@ -66,6 +66,10 @@ class CellTerms(NamedTuple):
     def names(self) -> list[str]:
         return self.design.names
 
+    @property
+    def variables(self) -> set[Any]:
+        return self.design.columns
+
     def arrays(self, layout: Layout) -> Any:
         """Markets × terms × X × Y."""
         if isinstance(layout, GridLayout):
@@ -139,6 +143,10 @@ class TraitTerms:
         self._places = np.array(
             [[self._parts[k].index(part) for k, part in enumerate(s)] for s in split]
         )
+
+    @property
+    def variables(self) -> set[Any]:
+        return {name for design in self._designs.values() for name in design.columns}
 
     def on(self, data: Matches) -> Self:
         moved = copy.copy(self)
@@ -229,9 +237,6 @@ Terms = CellTerms | TraitTerms
 
 
 def terms_of(formulas: dict[str, Formula], data: Matches, additive: bool) -> dict[str, Terms]:
-    for field, formula in formulas.items():
-        if not formula.terms:
-            raise InputError(f"The formula for {field} has no terms. To fix it, pass {field}=0.0.")
     try:
         return {
             field: TraitTerms(own, data, additive) if data.by_couple else CellTerms.of(own, data)

@@ -7,10 +7,21 @@ import numpy as np
 import scipy
 from scipy import sparse
 
+from eqsolve.runtime.errors import SolveError
+
 _DENSE_AT_MOST = 3000  # effects; beyond, their factorization costs more than the steps it saves
 _WORTH_REFACTORING = 12  # steps of conjugate gradients, which cost about as much
 _MOST_STEPS = 5000
 _RIDGE = 1e-11  # settles the effects that the data leave free; rounding must stay well below it
+
+
+def _linked(*ways: np.ndarray) -> int:
+    """The number of groups of levels that the observations link together."""
+    starts = np.cumsum([0, *(codes.max() + 1 for codes in ways)])
+    tails = np.tile(ways[0], len(ways) - 1)
+    heads = np.concatenate([codes + start for codes, start in zip(ways[1:], starts[1:])])
+    links = sparse.coo_array((np.ones(len(tails)), (tails, heads)), (starts[-1],) * 2)
+    return sparse.csgraph.connected_components(links, directed=False)[0]
 
 
 class Effects:
@@ -22,7 +33,7 @@ class Effects:
 
     def __init__(self, ways: Sequence[np.ndarray]) -> None:
         """Each way has a code for every observation, with none unused."""
-        sizes = np.array([codes.max() + 1 for codes in ways])
+        self.ways, sizes = ways, np.array([codes.max() + 1 for codes in ways])
         self.ends, rows = np.cumsum(sizes), len(ways[0])
         indices = (np.column_stack(ways) + self.ends - sizes).ravel()
         starts = np.arange(0, len(indices) + 1, len(ways))
@@ -65,6 +76,55 @@ class Effects:
         effects = np.empty_like(totals)
         effects[self._is_widest], effects[~self._is_widest] = wide - links @ rest / own, rest
         return effects
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """What an unweighted regression on the dummies leaves of a vector."""
+        for _ in range(2):  # the second pass removes what the ridge left of the first
+            totals = self.dummies.T @ values[:, None]
+            values = values - self.dummies @ self.solve(np.ones(len(values)), totals, 1e-10)[:, 0]
+        return values
+
+    def smallest(self, effects: np.ndarray, free: int) -> np.ndarray:
+        """The effects beyond the first `free` ways, with the least possible sum of squares.
+
+        They fit the same values as `effects`, once those of the first ways have made up for the
+        change. From a start of zero, LSQR converges to the solution of least length.
+        """
+        first, dummies = Effects(self.ways[:free]), self.dummies[:, self.ends[free - 1] :]
+        values = dummies @ effects[self.ends[free - 1] :]
+        target = first.residuals(values)
+        if np.linalg.norm(target) <= 1e-11 * np.linalg.norm(values):
+            return np.zeros(dummies.shape[1])
+        lengths = sparse.linalg.LinearOperator(
+            dummies.shape,
+            lambda own: first.residuals(dummies @ own),
+            lambda own: dummies.T @ first.residuals(own),
+            dtype=float,
+        )
+        found, _, steps = sparse.linalg.lsqr(
+            lengths, target, atol=1e-11, btol=1e-11, iter_lim=_MOST_STEPS
+        )[:3]
+        if steps == _MOST_STEPS or not np.isfinite(found).all():
+            raise SolveError("The absorbed effects could not be normalized. Merge sparse levels.")
+        return found
+
+    def rank_beyond_two_ways(self) -> int:
+        """How many independent effects the later ways add to the first two.
+
+        With too many effects to factorize, this counts only the redundancies between a later way
+        and one of the first two. That is exact for gravity's directed pairs, and never too few.
+        """
+        x, y, *later = self.ways
+        if self._rest.shape[1] > _DENSE_AT_MOST:
+            return sum(
+                int(own.max()) + 1 - _linked(x, own) - _linked(y, own) + _linked(x, y, own)
+                for own in later
+            )
+        links, root = self._wide.T @ self._rest, np.sqrt(self._rest.sum(0))
+        explained = links.T @ links.multiply(1 / self._wide.sum(0)[:, None])
+        reduced = (self._rest.T @ self._rest - explained).toarray() / root / root[:, None]
+        rank = scipy.linalg.lapack.dpstrf(reduced, tol=1e-9)[2] if reduced.max() > 1e-9 else 0
+        return int(self._wide.shape[1] + rank - self.ends[1] + _linked(x, y))
 
     def _conjugate_gradients(
         self, multiply: Any, precondition: Any, target: np.ndarray, enough: np.ndarray

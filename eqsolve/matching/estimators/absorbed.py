@@ -6,9 +6,11 @@ regression on the open cells. The optimiser, its verdicts and the kinds of error
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from eqsolve.core.status import CONVERGED, STALLED
 from eqsolve.estimation.engine.criteria import Criterion
@@ -20,7 +22,8 @@ from eqsolve.matching.design import Specification
 from eqsolve.matching.estimators.covariance import centred
 from eqsolve.matching.estimators.likelihood import MatchLikelihood
 from eqsolve.matching.existence.screening import without_crowded_cells
-from eqsolve.runtime.errors import InputError, SolveError, listing
+from eqsolve.matching.inputs.matches import Matches
+from eqsolve.runtime.errors import InputError, SolveError, listing, warn
 from eqsolve.tables.layout import gather
 from eqsolve.tables.markets import positions_in
 from eqsolve.tables.table import joint_codes
@@ -137,7 +140,7 @@ class AbsorbingLikelihood(MatchLikelihood):
             is_open = block.layout.allowed & matched.any(2)[:, :, None] & matched.any(1)[:, None]
             is_open &= True if block.separated is None else ~block.separated
             design = self.specification.design(block.markets.columns)
-            assert design is not None
+            design = np.zeros((len(is_open), 0, *block.layout.shape)) if design is None else design
             rows.append(block.layout.cells[is_open])
             designs.append(np.moveaxis(design, 1, -1)[is_open])
         cells, offsets = np.concatenate(rows), self.specification.offsets()
@@ -173,7 +176,7 @@ class AbsorbingLikelihood(MatchLikelihood):
     def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
         assert isinstance(engine, _Engine)
         own, kind, bread = self.regression, self.estimator.se, optimum.bread / self.observations
-        if kind == "model":
+        if kind == "model" or not self.labels:
             return bread
         masses, _, net = engine.net(optimum.point)
         effects = net @ bread[0]
@@ -188,20 +191,61 @@ class AbsorbingLikelihood(MatchLikelihood):
     def facts(self) -> dict[str, object]:
         return super().facts() | {"Absorbed": listing(self.specification.absorb)}
 
+    def degrees_of_freedom(self, free: Sequence[str]) -> int:
+        return len(free) + self.regression.effects.rank_beyond_two_ways()
+
+    def absorbed_effects(self, point: Evaluation) -> dict[Any, pd.Series]:
+        """Of all the values that fit alike, these have the least sum of squares."""
+        smallest = self.regression.effects.smallest(point.p[0][0], free=2)
+        return self._by_level(smallest / (self.function.exponent or 1))
+
+    def _by_level(self, effects: np.ndarray) -> dict[Any, pd.Series]:
+        """The regression's absorbed effects by column. A level with no matches has -inf."""
+        own, found = self.regression, {}
+        by_way = np.split(effects, own.effects.ends[2:] - own.effects.ends[1])
+        for name, (codes, names), fitted in zip(self.specification.absorb, self._levels, by_way):
+            values = np.full(len(names), -np.inf)
+            values[np.unique(codes[own.rows])] = fitted
+            found[name] = pd.Series(values, names)
+        return found
+
     def counterfactual(self, specification: Specification, point: Evaluation) -> Self:
         """The absorbed effects become an offset; a level that had no matches still has none."""
-        study, own = super().counterfactual(specification, point), self.regression
-        table = specification.data.table
-        by_way = np.split(point.p[0][0], own.effects.ends)[2:]
-        total = np.zeros(len(table))
-        for name, (codes, names), fitted in zip(specification.absorb, self._levels, by_way):
-            effects = np.full(len(names), -np.inf)
-            effects[np.unique(codes[own.rows])] = fitted / (self.function.exponent or 1)
-            total += effects[positions_in(names, table, name, "the fitted data")]
-        table.finish()
+        study, data = super().counterfactual(specification, point), specification.data
+        total = _sum_by_row(self.absorbed_effects(point), data)
+        if data is not self.data and not self._determines(data):
+            warn(
+                f"new_data combine types and levels of {listing(specification.absorb)} in ways "
+                "that the fitted data cannot tell apart from the types' own effects. So the "
+                "predictions depend on how the absorbed effects are normalized, which is arbitrary."
+            )
         blocks = []
         for block in study.blocks:
             offset = gather(total, block.layout.cells)
             given = 0 if block.markets.offset is None else block.markets.offset
-            blocks.append(block.with_data(offset=offset + given))
+            blocks.append(block.with_data(offset=offset + given).shut(np.isneginf(offset)))
         return dataclasses.replace(study, blocks=blocks)
+
+    def _determines(self, data: Matches) -> bool:
+        """Whether the masses in these cells are the same under any normalization.
+
+        A random change of the absorbed effects that the types' effects make up for in the fitted
+        cells must be one that they can make up for in these cells too.
+        """
+        effects = self.regression.effects
+        drawn = np.random.default_rng(0).normal(size=effects.ends[-1])
+        unseen = drawn[effects.ends[1] :] - effects.smallest(drawn, free=2)
+        change = _sum_by_row(self._by_level(unseen), data)
+        is_open = np.isfinite(change)
+        if not is_open.any():
+            return True
+        types = Effects([joint_codes(side.of_row[is_open]) for side in (data.x, data.y)])
+        return bool(np.abs(types.residuals(change[is_open])).max() < 1e-6)
+
+
+def _sum_by_row(effects: dict[Any, pd.Series], data: Matches) -> np.ndarray:
+    total = np.zeros(len(data.table))
+    for name, own in effects.items():
+        total += own.to_numpy()[positions_in(own.index, data.table, name, "the fitted data")]
+    data.table.finish()
+    return total

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
 from eqsolve.core.problem import Problem
 from eqsolve.estimation.engine.criteria import Criterion, MeanLoss
@@ -165,8 +166,8 @@ class MatchingStudy(Study):
         return bread @ centred(squares, total, self.observations) @ bread
 
     def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
-        if not self.labels:
-            raise InputError("The model has no parameters to estimate. Give some field a formula.")
+        if not self.reported:
+            return np.zeros((self.pool.size, 0, 0))
         if self.estimator.se == "model":
             return self.covariance_at_fit(engine, optimum)
         if self._streams:
@@ -229,8 +230,24 @@ class MatchingStudy(Study):
         blocks = [block.with_data(sample=own) for block, own in zip(study.blocks, samples)]
         return dataclasses.replace(study, blocks=blocks, is_resampled=True)
 
+    @property
+    def is_of_flows(self) -> bool:
+        """Whether the errors take the table's cells for the observations, whatever their values.
+
+        The values may then be in any unit. Otherwise each unit is one sampled household.
+        """
+        return self.estimator.se in ("cells", "cluster") and not self.data.by_couple
+
+    @functools.cached_property
+    def _cells(self) -> int:
+        return int(self.pool.hosts.sum(len(self.data.table)))
+
     def statistics(self, point: Evaluation, free: int) -> dict[str, Callable[[], Any]]:
-        return {
+        # A fit of flows has this key, which tells `Fit` that its observations are the cells.
+        cells: dict[str, Callable[[], Any]] = (
+            {"cells": lambda: self._cells} if self.is_of_flows else {}
+        )
+        return cells | {
             "deviance": lambda: self._deviance(point),
             "r_squared": lambda: float(self.r_squared(point)[0]),
             "j_test": lambda: self.specification_test(point, free),
@@ -256,6 +273,10 @@ class MatchingStudy(Study):
     def specification_test(self, point: Evaluation, free: int) -> Test:
         raise InputError("The J test needs estimator=eq.MinimumDistance().")
 
+    def absorbed_effects(self, point: Evaluation) -> dict[Any, pd.Series]:
+        """For each column in `absorb=`, what each of its levels adds to `phi`."""
+        return {}
+
     def counterfactual(self, specification: Specification, point: Evaluation) -> Self:
         """The study of other markets, for predictions at this estimate."""
         return self.on(specification, Pool.of(specification.data.markets.names))
@@ -272,8 +293,11 @@ class MatchingStudy(Study):
             "Model": self.function.name + " with singles" * data.singles,
             "Normalization": "none, with singles" if data.singles else rule,
             "Markets": f"{len(self.pool.names)}, of up to {shape} types{here}",
-            "Households": f"{self.observations[0]:,.10g}",
         }
+        if self.is_of_flows:
+            facts |= {"Cells": f"{self._cells:,}", "Total flow": f"{self.observations[0]:,.10g}"}
+        else:
+            facts["Households"] = f"{self.observations[0]:,.10g}"
         if data.roles.shocks == "person":
             facts["Shocks"] = "attached to people"
         if self.separated_count:
@@ -305,7 +329,8 @@ class MatchingStudy(Study):
         elif not data.by_couple and not np.array_equal(data.counts, data.counts.round()):
             found.append(
                 f"Column {data.roles.count!r} holds more than whole numbers, but the standard "
-                "errors take each unit of it for one sampled couple. For flows such as trade, pass "
+                "errors take each unit of it for one sampled couple, as do the number of "
+                "observations, AIC and BIC. For flows such as trade, pass "
                 'estimator=eq.MLE(se="cells"); or se="robust" to keep these.'
             )
         return found

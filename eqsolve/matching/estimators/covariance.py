@@ -17,8 +17,10 @@ from eqsolve.estimation.engine.markets import Pool
 from eqsolve.matching.estimators.equations import Expected, MatchingBlock, Sample, sample_of
 from eqsolve.matching.inputs.layout import Layout
 from eqsolve.matching.inputs.matches import Matches, merged
-from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.errors import InputError, warn
 from eqsolve.tables.layout import gather
+
+_ROUNDING = 1e-10  # an eigenvalue this small, relative to its reference, is taken for zero
 
 
 class Effects(NamedTuple):
@@ -46,6 +48,27 @@ class Scatter(Kernel):
 
 def centred(squares: np.ndarray, total: np.ndarray, count: np.ndarray) -> np.ndarray:
     return squares - total[:, None] * total[..., None] / count[:, None, None]
+
+
+def without_negative_part(cov: np.ndarray, reference: np.ndarray) -> np.ndarray | None:
+    """`cov` with its negative eigenvalues set to zero, or None if it has none.
+
+    The eigenvalues are taken in the coordinates in which the positive semidefinite `reference` is
+    the identity. So the result does not depend on the terms' units, or on how they are combined.
+    """
+    if not (np.isfinite(reference).all() and reference.any()):
+        return None
+    scale = np.sqrt(np.where(np.diag(reference) > 0, np.diag(reference), 1))
+    sizes, axes = np.linalg.eigh(reference / scale / scale[:, None])
+    sizes, axes = sizes[sizes > _ROUNDING], axes[:, sizes > _ROUNDING]
+    inward, outward = axes / np.sqrt(sizes) / scale[:, None], axes * np.sqrt(sizes) * scale[:, None]
+    eigenvalues, vectors = np.linalg.eigh(inward.T @ cov @ inward)
+    if eigenvalues[0] > -_ROUNDING:
+        return None
+    root = outward @ vectors * np.sqrt(np.maximum(eigenvalues, 0))
+    # A parameter that is held has no variance, and rounding must not give it one.
+    root[np.diag(reference) == 0] = 0
+    return root @ root.T
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,11 +125,8 @@ class Sampling:
 
     def _informative(self, block: MatchingBlock) -> np.ndarray:
         """By market and observation. A cluster of separated cells alone does not count."""
-        rows = block.layout.rows >= 0
-        if block.separated is None:
-            return rows
-        shut = np.pad(block.separated.reshape(len(rows), -1), ((0, 0), (0, block.goods)))
-        return rows & ~np.take_along_axis(shut, block.layout.units, 1)
+        is_empty = np.take_along_axis(block.fitted_as_empty, block.layout.units, 1)
+        return (block.layout.rows >= 0) & ~is_empty
 
     def _clustered(self, engine: Engine, scores: list[np.ndarray]) -> np.ndarray:
         real = [self._informative(block) for block in self.blocks]
@@ -116,8 +136,12 @@ class Sampling:
         return self.clustered(flat, rows, groups)
 
     def clustered(self, flat: np.ndarray, rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
-        """In several ways, by inclusion and exclusion (Cameron, Gelbach and Miller 2011)."""
-        ways, squares = self.data.clusters, np.zeros(())
+        """By group, the clustered covariance from each observation's effect on the estimates.
+
+        Several ways are combined by inclusion and exclusion, which can give a negative variance.
+        That is repaired as in Cameron, Gelbach and Miller (2011).
+        """
+        ways, squares, unsigned = self.data.clusters, np.zeros(()), np.zeros(())
         counts: list[Any] = []
         for size in range(1, len(ways) + 1):
             for some in itertools.combinations(ways, size):
@@ -126,10 +150,26 @@ class Sampling:
                     flat, (codes[rows], names), groups, self.pool.size
                 )
                 squares, counts = squares - (-1) ** size * own, [*counts, count]
+                unsigned = unsigned + own
         count = np.min(counts, 0)
         if self.pool.size == 1 and count[0] < 2:
             raise InputError('se="cluster" needs at least two clusters.')
+        if len(ways) > 1:
+            squares = self._repaired(squares, unsigned)
         return squares * (count / np.where(count > 1, count - 1, np.nan))[:, None, None]
+
+    def _repaired(self, squares: np.ndarray, unsigned: np.ndarray) -> np.ndarray:
+        repairs = list(map(without_negative_part, squares, unsigned))
+        if count := sum(own is not None for own in repairs):
+            where = f" in {count} of {len(repairs)} fits" * (len(repairs) > 1)
+            warn(
+                f"The covariance clustered by {' and '.join(map(str, self.data.roles.cluster))} is "
+                f"not positive semidefinite{where}: it gives some combination of the estimates a "
+                "negative variance, as can happen with few clusters. Its negative eigenvalues are "
+                "set to zero, as in Cameron, Gelbach and Miller (2011). An error can then be far "
+                "too small, or zero, so compare with the errors clustered in each way alone."
+            )
+        return np.stack([old if new is None else new for old, new in zip(squares, repairs)])
 
     def resampled(self, theta: np.ndarray, rng: np.random.Generator) -> list[Sample]:
         """New samples for a pool whose groups are copies of the data.

@@ -75,7 +75,11 @@ class MatchingEquations(MarketModel):
         n, m = jnp.split(self.margins(market) if margins is None else margins, self.shape[:1])
         function, rule = self.build(theta, market.columns), self.normalization
         if market.offset is not None:
-            function = eqx.tree_at(lambda own: own.phi, function, replace_fn=market.offset.__add__)
+            # TU written with `alpha` and `gamma` gives half of the offset to each side.
+            share = market.offset / len(function.utility_fields())
+            function = eqx.tree_at(
+                lambda own: own.utility_fields(), function, replace_fn=share.__add__
+            )
         if self.units:
             function = Scaled.of(function, self.scales(theta))
         rule = Pin(market.pin, rule.value) if isinstance(rule, Pin) else rule
@@ -163,9 +167,23 @@ class MatchingBlock(Block):
         shape = self.layout.shape
         return self.markets.sample.counts[:, : shape[0] * shape[1]].reshape(-1, *shape)
 
+    @property
+    def fitted_as_empty(self) -> Bool[np.ndarray, "T units"]:
+        """The cells that are separated, and the cells and singles of types with no mass."""
+        (rows, columns), couples = self.layout.shape, self.couples
+        masses = np.hstack([couples.sum(2), couples.sum(1)])
+        if self.layout.data.singles:
+            masses = masses + self.markets.sample.counts[:, rows * columns :]
+        types: Any = masses == 0
+        cells = types[:, :rows, None] | types[:, None, rows:]
+        cells |= False if self.separated is None else self.separated
+        return np.hstack([cells.reshape(len(cells), -1), types])
+
     def shut(self, separated: np.ndarray) -> "MatchingBlock":
+        """This block with these cells kept empty, beside any that already are."""
         if not separated.any():
             return self
+        separated = separated if self.separated is None else separated | self.separated
         narrowed = self.with_data(allowed=self.layout.allowed & ~separated)
         return dataclasses.replace(narrowed, separated=separated)
 

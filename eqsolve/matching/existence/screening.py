@@ -55,8 +55,7 @@ def _shut(
     for block, mask, part in zip(blocks, masks, parts):
         separated = np.zeros_like(mask)
         separated[mask] = part
-        earlier = False if block.separated is None else block.separated
-        narrowed.append(block.shut(separated | earlier))
+        narrowed.append(block.shut(separated))
     return narrowed
 
 

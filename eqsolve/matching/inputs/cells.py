@@ -126,8 +126,12 @@ def _with_zero_cells(data: Matches, x: np.ndarray, y: np.ndarray) -> pd.DataFram
 
 def _determining_rows(column: pd.Series, keys: Sequence[np.ndarray]) -> np.ndarray:
     """For each new row, an old one with its value, or -1. Each key covers old rows, then new."""
-    values, known = pd.factorize(column)[0], len(column)
+    known = len(column)
     source = np.full(len(keys[0]) - known, -1)
+    try:
+        values = pd.factorize(column)[0]
+    except TypeError:  # a column of lists, say, which no model can read
+        return source
     disputed = np.zeros(len(source), bool)
     for key in keys:
         first = np.full(key.max() + 1, -1)

@@ -20,18 +20,24 @@ from eqsolve.estimation.engine.kernels import Kernel
 from eqsolve.estimation.engine.markets import Theta
 from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.estimate import Estimate
-from eqsolve.estimation.family import checked
 from eqsolve.estimation.inference.tests import root_of
 from eqsolve.estimation.study import failure
-from eqsolve.matching.data import MatchingData
+from eqsolve.matching.equilibrium.support import blocks
 from eqsolve.matching.equilibrium.system import Market
 from eqsolve.matching.estimators.base import MatchingStudy
 from eqsolve.matching.estimators.equations import MatchingBlock, MatchingEquations, Observed
+from eqsolve.matching.existence.screening import without_crowded_cells
 from eqsolve.matching.inputs.layout import Layout
-from eqsolve.matching.inputs.matches import Matches, Side
+from eqsolve.matching.outputs.new_data import (
+    changed_terms,
+    margins_of,
+    read_new_data,
+    same_types,
+    warn_of_unread_changes,
+)
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.batching import jacobian_columns
-from eqsolve.runtime.errors import InputError, listing, warn
+from eqsolve.runtime.errors import listing, warn
 from eqsolve.tables.layout import gather
 
 
@@ -57,8 +63,10 @@ class _Predict(Kernel):
 
     def __call__(self, model: MatchingEquations, market: Observed, *at: Array) -> Any:
         theta, root, margins = at
-        if not self.wanted:
-            return *self._outcomes(model, market, theta, margins), {}
+        if not (self.wanted and len(theta)):
+            outcomes, status = self._outcomes(model, market, theta, margins)
+            empty = {name: jnp.zeros((len(getattr(outcomes, name)), 0)) for name in self.wanted}
+            return outcomes, status, empty
         outcomes, linear, status = jax.linearize(
             lambda moved: self._outcomes(model, market, moved, margins), theta, has_aux=True
         )
@@ -108,13 +116,21 @@ class Scenario:
         if errors:
             fitted.refuse_separate_markets("An interval of a prediction")
         if changes.new_data is not None:
-            specification = specification.on(_like(fitted.data, changes.new_data))
+            specification = specification.on(read_new_data(fitted.data, changes.new_data))
+            if all(given is None for given in changes[1:]):
+                read = specification.columns_read(fitted.blocks[0].markets.columns)
+                warn_of_unread_changes(fitted.data, specification.data, read)
         if changes.normalization is not None:
             specification = dataclasses.replace(specification, normalization=changes.normalization)
         self.data = data = specification.data
-        masses = _margins(data, data.x, changes.n, "n"), _margins(data, data.y, changes.m, "m")
+        masses = margins_of(data, "x", changes.n), margins_of(data, "y", changes.m)
         is_counterfactual = any(given is not None for given in changes[:3])
-        arbitrary = np.array(fitted.reported)[np.isnan(estimate.params[0])]
+        is_missing = np.isnan(estimate.params[0])
+        arbitrary = [label for label, flag in zip(fitted.reported, is_missing) if flag]
+        if specification.absorb and (unknown := arbitrary_parameters(estimate)):
+            # A term that absorbed effects stand in for does no harm until its values change.
+            changed = changed_terms(fitted.specification, specification)
+            arbitrary = [label for label in unknown if label in changed]
         if is_counterfactual and len(arbitrary):
             warn(
                 f"There is no estimate of {listing(arbitrary)}, so any prediction that depends on "
@@ -122,8 +138,13 @@ class Scenario:
             )
         study, theta = fitted.counterfactual(specification, estimate.point), estimate.point.theta[0]
         self.blocks = list(study.blocks)
-        if len(arbitrary) or not is_counterfactual:
+        if is_missing.any() or not is_counterfactual:
             self.blocks = [block.shut(_separated_in(block, fitted)) for block in self.blocks]
+        if changes.new_data is not None and changes.n is None and changes.m is None:
+            self.blocks = [
+                without_crowded_cells([block])[0] if _is_crowded_as_observed(block) else block
+                for block in self.blocks
+            ]
         margins = [
             np.hstack([gather(masses[0], block.layout.x), gather(masses[1], block.layout.y)])
             for block in self.blocks
@@ -173,11 +194,29 @@ class Scenario:
     def types(self) -> pd.DataFrame:
         """The keys of the rows that `by_type` follows: the x types of all markets, then the y."""
         data = self.data
+        markets = data.table.frame[data.roles.market].rename(
+            columns={name: f"market_{name}" for name in ("side", "type", "effect")}
+        )
         tables = [
-            data.table.frame.loc[side.row, data.roles.market].assign(side=name, type=side.labels)
+            markets.loc[side.row].assign(side=name, type=side.labels)
             for name, side in (("x", data.x), ("y", data.y))
         ]
         return pd.concat(tables, ignore_index=True)
+
+    def split_markets(self) -> list[Any]:
+        """The markets whose types fall into groups with no match between them.
+
+        Each group would need a normalization of its own to settle its fixed effects.
+        """
+        found: list[Any] = []
+        for block, own in zip([] if self.data.singles else self.blocks, self.outcomes):
+            rows, columns = block.layout.shape
+            matched = own.masses[:, : rows * columns].reshape(-1, rows, columns) > 0
+            # One type that matches with all of the other side links the whole market.
+            is_linked = (matched == matched.any(1, keepdims=True)).all(2).any(1)
+            split = [k for k in np.flatnonzero(~is_linked) if len(blocks(matched[k])) > 1]
+            found += list(self.data.markets.names[block.layout.markets[split]])
+        return found
 
     def by_type(self, name: str, errors: bool = False) -> np.ndarray:
         arrays, first = self._arrays(name, errors), len(self.data.x.row)
@@ -199,17 +238,6 @@ def _solved(block: MatchingBlock, shared: Any, margins: np.ndarray, errors: tupl
     return found
 
 
-def _like(fitted: Matches, new_data: Any) -> Matches:
-    data = checked(new_data) if isinstance(new_data, MatchingData) else fitted.reread(new_data)
-    if (data.singles, data.by_couple) != (fitted.singles, fitted.by_couple):
-        raise InputError("new_data must be of the same kind as the fitted data, singles or not.")
-    return data
-
-
-def _types(data: Matches, side: Side) -> pd.MultiIndex:
-    return pd.MultiIndex.from_arrays([data.markets.names[side.types.market], side.labels])
-
-
 def _separated_in(block: MatchingBlock, fitted: MatchingStudy) -> np.ndarray:
     """The cells of a block that have the market and types of one that the fit keeps shut."""
     data, layout = block.layout.data, block.layout
@@ -218,38 +246,27 @@ def _separated_in(block: MatchingBlock, fitted: MatchingStudy) -> np.ndarray:
         if own.separated is None:
             continue
         market, row, column = np.nonzero(own.separated)
-        x = _types(data, data.x).get_indexer(
-            _types(fitted.data, fitted.data.x)[own.layout.x[market, row]]
-        )
-        y = _types(data, data.y).get_indexer(
-            _types(fitted.data, fitted.data.y)[own.layout.y[market, column]]
-        )
+        x = same_types(fitted.data, data, "x")[own.layout.x[market, row]]
+        y = same_types(fitted.data, data, "y")[own.layout.y[market, column]]
         slot = pd.Index(layout.markets).get_indexer(data.x.types.market[x])
         here = (x >= 0) & (y >= 0) & (slot >= 0)
         shut[slot[here], data.x.types.position[x[here]], data.y.types.position[y[here]]] = True
     return shut
 
 
-def _margins(data: Matches, side: Side, given: Any, name: str) -> np.ndarray:
-    present = side.of_row >= 0
-    masses = np.bincount(side.of_row[present], data.counts[present], len(side.row))
-    if given is None:
-        return masses
-    if not hasattr(given, "items"):
-        if np.shape(given) != masses.shape or len(data.markets.names) > 1:
-            raise InputError(f"{name} must give masses by type, as a dict or a Series.")
-        return np.asarray(given, float)
-    new, used = dict(given.items()), set()
-    for index, (market, label) in enumerate(
-        zip(data.markets.names[side.types.market], side.labels)
-    ):
-        for key in (label, (market, label)):
-            if key in new:
-                masses[index] = new[key]
-                used.add(key)
-    if unknown := [key for key in new if key not in used]:
-        raise InputError(f"{name} names types that the data lack: {listing(map(repr, unknown))}.")
-    return masses
+def _is_crowded_as_observed(block: MatchingBlock) -> bool:
+    """Whether the block's counts are a matching that it allows, so that they show its room."""
+    is_log_linear = block.function.exponent is not None and not block.layout.data.singles
+    return is_log_linear and (block.separated is None or not block.couples[block.separated].any())
+
+
+def arbitrary_parameters(estimate: Estimate) -> list[str]:
+    """Those that are not identified or have no estimate, and so depend on the start."""
+    study = estimate.study
+    flags = np.isnan(estimate.params[0])
+    if estimate.optimum is not None:
+        flags[study.positions] |= estimate.optimum.unknown[0]
+    return [label for label, flag in zip(study.reported, flags) if flag]
 
 
 def units_of(layout: Layout) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:

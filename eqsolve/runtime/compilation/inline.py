@@ -7,6 +7,7 @@ global, so the library has a client of its own. Its arrays return to NumPy befor
 
 import functools
 import os
+import threading
 from typing import Any
 
 import jax
@@ -14,12 +15,18 @@ import jax
 from eqsolve.runtime.compilation.options import is_debugging
 
 _made: set[Any] = set()
+# A program runs only on the client that compiled it, so threads must not each make their own.
+# There is one lock for each process, since a forked child may inherit a lock that is held.
+_locks: dict[int, threading.Lock] = {}
 
 
 def inline_device() -> Any:
     """None unless JAX has just one CPU device, and its unstable interface for clients works."""
     is_alone = jax.default_backend() == "cpu" and jax.device_count() == 1
-    return _device(os.getpid()) if is_alone and not is_debugging() else None
+    if not is_alone or is_debugging():
+        return None
+    with _locks.setdefault(os.getpid(), threading.Lock()):
+        return _device(os.getpid())
 
 
 def is_inline(sharding: Any) -> bool:

@@ -12,13 +12,15 @@ from eqsolve.demand.data import DemandData
 from eqsolve.demand.estimators.base import DemandStudy, SpecifiedStudy
 from eqsolve.demand.estimators.blocks import DemandBlock
 from eqsolve.demand.estimators.joint.study import JointGMM
+from eqsolve.demand.estimators.responses import values_of
 from eqsolve.demand.outputs import absorbed, instruments, mergers, people, readouts
 from eqsolve.demand.outputs.known import Known, by_row, known_from
+from eqsolve.demand.outputs.money import surplus, willingness
 from eqsolve.demand.outputs.scenario import Scenario
 from eqsolve.estimation.inference.tests import Test
 from eqsolve.estimation.inference.tests import interval as interval_columns
 from eqsolve.estimation.results.fit import Fit
-from eqsolve.runtime.errors import InputError, listing, warn
+from eqsolve.runtime.errors import InputError, warn
 from eqsolve.runtime.memory import require_memory
 from eqsolve.runtime.plots import axes, plain
 from eqsolve.tables.formulas.syntax import Formula, Scope
@@ -102,7 +104,8 @@ class DemandFit(Fit[SpecifiedStudy]):
         For one `market` it is a square table, with shares in rows. For all the markets, or with
         `interval`, it has one row per pair: `market_ids`, `product`, `other`, `elasticity`.
         Products are named by `product_ids`, or else by the index of their rows. A column of the
-        individual choices changes in the same proportion for everyone.
+        individual choices changes in the same proportion for everyone. It is a derivative, so it
+        leaves out the jump at a step such as `I(x > 2)`; for that, compare the shares of `predict`.
         """
         return self._pairs("elasticity", name, (market, new_data), interval)
 
@@ -134,6 +137,7 @@ class DemandFit(Fit[SpecifiedStudy]):
             found = scenario.run(readout(), responses, then=_then(level))
         parts = [_long(block, own, kind, level) for block, own in zip(scenario.blocks, found)]
         long = pd.concat(parts).sort_index().reset_index(drop=True)
+        _warn_of_empty_derivatives(scenario, name, long[kind].to_numpy(), in_logs)
         if market is None or level is not None:
             return long
         names = pd.Index(long["product"][:: round(len(long) ** 0.5)], name=None)
@@ -144,33 +148,18 @@ class DemandFit(Fit[SpecifiedStudy]):
     ) -> pd.Series | pd.DataFrame:
         """Each market's expected surplus per consumer, in the units of the column `name`.
 
-        It is defined where expected utility has a closed form (a logit error, or normal shocks)
-        and each consumer's utility is linear in prices. Only its changes are meaningful.
+        Only its changes are meaningful. It needs a closed form for expected utility (a logit
+        error, or normal shocks), and each consumer's utility must be linear in `name`, with one
+        slope for all the goods. Otherwise it raises an `InputError` that says what fails.
+
+        New data may change a consumer's marginal utility of money, as a tax or a trait that is
+        interacted with prices does. In a market of the fit, her utility is still divided by the
+        fitted one, so that `consumer_surplus(new) - consumer_surplus()` is in one unit of money.
+        A new market, or other consumers, can only be valued in their own.
         """
         with jax.enable_x64(True):
-            scenario = Scenario(self._known, new_data)
-            found = scenario.run(readouts.Surplus(), scenario.responses(name), then=_then(interval))
-        surplus, defined, perverse, *variance = map(scenario.by_market, zip(*found))
-        markets = scenario.products.markets.names.rename("market_ids")
-        if not defined.all():
-            raise InputError(
-                f"Surplus is not defined in markets {listing(markets[~defined])}: the marginal "
-                f"utility of {name!r} is not a constant for each consumer. Compare shares instead."
-            )
-        if perverse.any():
-            warn(
-                f"Utility rises with {name!r} for {100 * perverse.mean():.3g}% of consumers (up to "
-                f"{100 * perverse.max():.3g}% in one market), in {np.count_nonzero(perverse)} of "
-                f"{len(markets)} markets. Their surplus has the wrong sign, and one with a "
-                "coefficient near zero can swamp the rest. Use a coefficient of one sign, such as "
-                "a lognormal."
-            )
-        if interval is None:
-            return pd.Series(surplus, markets, name="surplus")
-        return pd.DataFrame(
-            {"surplus": surplus} | interval_columns(surplus, np.sqrt(variance[0]), interval),
-            markets,
-        )
+            scenario = self._fitted if new_data is None else Scenario(self._known, new_data)
+            return surplus.consumer_surplus(self._fitted, scenario, name, interval)
 
     def probabilities(self, new_data: Any = None, *, interval: float | None = None) -> pd.DataFrame:
         """The `probability` of each available row of the choices, in the order of the input.
@@ -183,11 +172,15 @@ class DemandFit(Fit[SpecifiedStudy]):
     def posterior_tastes(self) -> pd.DataFrame:
         """By person, the mean of each taste given her choices, and its deviation, "sd:...".
 
-        The tastes are the whole random coefficients, or a NARUM's nodes. With latent classes it
-        also gives the chance that she is in each.
+        The tastes are a NARUM's nodes, or the whole coefficients on the random terms. Those include
+        what the mean, `individual=` and absorbed effects put on the same direction, however it is
+        coded, and interactions with the person's own traits. A warning names any coefficient whose
+        fixed part cannot be separated. With latent classes it also gives the chance of each.
         """
+        has_xi = isinstance(self._study, DemandStudy)
+        qualities = (self.delta.to_numpy(), self.xi.to_numpy()) if has_xi else None
         with jax.enable_x64(True):
-            return people.posterior_tastes(self._known, self._study.reported)
+            return people.posterior_tastes(self._known, self._study.reported, qualities)
 
     def willingness_to_pay(
         self,
@@ -196,13 +189,21 @@ class DemandFit(Fit[SpecifiedStudy]):
         price: str = "prices",
         interval: float = 0.95,
     ) -> pd.DataFrame:
-        """For one more unit of each column in `names`; by default, of every numeric one.
+        """What a change in each column of `names` is worth in units of `price`: a ratio of means.
 
-        It is the column's mean marginal utility over minus that of `price`, both averaged over the
-        consumers and their goods. In a linear model that is a ratio of mean coefficients.
+        It is the change's mean utility over minus the mean marginal utility of `price`. In a
+        linear model that is a ratio of mean coefficients. If people value money differently, it
+        is not the mean of their own ratios.
+
+        A quantity is valued by the unit, and a column of zeros and ones from 0 to 1. A category
+        has a row for each level against its base, such as "fuel[gas vs coal]", and a step such as
+        `I(x > 2)` has a row of that name. The means are over the consumers, and over the goods
+        that have the trait: for a term `cost:gas`, those that burn gas.
+
+        By default it values every column of the model but ids and categories of over 12 levels.
         """
         with jax.enable_x64(True):
-            return people.willingness_to_pay(self._known, names, price, interval)
+            return willingness.willingness_to_pay(self._fitted, names, price, interval)
 
     def survey_moments(self) -> pd.DataFrame:
         """Each moment of the surveys: `observed`, `predicted`, and the `se` of its sampling."""
@@ -229,8 +230,10 @@ class DemandFit(Fit[SpecifiedStudy]):
     ) -> pd.DataFrame:
         """Bertrand `prices`, `shares`, `profits` per consumer and `costs`, by new product row.
 
-        Each row also has its market's `hhi`, `hhi_change` and, where `consumer_surplus` is defined,
-        `surplus_change`. A market with no equilibrium raises a `SolveError` that names it.
+        Each row also has its market's `hhi`, `hhi_change` and `surplus_change`, which is in the
+        money of the fitted data. Where `consumer_surplus` is not defined, that column is left out,
+        and the table's `attrs["why_no_surplus_change"]` gives the reason. A market with no
+        equilibrium raises a `SolveError` that names it.
 
         Args:
             new_products: With other owners, traits or rows. Its prices are only a start.
@@ -301,6 +304,20 @@ class DemandFit(Fit[SpecifiedStudy]):
 
 def _then(level: float | None) -> str | None:
     return None if level is None else "variance"
+
+
+def _warn_of_empty_derivatives(
+    scenario: Scenario, name: str, found: np.ndarray, in_logs: bool
+) -> None:
+    if absorbed.warn_if_absorbed(scenario.known.specification, name) or np.nan_to_num(found).any():
+        return
+    values, rows = values_of(scenario.specification, name)
+    is_shown = np.isin(rows, np.concatenate([own.layout.rows.ravel() for own in scenario.blocks]))
+    if values[is_shown].any() if in_logs else np.isnan(found).all():
+        warn(
+            f"No share has a slope in {name!r} here, as when it enters only by a step or a dummy. "
+            "For the effect of a jump in it, compare the shares of fit.predict(new_data)."
+        )
 
 
 def _long(

@@ -1,6 +1,6 @@
 """How a market's columns respond when each good's own value of one variable changes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,11 +11,13 @@ from jaxtyping import Array, Float
 from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.blocks import DemandBlock
 from eqsolve.demand.estimators.equations import Observed
+from eqsolve.demand.inputs.layout import Key
 from eqsolve.demand.maps.base import Goods
 from eqsolve.runtime.errors import InputError
 from eqsolve.tables.formulas.derivatives import is_linear, slopes
 from eqsolve.tables.formulas.design import Design
 from eqsolve.tables.layout import gather
+from eqsolve.tables.table import Table
 
 
 class Slope(eqx.Module):
@@ -51,8 +53,8 @@ class Response(eqx.Module):
         return market._replace(columns=market.columns | changed)
 
 
-def _designs_of(specification: Specification, name: str) -> dict[str, tuple[Design, Any]]:
-    """Those that have the variable, and its name in their tables."""
+def designs_with(specification: Specification, name: str) -> dict[str, tuple[Design, Any]]:
+    """By part of the model, each formula that reads the variable, and its name in that table."""
     found = {}
     for key, part in specification.parts.items():
         if part.source in ("products", "choices"):
@@ -62,9 +64,40 @@ def _designs_of(specification: Specification, name: str) -> dict[str, tuple[Desi
     return found
 
 
+def table_with(specification: Specification, name: str) -> Table:
+    """The choices if they have the variable as a column of their own, and else the products."""
+    products, choices = specification.data.products, specification.data.choices
+    is_personal = choices is not None and choices.table.resolved(name) in choices.own
+    return choices.table if choices is not None and is_personal else products.table
+
+
+def values_of(specification: Specification, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The variable's numbers in that table, and the product row of each."""
+    table, choices = table_with(specification, name), specification.data.choices
+    values = table.numbers(name)
+    table.finish()
+    is_personal = choices is not None and table is choices.table
+    return values, choices.product if choices and is_personal else np.arange(len(table))
+
+
+def is_offset(specification: Specification, name: str) -> bool:
+    table = specification.data.products.table
+    return bool(table.resolved(name) == table.resolved(specification.definition.offset))
+
+
+def is_read_directly(block: DemandBlock, name: str) -> bool:
+    """Whether `build` or `link` reads the variable, apart from any formula."""
+    return any(_is_column(block, key, name) for key in block.keys)
+
+
+def _is_column(block: DemandBlock, key: Key, name: str) -> bool:
+    resolved = block.layout.data.products.table.resolved(name)
+    return key[0] in ("products", "choices") and key[1] in (name, resolved)
+
+
 def enters_linearly(specification: Specification, name: str) -> bool:
     """Whether first derivatives give every formula's response exactly."""
-    return all(is_linear(*own) for own in _designs_of(specification, name).values())
+    return all(is_linear(*own) for own in designs_with(specification, name).values())
 
 
 def responses(
@@ -73,19 +106,41 @@ def responses(
     """By block. The `kind` is "level", "log", or "curved" for second derivatives too."""
     orders = (1, 2) if kind == "curved" and not enters_linearly(specification, name) else (1,)
     moving = {}
-    for key, (design, column) in _designs_of(specification, name).items():
+    for key, (design, column) in designs_with(specification, name).items():
         table = specification.parts[key].table(specification.data)
         scale = table.numbers(column)[:, None] if kind == "log" else 1
         moving[key] = [scale * slopes(design, column, order) for order in orders]
-    found = [_response(specification, block, name, moving, kind == "log") for block in blocks]
-    if not (moving or found[0].columns or found[0].offset.any()):
+    if not (moving or is_read_directly(blocks[0], name) or is_offset(specification, name)):
         raise InputError(f"The model does not use {name!r}. Name one of the columns that it reads.")
-    return found
+    rate = np.positive if kind == "log" else np.ones_like
+    return [_response(specification, block, name, moving, rate) for block in blocks]
+
+
+def jumps(
+    specification: Specification,
+    blocks: Sequence[DemandBlock],
+    name: str,
+    matrices: Mapping[str, np.ndarray],
+    value: Any = None,
+) -> list[Response]:
+    """By block, responses in which a step of one leads the formulas to these matrices.
+
+    It also takes the variable to `value`, if that is given, wherever it is read as a number.
+    """
+    moving = {key: [own - specification.designs[key].values] for key, own in matrices.items()}
+    stays = value is None or str(name).endswith("_ids")
+    rate = np.zeros_like if stays else lambda present: value - present
+    return [_response(specification, block, name, moving, rate) for block in blocks]
 
 
 def _response(
-    specification: Specification, block: DemandBlock, name: str, moving: dict, in_logs: bool
+    specification: Specification,
+    block: DemandBlock,
+    name: str,
+    moving: Mapping[str, list[np.ndarray]],
+    rate: Callable[[np.ndarray], np.ndarray],
 ) -> Response:
+    """`moving` has the formulas' derivatives, and `rate` gives the variable's from its values."""
     layout, table, columns = block.layout, specification.data.products.table, {}
     inside = (layout.rows >= 0) * 1.0
     for k, key in enumerate(block.keys):
@@ -94,12 +149,12 @@ def _response(
         if key[0] == "design" and key[1] in moving:
             first, *second = (layout.laid_out(own, source) for own in moving[key[1]])
             columns[k] = Slope(first, second[0] if second else None, axis)
-        elif key[0] in ("products", "choices") and key[1] in (name, table.resolved(name)):
+        elif _is_column(block, key, name):
             ones = inside[:, None] if axis else inside
-            columns[k] = Slope(ones * block.markets.columns[k] if in_logs else ones, None, axis)
+            columns[k] = Slope(ones * rate(block.markets.columns[k]), None, axis)
     mean = moving.get("mean", [np.zeros_like(specification.mean.values)])
-    offset = inside * (table.resolved(name) == table.resolved(specification.definition.offset))
-    if in_logs and offset.any():
-        offset = gather(table.numbers(name), layout.rows)
+    offset = 0 * inside
+    if is_offset(specification, name):
+        offset = gather(rate(table.numbers(name)), layout.rows)
     first, *second = (gather(own, layout.rows) for own in mean)
     return Response(Slope(first, second[0] if second else None), offset, columns, inside)

@@ -3,16 +3,19 @@
 import numpy as np
 import pandas as pd
 
+from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.base import free_slopes
 from eqsolve.demand.estimators.gmm import DemandGMM
 from eqsolve.demand.estimators.regression import flat
+from eqsolve.demand.estimators.responses import designs_with, is_offset, table_with
 from eqsolve.estimation.engine.evaluation import Engine
 from eqsolve.estimation.estimate import Estimate
 from eqsolve.estimation.inference.tests import interval
-from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.errors import InputError, warn
 from eqsolve.runtime.hosts import sum_by
 from eqsolve.runtime.memory import require_memory
 from eqsolve.tables.formulas.design import design_of
+from eqsolve.tables.formulas.spans import is_constant_within, is_spanned
 from eqsolve.tables.formulas.syntax import Formula
 from eqsolve.tables.table import first_rows
 
@@ -48,6 +51,44 @@ def absorbed_coefficients(estimate: Estimate, formula: Formula, level: float) ->
     values = bread @ weighted @ effects
     columns = {"estimate": values} | interval(values, np.sqrt(np.diag(bread)), level)
     return pd.DataFrame(columns, [f"beta:{term}" for term in design.names])
+
+
+def warn_if_absorbed(specification: Specification, name: str) -> bool:
+    """Whether it has warned that fixed effects, or other terms, hold a column's own effect.
+
+    A change in such a column would move them too, by an amount that the fit does not know.
+    """
+    designs, data = designs_with(specification, name), specification.data
+    has_own_term = any(
+        key != "random" and {column} in design.variables
+        for key, (design, column) in designs.items()
+    )
+    if has_own_term or is_offset(specification, name):
+        return False
+    table, products = table_with(specification, name), data.products.table
+    rows = data.choices.product if data.choices and table is not products else slice(None)
+    values = table.numbers(name) if table.is_numeric(name) else 1.0 * table.labels(name).codes
+    if (values == values[0]).all():
+        return False
+    holders = [
+        f"the absorbed effects of {effect}"
+        for effect in specification.definition.absorb
+        if is_constant_within(values, products.labels(effect).codes[rows])
+    ]
+    others = [np.ones(len(values))]
+    for key in ("mean", "individual") if table is not products else ("mean",):
+        if (design := specification.designs.get(key)) is not None:
+            apart = design.values[:, [table.resolved(name) not in own for own in design.variables]]
+            others.append(apart[rows] if key == "mean" else apart)
+    if not holders and is_spanned(values[:, None], *others)[0]:
+        holders = ["other terms, such as the products' constants"]
+    if holders:
+        warn(
+            f"The mean effect of {name!r} cannot be told from {holders[0]}. This result holds "
+            f"those fixed, and so counts only the terms that name {name!r}. For a trait that "
+            "absorbed effects hide, see fit.absorbed_coefficients."
+        )
+    return bool(holders)
 
 
 def _effects(

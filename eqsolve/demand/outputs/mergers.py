@@ -9,10 +9,10 @@ from eqsolve.demand.estimators.joint.costs import CostSide
 from eqsolve.demand.inputs.products import Products
 from eqsolve.demand.outputs.firms import Uncertain, equilibrium, implied, warn_of_odd_costs
 from eqsolve.demand.outputs.known import Known
+from eqsolve.demand.outputs.money.surplus import surplus_change
 from eqsolve.demand.outputs.new_costs import new_costs
 from eqsolve.demand.outputs.scenario import Scenario
 from eqsolve.estimation.inference.tests import interval
-from eqsolve.runtime.errors import warn
 
 
 def _table(
@@ -56,14 +56,12 @@ def equilibrium_table(
     )
     columns = {"prices": after.prices, "shares": after.shares, "profits": profits, "costs": costs}
     markets, earlier = new.markets.codes, old.markets.names.get_indexer(new.markets.names)
-    if np.isfinite(after.surplus.value).all():
-        columns["surplus_change"] = (after.surplus - before.surplus.take(earlier)).take(markets)
-        if after.perverse.any():
-            warn(
-                f"Utility rises with prices for {100 * after.perverse.mean():.3g}% of consumers, "
-                "whose part of surplus_change has the wrong sign. Use a coefficient of one sign, "
-                "such as a lognormal."
-            )
+    gain = surplus_change(fitted, before, scenario, after)
+    if not isinstance(gain, str):
+        columns["surplus_change"] = gain.take(markets)
     columns["hhi"] = after.hhi.take(markets)
     columns["hhi_change"] = (after.hhi - before.hhi.take(earlier)).take(markets)
-    return _table(known, new, columns, level)
+    table = _table(known, new, columns, level)
+    if isinstance(gain, str):
+        table.attrs["why_no_surplus_change"] = gain
+    return table

@@ -1,20 +1,20 @@
-"""What a fit says of individuals: their probabilities, their tastes, and what they would pay."""
+"""What a fit says of individuals: their probabilities, and their tastes."""
 
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
 from eqsolve.demand.estimators.equations import DemandEquations, Observed
+from eqsolve.demand.families.fixed_parts import fixed_parts
 from eqsolve.demand.inputs.choices import Choices
 from eqsolve.demand.maps.base import Available, DemandMap, Goods
 from eqsolve.demand.maps.population import Population, log_chances
 from eqsolve.demand.outputs.known import Known
-from eqsolve.demand.outputs.readouts import demand_of, state
+from eqsolve.demand.outputs.readouts import state
 from eqsolve.demand.outputs.scenario import Scenario
 from eqsolve.estimation.engine.kernels import Kernel
 from eqsolve.estimation.inference.tests import interval
@@ -65,33 +65,6 @@ class _Posterior(Kernel):
         return _population(model, market, *at[:-1])[0].each(moments, market.available, at[-1])
 
 
-class _MarginalUtility(Kernel):
-    """Its total over the consumers and their goods, and their number."""
-
-    def __call__(self, *at: Any) -> tuple[Array, Array]:
-        demand = demand_of(*at)
-        inside, available = demand.response.inside, demand.market.available
-
-        def total(step: Goods) -> tuple[Array, Array]:
-            found, delta = demand.at(step)
-
-            def of(own: DemandMap, open_to: Available) -> tuple[Array, Array]:
-                if (utilities := own.mean_utilities(delta)) is None:
-                    raise InputError(
-                        "This map's mean utility is not known. Write the ratio yourself, with "
-                        "fit.delta_method."
-                    )
-                return jnp.sum(utilities, where=open_to & (inside > 0)), open_to @ inside
-
-            if not isinstance(found, Population):
-                return of(found, available)
-            totals, counts = found.each(of, available)
-            return found.weights @ totals, found.weights @ counts
-
-        _, slope, count = jax.jvp(total, (0 * inside,), (inside,), has_aux=True)
-        return slope, count
-
-
 def _choices(scenario: Scenario, what: str) -> Choices:
     if (choices := scenario.specification.data.choices) is None:
         raise InputError(f"{what} need individual choices. For market shares, use predict.")
@@ -122,7 +95,10 @@ def probabilities(scenario: Scenario, level: float | None) -> pd.DataFrame:
     return table.set_axis(choices.table.index)
 
 
-def posterior_tastes(known: Known, labels: Sequence[str]) -> pd.DataFrame:
+def posterior_tastes(
+    known: Known, labels: Sequence[str], qualities: tuple[np.ndarray, np.ndarray] | None
+) -> pd.DataFrame:
+    """`qualities` is each product row's delta and xi, if the fit has xi."""
     scenario, specification = Scenario(known), known.specification
     choices, layouts = _choices(scenario, "Posterior tastes"), [b.layout for b in scenario.blocks]
     found = scenario.run(_Evidence(), [layout.chosen() for layout in layouts])
@@ -139,40 +115,8 @@ def posterior_tastes(known: Known, labels: Sequence[str]) -> pd.DataFrame:
     )
     names = ["taste"] if means.shape[1] == 1 else [f"taste{k}" for k in range(means.shape[1])]
     if "random" in specification.designs:
-        names, params = specification.designs["random"].names, dict(zip(labels, known.params))
-        means += [params.get(f"beta:{n}", 0) + params.get(f"individual:{n}", 0) for n in names]
+        names = specification.designs["random"].names
+        means += fixed_parts(specification, dict(zip(labels, known.params)), qualities)
     columns = dict(zip(names, means.T)) | {f"sd:{n}": own for n, own in zip(names, deviations.T)}
     columns |= dict(zip(specification.tastes.classes, weights.T))
     return pd.DataFrame(columns, choices.person_names())
-
-
-def _numeric_columns(scenario: Scenario) -> list[Any]:
-    specification = scenario.specification
-    kinds: dict[Any, bool] = {}
-    for name, design in specification.designs.items():
-        if specification.parts[name].source in ("products", "choices"):
-            for use in design.inputs:
-                kinds[use.column] = kinds.get(use.column, True) and use.kind == "number"
-    read = [name for source, name in scenario.blocks[0].keys if source in ("products", "choices")]
-    found = [name for name, is_number in kinds.items() if is_number]
-    return list(dict.fromkeys(found + [name for name in read if not str(name).endswith("_ids")]))
-
-
-def willingness_to_pay(known: Known, names: Any, price: str, level: float) -> pd.DataFrame:
-    scenario = Scenario(known)
-
-    def marginal(name: str) -> tuple[float, np.ndarray]:
-        found = scenario.run(_MarginalUtility(), scenario.responses(name), then="jacobian")
-        total, count, jacobian = (scenario.by_market(own).sum(0) for own in zip(*found))
-        return total / count, jacobian / count
-
-    money, by_money = marginal(price)
-    if names is None:
-        skipped = price, scenario.products.table.resolved(price)
-        names = [name for name in _numeric_columns(scenario) if name not in skipped]
-    rows = {}
-    for name in [names] if isinstance(names, str) else names:
-        value, slopes = marginal(name)
-        se = np.sqrt(known.variance((value * by_money / money - slopes) / money))
-        rows[name] = {"estimate": -value / money} | interval(-value / money, se, level)
-    return pd.DataFrame.from_dict(rows, orient="index")

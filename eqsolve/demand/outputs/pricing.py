@@ -15,7 +15,8 @@ from eqsolve.core.implicit import Implicit, attach
 from eqsolve.core.problem import largest
 from eqsolve.core.solvers.general import damped_newton, fixed_point, jacobian_of
 from eqsolve.demand.maps.base import Goods
-from eqsolve.demand.outputs.readouts import demand_of, surplus
+from eqsolve.demand.outputs.money.consumers import summed, valuations
+from eqsolve.demand.outputs.readouts import demand_of
 from eqsolve.demand.supply.bertrand import Bertrand
 from eqsolve.estimation.engine.kernels import Kernel
 
@@ -25,15 +26,15 @@ TOLERANCE = 1e-10  # for the slope of a firm's profit in a price, relative to th
 class Outcome(NamedTuple):
     margins: Goods
     shares: Goods
-    surplus: Float[Array, ""]  # NaN where it is not defined
+    surplus: Float[Array, ""]  # in these prices' own money; NaN if that has no one value
     hhi: Float[Array, ""]
 
 
 def _outcome(game: Bertrand, step: Goods, margins: Goods) -> tuple[Outcome, Array]:
     """With the share of consumers who like a higher price."""
     shares = jnp.where(game.inside, game.demand.shares(step), 0)
-    nothing = jnp.zeros((), step.dtype)
-    total, is_defined, perverse = surplus(game.demand, step) or (nothing, False, nothing)
+    nothing, people = jnp.zeros((), step.dtype), valuations(game.demand, step)
+    total, is_defined, perverse = (nothing, False, nothing) if people is None else summed(people)
     hhi = 1e4 * (shares @ game.owners.sets) @ (game.owners.weighs @ shares) / shares.sum() ** 2
     return Outcome(margins, shares, jnp.where(is_defined, total, jnp.nan), hhi), perverse
 

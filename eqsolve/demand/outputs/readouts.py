@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -13,7 +12,6 @@ from eqsolve.demand.maps.base import DemandMap, Goods
 from eqsolve.demand.supply.bertrand import Demand
 from eqsolve.estimation.engine.kernels import Kernel
 from eqsolve.estimation.engine.markets import Theta
-from eqsolve.runtime.errors import InputError
 
 Params = Float[Array, "R"]  # beta, then θ, then anything else
 
@@ -76,40 +74,3 @@ class Diversions(Kernel):
         ratios = -derivatives.T / jnp.diag(derivatives)[:, None]
         inside = jnp.sum(jnp.where(demand.response.inside != 0, ratios, 0), 1)
         return (jnp.where(jnp.eye(len(ratios), dtype=bool), -inside[:, None], ratios),)
-
-
-def surplus(demand: Demand, step: Goods) -> tuple[Array, Array, Array] | None:
-    """The surplus, whether it is well defined, and the share who like a higher price."""
-
-    def welfare(step: Goods, shift: Goods) -> Any:
-        found, delta = demand.at(step)
-        return found.welfare(delta + shift, demand.market.available)
-
-    zero, inside = jnp.zeros_like(step), demand.response.inside
-    found, linear = jax.linearize(welfare, step, zero)
-    if found is None:
-        return None
-
-    def value_of_money(direction: Goods) -> Array:
-        """By consumer, the utility lost to a rise in prices, in units of a common shift."""
-        return -linear(direction, zero)[0] / linear(zero, direction)[0]
-
-    (utilities, weights), marginal = found, value_of_money(inside)
-    # Without income effects, it is the same whichever prices rise.
-    uneven = value_of_money(inside * (1 + jnp.cumsum(inside) ** 2))
-    counted = weights != 0
-    constant = jnp.abs(uneven - marginal) <= 1e-7 * jnp.abs(marginal)
-    total = jnp.sum(jnp.where(counted, weights * utilities / marginal, 0))
-    perverse = jnp.sum(jnp.where(counted & (marginal < 0), weights, 0)) / weights.sum()
-    return total, jnp.all(constant | ~counted), perverse
-
-
-class Surplus(Kernel):
-    def __call__(self, *at: Any) -> tuple[Array, ...]:
-        demand = demand_of(*at)
-        if (found := surplus(demand, jnp.zeros_like(demand.index))) is None:
-            raise InputError(
-                "Surplus needs a closed form for expected utility, which only maps with a "
-                "logit error or normal additive shocks have."
-            )
-        return found

@@ -54,6 +54,15 @@ def is_linear(design: Design, column: Any) -> bool:
     return all(f.source in f.uses for f in design.factors if column in f.columns)
 
 
+def is_flat(factor: BoundFactor, design: Design, column: Any) -> bool:
+    """Whether the factor is a category, or has a slope of zero in the column in every row."""
+    if factor.source.startswith("C("):
+        return True
+    if factor.source in factor.uses:
+        return False
+    return not _derivatives(factor, design, column, 1)[0].any()
+
+
 def _as_numbers(value: Any) -> np.ndarray:
     """A factor's value as one array. Splines come as a dict of columns."""
     value = getattr(value, "__wrapped__", value)

@@ -1,0 +1,1 @@
+"""Utility in units of money: consumer surplus, and willingness to pay."""

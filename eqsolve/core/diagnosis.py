@@ -62,6 +62,9 @@ class Probe:
         # A Q that saturates shows it where all the prices are high, or all low.
         self.points = np.vstack([scattered, centre + 6, centre - 6])
         self.values = supply(self.points)
+        # Each equation's own size, and the factors that put the equations in common units.
+        self.sizes, self.weights = np.zeros(self.size), np.ones(self.size)
+        self.is_balanced = False
 
     def run(self) -> Diagnosis:
         probes = {"finite values": self._finite, "balance": self._balance}
@@ -71,7 +74,7 @@ class Probe:
             self.changes = np.array(
                 [self.supply(p + steps) - q for p, q in zip(self.points, self.values)]
             )
-            self.noise = _SLACK * np.abs(self.values).max(1)[:, None, None]
+            self._find_units()
             probes |= {
                 "weak substitutes": self._weak,
                 "connected strict substitutes": self._connected,
@@ -85,16 +88,45 @@ class Probe:
         ]
         return Diagnosis(tuple(probes), tuple(failures))
 
+    def _find_units(self) -> None:
+        """Find positive weights under which the equations add up, since each may have its units.
+
+        If there are none, the other probes give each equation a size of one.
+        """
+        changes = np.nan_to_num(self.changes, posinf=0, neginf=0)
+        reach = np.abs(self.values) + np.abs(changes).max(1)  # by point and good
+        self.sizes = np.median(reach, 0) + np.abs(self.target)
+        self.sizes = np.where(self.sizes > 0, self.sizes, reach.max(0))
+        units = np.where(self.sizes > 0, self.sizes, 1)
+        self.is_balanced = not self._unbalanced(self.weights).any()
+        if not self.is_balanced:
+            # The weights are the null vector of the excess supplies at many points.
+            rows = np.vstack([self.values - self.target, *changes[:2]]) / units
+            rows /= np.maximum(np.abs(rows).max(1, keepdims=True), 1)
+            _, singular, vectors = np.linalg.svd(rows, full_matrices=False)
+            null = vectors[singular <= _SLACK * singular[0]]
+            weights = np.maximum(null.T @ null.sum(1), 1e-15) / units
+            self.is_balanced = len(null) > 0 and not self._unbalanced(weights).any()
+            self.weights = weights if self.is_balanced else 1 / units
+        largest = ((np.abs(self.values) + self.sizes) * self.weights).max(1)
+        self.noise = _SLACK * largest[:, None, None] / self.weights
+
+    def _unbalanced(self, weights: np.ndarray) -> np.ndarray:
+        """By point, whether the weighted excess supplies fail to sum to zero."""
+        size = (np.abs(self.values) + np.abs(self.target) + self.sizes) @ weights
+        return np.abs((self.values - self.target) @ weights) > _SLACK * size
+
     def _finite(self) -> Iterator[tuple[np.ndarray, np.ndarray, str]]:
         for point, value in zip(self.points, self.values):
             if (bad := np.flatnonzero(~np.isfinite(value))).size:
                 yield bad, point, f"Q is not finite for goods {listing(bad)}; see bounds="
 
     def _balance(self) -> Iterator[tuple[np.ndarray, np.ndarray, str]]:
-        for point, value in zip(self.points, self.values):
-            if abs(value.sum() - self.target.sum()) > _SLACK * np.abs([value, self.target]).sum():
-                detail = f"Q sums to {value.sum():.10g} but q to {self.target.sum():.10g}"
-                yield np.arange(self.size), point, detail
+        if self.is_balanced:
+            return
+        for index in np.flatnonzero(self._unbalanced(np.ones(self.size))):
+            detail = f"Q sums to {self.values[index].sum():.10g} but q to {self.target.sum():.10g}"
+            yield np.arange(self.size), self.points[index], detail
 
     def _weak(self) -> Iterator[tuple[np.ndarray, np.ndarray, str]]:
         wrong = self.changes * (1 - 2 * np.eye(self.size)) > self.noise
@@ -150,7 +182,8 @@ class Probe:
                 ((1, "above"), (-1, "below")) if inside.any() and not inside.all() else ()
             ):
                 path, values = self._limit(self.points[0], sign * ~inside)
-                if not np.any(sign * (values - self.target)[:, inside].sum(1) < 0):
+                excess = (values - self.target)[:, inside] @ self.weights[inside]
+                if not np.any(sign * excess < 0):
                     goods = np.flatnonzero(inside)
                     detail = (
                         f"the total of goods {listing(goods)} stays at or {way} its target "

@@ -13,8 +13,10 @@ from jaxtyping import Array, Bool, Float, Int
 from eqsolve.core.implicit import Equilibrium, attach
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import Scalar
+from eqsolve.core.probes.slopes import Subject, refuse_bad_slopes
 from eqsolve.core.problem import Problem
 from eqsolve.core.solvers.base import Solver, checked_solver
+from eqsolve.core.solvers.rescaling import run_rescaling
 from eqsolve.core.solvers.saturation import level_range
 from eqsolve.core.solvers.sweeps import LARGE
 from eqsolve.core.status import CONVERGED, INVALID_INPUT, NO_EQUILIBRIUM, STALLED, UNSOLVED, Status
@@ -101,6 +103,22 @@ class Options(NamedTuple):
     history: bool = False
 
 
+class End(NamedTuple):
+    """Where a solver gave up."""
+
+    p: np.ndarray
+    status: int
+    residual: float
+    may_be_slopes: bool  # whether faulty derivatives could be the reason
+
+
+class Explanations(NamedTuple):
+    """Each raises if it can name the cause of a failure. Neither runs after a success."""
+
+    of_inputs: Callable[[Problem], None]  # before the slow fallbacks are tried
+    of_end: Callable[[Problem, End], None]  # after them
+
+
 Outcome = TypeVar("Outcome", bound=Result)
 # Turns the system, the solution and the report into what the user gets.
 Finish = Callable[[Any, Vector, Report], Outcome]
@@ -108,22 +126,35 @@ Finish = Callable[[Any, Vector, Report], Outcome]
 
 def equilibrium(problem: Problem, init: Vector | None, options: Options) -> tuple[Vector, Report]:
     """The solution, with its derivatives attached."""
+    return _with_last_iterate(problem, init, options)[:2]
+
+
+def _with_last_iterate(
+    problem: Problem, init: Vector | None, options: Options
+) -> tuple[Vector, Report, Vector]:
     fixed, init = jax.lax.stop_gradient((problem, init))
     recorded = options.solver.max_steps + 1 if options.history else 0
-    wide = fixed.widened()
-    state = options.solver.run(wide, wide.begin(init, recorded))
+    if fixed.system.lacks_sizes:
+        state, sizes = run_rescaling(options.solver, fixed, init, recorded)
+        sized = problem.system.with_sizes(checkpoint_name(sizes, SOLUTION))
+        problem = Problem(sized, problem.normalization)
+    else:
+        wide = fixed.widened()
+        state = options.solver.run(wide, wide.begin(init, recorded))
     state = state._replace(p=state.p[: problem.system.size])
     state = jax.tree.map(lambda leaf: checkpoint_name(leaf, SOLUTION), state)
     solved = state.status == CONVERGED
     p = fixed.tidied(state.p)
     p = jnp.where(solved, p, jnp.nan) if options.throw else p
     report = Report(state.status, state.error, state.steps, state.history if recorded else None)
-    return attach(Equilibrium(problem, solved), p), report
+    return attach(Equilibrium(problem, solved), p), report, state.p
 
 
 @compiled("the solver")
 def _solved(problem: Problem, init: Vector | None, options: Options, finish: Finish) -> Any:
-    return finish(problem.system, *equilibrium(problem, init, options))
+    """The result, and the last iterate, which a failure is explained from."""
+    p, report, last = _with_last_iterate(problem, init, options)
+    return finish(problem.system, p, report), last
 
 
 class _Try(NamedTuple):
@@ -157,12 +188,9 @@ def deliver(
     init: Vector | None,
     options: Options,
     finish: Finish[Outcome],
-    explain: Callable[[Problem], None],
+    explain: Explanations,
 ) -> Outcome:
-    """Solve for a public function. On concrete values a failure raises, unless `throw` is off.
-
-    `explain` raises if it can name a fault in the inputs. It runs only after a failure.
-    """
+    """Solve for a public function. On concrete values a failure raises, unless `throw` is off."""
     solver = checked_solver(options.solver)
     problem, init = cast((problem, init))
     effort = effort_for(problem.system.cells, _WORTH_WAITING)
@@ -176,12 +204,12 @@ def deliver(
         shortcuts = _shortcuts(problem, options, not attempt.is_differentiated)
         if shortcuts:
             own = shortcuts[0 if attempt.stage is Stage.SWEEPS else -1]
-            result = _solved(own.problem, init, options._replace(solver=own.solver), finish)
+            result, _ = _solved(own.problem, init, options._replace(solver=own.solver), finish)
             attempt.report(own.leaves_open(result.status))
             return result._with_system(problem.system)
     for own in tries:
         stage = options._replace(solver=own.solver)
-        result = _solved(own.problem, init, stage, finish, effort=effort)
+        result, last = _solved(own.problem, init, stage, finish, effort=effort)
         result = result._with_system(problem.system)  # while the solver is still running
         if (status := concrete(result.status)) is None:
             continue
@@ -189,14 +217,33 @@ def deliver(
             return result
         if options.throw and (own is tries[-2:][0] or not own.leaves_open(status)):
             known = jax.tree.map(concrete, problem)
-            explain(known)
+            explain.of_inputs(known)
             if status != INVALID_INPUT and (error := out_of_range(known)) is not None:
                 raise error
         if not own.leaves_open(status):
             break
     if options.throw and status is not None:
-        raise failure(jax.tree.map(concrete, problem), result._report, solver)
+        known = jax.tree.map(concrete, problem)
+        residual = float(np.asarray(concrete(result.residual)))
+        may_be_slopes = solver.uses_slopes and status in (UNSOLVED, STALLED)
+        end = End(np.asarray(concrete(last)), int(status), residual, may_be_slopes)
+        with jax.core.eval_context():
+            explain.of_end(known, end)
+            if may_be_slopes:
+                refuse_bad_normalization(known, end.p)
+        raise failure(known, result._report, solver)
     return result
+
+
+def _level(problem: Problem, p: Vector) -> Vector:
+    return problem.level(p)[None]
+
+
+def refuse_bad_normalization(problem: Problem, p: np.ndarray) -> None:
+    """Raise if the slopes of a user's normalization are faulty near `p`."""
+    if problem.normalization is not None and problem.normalization.is_own:
+        subject = Subject("the normalization's psi", _level, problem, lambda _: "near the last p")
+        refuse_bad_slopes(subject, [p])
 
 
 def out_of_range(problem: Problem) -> Exception | None:

@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from eqsolve.core.domain import Box, checked_box
-from eqsolve.core.equilibrium import Options, Report, Result, deliver
+from eqsolve.core.equilibrium import End, Explanations, Options, Report, Result, deliver
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import AbstractNormalization, Pin, checked_normalization
+from eqsolve.core.probes.scales import Scales, scales_near
+from eqsolve.core.probes.slopes import Subject, in_goods, refuse_bad_slopes
 from eqsolve.core.problem import Problem
 from eqsolve.core.solvers.auto import Auto
 from eqsolve.core.solvers.base import Solver
@@ -28,14 +30,18 @@ from eqsolve.runtime.arrays import (
     working_dtype,
 )
 from eqsolve.runtime.compilation.compiled import compiled
+from eqsolve.runtime.control import select, when
 from eqsolve.runtime.errors import InputError, listing
 from eqsolve.runtime.tracing import Traced, trace_array
 
 
 class UsersSystem(System):
+    """Each equation may be in units of its own, so no residual depends on another's size."""
+
     function: Traced
     target: Vector
     box: Box | None
+    sizes: Vector | None  # of the equations with a target of zero; None if there are none
 
     @property
     def active(self) -> Bool[Array, "n"]:
@@ -65,23 +71,60 @@ class UsersSystem(System):
     def quantities(self, p: Vector) -> Vector:
         return self.function(self.prices(p))
 
+    @property
+    def lacks_sizes(self) -> bool:
+        return self.sizes is not None
+
+    def scales_near(self, p: Vector) -> Scales:
+        wanted, ones = self.target == 0, jnp.ones_like(p)
+
+        def measured(_: Scales) -> Scales:
+            return select(wanted, scales_near(self.quantities, p, wanted), Scales(ones, ones))
+
+        return when(wanted.any(), measured, Scales(ones, ones))
+
+    def with_sizes(self, sizes: Vector) -> "UsersSystem":
+        return UsersSystem(self.function, self.target, self.box, sizes)
+
     def residual(self, p: Vector) -> Vector:
         supplied, target = self.quantities(p), self.target
         size = jnp.abs(target)
-        # A target of zero has no scale of its own, and borrows the largest.
-        scale = jnp.where(size > 0, size, jnp.where(size.max() > 0, size.max(), 1))
+        scale = size if self.sizes is None else jnp.where(size > 0, size, self.sizes)
+        # Derivatives of a quotient would square the units, which could overflow.
+        fixed = jax.lax.stop_gradient(scale)
+        supplied, target, scale = supplied / fixed, target / fixed, scale / fixed
         ratio = supplied / jnp.where(size > 0, target, 1)
         in_logs = (size > 0) & (ratio > vanishing())
         logs = jnp.sign(target) * jnp.log(jnp.where(in_logs, ratio, 1))
         return jnp.where(in_logs, logs, (supplied - target) / scale)
 
-    def imbalance(self, p: Vector) -> Bool[Array, ""]:
-        supplied = self.quantities(p)
-        size = jnp.sum(jnp.abs(supplied) + jnp.abs(self.target))
-        return jnp.abs(jnp.sum(supplied - self.target)) > limits().eps ** 0.6 * size
+    def has_wrong_total(self) -> Bool[Array, ""]:
+        """Whether the quantities have a constant sum in the units given, and q has another."""
+        start, rounding = self.start(), limits().eps ** 0.6
+        points = jnp.stack([start, jnp.cos(2.4 * jnp.arange(self.size)).astype(start.dtype)])
+        first, second = jax.lax.map(self.quantities, points)
+        moved = jnp.abs(second - first).sum()
+        is_constant = jnp.abs(jnp.sum(second - first)) < rounding * moved
+        size = jnp.sum(jnp.abs(first) + jnp.abs(self.target)) + moved
+        return is_constant & (jnp.abs(jnp.sum(first - self.target)) > rounding * size)
+
+    def is_one_sided(self, p: Vector) -> Bool[Array, ""]:
+        """Whether some goods are in excess and none is short, or the reverse.
+
+        No choice of units for the equations could then make them add up.
+        """
+        residual, eps = self.residual(p), limits().eps
+        low, high = residual.min(), residual.max()
+        slack = jnp.minimum(eps**0.75, eps**0.5 * jnp.maximum(high, -low))
+        return ((low >= -slack) & (high > eps**0.5)) | ((high <= slack) & (low < -(eps**0.5)))
 
     def refute(self, p: Vector) -> Int[Array, ""]:
-        return jnp.where(self.imbalance(self.start()), INVALID_INPUT, UNSOLVED)
+        # If a tiny good is pinned, rounding in the others can look like an excess of it.
+        supplied = self.quantities(p)
+        size = jnp.sum(jnp.abs(supplied) + jnp.abs(self.target))
+        adds_up = jnp.abs(jnp.sum(supplied - self.target)) <= limits().eps ** 0.6 * size
+        is_unbalanced = self.has_wrong_total() | (self.is_one_sided(p) & ~adds_up)
+        return jnp.where(is_unbalanced, INVALID_INPUT, UNSOLVED)
 
 
 class Solution(Result):
@@ -99,7 +142,11 @@ def supply_system(function: Callable[[Vector], Vector], target: Any, bounds: Any
         raise InputError(f"Q must be a function of the prices, not {function!r:.60}.")
     example = jax.ShapeDtypeStruct(target.shape, working_dtype())
     traced = trace_array(lambda p: jnp.asarray(function(p)), example, shape=target.shape, name="Q")
-    return UsersSystem(traced, target, checked_box(bounds, len(target)))
+    known = concrete(target)
+    # A target too small for float32 becomes zero there.
+    has_no_zero = known is not None and np.all(np.abs(known) >= limits().tiny)
+    sizes: Any = None if has_no_zero else np.ones(len(target), working_dtype())
+    return UsersSystem(traced, target, checked_box(bounds, len(target)), sizes)
 
 
 def checked_init(init: Any, size: int) -> Any:
@@ -128,8 +175,9 @@ def solve(
 
     Args:
         Q: A JAX function from prices to quantities. Each quantity rises with its own price and
-            falls with the others, and their sum is constant.
-        q: The targets, of either sign, with the same sum.
+            falls with the others, and their sum is constant. Each equation may then be
+            multiplied by a positive number of its own, which changes nothing.
+        q: The targets, of either sign or zero, with the same sum.
         normalization: The equation `ψ(p) = K`.
         bounds: `(lower, upper)`, each a number, one number per price, or None. `Q` is evaluated
             only strictly inside them.
@@ -147,7 +195,7 @@ def solve(
         system.box.check_inside(problem.normalization, init)
     if throw:
         _refuse_decreasing(system)
-    return deliver(problem, init, Options(solver, throw, history), _finish, _explain)
+    return deliver(problem, init, Options(solver, throw, history), _finish, _EXPLANATIONS)
 
 
 def _finish(system: UsersSystem, p: Vector, report: Report) -> Solution:
@@ -159,13 +207,39 @@ def _explain(problem: Problem) -> None:
     assert isinstance(system, UsersSystem)
     if (bad := np.flatnonzero(~np.isfinite(system.target))).size:
         raise InputError(f"q is not finite for goods {listing(bad)}. Give each a finite target.")
-    start = system.start()
-    if system.imbalance(start):
+    if system.has_wrong_total():
+        total = float(system.quantities(system.start()).sum())
         raise InputError(
-            f"Q(p) sums to {float(system.quantities(start).sum()):.12g} at the start, but q sums "
-            f"to {system.target.sum():.12g}. The two totals must be equal at every p: rescale q, "
-            "or add an outside good that takes the difference."
+            f"Q(p) sums to {total:.12g} at the start, but q sums to {system.target.sum():.12g}. "
+            "The two totals must be equal at every p: rescale q, or add an outside good that takes "
+            "the difference."
         )
+
+
+def _quantities(system: UsersSystem, p: Vector) -> Vector:
+    return system.quantities(p)
+
+
+def supply_subject(system: UsersSystem) -> Subject:
+    return Subject("Q", _quantities, system, in_goods)
+
+
+def _explain_end(problem: Problem, end: End) -> None:
+    system = problem.system
+    assert isinstance(system, UsersSystem)
+    if end.may_be_slopes:
+        refuse_bad_slopes(supply_subject(system), [np.asarray(problem.begin(None).p), end.p])
+    if end.status == INVALID_INPUT and np.isfinite(end.residual):
+        excess = np.asarray(system.quantities(jnp.asarray(end.p)) - system.target)
+        raise InputError(
+            "The equations do not add up, in these units or in any others: Q(p) - q is "
+            f"{np.array2string(excess, precision=4, threshold=12)} at the last p, with nothing of "
+            "the other sign to offset it. The totals of Q(p) and q must be equal at every p: "
+            "rescale q, or add an outside good that takes the difference."
+        )
+
+
+_EXPLANATIONS = Explanations(_explain, _explain_end)
 
 
 def _refuse_decreasing(system: UsersSystem) -> None:
@@ -184,7 +258,11 @@ def _refuse_decreasing(system: UsersSystem) -> None:
 
 @compiled("a check of Q", hasty=True)
 def _falls(system: UsersSystem, goods: Int[Array, "few"]) -> Bool[Array, "few"]:
-    steps = jax.nn.one_hot(jnp.append(-1, goods), system.size, dtype=system.target.dtype) / 2
-    values = jax.lax.map(system.quantities, steps)
-    base, moved = values[0], values[1 + jnp.arange(len(goods)), goods]
-    return moved < base[goods] - jnp.sqrt(limits().eps) * jnp.max(jnp.abs(base))
+    """Whether each of these goods falls with its own price, by more than its own rounding."""
+    steps = jax.nn.one_hot(jnp.append(-1, goods), system.size, dtype=system.target.dtype)
+    values = jax.lax.map(system.quantities, jnp.vstack([steps / 2, 4 * steps[1:]]))[:, goods]
+    base, (near, far) = values[0], map(jnp.diag, jnp.split(values[1:], 2))
+    size = jnp.maximum(jnp.abs(base), jnp.abs(far))
+    # Rounding in a flat region is no fall, if the good rises further on.
+    is_flat = (far > base) & (base - near < jnp.sqrt(limits().eps) * size)
+    return (near < base - jnp.sqrt(limits().eps) * jnp.abs(base)) & ~is_flat

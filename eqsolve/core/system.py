@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from eqsolve.core.jacobians import Dense, Jacobian, MatrixFree, Vector, dense_limit
+from eqsolve.core.probes.scales import Scales
 from eqsolve.core.status import UNSOLVED
 from eqsolve.runtime.tracing import Module
 
@@ -124,6 +125,19 @@ class System(Equations):
     def coordinates(self, prices: Vector) -> Vector:
         """The inverse of `prices`."""
         return prices
+
+    @property
+    def lacks_sizes(self) -> bool:
+        """Whether some target may be zero, so that its equation's size has to be measured."""
+        return False
+
+    def scales_near(self, p: Vector) -> Scales:
+        """The measurements of a system that lacks sizes."""
+        raise NotImplementedError
+
+    def with_sizes(self, sizes: Vector) -> Self:
+        """The system in which the residuals of zero targets are relative to these sizes."""
+        raise NotImplementedError
 
     def straightened(self, residual: Vector) -> Vector:
         """What a linear step should remove, if the model knows how its residuals bend."""

@@ -5,14 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from eqsolve.core.equilibrium import Options, Report, Result, deliver
+from eqsolve.core.equilibrium import End, Explanations, Options, Report, Result, deliver
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import AbstractNormalization, Pin, checked_normalization
+from eqsolve.core.probes.slopes import Subject, in_goods, refuse_bad_slopes
 from eqsolve.core.problem import Problem
 from eqsolve.core.solve import checked_init
 from eqsolve.core.solvers.auto import Auto
 from eqsolve.core.solvers.base import Solver
 from eqsolve.demand.maps.base import FEWEST_NODES, DemandMap, Goods, too_few_nodes
+from eqsolve.demand.maps.narum.base import NARUM
+from eqsolve.demand.maps.population import Population
 from eqsolve.demand.system import Inversion
 from eqsolve.runtime.arrays import as_mask, as_vector, cast, concrete, is_abstract, rounding_gap
 from eqsolve.runtime.compilation.compiled import compiled
@@ -79,7 +82,7 @@ def invert(
         checked_init(init.delta if isinstance(init, Inverted) else init, size),
         Options(solver, throw, history),
         _finish,
-        explain,
+        Explanations(_explain_inputs, _explain_end),
     )
     if throw and system.demand.may_lack_nodes and not is_abstract((system, found.delta)):
         known = jax.tree.map(concrete, cast((system, found.delta)))
@@ -100,7 +103,45 @@ def _finish(system: Inversion, p: Vector, report: Report) -> Inverted:
 
 
 def explain(problem: Problem) -> None:
-    """Raise if the inputs show why the inversion failed."""
+    """Raise if the inputs, or the slopes of a user's function, show why a fit's market failed."""
+    _explain_inputs(problem)
+    _explain_slopes(problem, [])
+
+
+def _utilities(system: Inversion, delta: Goods) -> jax.Array:
+    demand = system.demand
+    if isinstance(demand, NARUM):
+        shocks = demand.shocks.typical(len(delta))
+        found = jax.vmap(lambda *shock: demand.utility(delta, *shock))(*shocks)
+    else:
+        found = demand.some_utilities(delta)
+    return jnp.where(system.available, 0 * delta if found is None else found, 0)
+
+
+def _shares(system: Inversion, delta: Goods) -> Goods:
+    return system.demand.probabilities(delta, system.available)
+
+
+def demand_subjects(system: Inversion) -> list[Subject]:
+    """The parts of a map that the user may have written, the innermost first."""
+    shares = Subject("the demand map", _shares, system, in_goods)
+    if isinstance(system.demand, NARUM | Population):
+        return [Subject("the utility", _utilities, system, in_goods), shares]
+    return [] if type(system.demand).__module__.startswith("eqsolve.") else [shares]
+
+
+def _explain_slopes(problem: Problem, ends: list[np.ndarray]) -> None:
+    assert isinstance(problem.system, Inversion)
+    for subject in demand_subjects(problem.system):
+        refuse_bad_slopes(subject, [np.asarray(problem.begin(None).p), *ends])
+
+
+def _explain_end(problem: Problem, end: End) -> None:
+    if end.may_be_slopes:
+        _explain_slopes(problem, [end.p])
+
+
+def _explain_inputs(problem: Problem) -> None:
     system = problem.system
     assert isinstance(system, Inversion)
     shares, available = np.asarray(system.observed), np.asarray(system.available)

@@ -15,7 +15,7 @@ from eqsolve.core.problem import Problem
 from eqsolve.core.solve import checked_init
 from eqsolve.core.solvers.auto import Auto
 from eqsolve.core.solvers.base import Solver
-from eqsolve.matching.equilibrium.faults import explain
+from eqsolve.matching.equilibrium.faults import EXPLANATIONS
 from eqsolve.matching.equilibrium.likelihood import Households, log_likelihood
 from eqsolve.matching.equilibrium.margins import Columns, Rows
 from eqsolve.matching.equilibrium.system import Market
@@ -231,7 +231,7 @@ def match(
         checked_init(init, sum(shape)),
         Options(solver, throw, history),
         _finish,
-        explain,
+        EXPLANATIONS,
     )
 
 

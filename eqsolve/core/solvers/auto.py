@@ -11,7 +11,7 @@ from eqsolve.core.jacobians import Vector
 from eqsolve.core.problem import Iterate, Problem, largest
 from eqsolve.core.solvers.base import Solver
 from eqsolve.core.solvers.jacobi import Jacobi
-from eqsolve.core.solvers.newton import SweepsAlone, SweepsThenNewton
+from eqsolve.core.solvers.newton import SweepsAlone, SweepsThenNewton, lacked_slopes
 from eqsolve.core.solvers.saturation import follow_curve
 from eqsolve.core.status import INVALID_INPUT, UNSOLVED
 from eqsolve.core.system import System
@@ -23,6 +23,8 @@ _NEWTON_STEPS = 2000  # for one try
 _MILD = 30.0  # a range of utilities that Newton's method always copes with
 _SHARPENING = 3.0  # from stage to stage; more makes fewer stages, but worse starts
 _LAST_RESORT_WORK = 3e8  # sweeps times their cost, so that a hopeless market ends in seconds
+# With NaN slopes the user has a function to mend, and should hear of it sooner.
+_WORK_WITHOUT_SLOPES, _FEWEST_WITHOUT_SLOPES = 3e7, 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +73,11 @@ class Auto(Solver):
 
             def restarted(last: Iterate) -> Iterate:
                 warm = jnp.where(number > 2, _SHARPENING * last.p, jnp.nan)
-                return own.begin(warm)._replace(steps=last.steps, history=last.history)
+                first = own.begin(warm)
+                # A slope may be infinite at the start alone, as that of a root is at zero.
+                nudge = 1e-3 * jnp.cos(2.4 * jnp.arange(len(warm))).astype(warm.dtype)
+                p = first.p + jnp.where(lacked_slopes(last) & problem.system.active, nudge, 0)
+                return first._replace(p=p, steps=last.steps, history=last.history)
 
             limit = jnp.minimum(_NEWTON_STEPS + last.steps * (number > 1), self.max_steps)
             found = newton.run(own, when(number > 0, restarted, last), number == 1, limit)
@@ -90,7 +96,10 @@ class Auto(Solver):
         state = self._by_newton(problem, state)
         if not problem.system.suits_bracketing:
             return state
-        return one_by_one(self._may_go_on(state), self._fall_back, (problem, start), state)
+        going = self._may_go_on(state)
+        if _FEWEST_WITHOUT_SLOPES * problem.system.cost > _WORK_WITHOUT_SLOPES:
+            going &= ~lacked_slopes(state)
+        return one_by_one(going, self._fall_back, (problem, start), state)
 
     def _may_go_on(self, state: Iterate) -> Array:
         # No method gets below the rounding error of the residuals.
@@ -106,6 +115,8 @@ class Auto(Solver):
     def _last_resort(self, problem: Problem, start: Vector, state: Iterate) -> Iterate:
         sweeps = min(self.max_steps, max(int(_LAST_RESORT_WORK / problem.system.cost), 20))
         allowed = jnp.minimum(sweeps, self.max_steps - state.steps)
+        fewer = min(sweeps, int(_WORK_WITHOUT_SLOPES / problem.system.cost))
+        allowed = jnp.where(lacked_slopes(state), jnp.minimum(allowed, fewer), allowed)
         # Jacobi stops at a fixed count, so its counter starts with only `allowed` left.
         fresh = Iterate(start, state.error, sweeps - allowed, state.status, state.history[:0])
         found = Jacobi(tol=self.tol, max_steps=sweeps).run(problem, fresh.marked(True, UNSOLVED))

@@ -27,6 +27,11 @@ class Solver(abc.ABC):
     def tolerance(self) -> float:
         return default_tolerance() if self.tol is None else self.tol
 
+    @property
+    def uses_slopes(self) -> bool:
+        """Whether its steps rely on the derivatives of the equations."""
+        return True
+
     @abc.abstractmethod
     def run(self, problem: Problem, state: Iterate) -> Iterate:
         """Go on from `state` until it is decided or `state.steps` reaches `max_steps`."""

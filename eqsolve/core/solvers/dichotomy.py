@@ -134,6 +134,10 @@ class Dichotomy(Solver):
         super().__post_init__()
         checked_solver(self.inner)
 
+    @property
+    def uses_slopes(self) -> bool:
+        return self.inner.uses_slopes
+
     def run(self, problem: Problem, state: Iterate) -> Iterate:
         # The ends need room to spare, since the answer is a mix of two of them.
         inner = dataclasses.replace(self.inner, tol=min(self.inner.tolerance, self.tolerance / 4))

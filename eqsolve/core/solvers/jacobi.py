@@ -79,6 +79,10 @@ class Jacobi(Solver):
 
     max_steps: int = dataclasses.field(default=200_000, kw_only=True)
 
+    @property
+    def uses_slopes(self) -> bool:
+        return False
+
     def run(self, problem: Problem, state: Iterate) -> Iterate:
         if problem.normalization is None or isinstance(problem.normalization, Pin):
             return self._pinned(problem, state)

@@ -31,6 +31,11 @@ def reach() -> float:
     return log_range() / 7
 
 
+def lacked_slopes(state: Iterate) -> Bool[Array, ""]:
+    """Whether Newton's method stalled sooner than its patience allows, as NaN slopes make it."""
+    return (state.status == STALLED) & (state.steps < _PATIENCE_AT_ROUNDING)
+
+
 class _Carry(NamedTuple):
     state: Iterate
     radius: Vector
@@ -158,7 +163,10 @@ class Newton(Solver):
                 lambda _: self._direction(problem, carry, at or local.linearize_roughly(p)),
                 walk.direction,
             )
-            return _Walk(carry, direction, jnp.array(False), going)
+            # No shorter step could mend a direction that is NaN, as it is where the slopes are.
+            is_blind = going & jnp.isnan(direction).any()
+            carry = carry._replace(idle=jnp.where(is_blind, _PATIENCE, carry.idle))
+            return _Walk(carry, direction, jnp.array(False), going & ~is_blind)
 
         start = _Walk(carry, jnp.zeros_like(centre), jnp.array(True), jnp.array(True))
         return while_any(lambda walk: walk.going, try_next, start).carry

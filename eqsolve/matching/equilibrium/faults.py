@@ -3,18 +3,58 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
+from eqsolve.core.equilibrium import End, Explanations
 from eqsolve.core.normalizations import Pin
+from eqsolve.core.probes.slopes import Subject, refuse_bad_slopes
 from eqsolve.core.problem import Problem
 from eqsolve.matching.equilibrium.support import blocks, unplaceable
 from eqsolve.matching.equilibrium.system import Market
+from eqsolve.matching.functions.base import Cells
 from eqsolve.runtime.arrays import rounding_gap
 from eqsolve.runtime.errors import InputError, NoEquilibriumError, listing, raise_problems
 
+Labels = tuple[Sequence[Any], Sequence[Any]]  # the names of the types of each side
 
-def explain(problem: Problem, labels: tuple[Sequence[Any], Sequence[Any]] | None = None) -> None:
-    """Raise if the market's inputs show why it failed. `labels` name the types of each side."""
+
+def explain(problem: Problem, labels: Labels | None = None) -> None:
+    """Raise if a market's inputs, or its function's slopes, show why it failed in a fit."""
+    _explain_inputs(problem, labels)
+    _explain_slopes(problem, [], labels)
+
+
+def _log_masses(market: Market, effects: Float[Array, "2 X Y"]) -> Cells:
+    pairs = market.pairs
+    return jnp.where(pairs, market.function.restricted(pairs).log_mass(*effects), 0)
+
+
+def matching_subject(market: Market, labels: Labels | None = None) -> Subject:
+    """The log masses as a function of each cell's own `a` and `b`, so that faults have cells."""
+    x_names, y_names = labels or tuple(map(range, market.shape))
+
+    def in_cells(where: np.ndarray) -> str:
+        return "in cells " + listing(f"({x_names[x]}, {y_names[y]})" for x, y in where)
+
+    return Subject("the matching function", _log_masses, market, in_cells, axes=2)
+
+
+def _explain_slopes(problem: Problem, ends: list[np.ndarray], labels: Labels | None) -> None:
+    market = problem.system
+    assert isinstance(market, Market)
+    if not market.function.takes_any_shape:  # those that do hold no function of the user's
+        points = [np.array(market.effects(p)) for p in (problem.begin(None).p, *ends)]
+        refuse_bad_slopes(matching_subject(market, labels), points)
+
+
+def _explain_end(problem: Problem, end: End) -> None:
+    if end.may_be_slopes:
+        _explain_slopes(problem, [end.p], None)
+
+
+def _explain_inputs(problem: Problem, labels: Labels | None = None) -> None:
     market = problem.system
     assert isinstance(market, Market)
     n, m, pairs = np.asarray(market.n), np.asarray(market.m), np.asarray(market.pairs)
@@ -62,3 +102,6 @@ def explain(problem: Problem, labels: tuple[Sequence[Any], Sequence[Any]] | None
             f"{names}. With {market.function.name} each block needs a normalization of "
             "its own, so solve them as separate markets."
         )
+
+
+EXPLANATIONS = Explanations(_explain_inputs, _explain_end)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eqsolve.estimation.checks.derivatives import derivative_faults
 from eqsolve.estimation.engine.evaluation import Engine, Local
 from eqsolve.estimation.optimizers.descent import Outcome
 from eqsolve.estimation.optimizers.quadratic import Shape, shape_of
@@ -21,7 +22,11 @@ class Feasible(NamedTuple):
 
 
 def judged(
-    study: Study, engine: Engine, feasible: Feasible, outcome: Outcome
+    study: Study,
+    engine: Engine,
+    feasible: Feasible,
+    outcome: Outcome,
+    checks_derivatives: bool = True,
 ) -> tuple[Optimum | None, list[str]]:
     """The optimum, and for each group "converged" or what is wrong."""
     point, criterion = outcome.point, study.criterion
@@ -55,12 +60,17 @@ def judged(
     )
     sound = point.solved & finite & findings.stationary & ~shape.concave
     sound &= ~(unidentified | (drift != 0) | findings.outside).any(1)
+    faults: list[str | None] = [None] * count
+    if checks_derivatives:
+        faults = derivative_faults(study, engine, feasible.limits, (point, local))
     messages = [
         study.unusable.get(group)
+        or faults[group]
         or (CONVERGED if sound[group] else _trouble(study, outcome, shape, findings, group))
         for group in range(count)
     ]
-    unknown |= ~(point.solved & finite)[:, None]
+    is_faulty = np.array([fault is not None for fault in faults])
+    unknown |= (is_faulty | ~(point.solved & finite))[:, None]
     return Optimum(point, shape.bread, shape.held, unknown), messages
 
 
@@ -108,6 +118,12 @@ def _trouble(study: Study, outcome: Outcome, shape: Shape, findings: _Findings, 
         return (
             f"the estimate does not exist: the objective keeps improving as {listing(ends)}; drop "
             f"or bound the term, which may be predicting empty cells perfectly{also_flat}{the_rest}"
+        )
+    if not stationary and outcome.is_frozen:
+        return (
+            f"the optimizer stopped moving before the gradient was small (a Newton step could gain "
+            f"{shape.decrement[group]:.1e}); check that its learning rate does not vanish too soon"
+            f"{also_flat}"
         )
     if not stationary:
         return (

@@ -49,6 +49,7 @@ class Outcome(NamedTuple):
     drift: np.ndarray  # the direction in which θ was running off, or zeros
     accepted: float = ACCEPTED
     interrupted: bool = False
+    is_frozen: bool = False  # whether an optax optimiser had long ceased to move θ
 
 
 def _norms(rows: np.ndarray) -> np.ndarray:

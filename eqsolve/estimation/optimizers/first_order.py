@@ -1,5 +1,6 @@
 """Descent by any optax optimiser, on all the markets or on minibatches of them."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,10 +16,13 @@ from eqsolve.estimation.engine.differentiable import Markets
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.optimizers.descent import Outcome
 from eqsolve.estimation.optimizers.progress import Progress
+from eqsolve.estimation.optimizers.quadratic import shape_of
+from eqsolve.estimation.optimizers.transformations import refuse_unusable, updated
 from eqsolve.estimation.options import Nested
 from eqsolve.estimation.parameters import Limits
 from eqsolve.estimation.storage.checkpoint import Reached
 from eqsolve.estimation.study import Study
+from eqsolve.estimation.verdicts import MOST_FOR_A_HESSIAN
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.compilation.compiled import Compiled
 from eqsolve.runtime.control import select
@@ -29,6 +33,8 @@ from eqsolve.runtime.hosts import Hosts
 FIRST_ORDER = 1e-9
 _WHAT = "the optimizer's step"
 _STILL_STEPS = 20  # in a row; momentum can pause for fewer
+_MOST_MOVES = 2000  # by default; also the longest pause
+_MOST_FAILURES = 50  # in a row, each of which halves the step
 
 
 class _State(NamedTuple):
@@ -38,6 +44,28 @@ class _State(NamedTuple):
     statistics: list[Array]  # each market's, from the last step that drew it
 
 
+@dataclasses.dataclass
+class _Pauses:
+    """The steps that leave θ where it is.
+
+    They do not show that the optimiser is done. It may be warming up, or adding up gradients.
+    """
+
+    total: int = 0
+    current: int = 0  # in a row
+    longest: int = 0  # that ended in a move
+
+    def record(self, has_moved: bool) -> None:
+        self.longest = max(self.longest, self.current * has_moved)
+        self.current = 0 if has_moved else self.current + 1
+        self.total += not has_moved
+
+    @property
+    def is_due(self) -> bool:
+        """Whether this pause has just outlasted those that the optimiser is known to make."""
+        return self.current == max(_STILL_STEPS, min(2 * self.longest, self.longest + 100))
+
+
 def descend(
     study: Study, engine: Engine, limits: Limits, point: Evaluation, how: tuple[Nested, Progress]
 ) -> Outcome:
@@ -45,6 +73,7 @@ def descend(
     study.refuse_separate_markets("An optax optimizer")
     if study.pool.size > 1:
         raise InputError("An optax optimizer fits one θ. Use optimizer=None here.")
+    refuse_unusable(method.optimizer, _arrays(study, jnp.asarray(point.theta[0])))
     step, state = _stepper(study, limits, method), _first_state(study, point, method)
     sizes = [len(block.ids) for block in study.blocks]
     markets = float(study.pool.hosts.sum(sum(sizes)))
@@ -56,48 +85,100 @@ def descend(
             return None
         return [rng.choice(n, max(round(share * n), 1), replace=False) for n in sizes]
 
-    still, shrink, steps, interrupted = 0, 1.0, 0, False
+    pauses, failures, steps, interrupted = _Pauses(), 0, 0, False
     if (resumed := progress.resumed) is not None:
-        state, steps = _with_memory(state, resumed.memory), int(resumed.steps[0])
+        steps = int(resumed.steps[0])
+        state, pauses = _with_memory(state, resumed.memory)
         for _ in range(steps):
             draw()
     best, best_value, safe = state, np.inf, state
+
+    def has_steps_left() -> bool:
+        if method.max_steps is not None:
+            return steps < method.max_steps
+        return max(steps - pauses.total, pauses.current) < _MOST_MOVES
+
+    def solved(state: _State) -> Evaluation:
+        theta, warm = np.asarray(state.theta)[None], list(map(np.asarray, state.p))
+        return engine.solve(theta, warm, thorough=True)
+
+    def at_a_minimum() -> Outcome | None:
+        """The outcome, if the gradient is as small as the verdict will ask."""
+        point, local = solved(best), None
+        if point.theta.shape[1] > MOST_FOR_A_HESSIAN:
+            is_done = steps > pauses.total
+        else:
+            local = engine.local(point, study.criterion, exact=not study.has_kinks)
+            enough = FIRST_ORDER * study.criterion.unit(point.totals)
+            is_done = not shape_of(local, point.theta, limits).decrement[0] > enough[0]
+        ended = Outcome(point, local, np.array([steps]), 0 * point.theta, FIRST_ORDER)
+        return ended if is_done else None
+
     try:
-        while (
-            steps < (2000 if method.max_steps is None else method.max_steps)
-            and still < _STILL_STEPS
-        ):
+        while has_steps_left() and failures < _MOST_FAILURES:
             after, value = step(state, draw())
             steps += 1
             if not np.isfinite(value):
                 # Some market failed here: go back, and come again with a shorter step.
-                shrink /= 2
+                failures += 1
                 state = state._replace(theta=(state.theta + safe.theta) / 2)
-                still += shrink < 1e-9
                 continue
             small = np.all(np.abs(after.theta - state.theta) <= 1e-10 * np.abs(state.theta) + 1e-14)
-            still, shrink = (still + 1) * int(small), 1.0
+            pauses.record(has_moved=not small)
             # A minibatch's value lags behind θ, so there the latest θ is the best guess.
             if share < 1 or value <= best_value + 1e-13 * abs(best_value):
                 best, best_value = after._replace(theta=state.theta), min(float(value), best_value)
-            safe, state = state, after
-            memory = jax.tree.leaves((state.theta, state.optimizer))
+            safe, state, failures = state, after, 0
+            memory = _memory(state, pauses)
             reached = Reached(np.asarray(safe.theta)[None], np.array([steps]), memory)
             progress.update(study.parameters, reached, np.array([value]))
+            if pauses.is_due and (outcome := at_a_minimum()) is not None:
+                return outcome
     except KeyboardInterrupt:
         interrupted = True
-    theta = np.asarray(best.theta)[None]
-    ended = engine.solve(theta, list(map(np.asarray, best.p)), thorough=True)
-    return Outcome(ended, None, np.array([steps]), 0 * theta, FIRST_ORDER, interrupted)
+    ended, is_frozen = solved(best), pauses.current > max(_STILL_STEPS, 2 * pauses.longest)
+    is_frozen &= method.max_steps is None or steps > pauses.total
+    drift = 0 * ended.theta
+    return Outcome(ended, None, np.array([steps]), drift, FIRST_ORDER, interrupted, is_frozen)
 
 
-def _with_memory(state: _State, memory: list[Any]) -> _State:
+def _is_key(leaf: Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _plain(leaf: Array) -> Array:
+    """An array that NumPy can store, which a random key or a bfloat16 is not."""
+    if _is_key(leaf):
+        return jax.random.key_data(leaf)
+    return leaf.astype(jnp.float32) if leaf.dtype == jnp.bfloat16 else leaf
+
+
+def _memory(state: _State, pauses: _Pauses) -> list[Any]:
+    """What a checkpoint keeps: θ, the optimiser's state, and the counts of its pauses."""
+    leaves = jax.tree.leaves((state.theta, state.optimizer))
+    return [*map(_plain, leaves), np.array([pauses.total, pauses.longest])]
+
+
+def _with_memory(state: _State, memory: list[Any]) -> tuple[_State, _Pauses]:
     """With θ and the optimiser's state from a checkpoint, unless they are another optimiser's."""
     leaves, structure = jax.tree.flatten((state.theta, state.optimizer))
-    if [(own.shape, own.dtype) for own in leaves] != [(own.shape, own.dtype) for own in memory]:
-        return state
-    theta, optimizer = jax.tree.unflatten(structure, map(jnp.asarray, memory))
-    return state._replace(theta=theta, optimizer=optimizer)
+    forms = [(own.shape, own.dtype.kind) for own in memory]
+    wanted = [(own.shape, own.dtype.kind) for own in map(_plain, leaves)]
+    if forms not in (wanted, [*wanted, ((2,), "i")]):  # older checkpoints have no pauses
+        return state, _Pauses()
+
+    def restored(like: Array, saved: Any) -> Array:
+        if _is_key(like):
+            return jax.random.wrap_key_data(saved, impl=jax.random.key_impl(like))
+        return jnp.asarray(saved, like.dtype if like.dtype == jnp.bfloat16 else None)
+
+    theta, optimizer = jax.tree.unflatten(structure, map(restored, leaves, memory))
+    pauses = (
+        _Pauses(int(memory[-1][0]), 0, int(memory[-1][1]))
+        if len(memory) > len(leaves)
+        else _Pauses()
+    )
+    return state._replace(theta=theta, optimizer=optimizer), pauses
 
 
 def _arrays(study: Study, theta: Array) -> Any:
@@ -117,10 +198,7 @@ def _first_state(study: Study, point: Evaluation, method: Nested) -> _State:
 
 
 def _stepper(study: Study, limits: Limits, method: Nested) -> Any:
-    import optax  # only here, since most scripts can save the time
-
     limits = Limits(*map(np.ravel, limits))
-    optimizer = optax.with_extra_args_support(method.optimizer)
     solver = method.solver or Auto().first_stage()
 
     def totals_of(blocks: list[Markets], state: _State, drawn: Any, theta: Array) -> Any:
@@ -157,10 +235,9 @@ def _stepper(study: Study, limits: Limits, method: Nested) -> Any:
 
         arrays = _arrays(study, state.theta)
         (value, (p, statistics)), gradient = jax.value_and_grad(evaluate, has_aux=True)(arrays)
-        updates, moved = optimizer.update(
-            gradient, state.optimizer, arrays, value=value, grad=gradient, value_fn=for_line_search
-        )
-        theta = study.parameters.vector(optax.apply_updates(arrays, updates))
+        at = arrays, value, gradient
+        arrays, moved = updated(method.optimizer, state.optimizer, at, for_line_search)
+        theta = study.parameters.vector(arrays)
         after = _State(jnp.clip(theta, limits.lower, limits.upper), moved, p, statistics)
         sound = jnp.isfinite(value) & jnp.all(jnp.isfinite(after.theta))
         return select(sound, after, state), jnp.where(sound, value, jnp.nan)

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from eqsolve.demand.result import DemandFit
+from eqsolve.estimation.family import Kept
 from eqsolve.estimation.results.fits import Bootstrap, Fits
 from eqsolve.estimation.results.record import Record
 from eqsolve.estimation.results.source import Source
@@ -39,7 +40,7 @@ def load(path: archive.Path, model: Any = None, data: Any = None) -> Any:
         alone = _result(kind, contents, record, None)
     if model is None or record is None:
         return alone
-    source = Source(model, data)
+    source = Source(Kept(model, data))
     parameters = source.estimate(record).study.parameters
     return _result(kind, contents, dataclasses.replace(record, parameters=parameters), source)
 

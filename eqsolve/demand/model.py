@@ -1,7 +1,9 @@
 """`DemandModel`: a formula for mean utility, and how θ and the data make a demand map."""
 
+import copy
+import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import pandas as pd
@@ -21,13 +23,16 @@ from eqsolve.demand.families.logit import LogitFamily
 from eqsolve.demand.inputs.purchases import Purchases
 from eqsolve.demand.maps.base import DemandMap
 from eqsolve.demand.outputs.simulation import simulated
+from eqsolve.demand.recognition import roles_of, with_stretched_traits
 from eqsolve.demand.result import DemandFit
 from eqsolve.demand.supply.costs import Supply
 from eqsolve.estimation.engine.markets import Pool
 from eqsolve.estimation.family import Model
 from eqsolve.estimation.options import GMM, MLE, Estimator
 from eqsolve.runtime.errors import InputError, Unsaid, check_count, raise_problems
+from eqsolve.runtime.snapshots.snapshot import Snapshot
 from eqsolve.tables.formulas.syntax import Formula, Scope
+from eqsolve.tables.scopes import kept_scope
 
 
 def _kind(definition: Definition, data: Purchases, estimator: Estimator) -> type[SpecifiedStudy]:
@@ -100,11 +105,11 @@ class DemandModel(Model[DemandFit]):
         self.xi, self.supply = bool(xi), supply
         if not self.xi:
             raise_problems(list(self._faults_without_xi()))
-        texts = [
-            *(build.texts if isinstance(build, Family) else ()),
-            supply.formula if supply else "",
-        ]
-        self._scope = Scope.of_caller(mean, *filter(None, texts))
+        self._scope = Scope.of_caller(*self._formulas())
+
+    def _formulas(self) -> list[str]:
+        own = self.build.texts if isinstance(self.build, Family) else []
+        return [self.mean, *own, *([self.supply.formula] if self.supply else [])]
 
     def _faults_without_xi(self) -> Iterator[str]:
         if self.absorb:
@@ -226,3 +231,20 @@ class DemandModel(Model[DemandFit]):
 
     def _result(self) -> type[DemandFit]:
         return DemandFit
+
+    def _kept(self, checked: Purchases, snapshot: Snapshot) -> tuple[Self, Purchases]:
+        model = copy.copy(self)
+        for name in ("build", "link", "absorb", "endogenous", "normalization", "supply"):
+            setattr(model, name, snapshot(getattr(self, name)))
+        model.init = snapshot.arrays_in(self.init)
+        model._scope = kept_scope(self._scope, self._formulas(), snapshot)
+        surveys = tuple(map(copy.copy, checked.surveys))
+        for survey in surveys:
+            vars(survey).update(snapshot(dict(vars(survey))))
+        return model, dataclasses.replace(checked, surveys=surveys) if surveys else checked
+
+    def _roles(self, checked: Purchases, estimator: Estimator) -> dict[str, object]:
+        return roles_of(checked)
+
+    def _stretched(self, checked: Purchases) -> Purchases:
+        return with_stretched_traits(checked)

@@ -1,10 +1,10 @@
 """Where the public models and data of a family meet the engine."""
 
 import abc
+import copy
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
-import jax
 import pandas as pd
 
 from eqsolve.estimation.engine.markets import Pool
@@ -12,6 +12,8 @@ from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.study import Study
 from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.hosts import pooling
+from eqsolve.runtime.snapshots.pickling import pickled, unpickled
+from eqsolve.runtime.snapshots.snapshot import Snapshot
 
 Checked = TypeVar("Checked")
 Result = TypeVar("Result", covariant=True)
@@ -44,6 +46,61 @@ class Model(abc.ABC, Generic[Result]):
     @abc.abstractmethod
     def _result(self) -> Callable[..., Result]: ...
 
+    @abc.abstractmethod
+    def _kept(self, checked: Any, snapshot: Snapshot) -> tuple[Self, Any]:
+        """The model and the checked tables, with copies of all that the user could still change."""
+
+    @abc.abstractmethod
+    def _roles(self, checked: Any, estimator: Estimator) -> dict[str, object]:
+        """What the tables' columns were taken for, as sums and as the values of options."""
+
+    @abc.abstractmethod
+    def _stretched(self, checked: Any) -> Any:
+        """The checked tables, with other values of the continuous traits."""
+
+
+class Kept:
+    """A model and its data as they were when a fit began, or when it was loaded.
+
+    The first use of the model must be made inside `recording()`.
+    """
+
+    def __init__(self, model: Model[Any], data: Data[Any]) -> None:
+        _check_model(model)
+        model._check_data(data)
+        snapshot, self._given = Snapshot(), (copy.copy(model), data)
+        self.model, tables = model._kept(checked(data), snapshot)
+        self.data = _with_tables(data, tables)
+        self.recording, self.holds_functions = snapshot.recorder(), snapshot.holds_functions
+
+    def column_sums(self) -> dict[str, list[float]]:
+        return self.data._sums()
+
+    def roles(self, estimator: Estimator) -> dict[str, object]:
+        return self.model._roles(checked(self.data), estimator)
+
+    def stretched(self) -> Data[Any]:
+        return _with_tables(self.data, self.model._stretched(checked(self.data)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        own_data = None if self.data is self._given[1] else self.data
+        return _unpickled_kept, (*self._given, pickled((self.model, own_data)))
+
+
+def _unpickled_kept(model: Model[Any], data: Data[Any], by_value: bytes | None) -> Kept:
+    """Where the copies did not arrive, the originals serve, and are checked against the fit."""
+    own_model, own_data = unpickled(by_value) or (model, None)
+    kept = Kept(own_model, own_data or data)
+    kept._given = model, data
+    return kept
+
+
+def _with_tables(data: Data[Checked], tables: Checked) -> Data[Checked]:
+    if tables is not checked(data):
+        data = copy.copy(data)
+        data._checked = tables
+    return data
+
 
 def checked(data: Data[Checked]) -> Checked:
     return data._checked
@@ -55,28 +112,17 @@ def groups_in(data: Data[Any], by: Any) -> tuple[Any, pd.Index]:
     return data._groups(by)
 
 
-def sums_of(data: Data[Any]) -> dict[str, list[float]]:
-    return data._sums()
-
-
-def differing_columns(data: Data[Any], saved: dict[str, list[float]] | None) -> list[str]:
-    """Of those that both have. Rounding, as through a CSV file, makes no difference."""
-    if not saved or jax.process_count() > 1:
-        return []
-    return [
-        name
-        for name, (total, scale) in sums_of(data).items()
-        if name in saved and abs(total - saved[name][0]) > 1e-12 * scale
-    ]
-
-
-def study_of(model: Model[Any], data: Data[Any], estimator: Estimator | None, **pool: Any) -> Study:
-    """`pool` holds the options of `Pool.of`."""
+def _check_model(model: object) -> None:
     if not isinstance(model, Model):
         raise InputError(
             f"Expected an eq.MatchingModel or an eq.DemandModel first and the data second, but "
             f"the first argument is a {type(model).__name__}."
         )
+
+
+def study_of(model: Model[Any], data: Data[Any], estimator: Estimator | None, **pool: Any) -> Study:
+    """`pool` holds the options of `Pool.of`."""
+    _check_model(model)
     if not isinstance(estimator, Estimator | None):
         raise InputError(f"estimator must be eq.MLE() or eq.GMM(), not {estimator!r:.60}.")
     model._check_data(data)

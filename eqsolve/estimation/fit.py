@@ -8,8 +8,9 @@ from typing import Any, TypeVar
 
 import jax
 
+from eqsolve.estimation.checksums import Checksums, Fitted, checksums_of
 from eqsolve.estimation.estimate import Estimate, Starts, estimate
-from eqsolve.estimation.family import Data, Model, groups_in, result_type, study_of, sums_of
+from eqsolve.estimation.family import Data, Kept, Model, groups_in, result_type, study_of
 from eqsolve.estimation.optimizers.progress import Progress, Step
 from eqsolve.estimation.options import Estimator, Method, Nested
 from eqsolve.estimation.results.fit import Fit
@@ -62,15 +63,18 @@ def fit(
         checkpoint: A file in which to keep the optimiser's progress. If it exists, the fit resumes
             from it, so a script that was killed need only be run again.
     """
-    with fitting(Progress(callback)) as progress:
-        study = study_of(model, data, estimator, local=False)
-        progress.checkpoint = None if checkpoint is None else Checkpoint(checkpoint, study, data)
-        return fit_of(model, data, estimate(study, method, _start(study, init), progress))
+    kept = Kept(model, data)
+    with fitting(Progress(callback)) as progress, kept.recording():
+        study = study_of(kept.model, kept.data, estimator, local=False)
+        progress.checkpoint = None if checkpoint is None else Checkpoint(checkpoint, study, kept)
+        return fit_of(kept, estimate(study, method, _start(study, init), progress))
 
 
-def fit_of(model: Model[FamilyFit], data: Data[Any], found: Estimate) -> FamilyFit:
+def fit_of(kept: Kept, found: Estimate) -> Any:
     """The result, with its warnings."""
-    result = result_type(model)(Record.of(found), Source(model, data, found))
+    # The record's method has its own copies of the bounds and fixed values, for the bootstrap.
+    record = Record.of(found)
+    result = result_type(kept.model)(record, Source(kept, found._replace(method=record.method)))
     doubts = found.study.doubts(found.point)
     if not result.converged:
         warn(f"The fit has not converged: {result.message}.", RuntimeWarning)
@@ -101,12 +105,18 @@ def fit_each(
     The other arguments are those of `fit`.
     """
     groups, names = groups_in(data, by)
-    with fitting(Progress(callback, batched=True)) as progress:
-        study = study_of(model, data, estimator, groups=groups)
-        progress.checkpoint = None if checkpoint is None else Checkpoint(checkpoint, study, data)
+    kept = Kept(model, data)
+    with fitting(Progress(callback, batched=True)) as progress, kept.recording():
+        study = study_of(kept.model, kept.data, estimator, groups=groups)
+        progress.checkpoint = None if checkpoint is None else Checkpoint(checkpoint, study, kept)
         found = estimate(study, method, _start(study, init), progress)
         doubts = found.study.doubts(found.point)
+        # The fits will not keep their model, so it is probed now, unless its labels tell it.
+        if kept.holds_functions and not progress.interrupted:
+            sums = checksums_of(kept, Fitted(found.study, method, found.route.theta, groups))
+        else:
+            sums = Checksums.of_data(kept, study.estimator)
     warn_of_failures(found.messages, found.converged, "fits")
     for caution in found.study.cautions() + doubts:
         warn(caution)
-    return Fits(dataclasses.replace(Record.of(found, groups), sums=sums_of(data)), names)
+    return Fits(dataclasses.replace(Record.of(found, groups), sums=sums), names)

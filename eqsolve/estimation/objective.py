@@ -1,6 +1,5 @@
 """`objective`: the estimation objective as a plain JAX function of θ."""
 
-import copy
 import dataclasses
 from typing import Any
 
@@ -16,7 +15,7 @@ from eqsolve.estimation.engine.differentiable import Markets
 from eqsolve.estimation.engine.evaluation import Plan
 from eqsolve.estimation.engine.markets import Theta
 from eqsolve.estimation.estimate import Starts, estimate
-from eqsolve.estimation.family import Data, Model, study_of
+from eqsolve.estimation.family import Data, Kept, Model, study_of
 from eqsolve.estimation.fit import fit_of, fitting
 from eqsolve.estimation.optimizers.progress import Progress
 from eqsolve.estimation.options import GMM, Estimator, Method, Nested
@@ -25,6 +24,7 @@ from eqsolve.runtime.arrays import cast, concrete, is_abstract
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.compilation.references import Referenced
 from eqsolve.runtime.errors import warn
+from eqsolve.runtime.threads import single_threaded_blas
 
 
 @compiled("the objective")
@@ -36,9 +36,9 @@ def _value(theta: Theta, blocks: list[Markets], criterion: Criterion, solver: So
 class Objective:
     """Call it on θ. `init` is the model's start, in the structure that it expects."""
 
-    def __init__(self, study: Study, model: Model[Any], data: Data[Any]) -> None:
+    def __init__(self, study: Study, kept: Kept) -> None:
         self._parameters, self._estimator = study.parameters, study.estimator
-        self._model, self._tables = copy.copy(model), data
+        self._kept = kept
         self._data = Referenced((Markets.of(study.blocks), cast(study.criterion)))
         self.init = study.parameters.tree(jnp.asarray(study.parameters.start))
 
@@ -56,10 +56,10 @@ class Objective:
         if isinstance(estimator, GMM):
             estimator = dataclasses.replace(estimator, steps=1)
         with fitting(Progress()) as progress:
-            study = study_of(self._model, self._tables, estimator)
+            study = study_of(self._kept.model, self._kept.data, estimator)
             start = study.parameters.start_from(theta)
             found = estimate(study, method, Starts(start, study.parameters.start), progress)
-            return fit_of(self._model, self._tables, found)
+            return fit_of(self._kept, found)
 
     def __call__(self, theta: Any) -> Float[Array, ""]:
         vector = cast(jnp.asarray(self._parameters.vector(theta)))
@@ -81,11 +81,13 @@ def objective(
     to any order, and is NaN at a θ where some market cannot be solved. Its `.init` is the
     model's start. Under `jax.distributed` it covers this process's markets only.
     """
-    study = study_of(model, data, estimator)
+    kept = Kept(model, data)
+    with single_threaded_blas(), kept.recording():
+        study = study_of(kept.model, kept.data, estimator)
     study.refuse_separate_markets("eq.objective")
     with jax.enable_x64(True):
         start = study.parameters.start[None]
         study = study.weighted_at(lambda: study.engine(Plan()).solve(start, None, thorough=True))
     for caution in study.cautions(errors=False):
         warn(caution)
-    return Objective(study, model, data)
+    return Objective(study, kept)

@@ -1,8 +1,9 @@
 """`MatchingModel`: how θ and the data make a matching function."""
 
+import copy
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 from eqsolve.core.normalizations import AbstractNormalization, Balanced
 from eqsolve.estimation.engine.markets import Pool
@@ -20,9 +21,12 @@ from eqsolve.matching.functions.base import AbstractMatchingFunction
 from eqsolve.matching.functions.linear import LTU
 from eqsolve.matching.functions.log_linear import TU
 from eqsolve.matching.inputs.matches import Matches
+from eqsolve.matching.recognition import roles_of, with_stretched_traits
 from eqsolve.matching.result import MatchingFit
 from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.snapshots.snapshot import Snapshot
 from eqsolve.tables.formulas.syntax import Scope
+from eqsolve.tables.scopes import kept_scope
 
 # By the kind of estimator asked for, and whether the data have transfers.
 _ESTIMATORS: dict[tuple[str, bool], type[MatchingStudy]] = {
@@ -120,6 +124,19 @@ class MatchingModel(Model[MatchingFit]):
     def _result(self) -> type[MatchingFit]:
         return MatchingFit
 
+    def _kept(self, checked: Matches, snapshot: Snapshot) -> tuple[Self, Matches]:
+        model = copy.copy(self)
+        for name in ("build", "normalization", "scales"):
+            setattr(model, name, snapshot(getattr(self, name)))
+        model.init = snapshot.arrays_in(self.init)
+        return model, checked
+
+    def _roles(self, checked: Matches, estimator: Estimator) -> dict[str, object]:
+        return roles_of(checked, is_clustered=estimator.se == "cluster")
+
+    def _stretched(self, checked: Matches) -> Matches:
+        return with_stretched_traits(checked)
+
 
 class _LinearModel(MatchingModel):
     def __init__(self, function: Any, fields: dict[str, Any], options: Options) -> None:
@@ -130,3 +147,10 @@ class _LinearModel(MatchingModel):
     def _specified(self, data: Matches) -> Specification:
         options = self._options._replace(normalization=self.normalization)
         return LinearSpecification.of(data, self._definition, options)
+
+    def _kept(self, checked: Matches, snapshot: Snapshot) -> tuple[Self, Matches]:
+        model, (function, fields, scope) = copy.copy(self), self._definition
+        texts = [value for value in fields.values() if isinstance(value, str)]
+        model._definition = snapshot(function), snapshot(fields), kept_scope(scope, texts, snapshot)
+        model._options, model.normalization = snapshot((self._options, self.normalization))
+        return model, checked

@@ -15,8 +15,10 @@ from jax.extend import core as jex
 
 from eqsolve.runtime.arrays import full_precision
 from eqsolve.runtime.compilation.compiled import compiled
-from eqsolve.runtime.compilation.fingerprints import Fingerprinted, fingerprint
+from eqsolve.runtime.compilation.fingerprints import Fingerprinted, digest_of_values, fingerprint
 from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.snapshots.copies import copied_data
+from eqsolve.runtime.snapshots.held import recorded_trace
 
 # A number that is an operand of one of these becomes a leaf too, so that changing it does not
 # recompile. Other literals, such as exponents, stay where the compiler can exploit them.
@@ -51,10 +53,15 @@ def evaluated(function: Traced, *args: Any) -> Any:
 
 def trace(function: Callable[..., Any], *example: Any, name: str) -> tuple[Traced, Any]:
     """`function` as a `Traced`, and the shapes of its result, for arguments like `example`."""
-    try:
+
+    def once() -> tuple[jex.ClosedJaxpr, Any]:
         # The fresh lambda defeats JAX's own cache of traces, which would hold stale globals.
         with full_precision():
-            closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*example)
+            return jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*example)
+
+    try:
+        purpose = name, getattr(function, "__code__", None)
+        (closed, result), is_kept = recorded_trace(once, purpose, _digest)
     except InputError:
         raise
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -68,7 +75,14 @@ def trace(function: Callable[..., Any], *example: Any, name: str) -> tuple[Trace
             f"{name} failed on arrays of shape {shapes}. Check its arguments and the shapes "
             f"that it expects. It raised: {_first_line(error)}"
         ) from error
-    return as_traced(closed, result), result
+    traced = as_traced(closed, result)
+    if is_kept:  # a constant may be a view of an array that the user can still edit
+        traced = Traced(traced.program, tuple(map(copied_data, traced.constants)))
+    return traced, result
+
+
+def _digest(found: tuple[jex.ClosedJaxpr, Any]) -> bytes:
+    return digest_of_values((found[0], jax.tree.structure(found[1])))
 
 
 def as_traced(closed: jex.ClosedJaxpr, result: Any, differentiable: bool = True) -> Traced:

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from eqsolve.estimation.checksums import Checksums
 from eqsolve.estimation.estimate import Attempt, Estimate, Route
 from eqsolve.estimation.options import MPEC, Estimator, Method, Nested
 from eqsolve.estimation.parameters import Parameters
 from eqsolve.estimation.study import Study
 from eqsolve.estimation.verdicts import CONVERGED
 from eqsolve.runtime.errors import InputError
-
-Sums = dict[str, list[float]]  # by table and column; they tell one data set from another
 
 
 class Findings(NamedTuple):
@@ -49,7 +48,7 @@ class Record:
     messages: list[str]
     attempts: list[Attempt]
     findings: Findings | None
-    sums: Sums | None = None
+    sums: Checksums | None = None  # made when it is first saved
 
     @classmethod
     def of(cls, estimate: Estimate, groups: np.ndarray | None = None) -> "Record":

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from eqsolve.estimation.checksums import Checksums
 from eqsolve.estimation.estimate import Attempt, Route
 from eqsolve.estimation.parameters import Parameters
 from eqsolve.estimation.results.record import Findings, Record
@@ -47,6 +48,7 @@ def contents_of(record: Record) -> dict[str, Any]:
         "route": record.route._asdict(),
         "attempts": [attempt._asdict() for attempt in record.attempts],
         "findings": record.findings and record.findings._asdict(),
+        "sums": record.sums and record.sums.contents(),
     }
 
 
@@ -57,5 +59,6 @@ def record_from(contents: dict[str, Any]) -> Record:
         "route": Route(**contents["route"]),
         "attempts": [Attempt(**attempt) for attempt in contents["attempts"]],
         "findings": findings and Findings(**findings),
+        "sums": contents["sums"] and Checksums.from_contents(contents["sums"]),
     }
     return Record(**fields)

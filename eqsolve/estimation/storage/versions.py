@@ -6,10 +6,15 @@ VERSION = 2
 
 
 def _from_version_1(contents: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 did not keep the choices that the library had made for a fit."""
-    if contents.get("record") is None:
-        return contents
-    return contents | {"record": contents["record"] | {"settings": {}}}
+    """Version 1 kept no settings, and knew the data only by the sums of their columns."""
+
+    def upgrade(old: dict[str, Any]) -> dict[str, Any]:
+        sums = {"columns": old["sums"] or {}, "roles": {}, "probes": None, "stretched": None}
+        return old | {"settings": {}, "sums": sums}
+
+    if "legs" in contents:
+        return upgrade(contents)
+    return contents | {"record": contents["record"] and upgrade(contents["record"])}
 
 
 _UPGRADES = {1: _from_version_1}

@@ -46,6 +46,14 @@ def fingerprint(value: Any, differentiable: bool = True) -> Fingerprint:
     return _Walk(differentiable, is_outermost=True).of(value)
 
 
+def digest_of_values(value: Any) -> bytes:
+    """A digest of what `value` computes, which leaves out its derivative rules.
+
+    Unlike a fingerprint, it does not depend on what has been compiled or fingerprinted before.
+    """
+    return _Walk(follows_rules=False, trusts_keys=False).of(value).digest
+
+
 _known: weakref.WeakKeyDictionary[jex.Jaxpr, Fingerprint] = weakref.WeakKeyDictionary()
 
 
@@ -68,7 +76,10 @@ def _is_versioned(definition: Any) -> bool:
 
 
 class _Walk:
-    def __init__(self, follows_rules: bool, is_outermost: bool = False) -> None:
+    def __init__(
+        self, follows_rules: bool, is_outermost: bool = False, trusts_keys: bool = True
+    ) -> None:
+        self._trusts_keys = trusts_keys
         self._follows_rules, self._is_outermost = follows_rules, is_outermost
         self._open_rules: list[Fingerprint] = []
         self._rules_traced = 0
@@ -98,7 +109,7 @@ class _Walk:
         if kind in (tuple, list):
             return list(item)
         if isinstance(item, Fingerprinted):
-            return [item.key]
+            return [item.key if self._trusts_keys else item.value]
         if isinstance(item, jex.Jaxpr):
             return [self._jaxpr(item), tuple(getattr(item, "consts", ()))]
         if isinstance(item, jex.ClosedJaxpr):

@@ -6,6 +6,7 @@ import optax
 import pytest
 
 import eqsolve as eq
+from eqsolve.estimation.optimizers.transformations import checked_optimizer
 from tests.support import close
 
 U, V = np.random.default_rng(0).normal(size=(2, 4, 4))
@@ -25,13 +26,20 @@ def after_a_warm_up(rate):
         after_a_warm_up(0.0),
         after_a_warm_up(1e-16),
         optax.contrib.sophia(0.05, weight_decay=0.0, gamma=1.0),
+        optax.lbfgs(),
     ],
-    ids=["accumulated", "warm-up", "tiny warm-up", "sophia"],
+    ids=["accumulated", "warm-up", "tiny warm-up", "sophia", "line search"],
 )
 def test_they_reach_newtons_estimate(optimizer):
     fit = eq.fit(MODEL, DATA, method=eq.Nested(optimizer))
     assert fit.converged
     close(fit.params, eq.fit(MODEL, DATA).params, 1e-4)
+
+
+@pytest.mark.parametrize("opaque", [False, True])
+def test_sam_gets_only_the_arguments_that_it_takes(opaque):
+    sam = optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01), opaque_mode=opaque)
+    assert checked_optimizer(sam, jnp.ones(2)).keywords == ("grad_fn",) * opaque
 
 
 def test_a_learning_rate_that_vanishes_too_soon_is_named():

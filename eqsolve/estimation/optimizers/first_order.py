@@ -17,7 +17,7 @@ from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.optimizers.descent import Outcome
 from eqsolve.estimation.optimizers.progress import Progress
 from eqsolve.estimation.optimizers.quadratic import shape_of
-from eqsolve.estimation.optimizers.transformations import refuse_unusable, updated
+from eqsolve.estimation.optimizers.transformations import checked_optimizer
 from eqsolve.estimation.options import Nested
 from eqsolve.estimation.parameters import Limits
 from eqsolve.estimation.storage.checkpoint import Reached
@@ -73,7 +73,6 @@ def descend(
     study.refuse_separate_markets("An optax optimizer")
     if study.pool.size > 1:
         raise InputError("An optax optimizer fits one θ. Use optimizer=None here.")
-    refuse_unusable(method.optimizer, _arrays(study, jnp.asarray(point.theta[0])))
     step, state = _stepper(study, limits, method), _first_state(study, point, method)
     sizes = [len(block.ids) for block in study.blocks]
     markets = float(study.pool.hosts.sum(sum(sizes)))
@@ -199,6 +198,8 @@ def _first_state(study: Study, point: Evaluation, method: Nested) -> _State:
 
 def _stepper(study: Study, limits: Limits, method: Nested) -> Any:
     limits = Limits(*map(np.ravel, limits))
+    start = _arrays(study, jnp.asarray(study.parameters.start))
+    optimizer = checked_optimizer(method.optimizer, start)
     solver = method.solver or Auto().first_stage()
 
     def totals_of(blocks: list[Markets], state: _State, drawn: Any, theta: Array) -> Any:
@@ -236,7 +237,7 @@ def _stepper(study: Study, limits: Limits, method: Nested) -> Any:
         arrays = _arrays(study, state.theta)
         (value, (p, statistics)), gradient = jax.value_and_grad(evaluate, has_aux=True)(arrays)
         at = arrays, value, gradient
-        arrays, moved = updated(method.optimizer, state.optimizer, at, for_line_search)
+        arrays, moved = optimizer.updated(state.optimizer, at, for_line_search)
         theta = study.parameters.vector(arrays)
         after = _State(jnp.clip(theta, limits.lower, limits.upper), moved, p, statistics)
         sound = jnp.isfinite(value) & jnp.all(jnp.isfinite(after.theta))

@@ -1,7 +1,8 @@
 """Calling an optax optimiser, and refusing one that needs what a fit cannot give it."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,49 +10,60 @@ from jaxtyping import Array
 
 from eqsolve.runtime.errors import InputError, listing
 
-
-def updated(
-    optimizer: Any, state: Any, at: tuple[Any, Array, Any], objective: Callable[[Any], Array]
-) -> tuple[Any, Any]:
-    """θ and the optimiser's state after one step, from θ, the value and the gradient there."""
-    import optax  # only here, since most scripts can save the time
-
-    theta, value, gradient = at
-    # Line searches, Sophia and SAM each ask for the objective under a name of their own.
-    functions = {
-        "value_fn": objective,
-        "obj_fn": objective,
-        "grad_fn": lambda moved, _: jax.grad(objective)(moved),
-    }
-    updates, state = optax.with_extra_args_support(optimizer).update(
-        gradient, state, theta, value=value, grad=gradient, **functions
-    )
-    if jax.tree.map(jnp.shape, updates) != jax.tree.map(jnp.shape, theta):
-        raise ValueError("its updates do not have the shapes of the parameters")
-    return optax.apply_updates(theta, updates), state
+# Optimisers refuse keyword arguments that they do not use, so these sets are tried in turn: the
+# usual one, which serves line searches and Polyak steps; Sophia's; and those of SAM's two modes.
+_KEYWORDS = (("value", "grad", "value_fn"), ("obj_fn",), (), ("grad_fn",))
 
 
-def refuse_unusable(optimizer: Any, theta: Any) -> None:
+class Optimizer(NamedTuple):
+    transformation: Any
+    keywords: tuple[str, ...]  # those that its `update` takes
+
+    def updated(
+        self, state: Any, at: tuple[Any, Array, Any], objective: Callable[[Any], Array]
+    ) -> tuple[Any, Any]:
+        """θ and the state after one step, from θ, the objective's value and its gradient."""
+        import optax  # only here, since most scripts can save the time
+
+        theta, value, gradient = at
+        offered = {
+            "value": value,
+            "grad": gradient,
+            "value_fn": objective,
+            "obj_fn": objective,
+            "grad_fn": lambda moved, _: jax.grad(objective)(moved),
+        }
+        updates, state = optax.with_extra_args_support(self.transformation).update(
+            gradient, state, theta, **{name: offered[name] for name in self.keywords}
+        )
+        if jax.tree.map(jnp.shape, updates) != jax.tree.map(jnp.shape, theta):
+            raise ValueError("its updates do not have the shapes of the parameters")
+        return optax.apply_updates(theta, updates), state
+
+
+def checked_optimizer(transformation: Any, theta: Any) -> Optimizer:
     """Trace one step on a sum of squares, so that any error is the optimiser's own."""
+    states, errors = [], []
 
     def squares(theta: Any) -> Array:
         return sum((jnp.sum(leaf**2) for leaf in jax.tree.leaves(theta)), jnp.zeros(()))
 
-    states = []
+    def step(optimizer: Optimizer, theta: Any) -> Any:
+        states[:] = [transformation.init(theta)]
+        return optimizer.updated(states[0], (theta, *jax.value_and_grad(squares)(theta)), squares)
 
-    def step(theta: Any) -> Any:
-        states.append(optimizer.init(theta))
-        return updated(optimizer, states[0], (theta, *jax.value_and_grad(squares)(theta)), squares)
-
-    try:
-        jax.eval_shape(step, theta)
-    except Exception as error:
-        reason = str(error).strip().split("\n")[0].rstrip(".")
-        raise InputError(
-            f"The optimizer ({_name(optimizer, states)}) cannot be used by eq.fit, which gives it "
-            f"the plain parameters, the objective and its gradient. It raised: {reason}. Choose "
-            "another, such as optax.adam(0.01), or write your own loop on eq.objective."
-        ) from error
+    for keywords in _KEYWORDS:
+        try:
+            jax.eval_shape(functools.partial(step, Optimizer(transformation, keywords)), theta)
+            return Optimizer(transformation, keywords)
+        except Exception as error:
+            errors.append(error)
+    reason = str(errors[0]).strip().split("\n")[0].rstrip(".")
+    raise InputError(
+        f"The optimizer ({_name(transformation, states)}) cannot be used by eq.fit, which gives it "
+        f"the plain parameters, the objective and its gradient. It raised: {reason}. Choose "
+        "another, such as optax.adam(0.01), or write your own loop on eq.objective."
+    ) from errors[0]
 
 
 def _name(optimizer: Any, states: list[Any]) -> str:

@@ -15,7 +15,9 @@ from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import Scalar
 from eqsolve.core.probes.slopes import Subject, refuse_bad_slopes
 from eqsolve.core.problem import Problem
+from eqsolve.core.solvers.auto import is_quick_without_slopes
 from eqsolve.core.solvers.base import Solver, checked_solver
+from eqsolve.core.solvers.newton import lacked_slopes
 from eqsolve.core.solvers.rescaling import run_rescaling
 from eqsolve.core.solvers.saturation import level_range
 from eqsolve.core.solvers.sweeps import LARGE
@@ -220,19 +222,28 @@ def deliver(
             explain.of_inputs(known)
             if status != INVALID_INPUT and (error := out_of_range(known)) is not None:
                 raise error
+            is_blind = lacked_slopes(status, concrete(result.steps))
+            if is_blind and own is not tries[-1] and not is_quick_without_slopes(known):
+                _explain_end(known, explain, (result, last), solver)  # before any more compiling
         if not own.leaves_open(status):
             break
     if options.throw and status is not None:
         known = jax.tree.map(concrete, problem)
-        residual = float(np.asarray(concrete(result.residual)))
-        may_be_slopes = solver.uses_slopes and status in (UNSOLVED, STALLED)
-        end = End(np.asarray(concrete(last)), int(status), residual, may_be_slopes)
-        with jax.core.eval_context():
-            explain.of_end(known, end)
-            if may_be_slopes:
-                refuse_bad_normalization(known, end.p)
+        _explain_end(known, explain, (result, last), solver)
         raise failure(known, result._report, solver)
     return result
+
+
+def _explain_end(
+    problem: Problem, explain: Explanations, ended: tuple[Result, Vector], solver: Solver
+) -> None:
+    result, last = ended
+    status, residual, p = jax.tree.map(concrete, (result.status, result.residual, last))
+    may_be_slopes = solver.uses_slopes and status in (UNSOLVED, STALLED)
+    with jax.core.eval_context():
+        explain.of_end(problem, End(p, int(status), float(residual), may_be_slopes))
+        if may_be_slopes:
+            refuse_bad_normalization(problem, p)
 
 
 def _level(problem: Problem, p: Vector) -> Vector:

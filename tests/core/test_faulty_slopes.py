@@ -95,13 +95,13 @@ def test_diagnose_finds_a_nan_that_only_reverse_mode_meets():
 
 
 def test_nan_slopes_are_named_by_cell_after_few_steps():
-    absent = np.zeros((120, 110), bool)
+    absent = np.zeros((40, 30), bool)
     absent[[3, 7], [5, 0]] = True
     alpha, gamma = np.random.default_rng(0).normal(size=(2, *absent.shape))
-    market = eq.ITU(with_nan_slopes(absent), alpha, gamma), np.ones(120) / 120, np.ones(110) / 110
+    market = eq.ITU(with_nan_slopes(absent), alpha, gamma), np.ones(40) / 40, np.ones(30) / 30
     with pytest.raises(eq.SolveError, match=r"slopes .* NaN .* cells \(3, 5\), \(7, 0\)\."):
         eq.match(*market)
-    assert eq.match(*market, throw=False).steps < 10
+    assert eq.match(*market, solver=eq.Auto().first_stage(), throw=False).steps < 10
 
 
 def test_a_small_market_with_nan_slopes_is_solved_but_has_no_derivative():
@@ -129,7 +129,7 @@ def test_a_slope_that_is_infinite_only_at_the_start():
     def pipe(p):
         return jnp.cbrt(p[1] - p[0]) * np.array([-1, 1])
 
-    found = eq.solve(pipe, [-2.0, 2.0])
+    found = eq.solve(pipe, [-2.0, 2.0], solver=eq.Newton())
     close(found.p, [0, 8], 1e-8)
 
 

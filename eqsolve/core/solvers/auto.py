@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from eqsolve.core.jacobians import Vector
+from eqsolve.core.normalizations import Pin
 from eqsolve.core.problem import Iterate, Problem, largest
 from eqsolve.core.solvers.base import Solver
 from eqsolve.core.solvers.jacobi import Jacobi
@@ -23,8 +24,17 @@ _NEWTON_STEPS = 2000  # for one try
 _MILD = 30.0  # a range of utilities that Newton's method always copes with
 _SHARPENING = 3.0  # from stage to stage; more makes fewer stages, but worse starts
 _LAST_RESORT_WORK = 3e8  # sweeps times their cost, so that a hopeless market ends in seconds
-# With NaN slopes the user has a function to mend, and should hear of it sooner.
-_WORK_WITHOUT_SLOPES, _FEWEST_WITHOUT_SLOPES = 3e7, 100
+# With NaN slopes the user has a function to mend and should hear of it soon. So the last resort
+# gets less work, and is tried only if that pays for the sweeps that it usually needs.
+_WORK_WITHOUT_SLOPES = 3e7
+_USUAL_SWEEPS, _USUAL_SWEEPS_IN_A_DICHOTOMY = 100, 10_000
+
+
+def is_quick_without_slopes(problem: Problem) -> bool:
+    """Whether the last resort is worth trying on a problem whose slopes are NaN."""
+    is_direct = problem.normalization is None or isinstance(problem.normalization, Pin)
+    sweeps = _USUAL_SWEEPS if is_direct else _USUAL_SWEEPS_IN_A_DICHOTOMY
+    return sweeps * problem.system.cost <= _WORK_WITHOUT_SLOPES
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,11 +83,7 @@ class Auto(Solver):
 
             def restarted(last: Iterate) -> Iterate:
                 warm = jnp.where(number > 2, _SHARPENING * last.p, jnp.nan)
-                first = own.begin(warm)
-                # A slope may be infinite at the start alone, as that of a root is at zero.
-                nudge = 1e-3 * jnp.cos(2.4 * jnp.arange(len(warm))).astype(warm.dtype)
-                p = first.p + jnp.where(lacked_slopes(last) & problem.system.active, nudge, 0)
-                return first._replace(p=p, steps=last.steps, history=last.history)
+                return own.begin(warm)._replace(steps=last.steps, history=last.history)
 
             limit = jnp.minimum(_NEWTON_STEPS + last.steps * (number > 1), self.max_steps)
             found = newton.run(own, when(number > 0, restarted, last), number == 1, limit)
@@ -97,8 +103,8 @@ class Auto(Solver):
         if not problem.system.suits_bracketing:
             return state
         going = self._may_go_on(state)
-        if _FEWEST_WITHOUT_SLOPES * problem.system.cost > _WORK_WITHOUT_SLOPES:
-            going &= ~lacked_slopes(state)
+        if not is_quick_without_slopes(problem):
+            going &= ~lacked_slopes(state.status, state.steps)
         return one_by_one(going, self._fall_back, (problem, start), state)
 
     def _may_go_on(self, state: Iterate) -> Array:
@@ -116,7 +122,9 @@ class Auto(Solver):
         sweeps = min(self.max_steps, max(int(_LAST_RESORT_WORK / problem.system.cost), 20))
         allowed = jnp.minimum(sweeps, self.max_steps - state.steps)
         fewer = min(sweeps, int(_WORK_WITHOUT_SLOPES / problem.system.cost))
-        allowed = jnp.where(lacked_slopes(state), jnp.minimum(allowed, fewer), allowed)
+        allowed = jnp.where(
+            lacked_slopes(state.status, state.steps), jnp.minimum(allowed, fewer), allowed
+        )
         # Jacobi stops at a fixed count, so its counter starts with only `allowed` left.
         fresh = Iterate(start, state.error, sweeps - allowed, state.status, state.history[:0])
         found = Jacobi(tol=self.tol, max_steps=sweeps).run(problem, fresh.marked(True, UNSOLVED))

@@ -3,9 +3,10 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from eqsolve.core.jacobians import Jacobian, Vector, ridge
@@ -22,6 +23,7 @@ from eqsolve.runtime.control import select, when, while_any
 _RADIUS = 2.0  # the first bound on each coordinate of a step
 _DAMPING = 0.6  # more is safer far from the solution, and slower
 _COMMON = 2e-3  # the share of the largest residual that damps every good
+_NUDGE = 1e-3  # the length of a step away from a start that has no slopes
 _PATIENCE = 200  # steps without real progress before giving up
 _PATIENCE_AT_ROUNDING = 12  # likewise, where rounding is the likely cause
 
@@ -31,9 +33,9 @@ def reach() -> float:
     return log_range() / 7
 
 
-def lacked_slopes(state: Iterate) -> Bool[Array, ""]:
+def lacked_slopes(status: Any, steps: Any) -> Any:
     """Whether Newton's method stalled sooner than its patience allows, as NaN slopes make it."""
-    return (state.status == STALLED) & (state.steps < _PATIENCE_AT_ROUNDING)
+    return (status == STALLED) & (steps < _PATIENCE_AT_ROUNDING)
 
 
 class _Carry(NamedTuple):
@@ -164,7 +166,10 @@ class Newton(Solver):
                 walk.direction,
             )
             # No shorter step could mend a direction that is NaN, as it is where the slopes are.
-            is_blind = going & jnp.isnan(direction).any()
+            # They may be so at the start alone, as a root's are at zero, so that is left once.
+            is_nan, is_start = jnp.isnan(direction).any(), jnp.isinf(carry.best)
+            nudge = _NUDGE * np.cos(2.4 * np.arange(len(p))).astype(p.dtype) * problem.system.active
+            direction, is_blind = jnp.where(is_nan, nudge, direction), going & is_nan & ~is_start
             carry = carry._replace(idle=jnp.where(is_blind, _PATIENCE, carry.idle))
             return _Walk(carry, direction, jnp.array(False), going & ~is_blind)
 

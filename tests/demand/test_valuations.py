@@ -161,11 +161,12 @@ def yogurt():
     return table.assign(age=table["agent_ids"] % 3, cents=100 * table["price"])
 
 
-def bought(mean, individual, random, sigma, xi=False, **options):
+def bought(mean, individual, random, sigma, xi=False, markets=1, **options):
     model = eq.DemandModel.mixed_logit(
         mean, individual=individual, random=random, sigma=sigma, xi=xi, **options
     )
-    return eq.fit(model, eq.DemandData(None, RULE, choices=yogurt(), outside=False))
+    choices = yogurt().assign(market_ids=yogurt()["agent_ids"] % markets)
+    return eq.fit(model, eq.DemandData(None, RULE, choices=choices, outside=False))
 
 
 def first_persons_shock(utilities, trait):
@@ -207,3 +208,10 @@ def test_a_fixed_part_that_cannot_be_assigned_is_named():
 def test_brand_tastes_include_unobserved_quality():
     fit = bought("1", "0 + price", "0 + C(product_ids)", [0, 0, 0, 1.0], True, endogenous=())
     close(fit.posterior_tastes().iloc[0, :3], fit.delta[:3], 1e-9)
+
+
+def test_brand_tastes_include_absorbed_effects():
+    options = {"xi": True, "markets": 2, "absorb": "product_ids", "endogenous": ()}
+    fit = bought("0", "0 + price", "0 + C(product_ids)", [0, 0, 0, 1.0], **options)
+    effects = fit.delta.groupby(fit.predict()["product_ids"]).mean()
+    close(fit.posterior_tastes().iloc[0, :3], effects[:3] - effects.iloc[0], 1e-9)

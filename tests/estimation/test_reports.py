@@ -10,7 +10,7 @@ import pytest
 
 import eqsolve as eq
 from eqsolve.estimation.results.fit import record_of
-from tests.support import ROOT, close
+from tests.support import ROOT, close, real_data
 
 
 @pytest.fixture(scope="module")
@@ -79,10 +79,7 @@ def flows(formula, unit):
     rng = np.random.default_rng(0)
     u, v = rng.normal(size=(2, 6, 7))
     data = eq.MatchingData.from_arrays(unit * rng.gamma(9, np.exp(u / 2)), {"u": u, "v": v})
-    fit = eq.fit(eq.MatchingModel.linear(eq.NTU, phi=formula), data, estimator=eq.MLE(se="cells"))
-    record = record_of(fit)
-    findings = record.findings._replace(statistics=record.findings.statistics | {"cells": 42})
-    return type(fit)(dataclasses.replace(record, findings=findings), None)
+    return eq.fit(eq.MatchingModel.linear(eq.NTU, phi=formula), data, estimator=eq.MLE(se="cells"))
 
 
 def test_nothing_that_is_reported_of_flows_depends_on_their_units():
@@ -93,12 +90,20 @@ def test_nothing_that_is_reported_of_flows_depends_on_their_units():
     close(full.lr_test(restricted).pvalue, small.lr_test(small_restricted).pvalue, rtol=1e-6)
     close(small.log_likelihood, 1e-6 * full.log_likelihood, rtol=1e-9)
     assert full.observations == small.observations == 42
-    assert "42 cells" in small.summary() and "Households" not in small.summary()
     for name, penalty in ("aic", 2), ("bic", np.log(42)):
         with pytest.warns(UserWarning, match="flows are not counts"):
             close(getattr(full, name), 2 * penalty - 2 * full.log_likelihood, rtol=1e-12)
     with pytest.raises(eq.InputError, match="the same data"):
         full.lr_test(small_restricted)
+
+
+def test_trade_has_as_many_observations_as_cells():
+    table = real_data("wto_gravity").query("year == 2006")
+    table = table.assign(pair=table["exporter"] + table["importer"])
+    data = eq.MatchingData(table, "exporter", "importer", "trade", cluster="pair")
+    model = eq.MatchingModel.linear(eq.NTU, phi="log(dist)")
+    fit = eq.fit(model, data, estimator=eq.MLE(se="cluster"))
+    assert fit.observations == 4761 and "4,761" in str(eq.compare([fit]))
 
 
 def test_a_summary_prints_in_cp1252_whatever_release_worded_its_facts(products):

@@ -80,7 +80,7 @@ def _fixed_terms(
     params: Mapping[str, float],
     qualities: tuple[np.ndarray, np.ndarray] | None,
 ) -> list[_Term]:
-    definition, choices, terms = specification.definition, specification.data.choices, []
+    definition, choices, terms = specification.definition, specification.data.choices, list[_Term]()
     assert choices is not None
     for part, prefix in ("mean", "beta"), ("individual", "individual"):
         if (design := specification.designs.get(part)) is not None:
@@ -119,10 +119,11 @@ def _loadings(
         if is_used.all():
             break
         targets, columns = _centred(fixed, groups), _centred(random, groups)
-        is_found, found = combinations(targets, columns)
+        # A full set of dummies is collinear once centred. In reverse, the first is the base.
+        is_found, found = combinations(targets, columns[:, ::-1])
         # Beside one good's dummy, the other's is that good's own constant, and no recoding.
         is_new = is_found & ~is_used & ~is_spanned(targets, targets[:, is_used])
-        loadings[:, is_new], is_used = found[:, is_new], is_used | is_new
+        loadings[:, is_new], is_used = found[::-1, is_new], is_used | is_new
     return is_used, loadings
 
 

@@ -96,7 +96,7 @@ def propagate(function: Callable[[Any], Any], params: np.ndarray, cov: np.ndarra
     is_constant = ~jacobian.any(1)
     if not is_constant.all():
         is_constant &= values != values.round()
-    constants = [label for label, own in zip(labels, is_constant) if own]
+    constants = [labels[k] for k in np.flatnonzero(is_constant)]
     return Propagated(pd.Series(values, labels), covariance, constants)
 
 

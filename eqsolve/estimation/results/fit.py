@@ -182,12 +182,8 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
     def _facts(self) -> dict[str, object]:
         verdict = f"yes, in {self.steps} steps" if self.converged else f"NO: {self.message}"
         held = self.params.dropna().index.difference(self._free, sort=False)
-        facts = self._record.facts.items()
-        if is_of_flows(self._record):
-            cells = "Observations", f"{self.observations:,.0f} cells"
-            facts = dict(cells if name == "Households" else (name, v) for name, v in facts).items()
         return {
-            **dict(facts),
+            **self._record.facts,
             "Standard errors": self._record.estimator.se,
             "Objective": self.objective,
             **({"Fixed or at a bound": ", ".join(held)} if len(held) else {}),

@@ -32,7 +32,12 @@ def combinations(
 
 
 def is_spanned(targets: Float[np.ndarray, "N T"], *columns: np.ndarray) -> Bool[np.ndarray, "T"]:
-    return combinations(targets, np.column_stack(columns))[0]
+    """Which targets are linear combinations of these vectors and matrices' columns."""
+    stacked = np.column_stack(columns)
+    # A few rows are as a rule enough to show that none is, which spares the work on all of them.
+    few = slice(None, None, max(len(stacked) // (4 * stacked.shape[1] + 200), 1))
+    found = combinations(targets[few], stacked[few])[0]
+    return combinations(targets, stacked)[0] if found.any() else found
 
 
 def is_constant_within(values: np.ndarray, groups: np.ndarray) -> np.ndarray:

@@ -131,7 +131,7 @@ class IsLinear(Kernel):
 
         people, intercepts, sizes = jax.lax.map(at_step, jnp.vstack([0 * steps[0], steps]))
 
-        def stays(values: Float[Array, "S I"], scale: Array) -> Bool[Array, "S I"]:
+        def stays(values: Float[Array, "S I"], scale: Array | float) -> Bool[Array, "S I"]:
             return (values == values[0]) | (jnp.abs(values - values[0]) <= _TOLERANCE * scale)
 
         # The tangents of a linear utility all lead back to its present level, so this finds jumps

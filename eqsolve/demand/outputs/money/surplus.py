@@ -189,7 +189,7 @@ def _in_fitted_money(
         old, new = olds[earlier], news[market]
         if not _are_the_same_consumers(old, new, identities):
             means = [np.average(own.money_per_util, weights=own.weights) for own in (old, new)]
-            if not np.isclose(*means, rtol=1e-9, atol=0):
+            if not np.isclose(means[0], means[1], rtol=1e-9, atol=0):
                 others.append(names[market])
         elif not np.allclose(old.money_per_util, new.money_per_util, rtol=1e-12, atol=0):
             pairs[market] = old, new
@@ -257,7 +257,7 @@ def _has_one_value_of_money(scenario: Scenario, name: str) -> bool:
 def _identities(block: DemandBlock) -> dict[Any, np.ndarray]:
     """The arrays that say who each market's consumers are: their draws, traits and occasions."""
     data, layout = block.layout.data, block.layout
-    found = {"rule": np.full(len(block.ids), repr(data.rule))}
+    found: dict[Any, np.ndarray] = {"rule": np.full(len(block.ids), repr(data.rule))}
     for k, key in enumerate(block.keys):
         is_by_good = key[0] in ("products", "choices", "pairs") or key[0] == "design"
         if not is_by_good or (key[1] == "demographics" and block.markets.columns[k].ndim == 3):

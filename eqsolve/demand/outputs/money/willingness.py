@@ -57,10 +57,10 @@ class _Gain(Kernel):
     """
 
     def __call__(self, *at: Any) -> tuple[Array, Array, Float[Array, "P J"]]:
-        response, base, cells = at[4:]
+        model, market, params, position, response, base, cells = at
 
         def utilities(response: Response, step: Goods) -> tuple[Float[Array, "P J"], Array]:
-            demand = demand_of(*at[:4], response)
+            demand = demand_of(model, market, params, position, response)
             found, delta = demand.at(step)
 
             def of(own: DemandMap, _: Available) -> Goods:
@@ -287,7 +287,9 @@ def _of_goods(scenario: Scenario, cells: list[Cells]) -> list[Cells]:
 
 def _mean_gain(scenario: Scenario, change: _Change, cells: list[Cells]) -> Uncertain:
     found = scenario.run(_Gain(), *change, cells, then="jacobian")
-    total, weight, slopes = (sum(own[k].sum(0) for own in found) for k in (0, 1, 3))
+    total, weight, slopes = (
+        scenario.by_market([own[k] for own in found]).sum(0) for k in (0, 1, 3)
+    )
     return Uncertain(total / weight, slopes / weight)
 
 

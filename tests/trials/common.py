@@ -128,7 +128,7 @@ class Expected:
 
     Attributes:
         params: The estimates, in the order and with the labels that the fit should have.
-        cov: Their covariance, with rows and columns of NaN for one that is fixed or at a bound.
+        cov: Their covariance, with rows and columns of zero for one that is fixed.
         rng: Picks levels, restrictions and functions.
         rtol: The relative accuracy of `cov`. Estimates must agree to this part of their errors.
         objective: As `Fit.objective`.
@@ -161,7 +161,7 @@ class Expected:
 
     def __post_init__(self):
         self.cov = np.asarray(self.cov, float)
-        self.se = np.sqrt(np.diag(self.cov))
+        self.se = np.sqrt(np.where(np.diag(self.cov) > 0, np.diag(self.cov), np.nan))
         self.free = np.flatnonzero(self.se > 0)
         self.slack = self.rtol * np.nan_to_num(self.se) + 1e-9 * (1 + self.params.abs().to_numpy())
         self.level = float(self.rng.choice([0.8, 0.9, 0.95, 0.99]))

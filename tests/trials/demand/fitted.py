@@ -1,0 +1,192 @@
+"""One trial's data, its fit, and the reference's estimate."""
+
+import contextlib
+import functools
+
+import numpy as np
+
+import eqsolve as eq
+from tests.trials import common
+from tests.trials.demand import menu, tables, worlds
+from tests.trials.demand import reference_estimates as est
+from tests.trials.demand import reference_model as ref
+from tests.trials.demand import reference_outputs as out
+
+
+class Fitted:
+    """Made with its data; `estimate` then fits them.
+
+    Attributes:
+        d: The design.
+        sample: The data, as the reference takes them.
+        rows, choice_rows: The market or occasion, and the slot, of each row of the user's tables.
+        params: The library's estimates, at which the reference computes every output.
+        wanted: The reference's own estimate.
+        rtol: How closely outputs must agree.
+    """
+
+    def __init__(self, d, rng):
+        self.d, self.rng, self.family = d, rng, menu.FAMILIES[d.family]
+        self.names = tables.Names.draw(d, rng)
+        self.truth, self.model = menu.truth_of(d, self.names), menu.reference_model(d, self.names)
+        world = worlds.draw_world(d, self.model, rng)
+        self.rows = tables.rows_of(world.present, d.shuffled, rng)
+        pinned = tables.pinned_of(d, self.names, world, self.rows)
+        self.sample = worlds.draw_sample(d, self.model, self.truth, world, pinned, rng)
+        self.world = self.sample.world
+        self.index = tables.index_of(d.index, self.rows)
+        self.products = self.choices = None
+        if self.family.products:
+            self.products = self.products_frame(self.world, self.rows).set_axis(self.index)
+        if self.family.people:
+            listed = tables.listed_choices(d, world)
+            self.choice_rows = tables.rows_of(listed, d.shuffled, rng)
+            self.choices = tables.choices_frame(
+                d, self.names, self.world, self.choice_rows, self.sample.chosen
+            )
+        self.start = {label: 0.9 * value for label, value in self.truth.items()}
+        self.held = {"sigma:x": 0.9} if d.fixed and "sigma:x" in self.truth else {}
+        self.held |= {"sigma:comfort:time": 0.4} if d.fixed and not self.held else {}
+        self.rtol = 2e-3 if d.rule == "default" else 1e-7
+
+    def products_frame(self, world, rows, **more):
+        sample = self.sample
+        if not self.family.people:
+            if self.family.xi:
+                more["shares"] = np.where(self.world.present, sample.shares, 0.01)
+            else:
+                more |= {
+                    "counts": sample.chosen,
+                    "market_size": sample.size[:, None] + 0 * sample.chosen,
+                }
+            if self.d.se == "cluster":
+                more["clustering_ids"] = tables.clusters_of(self.d, world)
+        return tables.products_frame(self.d, self.names, world, rows, **more)
+
+    def data(self):
+        """The tables that the library was given are then overwritten, as a user might."""
+        products, choices = (
+            own if own is None else own.copy() for own in (self.products, self.choices)
+        )
+        data = eq.DemandData(
+            products,
+            tables.agents_of(self.d, self.names, self.world, self.rng),
+            choices=choices,
+            surveys=tables.survey_of(self.names, self.sample),
+            **tables.data_options(self.d),
+        )
+        for frame, name in [(products, "x"), (choices, "time")]:
+            if frame is not None:
+                frame.loc[:, name] = 0.0
+        return data
+
+    @property
+    def theta(self):
+        """The labels that are searched over, rather than concentrated out."""
+        priced = [k for k in self.truth if "prices" in k] if "cost:x" in self.truth else []
+        linear = est.LINEAR if self.family.xi else ()
+        return [k for k in self.truth if k in priced or k.split(":")[0] not in linear]
+
+    def fit_with(self, held, starts=()):
+        d = self.d
+        model, tamper = menu.library_model(d, self.names, self.start)
+        estimator = eq.MLE(se=d.se)
+        if d.estimator == "GMM":
+            estimator = eq.GMM(steps=d.steps, se=d.se, initial_update=bool(d.initial_update))
+        needs_init = d.family in ("classes", "supply", "lognormal")
+        init = {label: self.start[label] for label in self.theta} if needs_init else None
+        method = getattr(eq, d.method)(fixed=held or None, starts=starts)
+        return (
+            eq.fit(model, self.data(), estimator=estimator, method=method, init=init),
+            model,
+            tamper,
+        )
+
+    def estimate(self):
+        """Fit; perhaps save and load; and then change whatever the user could still reach."""
+        d = self.d
+        starts = [{label: 1.1 * self.truth[label] for label in self.theta}] * d.second_start
+        self.fit, model, tamper = self.fit_with(self.held, starts)
+        if d.loaded:
+            shuffle = d.product_ids and d.owners == "firm_ids" and not self.family.people
+            if shuffle:
+                order = self.rng.permutation(len(self.products))
+                self.products, self.index = self.products.iloc[order].copy(), self.index[order]
+                self.rows = self.rows[0][order], self.rows[1][order]
+            self.fit = common.saved_and_loaded(self.fit, model, self.data())
+        tamper()
+        labels = {*self.truth, *["xi:sd"] * (self.kind == "shares")}
+        assert set(self.fit.params.index) == labels, (
+            f"{list(self.fit.params.index)} is not {labels}"
+        )
+        self.params = self.fit.params.to_dict()
+        self.wanted = self.reference(self.params, self.held)
+
+    @property
+    def kind(self):
+        """Which estimator."""
+        if self.family.people:
+            return "constants" if self.family.xi else "choices"
+        return "GMM" if self.d.estimator == "GMM" else "shares" if self.family.xi else "counts"
+
+    @functools.cached_property
+    def clusters(self):
+        """Of the reference's rows, people or markets; None if the errors are not clustered."""
+        if self.d.se != "cluster":
+            return None
+        codes, world = tables.clusters_of(self.d, self.world), self.world
+        if self.family.people:
+            return codes[np.unique(world.person, return_index=True)[1]]
+        return codes[world.present] if self.kind == "GMM" else codes[:, 0]
+
+    def reference(self, params, held):
+        d, free = self.d, [label for label in params if label not in held]
+        if self.kind == "GMM":
+            start = {label: self.start[label] for label in self.theta} | held
+            update_at = start if d.initial_update else None
+            return est.gmm(self.sample, params | held, free, d.steps, self.clusters, update_at)
+        likelihood = {
+            "shares": est.share_likelihood,
+            "counts": est.count_likelihood,
+            "choices": est.choice_likelihood,
+            "constants": est.constants_then_regression,
+        }[self.kind]
+        units = {"robust": np.unique(self.world.person), "cluster": self.clusters, "model": None}
+        if self.kind == "choices" and d.sampling_weights:  # inverse information is then no variance
+            units["model"] = units["robust"]
+        if self.kind == "counts":  # each consumer is sampled
+            units["robust"] = "consumers"
+        return likelihood(self.sample, params | held, free, units[d.se])
+
+    def compare(self, name, table, column, function, level=None, prefix=""):
+        """A column of a table with a function of the parameters, and likewise its interval."""
+        wanted = function(self.params)
+        size = np.abs(wanted).max()
+        common.agree(name, table[column], wanted, self.rtol, self.rtol * size / 10 + 1e-9)
+        if level is not None:
+            se = out.errors(function, self.params, self.wanted.free, self.wanted.cov)
+            rtol = 0.05 if self.d.rule == "default" else 1e-3
+            atol = rtol * se.max() / 10 + 1e-7 * (1 + size)
+            common.check_interval(name, table, table[column], se, level, rtol, atol, prefix)
+
+    def level(self):
+        """None, or the level of an interval."""
+        return menu.pick(self.rng, [None, None, 0.9, 0.95])
+
+    def allowing_negative_costs(self):
+        """The warning of negative costs must come if the reference finds some, and only then."""
+        if (self.sample.costs(self.params)[self.world.present] < 0).any():
+            return common.only_warnings(required=["costs are negative"])
+        return contextlib.nullcontext()
+
+    @property
+    def has_surplus(self):
+        """Whether utility is linear in prices, with one slope for all of a consumer's goods."""
+        d = self.d
+        curved = self.family.own == "income" or (self.family.products and d.price == "log(prices)")
+        return not curved and not (
+            self.family.products and d.extra == "prices:x" and d.shape != "one good"
+        )
+
+    def likes_prices(self, world):
+        return (ref.marginal_utility(self.model, self.params, world, "prices") > 0).any()

@@ -1,0 +1,349 @@
+"""The estimators of demand from their definitions, with finite differences for every derivative.
+
+Each searches from a given point, normally the library's estimate, and returns the point at which
+its own first-order conditions hold.
+"""
+
+import dataclasses
+import functools
+import itertools
+
+import numpy as np
+import scipy.linalg
+
+from tests.trials.demand import reference_model as ref
+
+
+@dataclasses.dataclass
+class Sample:
+    """A model, its world, and what was observed there."""
+
+    model: ref.Model
+    world: ref.World
+    pinned: np.ndarray  # markets × slots: the goods whose δ is zero, with no outside good
+    shares: np.ndarray | None = None  # None if the model has no xi
+    chosen: np.ndarray | None = None  # occasions × slots: 1 at each choice, or counts
+    size: np.ndarray | float = 1.0  # the consumers of each occasion, for counts
+    survey: tuple | None = None  # observed moments, and the number of respondents
+    solved: dict = dataclasses.field(default_factory=dict)
+
+    def delta(self, params):
+        if self.shares is None:
+            return ref.mean_utility(self.model, params, self.world, 0.0 * self.world.present)
+        key = tuple(v for k, v in sorted(params.items()) if k.split(":")[0] not in LINEAR)
+        if key not in self.solved:
+            start = next(reversed(self.solved.values()), np.log(self.shares))
+            self.solved[key] = ref.invert(
+                self.model, params, self.world, self.shares, start, self.pinned
+            )
+        return self.solved[key]
+
+    def quality(self, params):
+        """Each product's xi, together with its absorbed effects."""
+        return self.delta(params) - ref.mean_utility(self.model, params, self.world, 0.0)
+
+    def dummies(self):
+        """Rows × levels, of the absorbed columns, and of the markets with no outside good."""
+        world = self.world
+        codes = [world.products[name][world.present] for name in self.model.absorb]
+        codes += [] if world.outside else [np.nonzero(world.present)[0]]
+        none = np.zeros((world.present.sum(), 0))
+        return np.hstack([none, *(own[:, None] == np.unique(own) for own in codes)])
+
+    def net(self, by_row):
+        return by_row - projected(by_row, self.dummies())
+
+    def xi(self, params):
+        return self.net(self.quality(params)[self.world.present])
+
+    def costs(self, params):
+        margins = ref.markups(self.model, params, self.world, self.quality(params))
+        return self.world.products["prices"] - margins
+
+    def omega(self, params):
+        costs = np.where(self.world.present, self.costs(params), 1)
+        explained = self.model.linear("cost", params, self.world.products)
+        return ((np.log(costs) if self.model.log_costs else costs) - explained)[self.world.present]
+
+    def matrix(self, terms):
+        world = self.world
+        return np.column_stack([self.model.term(t, world.products)[world.present] for t in terms])
+
+    def instruments(self, params):
+        """One matrix for demand and, if costs are modelled, one for supply."""
+
+        def excluded(side):
+            return [name for name in self.world.products if name.startswith(f"{side}_instruments")]
+
+        exogenous = [term for term in ref.of_kind("beta", params) if "prices" not in term]
+        found = [self.net(self.matrix([*excluded("demand"), *exogenous]))]
+        if costs := ref.of_kind("cost", params):
+            found.append(self.matrix([*excluded("supply"), *costs]))
+        return found
+
+
+LINEAR = ("beta", "cost", "xi", "effect")  # the kinds of parameters that do not move δ
+
+
+@dataclasses.dataclass
+class Estimate:
+    params: dict
+    free: list  # the labels that are estimated, in the order of `cov`
+    cov: np.ndarray
+    objective: float
+    observations: float
+    log_likelihood: float | bool = False
+    degrees_of_freedom: int | None = None
+    inverse_information: np.ndarray | None = None
+    moments: int | None = None
+    first_step: tuple | None = None
+    influence: np.ndarray | None = None  # under GMM, of each row and then of the survey's error
+
+
+def projected(values, basis):
+    return basis @ np.linalg.lstsq(basis, values, rcond=None)[0] if basis.size else 0.0 * values
+
+
+def moved(params, labels, changes):
+    return params | {label: params[label] + change for label, change in zip(labels, changes)}
+
+
+def slopes(function, params, labels, step=1e-5):
+    """Central differences, with the parameters along the last axis."""
+    ends = [[function(moved(params, [k], [h])) for h in (step, -step)] for k in labels]
+    return np.stack([(np.asarray(up) - down) / (2 * step) for up, down in ends], -1)
+
+
+def totals_by(units, by_row):
+    return (np.unique(units)[:, None] == units) @ by_row
+
+
+def survey_moments(model, params, world, delta):
+    """The model's values of the trials' survey of buyers, and their covariance for one respondent.
+
+    The moments are the mean income, the mean income of one firm's buyers, and the mean product of
+    x in the first and second choices. Axes are markets, consumers, first and second choices.
+    """
+    first = ref.logit(model, params, world, delta)[0]
+    others = first[:, :, None, :] * (1 - np.eye(first.shape[2]))
+    second = np.concatenate([1 - first.sum(2)[:, :, None, None] + 0 * first[..., None], others], 3)
+    chance = (
+        world.consumers["weights"][:, :, None, None] * (first / (1 - first))[..., None] * second
+    )
+    chance = chance / chance.sum()
+    income, x = world.consumers["income"][:, :, None, None], world.products["x"]
+    alike = x[:, None, :, None] * np.pad(x, ((0, 0), (1, 0)))[:, None, None, :]
+    of_firm = (world.products["firm_ids"] == 0)[:, None, :, None]
+    means, deviations = [], []
+    for values, given in [(income, 1), (income, of_firm), (alike, 1)]:
+        means.append((chance * given * values).sum() / (chance * given).sum())
+        deviations.append(given * (values - means[-1]) / (chance * given).sum())
+    cov = [[(chance * one * other).sum() for one in deviations] for other in deviations]
+    return np.array(means), np.array(cov)
+
+
+def gmm(sample, params, free, steps, clusters=None, update_at=None):
+    """PyBLP's conventions. `update_at` holds the start, if the weights are first updated there."""
+    instruments, rows = sample.instruments(params), sample.world.present.sum()
+    units = np.arange(rows) if clusters is None else clusters
+
+    def by_row(params):
+        errors = [sample.xi, sample.omega]
+        return np.hstack([z * error(params)[:, None] for z, error in zip(instruments, errors)])
+
+    def surveyed(params):
+        if sample.survey is None:
+            return np.zeros(0), np.zeros((0, 0))
+        found, cov = survey_moments(sample.model, params, sample.world, sample.delta(params))
+        return found - sample.survey[0], cov / sample.survey[1]
+
+    def moments(params):
+        return np.concatenate([by_row(params).mean(0), surveyed(params)[0]])
+
+    def efficient(params):
+        totals = totals_by(units, by_row(params) - by_row(params).mean(0))
+        blocks = totals.T @ totals / rows, rows * surveyed(params)[1]
+        return np.linalg.inv(scipy.linalg.block_diag(*blocks))
+
+    def minimised(params, labels, weights):
+        for _ in range(200):
+            jacobian = slopes(moments, params, labels)
+            bread = np.linalg.solve(jacobian.T @ weights @ jacobian, jacobian.T @ weights)
+            step = bread @ moments(params)
+            params = moved(params, labels, -step)
+            if np.abs(step).max() < 1e-8:
+                return params, bread, rows * moments(params) @ weights @ moments(params)
+        raise RuntimeError("The reference's GMM did not converge.")
+
+    unweighted = 0 * surveyed(params)[1]
+    weights = [np.linalg.inv(z.T @ z / rows) for z in instruments]
+    weights, found = scipy.linalg.block_diag(*weights, unweighted), []
+    if update_at is not None:
+        concentrated = [label for label in free if label not in update_at]
+        weights = efficient(minimised(params | update_at, concentrated, weights)[0])
+    for _ in range(steps):
+        found.append(minimised(params, free, weights))
+        weights = efficient(found[-1][0])
+    params, bread, objective = found[-1]
+    errors = scipy.linalg.block_diag(
+        totals_by(units, by_row(params)) / rows, np.linalg.cholesky(surveyed(params)[1]).T
+    )
+    influence = -errors @ bread.T
+    more = {
+        "moments": len(weights),
+        "first_step": (found[0][2], found[0][0]),
+        "influence": influence,
+    }
+    return Estimate(params, free, influence.T @ influence, objective, rows, **more)
+
+
+def maximum_likelihood(contributions, params, free, observations, units=None):
+    """A step of Newton's method, and the sandwich over `units`; with None, inverse information."""
+
+    def total(*moves):
+        return contributions(moved(params, free, sum(moves, 0.0 * steps))).sum()
+
+    scores = slopes(contributions, params, free, 1e-6)
+    # Steps of a hundredth of a standard error keep both rounding and truncation small.
+    steps = np.minimum(1e-2 / np.sqrt((scores**2).sum(0) + 1e-12), 1e-4)
+    moves, hessian, middle = np.diag(steps), np.zeros((len(free), len(free))), total()
+    bends = [total(move) + total(-move) - 2 * middle for move in moves]
+    for i, j in itertools.combinations(range(len(free)), 2):
+        both = total(moves[i], moves[j]) + total(-moves[i], -moves[j]) - 2 * middle
+        hessian[i, j] = hessian[j, i] = (both - bends[i] - bends[j]) / 2
+    inverse = np.linalg.inv(-(hessian + np.diag(bends)) / np.outer(steps, steps))
+    cov = inverse
+    if units is not None:
+        cov = inverse @ totals_by(units, scores).T @ totals_by(units, scores) @ inverse
+    params = moved(params, free, inverse @ scores.sum(0))
+    value = total()
+    return Estimate(
+        params, free, cov, -value / observations, observations, value, len(free), inverse
+    )
+
+
+def without(kind, estimate):
+    """With the parameters of one kind left unreported."""
+    kept = [k for k, label in enumerate(estimate.free) if not label.startswith(f"{kind}:")]
+    return dataclasses.replace(
+        estimate,
+        params={k: v for k, v in estimate.params.items() if not k.startswith(f"{kind}:")},
+        free=[estimate.free[k] for k in kept],
+        cov=estimate.cov[np.ix_(kept, kept)],
+        inverse_information=estimate.inverse_information[np.ix_(kept, kept)],
+    )
+
+
+def share_likelihood(sample, params, free, units):
+    """The normal density of xi over |det ∂s/∂δ|, by market. Absorbed effects are parameters.
+
+    With no outside good the shares determine only the J − 1 differences of xi in a market.
+    """
+    world, model = sample.world, sample.model
+    markets, goods = np.nonzero(world.present)[0], world.present.sum(1)
+    dummies, unknown = sample.dummies(), world.present & ~sample.pinned
+    levels = scipy.linalg.orth(dummies).T * 5 if world.outside and dummies.size else []
+    quality = sample.quality(params)[world.present]
+    effects = {f"effect:{k}": level @ quality / 25 for k, level in enumerate(levels)}
+
+    def contributions(params):
+        xi = sample.xi(params)
+        if world.outside:
+            absorbed = sum(params[label] * level for label, level in zip(effects, levels))
+            xi = sample.quality(params)[world.present] - absorbed
+        delta, eye = sample.delta(params), np.eye(world.present.shape[1])
+        jacobian = [ref.shares(model, params, world, delta + ref.STEP * move) for move in eye]
+        jacobian = np.stack(jacobian, -1).imag / ref.STEP.imag
+        jacobian = np.where(unknown[:, :, None] & unknown[:, None, :], jacobian, eye)
+        variance = params["xi:sd"] ** 2
+        density = (
+            unknown.sum(1) * np.log(2 * np.pi * variance) + totals_by(markets, xi**2) / variance
+        )
+        differenced = 0 if world.outside else np.log(goods)
+        return -(density + differenced) / 2 - np.linalg.slogdet(jacobian)[1]
+
+    found = maximum_likelihood(
+        contributions, params | effects, [*free, *effects], unknown.sum(), units
+    )
+    return without("effect", found)
+
+
+def evidence(sample, params, delta):
+    """People × consumers: the log probability of each person's choices, and the prior weights."""
+    world = sample.world
+    chances = ref.logit(sample.model, params, world, delta)[0]
+    of_choice = (chances * sample.chosen[:, None, :]).sum(2)
+    of_choice = np.where(sample.chosen.any(1)[:, None], of_choice, 1 - chances.sum(2))
+    first = np.unique(world.person, return_index=True)[1]
+    logs = np.zeros((len(first), chances.shape[1]))
+    np.add.at(logs, world.person, np.log(np.maximum(of_choice, 1e-300)))
+    return logs, ref.weights_of(params, world)[first]
+
+
+def by_person(sample, params, delta, power=1):
+    """Each person's log-likelihood, times a power of her sampling weight. Those average one."""
+    logs, prior = evidence(sample, params, delta)
+    weights = sample.world.sampling[np.unique(sample.world.person, return_index=True)[1]]
+    weights = weights / sample.world.sampling.mean()
+    return weights**power * np.log((prior * np.exp(logs)).sum(1))
+
+
+def choice_likelihood(sample, params, free, units):
+    def contributions(params):
+        return by_person(sample, params, sample.delta(params))
+
+    return maximum_likelihood(contributions, params, free, len(sample.world.person), units)
+
+
+def count_likelihood(sample, params, free, units):
+    """`units` may be "consumers", who are then the independent units of the sandwich."""
+    world = sample.world
+    counts = np.column_stack([sample.chosen, sample.size - sample.chosen.sum(1)])
+
+    def log_shares(params):
+        found = ref.shares(sample.model, params, world, sample.delta(params))
+        return np.log(np.column_stack([np.where(world.present, found, 1), 1 - found.sum(1)]))
+
+    def contributions(params):
+        return (counts * log_shares(params)).sum(1)
+
+    if not isinstance(units, str):
+        return maximum_likelihood(contributions, params, free, counts.sum(), units)
+    found = maximum_likelihood(contributions, params, free, counts.sum())
+    influence = slopes(log_shares, params, free) @ found.inverse_information
+    return dataclasses.replace(found, cov=np.einsum("tj,tjk,tjl->kl", counts, influence, influence))
+
+
+def constants_then_regression(sample, params, free, units):
+    """A logit with a constant for each product, and two-stage least squares on the constants.
+
+    The coefficients of the second stage bear the constants' error and that of the regression.
+    """
+    present, terms = sample.world.present, list(ref.of_kind("beta", params))
+    constants = {f"effect:{k}": value for k, value in enumerate(sample.delta(params)[present])}
+    theta = [label for label in free if not label.startswith("beta:")]
+
+    def contributions(params, power=1):
+        delta = np.zeros(present.shape)
+        delta[present] = [params[label] for label in constants]
+        return by_person(sample, params, delta, power)
+
+    size = len(sample.world.person)
+    found = maximum_likelihood(contributions, params | constants, [*constants, *theta], size, units)
+    if units is None and np.any(sample.world.sampling != 1):
+        # In a logit, the variance of the weighted score is the information under squared weights.
+        squared = functools.partial(contributions, power=2)
+        spread = np.linalg.inv(maximum_likelihood(squared, found.params, found.free, size).cov)
+        found.cov = found.cov @ spread @ found.cov
+    delta, x = np.array([found.params[label] for label in constants]), sample.matrix(terms)
+    regression = np.linalg.pinv(projected(x, sample.instruments(params)[0]))
+    beta = dict(zip([f"beta:{term}" for term in terms], regression @ delta))
+    through = scipy.linalg.block_diag(regression, np.eye(len(theta)))
+    residual = np.pad(regression * (delta - x @ regression @ delta), ((0, len(theta)), (0, 0)))
+    return dataclasses.replace(
+        found,
+        params={label: (found.params | beta)[label] for label in params},
+        free=[*beta, *theta],
+        cov=through @ found.cov @ through.T + residual @ residual.T,
+        inverse_information=through @ found.inverse_information @ through.T,
+    )

@@ -257,7 +257,7 @@ def _has_one_value_of_money(scenario: Scenario, name: str) -> bool:
 def _identities(block: DemandBlock) -> dict[Any, np.ndarray]:
     """The arrays that say who each market's consumers are: their draws, traits and occasions."""
     data, layout = block.layout.data, block.layout
-    found: dict[Any, np.ndarray] = {"rule": np.full(len(block.ids), repr(data.rule))}
+    found: dict[Any, np.ndarray] = {}
     for k, key in enumerate(block.keys):
         is_by_good = key[0] in ("products", "choices", "pairs") or key[0] == "design"
         if not is_by_good or (key[1] == "demographics" and block.markets.columns[k].ndim == 3):

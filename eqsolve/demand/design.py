@@ -12,6 +12,7 @@ from eqsolve.core.normalizations import AbstractNormalization
 from eqsolve.demand.inputs.layout import Key
 from eqsolve.demand.inputs.purchases import Purchases
 from eqsolve.demand.inputs.view import MarketView
+from eqsolve.demand.integration import Integration
 from eqsolve.demand.supply.costs import Supply
 from eqsolve.estimation.parameters import Bounds, Parameters
 from eqsolve.runtime.errors import InputError, listing
@@ -116,6 +117,7 @@ class Specification:
     tastes: Tastes
     # The names behind the positions in each column of ids, which new data must keep.
     ids: dict[str, pd.Index]
+    integration: Integration
 
     @classmethod
     def of(cls, definition: Definition, data: Purchases) -> "Specification":
@@ -136,15 +138,18 @@ class Specification:
                 table.finish()
             raise
         ids: dict[str, pd.Index] = {}
-        return cls(
-            definition, data, parts, designs, definition.family.tastes(designs, data, ids), ids
-        )
+        tastes = definition.family.tastes(designs, data, ids)
+        return cls(definition, data, parts, designs, tastes, ids, Integration.of(data))
 
     def on(self, data: Purchases) -> "Specification":
         """The same model, with the same meaning for each parameter, on other data."""
         designs = {name: own.on(self.parts[name].table(data)) for name, own in self.designs.items()}
         tastes = self.definition.family.tastes(designs, data, self.ids)
-        return dataclasses.replace(self, data=data, designs=designs, tastes=tastes)
+        on_data = dataclasses.replace(self, data=data, designs=designs, tastes=tastes)
+        return on_data.integrated_by(self.integration.on(data))
+
+    def integrated_by(self, integration: Integration) -> "Specification":
+        return dataclasses.replace(self, integration=integration)
 
     def without_intercept(self) -> "Specification":
         """For markets whose levels are absorbed."""
@@ -162,7 +167,9 @@ class Specification:
 
     def varies_by_occasion(self, key: Key) -> bool:
         is_personal = self.data.agents is not None and self.data.agents.owners is not None
-        return self.source(key) == "choices" or (is_personal and self.source(key) != "products")
+        return self.source(key) in ("choices", "shifts") or (
+            is_personal and self.source(key) != "products"
+        )
 
 
 def _refuse_personal_terms(mean: Part, data: Purchases) -> None:

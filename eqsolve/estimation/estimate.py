@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from eqsolve.core.problem import Problem
+from eqsolve.estimation.checks.integration import integration_error
 from eqsolve.estimation.engine.derivatives import Curvature, Slopes
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation, Plan
 from eqsolve.estimation.optimizers.descent import Descent, Outcome
@@ -21,6 +22,7 @@ from eqsolve.estimation.verdicts import CONVERGED, MOST_FOR_A_HESSIAN, Feasible,
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.batching import is_small
 from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.hosts import pooling
 from eqsolve.runtime.memory import require_memory
 
 
@@ -94,7 +96,19 @@ def estimate(
                 f"{first} (in the first step)" if last == CONVERGED != first else last
                 for first, last in zip(messages, verdicts)
             ]
-        return search.concluded(outcome, optimum if errors else None, messages, attempts)
+        if not errors:
+            return search.concluded(outcome, None, messages, attempts)
+        found = search.concluded(outcome, optimum, messages, attempts)
+        while True:
+            found, finer = search.with_integration_error(found)
+            if finer is None:
+                return found
+            search = dataclasses.replace(
+                search, study=finer, engine=finer.engine(_plan(finer, method, errors))
+            )
+            further = search.minimize(search.solve(outcome.point.theta, thorough=True))
+            outcome = further._replace(steps=outcome.steps + further.steps)
+            found = search.concluded(outcome, *search.judged(outcome), attempts)
     except KeyboardInterrupt:
         progress.interrupted, outcome = True, outcome._replace(interrupted=True)
         return search.concluded(outcome, *search.judged(outcome), attempts)
@@ -234,6 +248,25 @@ class _Search:
     def judged(self, outcome: Outcome) -> tuple[Optimum | None, list[str]]:
         return judged(self.study, self.engine, self.feasible, outcome)
 
+    def with_integration_error(self, found: Estimate) -> tuple[Estimate, Study | None]:
+        """The estimate with its rule checked, and the finer study if the fit should go on in it."""
+        study, converged = self.study, found.converged
+        if found.optimum is None or found.cov is None or not converged.any():
+            return found, None
+        try:
+            with pooling(study.pool.hosts):
+                finer = study.finer()
+        except InputError as refusal:
+            reason = f"a finer rule is refused: {refusal}"
+            return found._replace(study=dataclasses.replace(study, integration_error=reason)), None
+        if finer is None:
+            return found, None
+        error = integration_error(study, finer, self.engine, found.optimum, found.cov)
+        error = error.among(converged)
+        found = found._replace(study=dataclasses.replace(study, integration_error=error))
+        goes_on = self.method.max_steps != 0 and study.should_refine(error)
+        return found, finer if goes_on else None
+
     def failure(self, point: Evaluation) -> Exception:
         def problem(index: int, slot: int) -> Problem:
             block = self.study.blocks[index]
@@ -254,11 +287,17 @@ class _Search:
             cov: Any = None if optimum is None else study.covariance(self.engine, optimum)
         failed = ~point.solved & (not outcome.interrupted)
         failed[list(study.unusable)] = True
+        objective = np.where(failed, np.nan, study.criterion.at(point.totals))
+        # The objective puts a floor under probabilities, and so hides those that are zero.
+        impossible = {} if outcome.interrupted else study.impossible(point)
+        impossible = {group: why for group, why in impossible.items() if not failed[group]}
+        objective[list(impossible)] = np.inf
         held, missing = np.zeros(params.shape, bool), np.tile(failed[:, None], params.shape[1])
         if study.existence is not None:
             missing[:, positions] |= study.existence.arbitrary
         if optimum is not None:
             unknown = missing.copy()
+            unknown[list(impossible)] = True
             held[:, positions] = optimum.held
             unknown[:, positions] |= optimum.unknown
             cov = np.where(unknown[:, None] | unknown[..., None], np.nan, (cov + cov.mT) / 2)
@@ -267,13 +306,13 @@ class _Search:
             method=self.method,
             route=Route(*self.starts, self.first, point.theta),
             point=point,
-            objective=np.where(failed, np.nan, study.criterion.at(point.totals)),
+            objective=objective,
             params=np.where(missing, np.nan, params),
             optimum=optimum,
             cov=cov,
             held=held,
             steps=outcome.steps,
-            messages=messages,
+            messages=[impossible.get(group, own) for group, own in enumerate(messages)],
             attempts=attempts,
         )
 

@@ -48,6 +48,18 @@ class Existence(NamedTuple):
     decided: np.ndarray  # by group: whether all the other estimates are known to exist
 
 
+class IntegrationError(NamedTuple):
+    """What a finer rule of integration would change, by group. NaN if it gives no objective."""
+
+    shifts: np.ndarray  # of each reported parameter, in its standard errors
+    log_likelihood: np.ndarray  # zero if there is no likelihood
+    curvature: np.ndarray  # the relative change in the log-likelihood's, and so in the errors
+
+    def among(self, groups: np.ndarray) -> "IntegrationError":
+        """With zeros outside a mask of the groups."""
+        return IntegrationError._make(np.where(groups, own.T, 0).T for own in self)
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Study(abc.ABC):
     family: ClassVar[str]
@@ -61,6 +73,8 @@ class Study(abc.ABC):
     # Groups whose data cannot give an estimate, and why.
     unusable: Mapping[int, str] = dataclasses.field(default_factory=dict)
     existence: Existence | None = None
+    # Known once the fit has ended. A text says why the rule could not be checked.
+    integration_error: IntegrationError | str | None = None
 
     @property
     @abc.abstractmethod
@@ -202,6 +216,18 @@ class Study(abc.ABC):
     def weighted_at(self, start: Callable[[], Evaluation]) -> Self:
         """This study, with any weights that are computed at the start."""
         return self
+
+    def finer(self) -> Self | None:
+        """This study with about twice the nodes, if it integrates by a rule that can be refined."""
+        return None
+
+    def should_refine(self, error: IntegrationError) -> bool:
+        """Whether the fit should go on under the finer rule, given the present rule's error."""
+        return False
+
+    def impossible(self, point: Evaluation) -> dict[int, str]:
+        """The groups with observations to which the model gives no probability, and which ones."""
+        return {}
 
     def next_step(self, point: Evaluation) -> Self | None:
         """The estimator's next step, on the same blocks, if it has one."""

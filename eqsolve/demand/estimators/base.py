@@ -3,13 +3,14 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from eqsolve.core.problem import Problem
 from eqsolve.demand.design import Specification
+from eqsolve.demand.estimators.accuracy import Rules
 from eqsolve.demand.estimators.blocks import DemandBlock, blocks_of
 from eqsolve.demand.estimators.building import is_custom
 from eqsolve.demand.estimators.cautions import doubts_of_exogeneity, unused_columns
@@ -25,6 +26,7 @@ from eqsolve.demand.estimators.regression import (
 )
 from eqsolve.demand.inputs.layout import Key
 from eqsolve.demand.inputs.purchases import Purchases
+from eqsolve.demand.integration import Integration
 from eqsolve.demand.invert import explain
 from eqsolve.demand.maps.base import FEWEST_NODES, too_few_nodes
 from eqsolve.estimation.engine.derivatives import Curvature, Slopes
@@ -32,11 +34,11 @@ from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.engine.markets import Outputs, Pool
 from eqsolve.estimation.inference.tests import Test, chi_squared
 from eqsolve.estimation.options import Estimator
-from eqsolve.estimation.study import Optimum, Study
+from eqsolve.estimation.study import IntegrationError, Optimum, Study
 from eqsolve.runtime.errors import InputError, Unsaid, check_choice, listing, raise_problems
-from eqsolve.runtime.hosts import sum_by
+from eqsolve.runtime.hosts import pooling, sum_by
 from eqsolve.tables.markets import by_market
-from eqsolve.tables.table import Labels
+from eqsolve.tables.table import Labels, Table
 
 _FEWEST_TO_RESAMPLE = 10  # markets or clusters; fewer give too few distinct samples
 
@@ -62,6 +64,7 @@ class SpecifiedStudy(Study):
 
     family: ClassVar[str] = "demand"
     specification: Specification
+    blocks: Sequence[Any]  # each has the `keys` that the model reads, and its `demand`
 
     @classmethod
     @abc.abstractmethod
@@ -78,6 +81,59 @@ class SpecifiedStudy(Study):
     @property
     def has_own_functions(self) -> bool:
         return is_custom(self.specification) or self.specification.definition.normalization.is_own
+
+    @property
+    def rules(self) -> Rules:
+        widest = max(self.blocks, key=lambda block: block.goods)
+        return Rules(self.specification, widest.keys, widest.demand, widest.goods)
+
+    @property
+    def markets(self) -> Pool:
+        """The pool that this study was made from."""
+        return self.pool
+
+    def _integrated_by(self, integration: Integration) -> Self:
+        return self.of(self.specification.integrated_by(integration), self.estimator, self.markets)
+
+    def finer(self) -> Self | None:
+        integration = self.rules.finer()
+        return None if integration is None else self._integrated_by(integration)
+
+    def should_refine(self, error: IntegrationError) -> bool:
+        wanted = self.has_likelihood and self.rules.should_refine(error, self.observations)
+        return all(self.pool.hosts.each(wanted))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"rules": self.specification.integration.saved(self.rules.by_dimension)}
+
+    def as_saved(self, settings: Mapping[str, Any]) -> Self:
+        saved = self.specification.integration.as_saved(settings.get("rules"))
+        if all(saved.rule(count) == rule for count, rule in self.rules.by_dimension.items()):
+            return self
+        with pooling(self.pool.hosts):
+            return self._integrated_by(saved)
+
+    def doubts(self, point: Evaluation) -> list[str]:
+        if not isinstance(error := self.integration_error, IntegrationError):
+            return []
+        return self.rules.doubts(error, self.observations, self.reported)
+
+    def unexplained(
+        self, groups: np.ndarray, rows: np.ndarray, table: Table, what: str
+    ) -> dict[int, str]:
+        """For `impossible`, given the group and the row in `table` of each such observation."""
+        found = {}
+        counts = self.pool.hosts.sum(np.bincount(groups, minlength=self.pool.size))
+        for group in np.flatnonzero(counts).tolist():
+            own = np.isin(np.arange(len(table)), rows[groups == group])
+            where = f"{table.rows(own)} of {table.name}" if own.any() else "another process"
+            found[group] = (
+                f"the model gives no probability to {counts[group]:,.0f} of the observed {what}, "
+                f"in {where}, so the likelihood is zero and its gradient leaves them out; start "
+                "where they are possible, allow for mistakes in the model, or correct those rows"
+            )
+        return found
 
     def statistics(self, point: Evaluation, free: int) -> dict[str, Callable[[], Any]]:
         return {"j_test": lambda: self.specification_test(point, free)}
@@ -263,8 +319,14 @@ class DemandStudy(SpecifiedStudy):
 
     @property
     def _endogenous_terms(self) -> list[str]:
-        mean, columns = self.specification.mean, endogenous_columns(self.specification)
+        """The mean's, and any endogenous column that the model reads only outside the mean."""
+        specification, columns = self.specification, endogenous_columns(self.specification)
+        mean, offset = specification.mean, specification.definition.offset
         terms = [name for name, used in zip(mean.names, mean.variables) if used & columns]
+        read = {name for _, name in self.blocks[0].keys}
+        read |= {self.data.products.table.resolved(offset)}
+        read = read.union(*(design.columns for design in specification.designs.values()))
+        terms += sorted(map(str, columns & read - mean.columns))
         return terms if self.is_instrumented else []
 
     def facts(self) -> dict[str, object]:
@@ -278,6 +340,7 @@ class DemandStudy(SpecifiedStudy):
             **({"Absorbed": ", ".join(map(str, absorbed))} if absorbed else {}),
             "Endogenous": listing(self._endogenous_terms) or "none",
             "Instruments": instruments if self.is_instrumented else "none",
+            **self.rules.facts(self.integration_error, self.reported),
             "Markets": f"{len(self.pool.names)}" + " (in this process)" * self.pool.hosts.several,
             "Observations": f"{self.observations[0]:,.0f}",
         }
@@ -301,9 +364,10 @@ class DemandStudy(SpecifiedStudy):
 
     def doubts(self, point: Evaluation) -> list[str]:
         if self.data.choices is not None or not self.blocks[0].demand.may_lack_nodes:
-            return []
+            return super().doubts(point)
         thin = np.zeros(len(self.data.products.table), bool)
         for block, nodes in zip(self.blocks, Engine(self.blocks, self.pool).each(Support(), point)):
             rows = block.layout.rows
             thin[rows[(rows >= 0) & (nodes < FEWEST_NODES)]] = True
-        return [too_few_nodes(self.data.products.table.rows(thin))] if thin.any() else []
+        found = [too_few_nodes(self.data.products.table.rows(thin))] if thin.any() else []
+        return found + super().doubts(point)

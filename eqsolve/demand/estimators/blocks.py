@@ -36,6 +36,9 @@ def blocks_of(
 ) -> list[DemandBlock]:
     """Of the chosen markets; with `finer`, their nodes come from a rule twice as fine."""
     data = specification.data
+    if finer:
+        rules = {k: specification.integration.rule(k).refined() for k in range(1, 200)}
+        specification = specification.integrated_by(specification.integration.with_rules(rules))
     axes = [data.products.goods.sizes + 1]
     axes += [data.agents.members.sizes] if data.agents and data.agents.owners is None else []
     axes += [data.choices.occasions.sizes] if data.choices else []
@@ -46,9 +49,7 @@ def blocks_of(
     def make(ids: np.ndarray | None, exact: bool) -> list[DemandBlock]:
         ids = np.arange(len(chosen)) if ids is None else ids
         parts = [ids[bucket] for bucket in buckets(sizes[ids], exact or own_psi)]
-        return [
-            _block(specification, Layout(data, chosen[own], finer), own, equations) for own in parts
-        ]
+        return [_block(specification, Layout(data, chosen[own]), own, equations) for own in parts]
 
     if is_custom(specification):
         return padded_safely(make, specification.tastes.parameters.start)

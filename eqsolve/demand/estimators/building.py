@@ -13,11 +13,14 @@ from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.equations import DemandEquations
 from eqsolve.demand.inputs.layout import Key, Layout
 from eqsolve.demand.inputs.view import MarketView
+from eqsolve.demand.integration import digital_shifts, equal_weights, personal_nodes
 from eqsolve.demand.invert import checked_map
 from eqsolve.demand.maps.base import DemandMap
+from eqsolve.demand.maps.quadrature import Sobol
 from eqsolve.estimation.engine.columns import columns_read, remembered
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.tracing import evaluated, trace, trace_array
+from eqsolve.tables.layout import gather
 
 
 class Built(NamedTuple):
@@ -32,39 +35,65 @@ def is_custom(specification: Specification) -> bool:
 
 
 def column_of(specification: Specification, layout: Layout, key: Key) -> np.ndarray:
-    if key[0] != "design":
+    (source, name), data = key, layout.data
+    if source == "design":
+        return layout.laid_out(specification.designs[name].values, specification.source(key))
+    if data.agents is not None or source not in ("nodes", "weights", "shifts"):
         return layout.column(key, specification.ids)
-    return layout.laid_out(specification.designs[key[1]].values, specification.source(key))
+    rule = specification.integration.rule(name)
+    if source == "shifts":
+        assert isinstance(rule, Sobol) and data.choices is not None
+        return gather(digital_shifts(data.choices, rule, name), layout.occasions, None)
+    values = rule.nodes(name)[source == "weights"]
+    layout.require(len(layout.markets) * values.size)
+    return np.broadcast_to(values, (len(layout.markets), *values.shape))
+
+
+def _view(specification: Specification, layout: Layout, read: Callable[[Key], Any]) -> MarketView:
+    """A person's own nodes are not stored, but made from her shift as `build` asks for them."""
+
+    def read_or_draw(key: Key) -> Any:
+        source, count = key
+        if source in ("nodes", "weights") and count and layout.data.agents is None:
+            rule = specification.integration.rule(count)
+            if isinstance(rule, Sobol) and rule.by_person and source == "nodes":
+                return personal_nodes(rule, read(("shifts", count)))
+            if isinstance(rule, Sobol) and rule.by_person:
+                return equal_weights(rule)
+        return read(key)
+
+    return MarketView(read_or_draw, layout)
 
 
 def built(
     specification: Specification, layout: Layout, equations: type[DemandEquations] = DemandEquations
 ) -> Built:
     definition, tastes = specification.definition, specification.tastes
+    integration = None if layout.data.agents else specification.integration
     parameters, is_personal = tastes.parameters, specification.varies_by_occasion
     column = functools.cache(functools.partial(column_of, specification, layout))
 
     def reads(theta: Any, read: Callable[[Key], Any]) -> None:
-        view = MarketView(lambda key: read(key)[0] if is_personal(key) else read(key), layout)
+        view = _view(specification, layout, lambda k: read(k)[0] if is_personal(k) else read(k))
         # Checking traces the user's utility, which may read columns of its own.
         checked_map(tastes.build(parameters.tree(theta), view), layout.goods)
         if definition.link is not None:
-            definition.link(
-                jnp.ones(layout.goods), parameters.tree(theta), MarketView(read, layout)
-            )
+            whole = _view(specification, layout, read)
+            definition.link(jnp.ones(layout.goods), parameters.tree(theta), whole)
 
     signature = None
     if not is_custom(specification):
-        signature = tastes.signature, parameters.signature, layout.goods
+        signature = tastes.signature, parameters.signature, layout.goods, integration
     keys = remembered(signature, (), lambda: list(columns_read(reads, parameters.start, column)))
     columns = dict(enumerate(map(column, keys)))
     personal = tuple(k for k, key in enumerate(keys) if is_personal(key))
 
     def view(own: dict[int, Any]) -> MarketView:
-        return MarketView(lambda key: own[keys.index(key)], layout)
+        return _view(specification, layout, lambda key: own[keys.index(key)])
 
     def build(theta: Any, own: dict[int, Any]) -> Any:
         demand = checked_map(tastes.build(parameters.tree(theta), view(own)), layout.goods)
+        demand = demand.refined() if specification.integration.refines_maps else demand
         return jax.tree.map(jnp.asarray, cast(demand))
 
     theta, market = cast((parameters.start, {k: own[0] for k, own in columns.items()}))

@@ -12,19 +12,27 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from eqsolve.core.jacobians import Bordered, Vector
 from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.base import DemandStudy, free_slopes
 from eqsolve.demand.estimators.equations import DemandEquations, Observed, outputs_of
 from eqsolve.demand.inputs.choices import Choices
+from eqsolve.demand.inputs.layout import chosen_rows
 from eqsolve.demand.maps.base import Available, DemandMap, Goods
-from eqsolve.demand.maps.population import Population, keeps_tastes, log_chances, log_likelihood
+from eqsolve.demand.maps.population import (
+    Population,
+    are_impossible,
+    has_vanished,
+    keeps_tastes,
+    log_chances,
+    log_likelihood,
+)
 from eqsolve.demand.mixture import log_ratio
 from eqsolve.demand.system import Inversion
 from eqsolve.estimation.engine.criteria import MeanLoss
-from eqsolve.estimation.engine.evaluation import Engine
+from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.engine.kernels import Kernel
 from eqsolve.estimation.engine.markets import Outputs, Pool, Theta
 from eqsolve.estimation.engine.runner import Runner
@@ -82,19 +90,23 @@ class _Equations(DemandEquations):
         problem = self.problem(theta, market)
         system = problem.system
         assert isinstance(system, Inversion) and isinstance(system.demand, Population)
-        loss, chances = _loss_and_chances(system.demand, p, market)
+        loss, chances, faults = _loss_and_chances(system.demand, p, market)
         residual = log_ratio(system.demand.mean(chances), system.target, market.available)
         outputs = outputs_of(loss, self.index(theta, p, market), market)
+        # After the index, the rows flag the choices that the model calls impossible.
+        outputs = outputs._replace(rows=jnp.append(outputs.rows, faults.astype(p.dtype)))
         return outputs, jnp.append(residual, problem.gap(p))
 
 
 def _loss_and_chances(
     population: Population, p: Vector, market: Observed
-) -> tuple[Float[Array, ""], Float[Array, "P J"]]:
+) -> tuple[Float[Array, ""], Float[Array, "P J"], Bool[Array, "P"]]:
     assert market.sample is not None
     if (person := market.extra) is None:
         chances = population.by_occasion(p, market.available)
-        return -jnp.sum(market.sample * safe_log(chances)), chances
+        logs = safe_log(chances)
+        faults = jnp.any(has_vanished(logs) & (market.sample > 0), 1)
+        return -jnp.sum(market.sample * logs), chances, faults
 
     def on_an_occasion(own: DemandMap, open_to: Available, choice: Goods) -> tuple[Array, ...]:
         choices, fractions = own.by_consumer(p, open_to)
@@ -111,7 +123,9 @@ def _loss_and_chances(
 
     stays_out = total(chosen[:, 1:].sum(1)) == 0
     terms = jax.vmap(log_likelihood)(total(logs), fractions, mass, stays_out)
-    return -(market.sample.sum(1) / jnp.maximum(total(chosen.sum(1)), 1)) @ terms, chances
+    faults = are_impossible(logs, total(logs) + safe_log(jnp.abs(fractions)), mass, stays_out)
+    loss = -(market.sample.sum(1) / jnp.maximum(total(chosen.sum(1)), 1)) @ terms
+    return loss, chances, faults
 
 
 class ChoiceLikelihood(DemandStudy):
@@ -191,6 +205,15 @@ class ChoiceLikelihood(DemandStudy):
         """The products' constants count, and the mean's terms, which explain them, do not."""
         constants = [block.markets.available.sum(1) - 1 for block in self.blocks]
         return len(set(free) & set(self.labels)) + int(self.pool.total(self.blocks, constants)[0])
+
+    def impossible(self, point: Evaluation) -> dict[int, str]:
+        groups, occasions = [], []
+        for block, outputs in zip(self.blocks, point.outputs):
+            market, slot = np.nonzero(outputs.rows[:, block.goods :] > 0)
+            groups.append(self.pool.groups[block.ids[market]])
+            occasions.append(block.layout.occasions[market, slot])
+        rows = chosen_rows(self.choices)[np.concatenate(occasions)]
+        return self.unexplained(np.concatenate(groups), rows, self.choices.table, "choices")
 
     def prepare_covariance(self, runner: Runner, theta: np.ndarray, p: np.ndarray) -> None:
         runner.prepare(_Sensitivity(), theta, p)

@@ -20,7 +20,7 @@ from eqsolve.estimation.engine.criteria import ProfiledNormal
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.engine.markets import Outputs, Theta
 from eqsolve.estimation.study import Optimum
-from eqsolve.runtime.errors import InputError, warn
+from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.hosts import sum_by
 from eqsolve.runtime.special.determinants import log_determinant
 
@@ -63,12 +63,6 @@ class ShareLikelihood(DemandStudy):
     def check(self) -> None:
         if not self._is_pinned and not self.is_levelless:
             raise InputError("With no outside good, this likelihood needs eq.Pin. Or use eq.GMM().")
-        if self.has_kinks:
-            warn(
-                "With several traits and no logit error, the Jacobian of the shares jumps from "
-                "node to node. So does this likelihood, whose gradient and errors miss the jumps. "
-                "Use eq.GMM(), or eq.Probit(loadings=x) with a small scale."
-            )
         super().check()
 
     @functools.cached_property
@@ -91,6 +85,12 @@ class ShareLikelihood(DemandStudy):
 
     def cautions(self, errors: bool = True) -> list[str]:
         found = super().cautions(errors)
+        if self.has_kinks:
+            found.append(
+                "With several traits and no logit error, the Jacobian of the shares jumps from "
+                "node to node. So does this likelihood, whose gradient and errors miss the jumps. "
+                "Use eq.GMM(), or eq.Probit(loadings=x) with a small scale."
+            )
         if excluded_instruments(self.specification) and self.specification.definition.endogenous:
             found.append(
                 "The likelihood of market shares takes every term as exogenous, prices too, and "

@@ -6,22 +6,29 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from eqsolve.demand.inputs.choices import Choices
 from eqsolve.demand.inputs.purchases import Purchases
-from eqsolve.demand.maps.quadrature import default_rule
 from eqsolve.runtime.errors import InputError, suggestion
 from eqsolve.runtime.memory import require_memory
 from eqsolve.tables.layout import gather
 from eqsolve.tables.markets import numbering, positions_in
 
 # What a model reads of a market: (source, name). Sources are "products", "agents", "choices",
-# "pairs" (of an agent and a product), "nodes" and "weights" (named by their dimension), and
-# "design" for a formula's matrix.
+# "pairs" (of an agent and a product), "nodes", "weights" and the "shifts" that give a person her
+# own nodes (all named by their dimension), and "design" for a formula's matrix.
 Key = tuple[str, Any]
 
 
 class Shape(NamedTuple):
     goods: int  # inside
     agents: int
+
+
+def chosen_rows(choices: Choices) -> np.ndarray:
+    """For each occasion, the row that was chosen; or its first, if the outside good was."""
+    rows, taken = choices.first_row.copy(), np.flatnonzero(choices.chosen)
+    rows[choices.occasion[taken]] = taken
+    return rows
 
 
 class Layout:
@@ -34,11 +41,10 @@ class Layout:
         self,
         data: Purchases,
         markets: np.ndarray,
-        finer: bool = False,
         occasions: np.ndarray | None = None,
         shape: Shape | None = None,
     ) -> None:
-        self.data, self.markets, self.finer = data, markets, finer
+        self.data, self.markets = data, markets
         self.offset, goods = int(data.products.outside), data.products.goods
         self.inside = goods.slots(markets, shape.goods if shape else goods.sizes[markets].max())
         self.rows = np.pad(self.inside, ((0, 0), (self.offset, 0)), constant_values=-1)
@@ -192,14 +198,9 @@ class Layout:
         return spread
 
     def _nodes(self, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
-        data, count = self.data, len(self.markets)
-        if data.agents is None:
-            rule = data.rule or default_rule(dimensions)
-            nodes, weights = (rule.refined() if self.finer else rule).nodes(dimensions)
-            self.require(count * (nodes.size + weights.size))
-            return np.broadcast_to(nodes, (count, *nodes.shape)), np.broadcast_to(
-                weights, (count, len(weights))
-            )
+        """The agents' nodes and weights."""
+        data = self.data
+        assert data.agents is not None
         names = data.agents.node_columns
         if len(names) < dimensions:
             raise InputError(

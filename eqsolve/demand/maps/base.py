@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from eqsolve.core.jacobians import Jacobian
 from eqsolve.runtime.arrays import as_array, as_mask, as_vector, cast, concrete, is_abstract
@@ -224,7 +224,13 @@ class DemandMap(eqx.Module):
         """This map, ready for a market of `size` goods."""
         return self
 
+    @property
+    def own_rule(self) -> str | None:
+        """The rule by which the map integrates, in words, if its error could matter to a fit."""
+        return None
+
     def refined(self) -> Self:
+        """This map with its own rule twice as fine."""
         return self
 
     def in_range(self, available: Available) -> Bool[Array, ""]:
@@ -317,6 +323,15 @@ def normalized(shares: Goods, slopes: Slopes) -> tuple[Goods, Slopes]:
     """Both, once the shares are divided by their sum."""
     total = shares.sum()
     return shares / total, (slopes - shares[:, None] * slopes.sum(0) / total) / total
+
+
+def typical_consumers(weights: Consumers, count: int) -> Int[Array, "count"]:
+    """The first few consumers whose weight is not tiny.
+
+    The outermost nodes of a fine rule stand for nobody, and their utilities can be astronomical.
+    """
+    is_heavy = jnp.abs(weights) >= 0.01 * jnp.abs(weights).max()
+    return jnp.argmax(jnp.cumsum(is_heavy) > np.arange(min(count, len(weights)))[:, None], 1)
 
 
 def as_weights(weights: Any, count: int) -> Any:

@@ -24,7 +24,7 @@ from eqsolve.demand.maps.base import (
 from eqsolve.demand.maps.distributions import Distribution, Named, as_distribution
 from eqsolve.demand.maps.envelope import FAR, Envelope, Table, moving_starts, walked
 from eqsolve.demand.maps.probit.base import gaussian_welfare
-from eqsolve.demand.maps.quadrature import Lattice, Rule, Trapezoid
+from eqsolve.demand.maps.quadrature import Lattice, Rule, Trapezoid, shared_rule
 from eqsolve.runtime.arrays import as_array, limits
 from eqsolve.runtime.compilation.native import natively, runs_natively
 from eqsolve.runtime.errors import InputError
@@ -76,7 +76,7 @@ class PureCharacteristics(DemandMap):
             raise InputError("weights go with nodes=; pass both or neither.")
         self.weights = None if self.nodes is None else as_weights(weights, len(self.nodes))
         self.dist = as_distribution(dist)
-        self.rule = rule or (Trapezoid(2048) if others == 1 else Lattice(4096))
+        self.rule = shared_rule(rule, Trapezoid(2048) if others == 1 else Lattice(4096))
 
     @property
     def _spherical(self) -> bool:
@@ -218,6 +218,11 @@ class PureCharacteristics(DemandMap):
     def nodes_per_good(self) -> int:
         own = self.rule.nodes(self.x.shape[1] - 1)[1] if self.weights is None else self.weights
         return 8 * len(own)
+
+    @property
+    def own_rule(self) -> str | None:
+        others = self.x.shape[-1] - 1
+        return self.rule.in_words(others) if others and self.nodes is None else None
 
     def refined(self) -> Self:
         return dataclasses.replace(self, rule=self.rule.refined())

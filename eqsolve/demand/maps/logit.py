@@ -19,6 +19,7 @@ from eqsolve.demand.maps.base import (
     logit_odds,
     nonfinite_faults,
     total_weight,
+    typical_consumers,
     weight_faults,
     weights_in_range,
 )
@@ -83,7 +84,7 @@ class _Mixture(DemandMap):
         )
 
     def some_utilities(self, delta: Goods) -> Choices:
-        return self.mu[:4]
+        return jnp.asarray(self.mu)[typical_consumers(self.weights, 4)]
 
     def tastes(self) -> Choices | None:
         return self.mu
@@ -184,15 +185,18 @@ class NestedLogit(_Mixture):
         plain = np.zeros((1, len(self.nests)), np.float32)
         self.mu, self.weights = _consumers(plain if mu is None else mu, weights)
 
-    def _structure(self) -> tuple[Int[Array, "J"], Goods]:
+    def _structure(self, available: Available) -> tuple[Int[Array, "J"], Goods]:
         """For each good, a slot below J that stands for its nest, and that nest's 1 − rho."""
         slots = jnp.searchsorted(jnp.sort(self.nests), self.nests, method="compare_all")
         rho = jnp.asarray(self.rho)
         by_good = rho.at[self.nests].get(mode="fill") if rho.ndim else rho + jnp.zeros(len(slots))
-        return slots, 1 - by_good
+        # rho cancels in a nest of one good. Leaving it out makes its derivatives exactly zero,
+        # where rounding would pass for information about it.
+        is_alone = jax.ops.segment_sum(available * 1, slots, len(slots))[slots] <= 1
+        return slots, 1 - jnp.where(is_alone, 0, by_good)
 
     def _choices(self, delta: Goods, available: Available) -> tuple[Choices, Consumers]:
-        slots, scale = self._structure()
+        slots, scale = self._structure(available)
         open_to = available & (self.mu != -jnp.inf)
         scaled = jnp.where(open_to, (delta + jnp.where(open_to, self.mu, 0)) / scale, -jnp.inf).T
         top = jax.ops.segment_max(jax.lax.stop_gradient(scaled), slots, len(slots))[slots]
@@ -214,7 +218,7 @@ class NestedLogit(_Mixture):
         return self._choices(delta, available)[1], self.weights
 
     def start(self, log_shares: Goods, available: Available) -> Goods:
-        slots, scale = self._structure()
+        slots, scale = self._structure(available)
         totals = jax.ops.segment_sum(
             jnp.where(available, jnp.exp(log_shares), 0), slots, len(slots)
         )

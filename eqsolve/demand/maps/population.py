@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from eqsolve.demand.maps.base import (
@@ -16,7 +17,7 @@ from eqsolve.demand.maps.base import (
     Slopes,
     in_pieces,
 )
-from eqsolve.runtime.arrays import safe_log
+from eqsolve.runtime.arrays import safe_log, vanishing
 from eqsolve.runtime.batching import map_chunks
 
 AT_A_TIME = 2**19  # numbers in the maps that exist at once
@@ -139,6 +140,21 @@ def log_chances(
     (choices, fractions), mass = by_consumer, demand.mass()
     logs = safe_log(jnp.where(chosen.any(), choices @ chosen, 1))
     return logs, fractions, jnp.ones_like(logs[0]) if mass is None else mass
+
+
+def are_impossible(logs: Array, totals: Array, mass: Array, stays_out: Array) -> Array:
+    """Whether each choice has no probability, even at the taste that suits its person best.
+
+    Tastes run along the last axis of `logs`, and of `totals`, which are over all her choices.
+    """
+    best = jnp.argmax(jnp.broadcast_to(totals, logs.shape), -1, keepdims=True)
+    at_best = jnp.take_along_axis(jax.lax.stop_gradient(logs), best, -1)[..., 0]
+    return has_vanished(at_best) & ~(stays_out & (mass < 1))
+
+
+def has_vanished(logs: Array) -> Array:
+    """Whether `safe_log` has put its floor in the place of each log probability."""
+    return logs < np.log(vanishing()) + 1e-3
 
 
 def log_likelihood(logs: Consumers, fractions: Consumers, mass: Array, stays_out: Array) -> Array:

@@ -4,6 +4,7 @@ import abc
 import dataclasses
 import functools
 import itertools
+import math
 
 import numpy as np
 import scipy  # its parts load when first used, which most scripts never do
@@ -27,6 +28,28 @@ class Rule(abc.ABC):
         nodes, weights = _cached(self, dimensions) if dimensions else (np.zeros((1, 0)), np.ones(1))
         return nodes.copy(), weights.copy()
 
+    @property
+    def is_personal(self) -> bool:
+        """Whether each person in a table of choices has her own nodes."""
+        return False
+
+    def count(self, dimensions: int) -> int:
+        """The number of nodes."""
+        return self.size
+
+    def in_words(self, dimensions: int) -> str:
+        whose = " for each person" * self.is_personal
+        return f"{type(self).__name__}, {self.count(dimensions):,} nodes{whose}"
+
+    def doubled(self, dimensions: int) -> "Rule":
+        """The same kind of rule, with about twice the nodes in all."""
+        return self.refined()
+
+    def suggested(self, dimensions: int, by_person: bool) -> str:
+        """How a user would ask for a rule that is clearly finer."""
+        size = max(1 << (4 * self.count(dimensions) - 1).bit_length(), 1024)
+        return f"Sobol({size}{', by_person=True' * by_person})"
+
     def refined(self) -> "Rule":
         """A finer rule of the same kind, against which this one's error can be seen."""
         return dataclasses.replace(self, size=2 * self.size)
@@ -41,25 +64,47 @@ def _cached(rule: Rule, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @dataclasses.dataclass(frozen=True)
-class GaussHermite(Rule):
-    """The Gauss–Hermite product rule, with `size` nodes in each dimension."""
+class _Product(Rule):
+    """A rule of one dimension, with `size` nodes, applied along every axis."""
+
+    def count(self, dimensions: int) -> int:
+        return self.size**dimensions
+
+    def doubled(self, dimensions: int) -> Rule:
+        return dataclasses.replace(self, size=math.ceil(self.size * 2 ** (1 / dimensions)))
+
+    @abc.abstractmethod
+    def _axis(self) -> tuple[np.ndarray, np.ndarray]: ...
 
     def _build(self, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
-        if self.size**dimensions > _MOST_NODES:
+        if self.count(dimensions) > _MOST_NODES:
             raise InputError(
-                f"GaussHermite({self.size}) has {self.size**dimensions:,} nodes in {dimensions} "
-                "dimensions. Use eq.Sobol(1024) instead."
+                f"{type(self).__name__}({self.size}) has {self.count(dimensions):,} nodes in "
+                f"{dimensions} dimensions. Use eq.Sobol(1024) instead."
             )
-        points, weights = scipy.special.roots_hermitenorm(self.size)
+        points, weights = self._axis()
         index = np.array(list(itertools.product(range(self.size), repeat=dimensions)))
         return points[index], (weights / weights.sum())[index].prod(axis=1)
 
 
 @dataclasses.dataclass(frozen=True)
+class GaussHermite(_Product):
+    """The Gauss–Hermite product rule, with `size` nodes in each dimension."""
+
+    def _axis(self) -> tuple[np.ndarray, np.ndarray]:
+        return scipy.special.roots_hermitenorm(self.size)
+
+
+@dataclasses.dataclass(frozen=True)
 class Sobol(Rule):
-    """`size` scrambled Sobol points, equally weighted. `size` is a power of two."""
+    """`size` scrambled Sobol points, equally weighted. `size` is a power of two.
+
+    All consumers share the points. With `by_person=True`, each person in a table of choices has
+    her own, which makes the error of a simulated likelihood far smaller.
+    """
 
     seed: int = 0
+    by_person: bool = dataclasses.field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -69,25 +114,29 @@ class Sobol(Rule):
                 f"{1 << int(self.size).bit_length()} instead of {self.size}."
             )
 
-    def _build(self, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def is_personal(self) -> bool:
+        return bool(self.by_person)
+
+    def points(self, dimensions: int) -> np.ndarray:
+        """The points in the unit cube, of which the nodes are the normal quantiles."""
         what = f"Sobol({self.size:,}) in {dimensions} dimensions"
         require_memory(4.0 * self.size * (dimensions + 1), what, "Use fewer nodes.")
-        points = scipy.stats.qmc.Sobol(dimensions, rng=self.seed).random(self.size)
-        return scipy.special.ndtri(np.clip(points, 1e-12, 1 - 1e-12)), np.full(
-            self.size, 1 / self.size
-        )
+        return scipy.stats.qmc.Sobol(dimensions, rng=self.seed).random(self.size)
+
+    def _build(self, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
+        nodes = scipy.special.ndtri(np.clip(self.points(dimensions), 1e-12, 1 - 1e-12))
+        return nodes, np.full(self.size, 1 / self.size)
 
 
 @dataclasses.dataclass(frozen=True)
-class Trapezoid(Rule):
-    """Equally spaced nodes in one dimension: the best choice for an integrand with kinks."""
+class Trapezoid(_Product):
+    """Almost equally spaced nodes: the best choice for an integrand with kinks or narrow peaks."""
 
-    def _build(self, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
-        assert dimensions == 1
+    def _axis(self) -> tuple[np.ndarray, np.ndarray]:
         # Spacing grows in the tails, where there is little mass to get wrong.
         even = np.linspace(-1, 1, self.size) * np.arcsinh(8.0)
-        weights = np.exp(-(np.sinh(even) ** 2) / 2) * np.cosh(even)
-        return np.sinh(even)[:, None], weights / weights.sum()
+        return np.sinh(even), np.exp(-(np.sinh(even) ** 2) / 2) * np.cosh(even)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,6 +167,10 @@ class Lattice(Rule):
         return width * scores, weights / weights.sum()
 
 
-def default_rule(dimensions: int) -> Rule:
-    """For a smooth integrand: a product rule while it is affordable."""
-    return GaussHermite((31, 31, 15, 9)[dimensions]) if dimensions <= 3 else Sobol(1024)
+def shared_rule(rule: Rule | None, default: Rule) -> Rule:
+    """A demand map's own rule, which knows nothing of people."""
+    if rule is not None and not isinstance(rule, Rule):
+        raise InputError(f"rule must be eq.Sobol(n) or eq.GaussHermite(n), not {rule!r:.60}.")
+    if rule is not None and rule.is_personal:
+        raise InputError("A demand map's own rule is shared by all. Leave out by_person=True.")
+    return rule or default

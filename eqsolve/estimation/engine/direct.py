@@ -10,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from eqsolve.core.jacobians import Vector
 from eqsolve.core.problem import Problem
 from eqsolve.core.solvers.base import Solver
 from eqsolve.core.status import CONVERGED, INVALID_INPUT
 from eqsolve.estimation.engine.derivatives import Curvature, SecondOrder
 from eqsolve.estimation.engine.evaluation import Engine
-from eqsolve.estimation.engine.kernels import Measure
-from eqsolve.estimation.engine.markets import MarketModel, Outputs, Theta
+from eqsolve.estimation.engine.kernels import Gradient, Measure
+from eqsolve.estimation.engine.markets import MarketModel, Theta
 from eqsolve.estimation.engine.runner import Runner
 from eqsolve.runtime.batching import jacobian_columns
 
@@ -42,10 +41,6 @@ class DirectModel(MarketModel):
 
     def problem(self, theta: Theta, market: Any) -> Problem:
         raise NotImplementedError("This model has no equilibrium.")
-
-    def outputs(self, theta: Theta, p: Vector, market: Any) -> Outputs:
-        loss = -jnp.sum(self.counts(market) * self.terms(theta, market))
-        return Outputs(loss[None], jnp.zeros(0, loss.dtype))
 
     def expansion(self, theta: Theta, market: Any, work: int) -> Expansion:
         """The gradient and the Hessian of the loss, and the gradient of each term."""
@@ -77,11 +72,20 @@ class _Expand(Curvature):
         return SecondOrder(weight * gradient, weight * hessian, moves.mean(0), exposure, scores)
 
 
+class _Gradient(Gradient):
+    def __call__(self, model: MarketModel, market: Any, theta: Theta, *at: Array) -> Theta:
+        p, weights = at
+        return jax.grad(lambda theta: weights @ model.outputs(theta, p, market).statistics)(theta)
+
+
 class DirectEngine(Engine):
     """Its `influence` is the gradient of each term."""
 
     def _curvature(self, runner: Runner, influence: bool = False) -> Curvature:
         return _Expand(runner.block.work)
+
+    def _gradient(self) -> Gradient:
+        return _Gradient()
 
     def _solved(self, runner: Runner, solver: Solver, theta: Any, warm: Any) -> Any:
         xp = np if runner.shards is None else jnp

@@ -260,10 +260,13 @@ class Engine:
     def influence(self, point: Evaluation, criterion: Criterion) -> list[Any]:
         return [own.influence for own in self.second_order(point, criterion, influence=True)]
 
+    def _gradient(self) -> Gradient:
+        return Gradient()
+
     def gradient(self, point: Evaluation, criterion: Criterion) -> np.ndarray:
         slope = criterion.slope(point.totals)
         found = [
-            runner.kept(Gradient(), theta, p, place.spread(slope))
+            runner.kept(self._gradient(), theta, p, place.spread(slope))
             for runner, place, theta, p in self._at(point)
         ]
         return self.pooled(found)[:, : point.theta.shape[1]]

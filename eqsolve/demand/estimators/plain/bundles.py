@@ -87,6 +87,8 @@ def people_blocks(specification: Specification, pool: Pool) -> list[PeopleBlock]
     sample = _layout(specification, people.first[people.sizes[:, 1].argmax(), None])
     example = built(specification, sample)
     _refuse_other_nodes(specification, example.keys, people)
+    if any(source == "shifts" for source, _ in example.keys):
+        people = people._replace(owner=np.arange(len(people.first)))
     parts = [np.arange(len(people.first))]
     if _sees_padding(specification, people):
         parts = buckets(people.sizes[:, 1:2], exact=True)

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from eqsolve.core.jacobians import Vector
 from eqsolve.demand.estimators.equations import DemandEquations
 from eqsolve.demand.maps.base import DemandMap, Goods
-from eqsolve.demand.maps.population import log_chances, log_likelihood
+from eqsolve.demand.maps.population import are_impossible, has_vanished, log_chances, log_likelihood
 from eqsolve.estimation.engine.direct import DirectModel
-from eqsolve.estimation.engine.markets import Theta
+from eqsolve.estimation.engine.markets import Outputs, Theta
 from eqsolve.runtime.arrays import safe_log
 from eqsolve.runtime.batching import map_chunks
 
@@ -67,6 +68,17 @@ class PeopleModel(DirectModel):
         return market.weights[..., None]
 
     def terms(self, theta: Theta, market: Bundle) -> Array:
+        return self.terms_and_faults(theta, market)[0]
+
+    def outputs(self, theta: Theta, p: Vector, market: Bundle) -> Outputs:
+        """Its rows flag the observations that the model calls impossible."""
+        terms, faults = self.terms_and_faults(theta, market)
+        loss = -jnp.sum(self.counts(market) * terms)
+        return Outputs(loss[None], faults.astype(loss.dtype))
+
+    def terms_and_faults(self, theta: Theta, market: Bundle) -> tuple[Array, Bool[Array, "P T"]]:
+        """The terms, and for each person and occasion whether her choice is impossible."""
+
         def chances(demand: DemandMap, delta: Goods, own: Occasion) -> tuple[Array, ...]:
             by_consumer = demand.by_consumer(delta, own.open_to)
             logs, fractions, mass = log_chances(demand, by_consumer, own.chosen)
@@ -75,7 +87,9 @@ class PeopleModel(DirectModel):
         logs, fractions, mass = self.on_each(chances, theta, market)
         stays_out = ~market.occasions.chosen[..., 1:].any((1, 2))
         found = jax.vmap(log_likelihood)(logs.sum(1), fractions[:, 0], mass[:, 0], stays_out)
-        return (found + 0 * mass.sum(1))[:, None]
+        totals = logs.sum(1, keepdims=True) + safe_log(jnp.abs(fractions[:, :1]))
+        faults = are_impossible(logs, totals, mass, stays_out[:, None])
+        return (found + 0 * mass.sum(1))[:, None], faults
 
     def some_utilities(self, theta: Theta, market: Bundle) -> Float[Array, "I J"]:
         first = jax.tree.map(lambda leaf: leaf[0, 0], market.occasions)
@@ -91,12 +105,13 @@ class CountsModel(PeopleModel):
     def counts(self, market: Bundle) -> Array:
         return market.weights[..., None] * market.occasions.chosen[..., 0, :]
 
-    def terms(self, theta: Theta, market: Bundle) -> Array:
+    def terms_and_faults(self, theta: Theta, market: Bundle) -> tuple[Array, Bool[Array, "P J"]]:
         def logs(demand: DemandMap, delta: Goods, own: Occasion) -> Goods:
             shares = demand.market_shares(delta, own.open_to)
             return safe_log(shares * _nan_unless(demand.in_range(own.open_to)))
 
-        return self.on_each(logs, theta, market)[:, 0]
+        terms = self.on_each(logs, theta, market)[:, 0]
+        return terms, has_vanished(terms) & (self.counts(market) > 0)
 
 
 def _nan_unless(valid: Array) -> Array:

@@ -54,8 +54,9 @@ class LinearModel(PeopleModel):
         choices = odds * (real / total)[:, :, None]
         return _Logits(gaps, choices, (best + jnp.log(likelihood))[:, 0], chances / likelihood)
 
-    def terms(self, theta: Theta, market: Bundle) -> Array:
-        return self._logits(theta, market).terms[:, None]
+    def terms_and_faults(self, theta: Theta, market: Bundle) -> tuple[Array, Array]:
+        """These logs are exact however small the probability, so no choice is impossible."""
+        return self._logits(theta, market).terms[:, None], jnp.zeros((len(market.weights), 0), bool)
 
     def expansion(self, theta: Theta, market: Bundle, work: int) -> Expansion:
         def coefficients(theta: Theta) -> Float[Array, "K+1 I"]:

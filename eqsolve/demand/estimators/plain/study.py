@@ -15,7 +15,7 @@ from eqsolve.demand.estimators.base import SpecifiedStudy
 from eqsolve.demand.estimators.building import built
 from eqsolve.demand.estimators.plain.bundles import PeopleBlock, people_blocks
 from eqsolve.demand.estimators.regression import excluded_instruments
-from eqsolve.demand.inputs.layout import Layout
+from eqsolve.demand.inputs.layout import Layout, chosen_rows
 from eqsolve.demand.maps.population import keeps_tastes
 from eqsolve.estimation.engine.criteria import MeanLoss
 from eqsolve.estimation.engine.direct import DirectEngine
@@ -48,6 +48,7 @@ class PlainLikelihood(SpecifiedStudy):
     """Its pool is of bundles, and not of markets."""
 
     blocks: Sequence[PeopleBlock]
+    of_markets: Pool
 
     @classmethod
     def of(cls, specification: Specification, estimator: Estimator, pool: Pool) -> Self:
@@ -66,9 +67,14 @@ class PlainLikelihood(SpecifiedStudy):
             domain=tastes.domain,
             specification=specification,
             blocks=blocks,
+            of_markets=pool,
         )
         study.check()
         return study
+
+    @property
+    def markets(self) -> Pool:
+        return self.of_markets
 
     def check(self) -> None:
         if self._knows_no_sample_size and self.estimator.se == "model":
@@ -169,6 +175,22 @@ class PlainLikelihood(SpecifiedStudy):
     def explain(self, problem: Problem, market: int) -> None:
         """No market is solved."""
 
+    def impossible(self, point: Evaluation) -> dict[int, str]:
+        choices, products = self.data.choices, self.data.products
+        groups, rows = [], []
+        for block, outputs in zip(self.blocks, point.outputs):
+            flags = (outputs.rows > 0) & (block.markets.weights > 0)[..., None]
+            bundle, person, place = np.nonzero(flags)
+            groups.append(self.pool.groups[block.ids[bundle]])
+            if choices is not None:
+                rows.append(chosen_rows(choices)[block.occasions[bundle, person, place]])
+                continue
+            # The outside good has no row, so its market's first stands for it.
+            slots = products.goods.slots(block.occasions[bundle, person, 0], block.goods)
+            rows.append(slots[np.arange(len(place)), np.maximum(place - products.outside, 0)])
+        table, what = (products.table, "counts") if choices is None else (choices.table, "choices")
+        return self.unexplained(np.concatenate(groups), np.concatenate(rows), table, what)
+
     def refuse_start(self, point: Evaluation) -> None:
         block, status = next((b, s) for b, s in zip(self.blocks, point.status) if s.any())
         bundle, model = cast(block.market(int(status.argmax()))), block.model
@@ -198,6 +220,7 @@ class PlainLikelihood(SpecifiedStudy):
             "Model": block.demand.name,
             "Estimator": f"likelihood of {what}, with no xi",
             **sample,
+            **self.rules.facts(self.integration_error, self.reported),
             "Observations": f"{self.observations[0]:,.0f}",
         }
 

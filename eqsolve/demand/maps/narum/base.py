@@ -65,6 +65,10 @@ class Shocks(eqx.Module):
     def typical(self, size: int) -> tuple[Array, ...]:
         """A few of the arguments that `utility` receives after delta, each stacked."""
 
+    def of_some_consumers(self, size: int) -> tuple[Array, ...]:
+        """Like `typical`, for fewer consumers, of whom none is far out in the tails."""
+        return tuple(own[:: max(len(own) // 4, 1)] for own in self.typical(size))
+
     @abc.abstractmethod
     def undefined(self, utility: Utility, delta: Goods) -> tuple[np.ndarray, Callable[[int], str]]:
         """By shock and good, whether the utility is unusable; and words for each such shock."""
@@ -96,6 +100,10 @@ class Shocks(eqx.Module):
 
     def checked(self) -> Self:
         return self
+
+    @property
+    def own_rule(self) -> str | None:
+        return None
 
     def refined(self) -> Self:
         return self
@@ -203,7 +211,7 @@ class NARUM(DemandMap):
         return found[1] @ jnp.where(found[0] > -jnp.inf, found[0], 0) / found[1].sum()
 
     def some_utilities(self, delta: Goods) -> Choices:
-        shocks = (own[:: max(len(own) // 4, 1)] for own in self.shocks.typical(len(delta)))
+        shocks = self.shocks.of_some_consumers(len(delta))
         return jax.vmap(lambda *shock: self.utility(delta, *shock))(*shocks)
 
     @property
@@ -217,6 +225,10 @@ class NARUM(DemandMap):
     @property
     def nodes_per_good(self) -> int:
         return 4 * self.shocks.nodes_per_good()
+
+    @property
+    def own_rule(self) -> str | None:
+        return self.shocks.own_rule
 
     def refined(self) -> Self:
         return type(self)(self.utility, self.shocks.refined())

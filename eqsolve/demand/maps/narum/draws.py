@@ -19,6 +19,7 @@ from eqsolve.demand.maps.base import (
     as_weights,
     logit,
     odds_by_good,
+    typical_consumers,
     weight_faults,
     weights_in_range,
 )
@@ -120,6 +121,9 @@ class Draws(Shocks):
 
     def typical(self, size: int) -> tuple[Array, ...]:
         return (self.nodes[:: max(len(self.nodes) // 16, 1)],)
+
+    def of_some_consumers(self, size: int) -> tuple[Array, ...]:
+        return (jnp.asarray(self.nodes)[typical_consumers(self.weights, 4)],)
 
     def undefined(self, utility: Utility, delta: Goods) -> tuple[np.ndarray, Callable[[int], str]]:
         # -inf takes a good out of one consumer's choice set, which is allowed.

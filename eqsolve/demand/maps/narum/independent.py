@@ -20,6 +20,7 @@ from eqsolve.demand.maps.base import (
     Slopes,
     as_weights,
     in_pieces,
+    typical_consumers,
     weight_faults,
     weights_in_range,
 )
@@ -34,6 +35,8 @@ from eqsolve.runtime.errors import InputError, check_count, listing
 
 _FURTHEST = 4.0  # that a start lies from zero
 Reading = Callable[[Integral], Any]  # what is wanted of an integral, whichever rule made it
+
+_PANELS = 48
 
 
 class Independent(Shocks):
@@ -61,7 +64,7 @@ class Independent(Shocks):
         nodes: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         *,
-        panels: int = 48,
+        panels: int = _PANELS,
     ) -> None:
         check_count("panels", panels, least=4)
         self.dist, self.panels = as_distribution(dist), panels
@@ -81,6 +84,12 @@ class Independent(Shocks):
         if self.nodes is None:
             return (shocks,)
         return shocks, self.nodes[np.linspace(0, len(self.nodes) - 1, len(shocks)).astype(int)]
+
+    def of_some_consumers(self, size: int) -> tuple[Array, ...]:
+        if self.nodes is None or self.weights is None:
+            return super().of_some_consumers(size)
+        tastes = jnp.asarray(self.nodes)[typical_consumers(self.weights, 5)]
+        return self.typical(size)[0][: len(tastes)], tastes
 
     def consumers(self) -> Consumers | None:
         return self.weights
@@ -103,6 +112,11 @@ class Independent(Shocks):
 
     def checked(self) -> Self:
         return type(self)(self.dist.checked(), self.nodes, self.weights, panels=self.panels)
+
+    @property
+    def own_rule(self) -> str | None:
+        """The default panels adapt to the utility, and their error is far below any sample's."""
+        return f"{self.panels} panels" if self.panels < _PANELS else None
 
     def refined(self) -> Self:
         return type(self)(self.dist, self.nodes, self.weights, panels=2 * self.panels)

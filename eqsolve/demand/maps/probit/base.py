@@ -20,7 +20,7 @@ from eqsolve.demand.maps.base import (
 )
 from eqsolve.demand.maps.probit import factors, ghk
 from eqsolve.demand.maps.probit.recursion import Covariance
-from eqsolve.demand.maps.quadrature import GaussHermite, Lattice, Rule, Sobol
+from eqsolve.demand.maps.quadrature import GaussHermite, Lattice, Rule, Sobol, shared_rule
 from eqsolve.runtime.arrays import as_array, concrete, limits
 from eqsolve.runtime.errors import InputError, raise_problems
 from eqsolve.runtime.special.normal import normal_quantile
@@ -71,7 +71,7 @@ class Probit(DemandMap):
         self.cov = self.loadings = self.scale = None
         if cov is not None:
             self.cov = cov = _checked_covariance(cov)
-            self.rule = rule or _BY_GOODS.get(len(cov), Sobol(4096))
+            self.rule = shared_rule(rule, _BY_GOODS.get(len(cov), Sobol(4096)))
             return
         x, self.scale = as_array(loadings, "loadings"), as_array(1 if scale is None else scale)
         self.loadings = x[:, None] if x.ndim == 1 else x
@@ -82,7 +82,7 @@ class Probit(DemandMap):
                 "scale must be one number. For a scale by good, pass cov, or use "
                 "eq.NARUM(utility, eq.Independent(nodes=...))."
             )
-        self.rule = rule or _BY_FACTORS.get(self.loadings.shape[1], Lattice(4096))
+        self.rule = shared_rule(rule, _BY_FACTORS.get(self.loadings.shape[1], Lattice(4096)))
 
     def _factors(self, available: Available) -> tuple[factors.Factors, Float[Array, ""]]:
         """The factors in units of the scale, and that scale."""
@@ -159,6 +159,13 @@ class Probit(DemandMap):
         goods, dimensions = self.loadings.shape[-2:]
         nodes = min(len(self.rule.nodes(dimensions)[1]), factors.nodes_in_a_piece(goods))
         return 2 * factors.level_count(goods) * nodes
+
+    @property
+    def own_rule(self) -> str | None:
+        if self.loadings is not None:
+            return self.rule.in_words(self.loadings.shape[-1])
+        assert self.cov is not None
+        return self.rule.in_words(self.cov.shape[-1] - 2) if self.cov.shape[-1] > 2 else None
 
     def refined(self) -> Self:
         return dataclasses.replace(self, rule=self.rule.refined())

@@ -1,0 +1,137 @@
+"""The rules of integration that a fit uses: finer ones, and words for them and for their error."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from eqsolve.demand.design import Specification
+from eqsolve.demand.estimators.building import is_custom
+from eqsolve.demand.inputs.layout import Key
+from eqsolve.demand.integration import Integration
+from eqsolve.demand.maps.base import DemandMap
+from eqsolve.demand.maps.population import keeps_tastes
+from eqsolve.demand.maps.quadrature import Rule
+from eqsolve.estimation.study import IntegrationError
+
+# In standard errors. An error of this size takes a 95% interval's coverage down to 94.5%.
+_MATTERS = 0.2
+# A panel's default is refined until the shift is below these. A grid's error falls so quickly
+# that a far smaller one costs little.
+_AIM_OF_DRAWS, _AIM_OF_A_GRID = 0.1, 0.01
+# No default grows beyond these: nodes for each person, and utilities in one pass over the data.
+_MOST_NODES, _MOST_UTILITIES = 16_384, 3e8
+
+
+class Rules(NamedTuple):
+    """What a model integrates over, as seen from the columns that it reads and from its map."""
+
+    specification: Specification
+    keys: Sequence[Key]
+    demand: DemandMap
+    goods: int
+
+    @property
+    def by_dimension(self) -> dict[int, Rule]:
+        """The rules behind `market.nodes`."""
+        if self.specification.data.agents is not None:
+            return {}
+        read = sorted({name for source, name in self.keys if source in ("nodes", "shifts")})
+        return {count: self.specification.integration.rule(count) for count in read if count}
+
+    @property
+    def uses_agents(self) -> bool:
+        sources = {self.specification.source(key) for key in self.keys}
+        has_agents = self.specification.data.agents is not None
+        return has_agents and bool(sources & {"agents", "nodes", "pairs"})
+
+    def finer(self) -> Integration | None:
+        """With about twice the nodes, or None if there is no rule to refine."""
+        rules = {count: rule.doubled(count) for count, rule in self.by_dimension.items()}
+        refines_maps = self.demand.own_rule is not None
+        if not (rules or refines_maps):
+            return None
+        return self.specification.integration.with_rules(rules, refines_maps)
+
+    def should_refine(self, error: IntegrationError, observations: np.ndarray) -> bool:
+        """Only a panel's default is refined. A rule that the user chose is kept."""
+        integration, rules = self.specification.integration, self.by_dimension
+        if integration.given or not (integration.is_panel and rules) or self.demand.own_rule:
+            return False
+        nodes = max(rule.doubled(count).count(count) for count, rule in rules.items())
+        if nodes > _MOST_NODES or nodes * self.goods * observations.sum() > _MOST_UTILITIES:
+            return False
+        is_drawn = any(rule.is_personal for rule in rules.values())
+        aim = _AIM_OF_DRAWS if is_drawn else _AIM_OF_A_GRID
+        return bool(np.any(_sizes(error, observations) > aim))
+
+    def facts(self, error: IntegrationError | str | None, labels: Sequence[str]) -> dict[str, str]:
+        """The summary's line, if the model integrates anything. A text says why it is unchecked."""
+        used = [rule.in_words(count) for count, rule in self.by_dimension.items()]
+        used += [self.demand.own_rule] if self.demand.own_rule else []
+        parts = [" and ".join(used)] if used else []
+        if used and isinstance(error, IntegrationError):
+            parts.append(f"a finer rule {_effect(error, 0, labels)}")
+        elif used and error is not None:
+            parts.append(f"not checked ({error})")
+        if self.uses_agents:
+            parts.append("the agents, whose error is not checked")
+        elif not self.by_dimension and self._has_own_consumers:
+            parts.append("the consumers that build lists, whose error is not checked")
+        return {"Integration": "; ".join(parts)} if parts else {}
+
+    @property
+    def _has_own_consumers(self) -> bool:
+        is_own = is_custom(self.specification) and self.specification.tastes.signature is None
+        return is_own and keeps_tastes(self.demand, self.goods)
+
+    def doubts(
+        self, error: IntegrationError, observations: np.ndarray, labels: Sequence[str]
+    ) -> list[str]:
+        sizes = np.nan_to_num(_sizes(error, observations), nan=np.inf)
+        if not (coarse := sizes > _MATTERS).any():
+            return []
+        where = f" in {coarse.sum():,} of {len(coarse):,} fits. At worst," * (len(coarse) > 1)
+        effect = _effect(error, int(sizes.argmax()), labels)
+        return [
+            f"The rule of integration is too coarse{where or ':'} one with about twice the nodes "
+            f"{effect}. {self._remedy()}"
+        ]
+
+    def _remedy(self) -> str:
+        integration, remedies = self.specification.integration, []
+        for count, rule in self.by_dimension.items():
+            if integration.is_panel and integration.given and not rule.is_personal:
+                remedies.append("leave the rule out of DemandData, for one that suits a panel")
+            else:
+                better = rule.suggested(
+                    count, by_person=self.specification.data.choices is not None
+                )
+                remedies.append(f"pass agents=eq.{better} or more to DemandData")
+        if self.demand.own_rule:
+            remedies.append("give the demand map a finer rule= or more panels=")
+        return f"To mend it, {', and '.join(dict.fromkeys(remedies))}."
+
+
+def _sizes(error: IntegrationError, observations: np.ndarray) -> np.ndarray:
+    """By group, the largest shift, or else a change in the likelihood on a like scale.
+
+    A coarse rule can give the likelihood a false peak, near which one Newton step says little.
+    The log-likelihood itself varies between samples by about the root of the observations.
+    Errors that are off by a tenth cost a 95% interval more coverage than a shift of 0.2 does.
+    """
+    in_likelihood = 4 * np.abs(error.log_likelihood) / np.sqrt(observations)
+    shifts = np.abs(error.shifts).max(1, initial=0)
+    return np.max([shifts, in_likelihood, 1.5 * error.curvature], 0)
+
+
+def _effect(error: IntegrationError, group: int, labels: Sequence[str]) -> str:
+    shifts, gain = np.abs(error.shifts[group]), abs(error.log_likelihood[group])
+    if not np.isfinite([*shifts, gain]).all():
+        return "gives no finite objective at the estimate"
+    effect = "moves no estimate by 0.01 standard errors"
+    if shifts.max(initial=0) >= 0.01:
+        effect = f"moves {labels[shifts.argmax()]} by {shifts.max():.2f} standard errors"
+    curvature = error.curvature[group]
+    effect += f", the log-likelihood by {gain:.1f}" * bool(gain >= 0.05)
+    return effect + f", the standard errors by up to {curvature:.0%}" * bool(curvature >= 0.01)

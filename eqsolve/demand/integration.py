@@ -27,7 +27,7 @@ def default_rule(dimensions: int) -> Rule:
     return GaussHermite((31, 31, 15, 9)[dimensions]) if dimensions <= 3 else Sobol(1024)
 
 
-def panel_rule(dimensions: int) -> Rule:
+def panel_rule(dimensions: int, occasions: int) -> Rule:
     """For the likelihood of many choices by one person, which is a narrow peak in her tastes.
 
     Gauss–Hermite nodes spread outwards as they grow in number, and step over such a peak. The
@@ -37,14 +37,16 @@ def panel_rule(dimensions: int) -> Rule:
     """
     if dimensions > 2:
         return Sobol(1024, by_person=True)
-    return Trapezoid(32 if dimensions == 2 else 128)
+    # The peak narrows with the root of the number of choices.
+    sizes = (24, 32, 64) if dimensions == 2 else (64, 128, 256)
+    return Trapezoid(sizes[(occasions > 8) + (occasions > 32)])
 
 
 class Integration(NamedTuple):
     """The source of `market.nodes(dimensions)`, when the data have no table of agents."""
 
     given: Rule | None
-    is_panel: bool
+    occasions: int  # the most that any one person has
     # By dimension, a rule that takes the place of the given or the default one.
     replaced: tuple[tuple[int, Rule], ...] = ()
     # Whether a map with a rule of its own, such as the probit, uses a finer one.
@@ -52,8 +54,12 @@ class Integration(NamedTuple):
 
     @classmethod
     def of(cls, data: Purchases) -> "Integration":
-        is_panel = data.choices is not None and data.choices.is_panel
-        return cls(None, bool(pooled_hosts().sum(float(is_panel)))).on(data)
+        occasions = 1 if data.choices is None else int(np.bincount(data.choices.person).max())
+        return cls(None, max(pooled_hosts().each(occasions))).on(data)
+
+    @property
+    def is_panel(self) -> bool:
+        return self.occasions > 1
 
     def on(self, data: Purchases) -> "Integration":
         """New data keep the fitted rule, unless they name another."""
@@ -61,11 +67,12 @@ class Integration(NamedTuple):
             return self
         if data.rule.is_personal and data.choices is None:
             raise InputError("by_person=True needs individual choices. Leave it out.")
-        return Integration(data.rule, self.is_panel)
+        return Integration(data.rule, self.occasions)
 
     def rule(self, dimensions: int) -> Rule:
-        default = panel_rule if self.is_panel else default_rule
-        return dict(self.replaced).get(dimensions) or self.given or default(dimensions)
+        if rule := dict(self.replaced).get(dimensions) or self.given:
+            return rule
+        return panel_rule(dimensions, self.occasions) if self.is_panel else default_rule(dimensions)
 
     def with_rules(self, rules: Mapping[int, Rule], refines_maps: bool = False) -> "Integration":
         return self._replace(replaced=tuple(sorted(rules.items())), refines_maps=refines_maps)
@@ -78,7 +85,7 @@ class Integration(NamedTuple):
     def as_saved(self, saved: list[Any] | None) -> "Integration":
         """A file with no rules is from a release that had no separate default for panels."""
         if saved is None:
-            return self._replace(is_panel=False)
+            return self._replace(occasions=1)
         return self.with_rules({k: _KINDS[kind](**fields) for k, kind, fields in saved})
 
 

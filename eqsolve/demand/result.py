@@ -1,5 +1,6 @@
 """`DemandFit`: mean utilities, substitution, surplus and counterfactual shares."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -268,17 +269,21 @@ class DemandFit(Fit[SpecifiedStudy]):
     def integration_error(self) -> pd.Series:
         """For each product row, the relative change in its share under rules twice as fine.
 
-        Nodes that `build` makes for itself are taken as given.
+        Nodes that `build` makes for itself are taken as given. The summary gives the rule's effect
+        on the estimates, which in a panel can be large when that on the shares is not.
         """
+        rules, known = self._study.rules, self._known
+        if rules.uses_agents:
+            raise InputError(
+                "The nodes come from your agents, so they cannot be refined. Fit again with "
+                "more of them, or pass agents=eq.Sobol(n) or eq.GaussHermite(n)."
+            )
+        refined = {count: rule.refined() for count, rule in rules.by_dimension.items()}
+        integration = known.specification.integration.with_rules(refined, refines_maps=True)
+        specification = known.specification.integrated_by(integration)
         with jax.enable_x64(True):
-            scenario = Scenario(self._known, finer=True)
-            sources = {source for source, _ in scenario.blocks[0].keys}
-            if self._study.data.agents is not None and sources & {"agents", "nodes"}:
-                raise InputError(
-                    "The nodes come from your agents, so they cannot be refined. Fit again with "
-                    "more of them, or pass agents=eq.Sobol(n) or eq.GaussHermite(n)."
-                )
-            finer = by_row(scenario.blocks, scenario.run(readouts.FinerShares()))
+            scenario = Scenario(dataclasses.replace(known, specification=specification))
+            finer = scenario.by_row([own[0] for own in scenario.run(readouts.Shares())])
         return (finer / self.predict()["shares"] - 1).abs().rename("integration_error")
 
     def plot_elasticities(self, market: Any = None, ax: Any = None, *, name: str = "prices") -> Any:

@@ -17,12 +17,11 @@ from eqsolve.estimation.optimizers.first_order import FIRST_ORDER, descend
 from eqsolve.estimation.optimizers.progress import Progress
 from eqsolve.estimation.options import MPEC, Method, Nested
 from eqsolve.estimation.parameters import limits_of
-from eqsolve.estimation.study import Optimum, Study, failure
+from eqsolve.estimation.study import IntegrationError, Optimum, Study, failure
 from eqsolve.estimation.verdicts import CONVERGED, MOST_FOR_A_HESSIAN, Feasible, judged
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.batching import is_small
 from eqsolve.runtime.errors import InputError
-from eqsolve.runtime.hosts import pooling
 from eqsolve.runtime.memory import require_memory
 
 
@@ -100,8 +99,11 @@ def estimate(
             return search.concluded(outcome, None, messages, attempts)
         found = search.concluded(outcome, optimum, messages, attempts)
         while True:
-            found, finer = search.with_integration_error(found)
-            if finer is None:
+            found = search.with_integration_error(found)
+            error, may_move = found.study.integration_error, method.max_steps != 0
+            if not (may_move and isinstance(error, IntegrationError)):
+                return found
+            if (finer := found.study.refined(error)) is None:
                 return found
             search = dataclasses.replace(
                 search, study=finer, engine=finer.engine(_plan(finer, method, errors))
@@ -248,24 +250,21 @@ class _Search:
     def judged(self, outcome: Outcome) -> tuple[Optimum | None, list[str]]:
         return judged(self.study, self.engine, self.feasible, outcome)
 
-    def with_integration_error(self, found: Estimate) -> tuple[Estimate, Study | None]:
-        """The estimate with its rule checked, and the finer study if the fit should go on in it."""
-        study, converged = self.study, found.converged
-        if found.optimum is None or found.cov is None or not converged.any():
-            return found, None
+    def with_integration_error(self, found: Estimate) -> Estimate:
+        study, optimum = self.study, found.optimum
+        if optimum is None or found.cov is None or not found.converged.any():
+            return found
+        error: IntegrationError | str
         try:
-            with pooling(study.pool.hosts):
-                finer = study.finer()
+            finer = study.finer()
         except InputError as refusal:
-            reason = f"a finer rule is refused: {refusal}"
-            return found._replace(study=dataclasses.replace(study, integration_error=reason)), None
-        if finer is None:
-            return found, None
-        error = integration_error(study, finer, self.engine, found.optimum, found.cov)
-        error = error.among(converged)
-        found = found._replace(study=dataclasses.replace(study, integration_error=error))
-        goes_on = self.method.max_steps != 0 and study.should_refine(error)
-        return found, finer if goes_on else None
+            error = f"a finer rule is refused: {refusal}"
+        else:
+            if finer is None:
+                return found
+            error = integration_error(study, finer, self.engine, optimum, found.cov)
+            error = error.among(found.converged)
+        return found._replace(study=dataclasses.replace(study, integration_error=error))
 
     def failure(self, point: Evaluation) -> Exception:
         def problem(index: int, slot: int) -> Problem:

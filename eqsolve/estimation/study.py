@@ -221,9 +221,9 @@ class Study(abc.ABC):
         """This study with about twice the nodes, if it integrates by a rule that can be refined."""
         return None
 
-    def should_refine(self, error: IntegrationError) -> bool:
-        """Whether the fit should go on under the finer rule, given the present rule's error."""
-        return False
+    def refined(self, error: IntegrationError) -> Self | None:
+        """The study in which the fit should go on, if the library chose too coarse a rule."""
+        return None
 
     def impossible(self, point: Evaluation) -> dict[int, str]:
         """The groups with observations to which the model gives no probability, and which ones."""

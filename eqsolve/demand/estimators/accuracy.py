@@ -20,7 +20,7 @@ _MATTERS = 0.2
 # that a far smaller one costs little.
 _AIM_OF_DRAWS, _AIM_OF_A_GRID = 0.1, 0.01
 # No default grows beyond these: nodes for each person, and utilities in one pass over the data.
-_MOST_NODES, _MOST_UTILITIES = 16_384, 3e8
+_MOST_NODES, _MOST_UTILITIES = 16_384, 1e8
 
 
 class Rules(NamedTuple):
@@ -41,29 +41,32 @@ class Rules(NamedTuple):
 
     @property
     def uses_agents(self) -> bool:
-        sources = {self.specification.source(key) for key in self.keys}
         has_agents = self.specification.data.agents is not None
-        return has_agents and bool(sources & {"agents", "nodes", "pairs"})
+        return has_agents and any(source in ("agents", "nodes") for source, _ in self.keys)
 
     def finer(self) -> Integration | None:
         """With about twice the nodes, or None if there is no rule to refine."""
-        rules = {count: rule.doubled(count) for count, rule in self.by_dimension.items()}
+        rules = {count: rule.multiplied(2, count) for count, rule in self.by_dimension.items()}
         refines_maps = self.demand.own_rule is not None
         if not (rules or refines_maps):
             return None
         return self.specification.integration.with_rules(rules, refines_maps)
 
-    def should_refine(self, error: IntegrationError, observations: np.ndarray) -> bool:
-        """Only a panel's default is refined. A rule that the user chose is kept."""
+    def refined(self, error: IntegrationError, observations: np.ndarray) -> Integration | None:
+        """With four times the nodes, if this is a panel's default and its error asks for more."""
         integration, rules = self.specification.integration, self.by_dimension
         if integration.given or not (integration.is_panel and rules) or self.demand.own_rule:
-            return False
-        nodes = max(rule.doubled(count).count(count) for count, rule in rules.items())
-        if nodes > _MOST_NODES or nodes * self.goods * observations.sum() > _MOST_UTILITIES:
-            return False
+            return None
         is_drawn = any(rule.is_personal for rule in rules.values())
-        aim = _AIM_OF_DRAWS if is_drawn else _AIM_OF_A_GRID
-        return bool(np.any(_sizes(error, observations) > aim))
+        if not np.any(
+            _sizes(error, observations) > (_AIM_OF_DRAWS if is_drawn else _AIM_OF_A_GRID)
+        ):
+            return None
+        rules = {count: rule.multiplied(4, count) for count, rule in rules.items()}
+        nodes = max(rule.count(count) for count, rule in rules.items())
+        if nodes > _MOST_NODES or nodes * self.goods * observations.sum() > _MOST_UTILITIES:
+            return None
+        return integration.with_rules(rules)
 
     def facts(self, error: IntegrationError | str | None, labels: Sequence[str]) -> dict[str, str]:
         """The summary's line, if the model integrates anything. A text says why it is unchecked."""

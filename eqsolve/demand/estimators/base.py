@@ -93,15 +93,18 @@ class SpecifiedStudy(Study):
         return self.pool
 
     def _integrated_by(self, integration: Integration) -> Self:
-        return self.of(self.specification.integrated_by(integration), self.estimator, self.markets)
+        specification = self.specification.integrated_by(integration)
+        with pooling(self.pool.hosts):
+            return self.of(specification, self.estimator, self.markets)
 
     def finer(self) -> Self | None:
         integration = self.rules.finer()
         return None if integration is None else self._integrated_by(integration)
 
-    def should_refine(self, error: IntegrationError) -> bool:
-        wanted = self.has_likelihood and self.rules.should_refine(error, self.observations)
-        return all(self.pool.hosts.each(wanted))
+    def refined(self, error: IntegrationError) -> Self | None:
+        integration = self.rules.refined(error, self.observations) if self.has_likelihood else None
+        is_agreed = all(self.pool.hosts.each(integration is not None))
+        return self._integrated_by(integration) if integration and is_agreed else None
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -111,8 +114,7 @@ class SpecifiedStudy(Study):
         saved = self.specification.integration.as_saved(settings.get("rules"))
         if all(saved.rule(count) == rule for count, rule in self.rules.by_dimension.items()):
             return self
-        with pooling(self.pool.hosts):
-            return self._integrated_by(saved)
+        return self._integrated_by(saved)
 
     def doubts(self, point: Evaluation) -> list[str]:
         if not isinstance(error := self.integration_error, IntegrationError):

@@ -32,13 +32,9 @@ def blocks_of(
     specification: Specification,
     chosen: np.ndarray,
     equations: type[DemandEquations] = DemandEquations,
-    finer: bool = False,
 ) -> list[DemandBlock]:
-    """Of the chosen markets; with `finer`, their nodes come from a rule twice as fine."""
+    """The chosen markets, padded to a few shapes."""
     data = specification.data
-    if finer:
-        rules = {k: specification.integration.rule(k).refined() for k in range(1, 200)}
-        specification = specification.integrated_by(specification.integration.with_rules(rules))
     axes = [data.products.goods.sizes + 1]
     axes += [data.agents.members.sizes] if data.agents and data.agents.owners is None else []
     axes += [data.choices.occasions.sizes] if data.choices else []

@@ -331,7 +331,11 @@ def typical_consumers(weights: Consumers, count: int) -> Int[Array, "count"]:
     The outermost nodes of a fine rule stand for nobody, and their utilities can be astronomical.
     """
     is_heavy = jnp.abs(weights) >= 0.01 * jnp.abs(weights).max()
-    return jnp.argmax(jnp.cumsum(is_heavy) > np.arange(min(count, len(weights)))[:, None], 1)
+    found, places = [jnp.argmax(is_heavy)], jnp.arange(len(weights))
+    for _ in range(min(count, len(weights)) - 1):
+        later = is_heavy & (places > found[-1])
+        found.append(jnp.where(later.any(), jnp.argmax(later), found[-1]))
+    return jnp.stack(found)
 
 
 def as_weights(weights: Any, count: int) -> Any:

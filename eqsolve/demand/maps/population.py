@@ -116,14 +116,6 @@ class Population(DemandMap):
     def nodes_per_good(self) -> int:
         return len(self.weights) * self._example.nodes_per_good
 
-    def refined(self) -> "Population":
-        build = jax.tree_util.Partial(_refined, self.build)
-        return Population(build, self.columns, self.open_to, self.weights)
-
-
-def _refined(build: Callable[[Any], DemandMap], columns: Any) -> DemandMap:
-    return build(columns).refined()
-
 
 def keeps_tastes(demand: DemandMap, goods: int) -> bool:
     """Whether a person's choices are dependent from one occasion to the next."""
@@ -161,5 +153,7 @@ def log_likelihood(logs: Consumers, fractions: Consumers, mass: Array, stays_out
     """Of a person's choices, from their logs given each taste. The missing mass `stays_out`."""
     top = jax.lax.stop_gradient(logs.max())
     total = top + jnp.log(mass * (fractions @ jnp.exp(logs - top)))
+    # With no missing mass, the reciprocal of a tiny likelihood must not overflow.
+    stays_out &= (mass != 1) | (total > np.log(vanishing()))
     rest = jnp.where(stays_out, 1 - mass, 0) * jnp.exp(jnp.where(stays_out, -total, 0))
     return total + jnp.log1p(rest)

@@ -41,9 +41,9 @@ class Rule(abc.ABC):
         whose = " for each person" * self.is_personal
         return f"{type(self).__name__}, {self.count(dimensions):,} nodes{whose}"
 
-    def doubled(self, dimensions: int) -> "Rule":
-        """The same kind of rule, with about twice the nodes in all."""
-        return self.refined()
+    def multiplied(self, factor: int, dimensions: int) -> "Rule":
+        """The same kind of rule, with about `factor` times the nodes in all."""
+        return dataclasses.replace(self, size=factor * self.size)
 
     def suggested(self, dimensions: int, by_person: bool) -> str:
         """How a user would ask for a rule that is clearly finer."""
@@ -70,8 +70,8 @@ class _Product(Rule):
     def count(self, dimensions: int) -> int:
         return self.size**dimensions
 
-    def doubled(self, dimensions: int) -> Rule:
-        return dataclasses.replace(self, size=math.ceil(self.size * 2 ** (1 / dimensions)))
+    def multiplied(self, factor: int, dimensions: int) -> Rule:
+        return dataclasses.replace(self, size=math.ceil(self.size * factor ** (1 / dimensions)))
 
     @abc.abstractmethod
     def _axis(self) -> tuple[np.ndarray, np.ndarray]: ...

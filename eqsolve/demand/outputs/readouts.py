@@ -52,12 +52,6 @@ class Shares(Kernel):
         return demand.market_shares(delta, market.available) * validity, delta
 
 
-class FinerShares(Kernel):
-    def __call__(self, model: DemandEquations, market: Observed, *at: Any) -> Goods:
-        demand, delta = state(model, market, *at)
-        return demand.refined().market_shares(delta, market.available)
-
-
 class Elasticities(Kernel):
     """The response is that to the log of the variable."""
 

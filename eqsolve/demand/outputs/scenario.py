@@ -34,9 +34,7 @@ def purchases_in(new_data: Any, fitted: Purchases) -> Purchases:
 
 
 class Scenario:
-    def __init__(
-        self, known: Known, new_data: Any = None, market: Any = None, finer: bool = False
-    ) -> None:
+    def __init__(self, known: Known, new_data: Any = None, market: Any = None) -> None:
         self.known, self.specification = known, known.specification
         if new_data is not None:
             self.specification = self.specification.on(
@@ -47,7 +45,7 @@ class Scenario:
         if market is not None and market not in names:
             raise InputError(f"There is no market {market!r}. {suggestion(market, names)}")
         chosen = np.arange(len(names)) if market is None else names.get_indexer([market])
-        self.blocks = blocks_of(self.specification, chosen, finer=finer)
+        self.blocks = blocks_of(self.specification, chosen)
         self._runners = [Runner(block) for block in self.blocks]
         self._remembered: dict[Hashable, Any] = {}
 

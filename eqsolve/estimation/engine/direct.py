@@ -13,9 +13,10 @@ from jaxtyping import Array, Float
 from eqsolve.core.problem import Problem
 from eqsolve.core.solvers.base import Solver
 from eqsolve.core.status import CONVERGED, INVALID_INPUT
+from eqsolve.estimation.engine.criteria import Criterion
 from eqsolve.estimation.engine.derivatives import Curvature, SecondOrder
 from eqsolve.estimation.engine.evaluation import Engine
-from eqsolve.estimation.engine.kernels import Gradient, Measure
+from eqsolve.estimation.engine.kernels import Kernel, Measure
 from eqsolve.estimation.engine.markets import MarketModel, Theta
 from eqsolve.estimation.engine.runner import Runner
 from eqsolve.runtime.batching import jacobian_columns
@@ -41,6 +42,11 @@ class DirectModel(MarketModel):
 
     def problem(self, theta: Theta, market: Any) -> Problem:
         raise NotImplementedError("This model has no equilibrium.")
+
+    def with_gradient(self, theta: Theta, market: Any) -> tuple[Float[Array, ""], Theta]:
+        """The loss and its gradient."""
+        counts = self.counts(market)
+        return jax.value_and_grad(lambda at: -jnp.sum(counts * self.terms(at, market)))(theta)
 
     def expansion(self, theta: Theta, market: Any, work: int) -> Expansion:
         """The gradient and the Hessian of the loss, and the gradient of each term."""
@@ -72,10 +78,11 @@ class _Expand(Curvature):
         return SecondOrder(weight * gradient, weight * hessian, moves.mean(0), exposure, scores)
 
 
-class _Gradient(Gradient):
-    def __call__(self, model: MarketModel, market: Any, theta: Theta, *at: Array) -> Theta:
-        p, weights = at
-        return jax.grad(lambda theta: weights @ model.outputs(theta, p, market).statistics)(theta)
+class _WithGradient(Kernel):
+    runs_once: ClassVar[bool] = True
+
+    def __call__(self, model: DirectModel, market: Any, theta: Theta) -> Array:
+        return jnp.append(*model.with_gradient(theta, market))
 
 
 class DirectEngine(Engine):
@@ -84,8 +91,16 @@ class DirectEngine(Engine):
     def _curvature(self, runner: Runner, influence: bool = False) -> Curvature:
         return _Expand(runner.block.work)
 
-    def _gradient(self) -> Gradient:
-        return _Gradient()
+    def with_gradient(
+        self, theta: np.ndarray, warm: list[np.ndarray], criterion: Criterion
+    ) -> tuple[np.ndarray, np.ndarray]:
+        thetas = [place.spread(theta) for place in self.places]
+        for runner, own in zip(self.runners, thetas):  # the programs then compile side by side
+            runner.prepare(_WithGradient(), own)
+        sums = self.pooled(
+            [run.kept(_WithGradient(), own) for run, own in zip(self.runners, thetas)]
+        )
+        return sums[:, :1], criterion.slope(sums[:, :1]) * sums[:, 1:]
 
     def _solved(self, runner: Runner, solver: Solver, theta: Any, warm: Any) -> Any:
         xp = np if runner.shards is None else jnp

@@ -260,13 +260,20 @@ class Engine:
     def influence(self, point: Evaluation, criterion: Criterion) -> list[Any]:
         return [own.influence for own in self.second_order(point, criterion, influence=True)]
 
-    def _gradient(self) -> Gradient:
-        return Gradient()
+    def with_gradient(
+        self, theta: np.ndarray, warm: list[np.ndarray], criterion: Criterion
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """By group, the totals and the objective's gradient at θ; NaN where a market fails."""
+        point = self.solve(theta, warm, thorough=True)
+        with np.errstate(all="ignore"):
+            gradient = self.gradient(point, criterion)
+        failures = np.where(point.solved, 0, np.nan)[:, None]
+        return point.totals + failures, gradient + failures
 
     def gradient(self, point: Evaluation, criterion: Criterion) -> np.ndarray:
         slope = criterion.slope(point.totals)
         found = [
-            runner.kept(self._gradient(), theta, p, place.spread(slope))
+            runner.kept(Gradient(), theta, p, place.spread(slope))
             for runner, place, theta, p in self._at(point)
         ]
         return self.pooled(found)[:, : point.theta.shape[1]]

@@ -5,6 +5,7 @@ covariance of the terms. The chain rule from θ to the coefficients is then appl
 bundle. Nodes run along the last axis, which is the one that a processor vectorises.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -58,17 +59,25 @@ class LinearModel(PeopleModel):
         """These logs are exact however small the probability, so no choice is impossible."""
         return self._logits(theta, market).terms[:, None], jnp.zeros((len(market.weights), 0), bool)
 
-    def expansion(self, theta: Theta, market: Bundle, work: int) -> Expansion:
-        def coefficients(theta: Theta) -> Float[Array, "K+1 I"]:
-            """The log of a node's weight acts as one more, with a slope of one."""
-            own, fractions = self._coefficients(theta, market)
-            return jnp.vstack([own, jnp.log(jnp.where(fractions != 0, jnp.abs(fractions), 1))])
+    def _with_log_weights(self, theta: Theta, bundle: Bundle) -> Float[Array, "K+1 I"]:
+        """The log of a node's weight acts as one more coefficient, with a slope of one."""
+        own, fractions = self._coefficients(theta, bundle)
+        return jnp.vstack([own, jnp.log(jnp.where(fractions != 0, jnp.abs(fractions), 1))])
 
+    def with_gradient(self, theta: Theta, market: Bundle) -> tuple[Float[Array, ""], Theta]:
+        gaps, choices, terms, posterior = self._logits(theta, market)
+        slopes = _slopes(gaps.mT @ choices)
+        _, chain = jax.vjp(lambda at: self._with_log_weights(at, market), theta)
+        pull = ((market.weights[:, None] * posterior)[:, None] * slopes).sum(0)
+        return -market.weights @ terms, -chain(pull)[0]
+
+    def expansion(self, theta: Theta, market: Bundle, work: int) -> Expansion:
+        coefficients = functools.partial(self._with_log_weights, bundle=market)
         gaps, choices, _, posterior = self._logits(theta, market)
         size, nodes = gaps.shape[-1], choices.shape[-1]
         mass = market.weights[:, None] * posterior
         means = gaps.mT @ choices
-        slopes = jnp.concatenate([-means.sum(1), jnp.ones_like(posterior)[:, None]], 1)
+        slopes = _slopes(means)
         squares = (gaps[..., None] * gaps[..., None, :]).reshape(-1, size * size)
         bends = _outer_sum(
             (mass[:, None, None] * means).reshape(-1, size, nodes), means.reshape(-1, size, nodes)
@@ -88,6 +97,11 @@ class LinearModel(PeopleModel):
         hessian += jax.hessian(lambda theta: jnp.vdot(pull, coefficients(theta)))(theta)
         hessian -= (market.weights[:, None] * scores).T @ scores
         return -market.weights @ scores, -hessian, scores[:, None]
+
+
+def _slopes(means: Float[Array, "P T K I"]) -> Float[Array, "P K+1 I"]:
+    """Of each person's log-likelihood at each node, given the expected gaps on her occasions."""
+    return jnp.concatenate([-means.sum(1), jnp.ones_like(means[:, 0, :1])], 1)
 
 
 def _outer_sum(

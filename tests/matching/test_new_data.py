@@ -92,3 +92,10 @@ def test_welfare_says_its_unit_and_keeps_its_columns(table):
     welfare = eq.fit(eq.MatchingModel.linear(eq.TU, phi="x:y"), data).counterfactual().welfare
     assert list(welfare.columns) == ["market_type", "side", "type", "before", "after", "change"]
     assert "in units of own shocks" in str(welfare) and "real income" in welfare.attrs["unit"]
+
+
+def test_unequal_totals_are_named_in_a_model_with_an_offset(table):
+    model = eq.MatchingModel.linear(eq.TU, phi="0", offset="u")
+    fit = eq.fit(model, eq.MatchingData(table, "x", "y", "n", market="year"))
+    with pytest.raises(eq.InputError, match=r"In market 1: .*total"):
+        fit.predict(n={(1, 0): 1e4})

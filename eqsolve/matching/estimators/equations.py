@@ -78,7 +78,7 @@ class MatchingEquations(MarketModel):
             # TU written with `alpha` and `gamma` gives half of the offset to each side.
             share = market.offset / len(function.utility_fields())
             function = eqx.tree_at(
-                lambda own: own.utility_fields(), function, replace_fn=share.__add__
+                lambda own: own.utility_fields(), function, replace_fn=lambda own: own + share
             )
         if self.units:
             function = Scaled.of(function, self.scales(theta))

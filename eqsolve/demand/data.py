@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike
 
+from eqsolve.demand.inputs.choices import ACROSS, WITHIN
 from eqsolve.demand.inputs.purchases import Purchases
 from eqsolve.demand.inputs.surveys import Survey
 from eqsolve.estimation.family import Data
 from eqsolve.runtime.arrays import as_array
-from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.errors import InputError, check_choice
 from eqsolve.runtime.labels import Alignment
 from eqsolve.tables.markets import groups_of
 from eqsolve.tables.sums import column_sums
@@ -43,6 +44,10 @@ class DemandData(Data[Purchases]):
             1. With choices, `products` may be left out, and so may the ids of a single market.
         outside: False if the markets have no outside good, so that the shares sum to one.
         surveys: One `Survey` or several, whose moments GMM matches too.
+        people: For choices in several markets: "across markets" if an agent id is the same person
+            everywhere, or "within markets" if each market numbers its own people. If you do not
+            say, and an id recurs across markets, there is a warning. The ids are then read across
+            markets only if there are `choice_ids`, and no agent has the same one in two markets.
     """
 
     def __init__(
@@ -53,11 +58,16 @@ class DemandData(Data[Purchases]):
         choices: Any = None,
         outside: bool = True,
         surveys: Survey | Sequence[Survey] = (),
+        people: str | None = None,
     ) -> None:
+        if people is not None:
+            check_choice("people", people, (ACROSS, WITHIN))
+            if choices is None:
+                raise InputError("people= is about individual choices. Pass choices=, or drop it.")
         listed = tuple(surveys) if isinstance(surveys, Sequence) else (surveys,)
         if not all(isinstance(survey, Survey) for survey in listed):
             raise InputError("surveys must be an eq.Survey, or a list of them.")
-        found = Purchases.read(products, agents, choices, bool(outside))
+        found = Purchases.read(products, agents, choices, bool(outside), people)
         self._checked = dataclasses.replace(found, surveys=listed)
 
     @property

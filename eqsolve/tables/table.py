@@ -1,9 +1,11 @@
 """A user's data frame, copied and checked column by column."""
 
+import copy
 import decimal
 import numbers
 import re
 import unicodedata
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +33,11 @@ def _is_real(value: object) -> bool:
 def tidied(column: object) -> str:
     """A column's name without stray spaces or a byte-order mark, however that was decoded."""
     return str(column).removeprefix("ï»¿").replace("\ufeff", "").strip()
+
+
+def plain_spelling(name: object) -> str:
+    """What is left of an id without its type, its case, stray spaces and how accents are coded."""
+    return unicodedata.normalize("NFC", tidied(name)).casefold()
 
 
 def rounding_of(values: np.ndarray) -> np.ndarray:
@@ -107,6 +114,14 @@ class Table:
         taken = Table(self.frame.iloc[rows], self.name, self._reserved)
         taken.index, taken.keys, taken.withheld = self.index[rows], self.keys, self.withheld
         return taken
+
+    def with_columns(self, columns: Mapping[Any, Any]) -> "Table":
+        """A copy in which these columns are added or replaced, row by row."""
+        table = copy.copy(self)
+        table.frame, table.problems = self.frame.copy(), []
+        for name, values in columns.items():
+            table.frame[self.resolved(name)] = values
+        return table
 
     def finish(self) -> None:
         """Raise whatever has been found so far."""
@@ -205,8 +220,7 @@ class Table:
     def _check_spelling(self, column: Any, names: pd.Index) -> None:
         spellings: dict[str, list[Any]] = {}
         for name in names:
-            plain = unicodedata.normalize("NFC", tidied(name)).casefold()
-            spellings.setdefault(plain, []).append(name)
+            spellings.setdefault(plain_spelling(name), []).append(name)
         clashes = [" and ".join(map(ascii, own)) for own in spellings.values() if len(own) > 1]
         kinds = {isinstance(name, str): name for name in names}
         if clashes:

@@ -105,7 +105,7 @@ def test_narum_by_individual_choices():
         return eq.NARUM(utility, eq.Draws(np.zeros(1)))
 
     model = eq.DemandModel("1 + x", person, {"spread": 0.0, "w": 0.0})
-    fit = eq.fit(model, eq.DemandData(products, choices=choices))
+    fit = eq.fit(model, eq.DemandData(products, choices=choices, people="within markets"))
     within_errors(fit, TRUTH)
     close(fit.bootstrap(40).se.iloc[2:], fit.se.iloc[2:], rtol=0.35)
 

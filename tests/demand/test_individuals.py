@@ -12,6 +12,7 @@ import eqsolve as eq
 from benchmarks import panels
 from tests.support import close, differences, real_data, within_errors
 
+ACROSS, WITHIN = "across markets", "within markets"
 NAMES = {"id": "agent_ids", "chid": "choice_ids", "alt": "product_ids", "choice": "chosen"}
 RULE = eq.GaussHermite(7)
 
@@ -114,7 +115,9 @@ def mixed():
     drawn = rng.normal(size=(1500, 2)) @ np.array([[0.5, 0], [0.4, 0.7]]).T
     table = panel(rng, np.column_stack([-np.exp(drawn[:, 0]), 0.6 + drawn[:, 1]]), markets=3)
     table["weights"] = 1 + table["agent_ids"] % 3
-    return table, eq.fit(correlated_model(xi=False), eq.DemandData(None, RULE, choices=table))
+    return table, eq.fit(
+        correlated_model(xi=False), eq.DemandData(None, RULE, choices=table, people=ACROSS)
+    )
 
 
 def by_hand(table, params):
@@ -197,7 +200,7 @@ def test_ones_own_build_and_every_optimiser_agree_with_the_formulas(mixed):
     init = {"root": [0.3, 0.1, 0.5], "mu": 0.0, "time": 0.0}
     model, data = (
         eq.DemandModel("0 + air", build, init, xi=False),
-        eq.DemandData(None, RULE, choices=table),
+        eq.DemandData(None, RULE, choices=table, people=ACROSS),
     )
     own = eq.fit(model, data)
     close(own.to_frame().iloc[[0, 2, 3, 4, 1, 5], :2], fit.to_frame().iloc[:, :2], rtol=1e-7)
@@ -219,7 +222,7 @@ def test_a_panel_with_xi_keeps_tastes_too(mixed):
     close(fit.log_likelihood, weights @ np.log(each.sum(1)), rtol=1e-12)
     close(fit.se.iloc[1:], mixed[1].se.iloc[1:], rtol=0.1)
     with pytest.raises(eq.InputError, match="several markets"):
-        eq.fit(correlated_model(), eq.DemandData(None, RULE, choices=mixed[0]))
+        eq.fit(correlated_model(), eq.DemandData(None, RULE, choices=mixed[0], people=ACROSS))
 
 
 def test_latent_classes():
@@ -272,7 +275,7 @@ def test_counts_are_the_same_choices_added_up(kind):
     assert (counts["counts"] == 0).any()
     each, added = (
         eq.fit(model, data)
-        for data in (eq.DemandData(products, choices=choices), eq.DemandData(counts))
+        for data in (eq.DemandData(products, choices=choices, people=WITHIN), eq.DemandData(counts))
     )
     close(added.to_frame(), each.to_frame(), 1e-7)
     close(added.log_likelihood, each.log_likelihood, rtol=1e-12)
@@ -284,9 +287,12 @@ def test_ids_that_restart_in_each_market_are_other_people(mixed):
     table = mixed[0].query("agent_ids < 100")
     twice = pd.concat([table.assign(market_ids=0), table.assign(market_ids=1)])
     model = correlated_model(xi=False)
-    once, both = (eq.fit(model, eq.DemandData(None, RULE, choices=own)) for own in (table, twice))
+    with pytest.warns(UserWarning, match="now read within markets"):
+        data = eq.DemandData(None, RULE, choices=twice)
+    once = eq.fit(model, eq.DemandData(None, RULE, choices=table, people=ACROSS))
+    both = eq.fit(model, data)
     close(both.se * 2**0.5, once.se, rtol=1e-6)
-    each = eq.fit_each(model, eq.DemandData(None, RULE, choices=twice))
+    each = eq.fit_each(model, data)
     close(each.se, [once.se] * 2, rtol=1e-6)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from eqsolve.demand.inputs.choices import Choices
 from eqsolve.demand.inputs.products import Products
-from eqsolve.runtime.errors import listing
+from eqsolve.runtime.errors import listing, warn
 from eqsolve.runtime.memory import require_memory
 from eqsolve.tables.layout import Members
 from eqsolve.tables.markets import positions_in
@@ -25,6 +25,7 @@ class Agents:
     weights: np.ndarray
     members: Members  # of the markets, or of the people if each has her own
     owners: np.ndarray | None = None  # in that case, whose draws each occasion has
+    are_fitted: bool = False  # whether they came with the fitted products, and now face new ones
 
     @property
     def node_columns(self) -> list[str]:
@@ -46,15 +47,18 @@ class Agents:
         widest = int(goods.sizes.max())
         require_memory(8.0 * len(table) * widest, "Agents' values by product", "Use fewer agents.")
         slots = goods.slots(markets, widest)
-        agent, listed = np.nonzero(slots >= 0)[0], products.listed[slots[slots >= 0]]
+        agent = np.nonzero(slots >= 0)[0]
         columns = {}
         for name in names:
             if not self.is_by_product(name):
                 columns[name] = table[name].array[agent]
                 continue
+            pairing = products.pairing if self.are_fitted else None
+            places = products.places if pairing is None else pairing.places
+            listed = places[slots[slots >= 0]]
             remedy = "Pass a DemandData whose agents have a column for it."
             fault = f"The agents have no {name} for the new product"
-            products.table.flag(products.listed < 0, fault, remedy)
+            products.table.flag(places < 0, fault, remedy)
             products.table.finish()
             own = [
                 table.numbers(f"{name}{k}", np.isin(np.arange(len(table)), agent[listed == k]))
@@ -82,11 +86,50 @@ def read_agents(frame: Any, products: Products, choices: Choices | None) -> Agen
     return Agents(table, weights, members)
 
 
+def _keys_of_people(table: Table) -> list[str]:
+    return [key for key in ("market_ids", "agent_ids") if key in table]
+
+
+def warn_if_nodes_differ_by_market(agents: Agents, choices: Choices) -> None:
+    """A person who chooses in several markets has one set of nodes, which is her first market's."""
+    if agents.owners is None or not (varies := choices.varies_within_people(agents.owners)).any():
+        return
+    owner, table = agents.members.market, agents.table
+    first = agents.owners[first_rows(choices.person)][choices.person]
+    for name in agents.node_columns:
+        totals = np.bincount(owner, table.numbers(name, False) * (1 + agents.members.position))
+        if not np.allclose(totals[agents.owners[varies]], totals[first[varies]]):
+            warn(
+                "Some people choose in several markets, and the agents give them other nodes in "
+                "each. Where a person keeps her tastes, only her first market's are used. Give "
+                "each one set of nodes, and drop market_ids from the agents."
+            )
+            return
+
+
+def warn_if_meant_by_person(agents: Agents, choices: Choices) -> None:
+    """Agents that are read as a whole market's may still have been meant for the people named."""
+    if agents.owners is not None or "agent_ids" not in agents.table:
+        return
+    keys = _keys_of_people(agents.table)
+    listed, choosing = (
+        pd.MultiIndex.from_frame(f[keys]) for f in (agents.table.frame, choices.own)
+    )
+    # Agents that are merely numbered have one row each, and need not be as many as the people.
+    if choosing.isin(listed).all() and (not listed.is_unique or listed.isin(choosing).all()):
+        warn(
+            "The agents have the agent_ids of the people who choose, but all the agents of a "
+            "market are taken to describe each of its people. To give each person her own nodes, "
+            "list several for her, with weights that sum to one; her own traits belong in the "
+            "choices. To keep this reading, drop agent_ids from the agents."
+        )
+
+
 def _by_person(table: Table, weights: np.ndarray, choices: Choices) -> Agents | None:
     """`agent_ids` names the people if each id has several nodes, whose weights sum to one."""
     if "agent_ids" not in table:
         return None
-    keys = [key for key in ("market_ids", "agent_ids") if key in table]
+    keys = _keys_of_people(table)
     owner = joint_codes(*(table.labels(key).codes + 1 for key in keys))
     members = Members.of(owner, owner.max() + 1)
     if members.sizes.max() == 1 or not np.allclose(np.bincount(owner, weights), 1, atol=0.1):

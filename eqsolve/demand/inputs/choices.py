@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eqsolve.demand.inputs.pairing import KEYS, are_equal, rows_by_ids
 from eqsolve.demand.inputs.products import RESERVED, Products
-from eqsolve.runtime.errors import InputError, listing
+from eqsolve.runtime.errors import InputError, listing, warn
 from eqsolve.tables.layout import Members
 from eqsolve.tables.markets import positions_in
-from eqsolve.tables.table import Labels, Table, first_rows, joint_codes, repeats
+from eqsolve.tables.table import Labels, Table, first_rows, joint_codes, plain_spelling, repeats
 
 _RESERVED = f"{RESERVED}|(agent|choice)_ids|chosen|weights|availab(le|ility)"
 _PERSONAL = "(agent|choice|clustering)_ids|chosen|weights|availab(le|ility)"
-_KEYS = ["market_ids", "product_ids"]
+ACROSS, WITHIN = "across markets", "within markets"
+_TRUTHS = dict.fromkeys(("1", "1.0", "true", "yes"), 1.0)
+_TRUTHS |= dict.fromkeys(("0", "0.0", "false", "no"), 0.0)
 _NO_OUTSIDE = "In {} market nobody chose the outside good. Pass outside=False if there is none."
 
 
@@ -32,6 +35,7 @@ class Choices:
     occasions: Members  # of the markets
     person: np.ndarray
     weights: np.ndarray | None  # scaled to average one
+    reading: str | None = None  # the option `people`, if the user gave it
 
     @property
     def people(self) -> int:
@@ -68,18 +72,31 @@ class Choices:
             return pd.Index(rows["agent_ids"])
         return pd.MultiIndex.from_frame(rows[["market_ids", "agent_ids"]])
 
+    def warn_if_people_are_unclear(self) -> None:
+        """Whether an id that recurs across markets is one person cannot be told from the table."""
+        if self.reading is not None or len(self.occasions.sizes) == 1:
+            return
+        agents = pd.factorize(self.own["agent_ids"].iloc[self.first_row])[0]
+        counts = {ACROSS: agents.max() + 1}
+        counts[WITHIN] = joint_codes(self.occasions.market, agents).max() + 1
+        if counts[ACROSS] != counts[WITHIN]:
+            taken = ACROSS if self.people == counts[ACROSS] else WITHIN
+            warn(
+                "Some agent_ids recur in several markets, which matters for tastes and standard "
+                f'errors. Pass people="{ACROSS}" to DemandData if an id is the same person '
+                f'everywhere ({counts[ACROSS]:,} people), or people="{WITHIN}" if each market '
+                f"numbers its own ({counts[WITHIN]:,} people). They are now read {taken}."
+            )
+
     def among(self, fitted: Products, products: Products) -> "Choices":
         """The same people, facing those of their goods that `products` still has."""
-        if any(key not in products.table for key in _KEYS):
+        if any(key not in products.table for key in KEYS):
             raise InputError("The new products need market_ids and product_ids.")
-        faced, offered = (
-            pd.MultiIndex.from_frame(f[_KEYS]) for f in (self.own, products.table.frame)
-        )
-        rows = offered.get_indexer(faced)
+        rows = rows_by_ids(products.table, fitted.table)[self.product]
         own, before, after = self.own[rows >= 0], self.product[rows >= 0], rows[rows >= 0]
         withheld = {}
         for name in own.columns.intersection(products.table.frame.columns).difference(
-            _KEYS, sort=False
+            list(KEYS), sort=False
         ):
             new = products.table[name].iloc[after]
             old = fitted.table[name].iloc[before] if name in fitted.table else None
@@ -92,14 +109,13 @@ class Choices:
                 f"Column {name!r} has changed in the new products, but the model reads the "
                 "choices' own values of it. Pass a DemandData with the new choices."
             )
-        found = read_choices(own, products, observed=False)
+        found = read_choices(own, products, self.reading, fitted=self)
         found.table.withheld = withheld
         return found
 
 
 def _same(first: pd.Series, second: pd.Series) -> bool:
-    codes = pd.factorize(np.append(first.to_numpy(object), second.to_numpy(object)))[0]
-    return np.array_equal(*codes.reshape(2, -1))
+    return bool(are_equal(first, second).all())
 
 
 def products_in(frame: Any) -> pd.DataFrame:
@@ -107,12 +123,15 @@ def products_in(frame: Any) -> pd.DataFrame:
     table = _available_rows(_table(frame))
     if "market_ids" not in table:
         table.frame["market_ids"] = 0
-    product = joint_codes(*(table.labels(key).codes + 1 for key in _KEYS))
+    product = joint_codes(*(table.labels(key).codes + 1 for key in KEYS))
     table.finish()
     first, constant = first_rows(product), []
     for name, column in table.frame.items():
         if not re.fullmatch(_PERSONAL, str(name)):
-            codes = pd.factorize(column)[0]
+            try:
+                codes = pd.factorize(column)[0]
+            except TypeError:  # lists or dicts, which no model reads
+                continue
             constant += [name] * np.array_equal(codes, codes[first][product])
     return table.frame[constant].iloc[first].reset_index(drop=True)
 
@@ -125,9 +144,11 @@ def _table(frame: Any) -> Table:
     return Table(frame, "the choices", _RESERVED)
 
 
-def read_choices(frame: Any, products: Products, observed: bool = True) -> Choices:
-    """Unless they are `observed`, what was chosen does not matter."""
-    table = _table(frame)
+def read_choices(
+    frame: Any, products: Products, people: str | None, fitted: Choices | None = None
+) -> Choices:
+    """New choices are read as the `fitted` ones were, and what was chosen does not matter."""
+    table, observed = _table(frame), fitted is None
     if not observed:
         table.frame["chosen"] = 0
     table = _available_rows(table)
@@ -145,13 +166,13 @@ def read_choices(frame: Any, products: Products, observed: bool = True) -> Choic
     product = known.get_indexer(markets * len(products.ids.names) + ids)
     table.flag(product < 0, "The product is not in that market", "Add it to the products.")
     table.finish()
-    occasion, person = _occasions(markets, agents, times)
+    occasion, person = _occasions(markets, agents, times, people)
     first_row = first_rows(occasion)
     occasions = Members.of(markets[first_row], len(products.markets.names))
     choices = Choices(
         table, own, product, occasion, chosen, first_row, occasions, person[first_row], None
     )
-    choices = dataclasses.replace(choices, weights=_weights(choices))
+    choices = dataclasses.replace(choices, weights=_weights(choices, fitted), reading=people)
     for name, column in products.table.frame.items():
         if name not in table and name != "clustering_ids":
             table.frame[name] = column.array[product]
@@ -167,38 +188,70 @@ def read_choices(frame: Any, products: Products, observed: bool = True) -> Choic
 
 
 def _occasions(
-    markets: np.ndarray, agents: np.ndarray, times: np.ndarray | None
+    markets: np.ndarray, agents: np.ndarray, times: np.ndarray | None, people: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's occasion and person."""
+    """Each row's occasion and person. An occasion always lies in one market."""
     local = joint_codes(markets, agents)
-    if times is None:
-        return local, local
-    occasion = joint_codes(local, times)
-    # An occasion lies in one market. So if its ids recur in another, they are someone else's.
-    ids_restart = joint_codes(agents, times).max() < occasion.max()
-    return occasion, local if ids_restart else joint_codes(agents)
+    occasion = local if times is None else joint_codes(local, times)
+    if people is None:
+        never_recur = times is not None and joint_codes(agents, times).max() == occasion.max()
+        people = ACROSS if never_recur else WITHIN
+    return occasion, joint_codes(agents) if people == ACROSS else local
+
+
+def _as_flags(column: pd.Series) -> np.ndarray | None:
+    """Ones and zeros, with NaN for blanks, if the column holds only those, or yes and no."""
+    try:
+        codes, names = pd.factorize(column)
+    except TypeError:  # lists or dicts
+        return None
+    flags = [(_TRUTHS | {"": np.nan}).get(plain_spelling(name)) for name in names[:100]]
+    return None if None in flags or len(names) > 100 else np.array([*flags, np.nan])[codes]
 
 
 def _available_rows(table: Table) -> Table:
-    """A row that is marked as not available is as good as absent."""
+    """A row that is marked as not available is as good as absent.
+
+    A column of that name with other values than yes and no is a trait. If the model does not read
+    it, the fit warns.
+    """
     table.keys = ["market_ids", "agent_ids", "choice_ids", "product_ids"]
+    if "chosen" in table and not table.is_numeric("chosen"):
+        if (flags := _as_flags(table["chosen"])) is None:
+            raise InputError(
+                "Column 'chosen' of the choices must be 1 or 0, True or False, or yes or no, but "
+                f"holds {listing(map(repr, table['chosen'].astype(str).unique()), 4)}. If it names "
+                'the chosen good, use table["chosen"] == table["product_ids"] in its place.'
+            )
+        table.frame["chosen"] = flags
     for name in ("available", "availability"):
-        if name in table and table.is_numeric(name) and table[name].isin((0, 1)).all():
-            closed = table.numbers(name) == 0
-            taken = closed & ("chosen" in table and table.numbers("chosen") == 1)
-            table.flag(taken, f"A good with {name} = 0 is chosen", "Correct one of the two.")
-            table.finish()
-            table = table.take(np.flatnonzero(~closed))
+        if name not in table or (flags := _as_flags(table[name])) is None:
+            continue
+        remedy = "Put 1 where the good was open to the person, and 0 where it was not."
+        table.flag(np.isnan(flags), f"Column {name!r} is blank or NaN", remedy)
+        taken = (flags == 0) & ("chosen" in table and table.numbers("chosen", flags == 0) == 1)
+        table.flag(taken, f"A good with {name} = 0 is chosen", "Correct one of the two.")
+        table.finish()
+        if not table.is_numeric(name):
+            table.frame[name] = flags
+        table = table.take(np.flatnonzero(flags))
     return table
 
 
-def _weights(choices: Choices) -> np.ndarray | None:
-    """A column of that name which varies within an occasion is a trait, and no sampling weight."""
+def _weights(choices: Choices, fitted: Choices | None) -> np.ndarray | None:
+    """A column of that name which varies within an occasion is a trait, and no sampling weight.
+
+    If the model does not read such a trait, the fit warns. In new choices the column means what it
+    meant in the fitted ones.
+    """
     table = choices.table
-    if "weights" not in table:
+    was_there = fitted is not None and "weights" in fitted.own
+    if "weights" not in table or (was_there and fitted is not None and fitted.weights is None):
         return None
     weights = table.numbers("weights")
-    if choices.varies_within_occasions(weights).any():
+    if (varies := choices.varies_within_occasions(weights)).any():
+        fault = "A person's weight differs between her rows"
+        table.flag(varies & (fitted is not None), fault, "Give each person one weight.")
         return None
     table.flag(weights < 0, "Column 'weights' is negative", "Weights are zero or more.")
     weights = weights[choices.first_row]

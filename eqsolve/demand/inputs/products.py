@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eqsolve.demand.inputs.pairing import Pairing
 from eqsolve.runtime.arrays import ROUNDING_GAP
-from eqsolve.runtime.errors import InputError, listing
+from eqsolve.runtime.errors import listing
 from eqsolve.tables.layout import Members
 from eqsolve.tables.markets import markets_of
 from eqsolve.tables.table import Labels, Table, first_rows, joint_codes, repeats
@@ -27,9 +28,16 @@ class Products:
     markets: Labels
     ids: Labels | None
     goods: Members  # in the order that a model sees
-    listed: np.ndarray  # each one's place among its market's rows as they were first given, or -1
     outside: bool
     shares: np.ndarray | None = None
+    pairing: Pairing | None = None  # with the fitted products, if these are new ones
+    # Whether columns numbered by a market's rows, such as ownership0, may follow the fitted rows.
+    may_follow_fit: bool = False
+
+    @property
+    def places(self) -> np.ndarray:
+        """Each one's place among its market's rows, in the order of this table."""
+        return Members.of(self.goods.market, len(self.goods.sizes)).position
 
     @property
     def names(self) -> pd.Index:
@@ -67,6 +75,12 @@ class Products:
         table.frame, table.problems = frame.reset_index(drop=True), []
         same = table.frame.drop(columns="firm_ids").equals(old.frame.drop(columns="firm_ids"))
         return dataclasses.replace(self, table=table) if same else None
+
+    def paired_with(self, fitted: "Products") -> Pairing:
+        """The pairing of these products with the fitted ones, which they may be themselves."""
+        if self.pairing is not None:
+            return self.pairing
+        return Pairing(fitted.table, self.table, are_same_rows=self.goods is fitted.goods)
 
     def with_shares(self) -> "Products":
         table, is_placed = self.table, self.markets.codes.min() >= 0
@@ -123,47 +137,4 @@ def read_products(frame: Any, outside: bool) -> Products:
         remedy = "Merge the rows, or keep brands in a column with another name."
         table.flag(twice, "A product is repeated within its market", remedy)
     goods = Members.of(codes, count, None if ids is None else ids.codes)
-    return Products(table, markets, ids, goods, Members.of(codes, count).position, outside)
-
-
-def fitted_rows(fitted: Products, new: Products) -> np.ndarray:
-    """For each of the new products, its row among the fitted ones, or -1."""
-    if new.goods is fitted.goods:
-        return np.arange(len(new.table))
-    have_ids = fitted.ids is not None and new.ids is not None
-    old_keys, new_keys = (
-        pd.MultiIndex.from_arrays(
-            [
-                own.markets.names[own.markets.codes],
-                own.names if have_ids else own.table.index.to_flat_index(),
-            ]
-        )
-        for own in (fitted, new)
-    )
-    if old_keys.is_unique and new_keys.is_unique:
-        rows = old_keys.get_indexer(new_keys)
-        if have_ids or not _is_renumbered(fitted, new, rows):
-            return rows
-    raise InputError(
-        "The new products cannot be paired with the fitted ones. Give both a product_ids column, "
-        "or keep the fitted frame's own unique index, with no reset after sorting or filtering."
-    )
-
-
-def _is_renumbered(fitted: Products, new: Products, rows: np.ndarray) -> bool:
-    """Whether pairing by the index would give one product another's xi."""
-    if not new.table.index.equals(pd.RangeIndex(len(new.table))):
-        return False
-    if len(new.table) != len(fitted.table) or (rows < 0).any():
-        return True
-    markets, shuffled = new.markets.codes, False
-    for name in new.table.frame.columns.intersection(fitted.table.frame.columns):
-        both = np.append(
-            fitted.table[name].to_numpy(object)[rows], new.table[name].to_numpy(object)
-        )
-        before, after = pd.factorize(both.astype(str))[0].reshape(2, -1)
-        if np.array_equal(before, after):
-            continue
-        in_markets = [own[np.lexsort((own, markets))] for own in (before, after)]
-        shuffled |= np.array_equal(*in_markets)  # the same values, in other rows
-    return shuffled
+    return Products(table, markets, ids, goods, outside)

@@ -3,13 +3,18 @@
 import contextlib
 import dataclasses
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from eqsolve.demand.inputs.agents import Agents, read_agents
+from eqsolve.demand.inputs.agents import (
+    Agents,
+    read_agents,
+    warn_if_meant_by_person,
+    warn_if_nodes_differ_by_market,
+)
 from eqsolve.demand.inputs.choices import (
     Choices,
     are_choices,
@@ -17,10 +22,12 @@ from eqsolve.demand.inputs.choices import (
     read_choices,
     refuse_empty_cells,
 )
-from eqsolve.demand.inputs.products import Products, fitted_rows, read_products
+from eqsolve.demand.inputs.pairing import KEYS, Pairing, are_equal, rows_by_ids
+from eqsolve.demand.inputs.products import Products, read_products
 from eqsolve.demand.inputs.surveys import Survey
 from eqsolve.demand.maps.quadrature import Rule
 from eqsolve.runtime.errors import InputError, listing
+from eqsolve.tables.table import Table
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,7 +40,9 @@ class Purchases:
     has_own_products: bool = True  # if not, they are those that the choices speak of
 
     @classmethod
-    def read(cls, frame: Any, consumers: Any, chosen: Any, outside: bool) -> "Purchases":
+    def read(
+        cls, frame: Any, consumers: Any, chosen: Any, outside: bool, people: str | None = None
+    ) -> "Purchases":
         if frame is None and chosen is None:
             raise InputError("DemandData needs a table of products, or choices=.")
         products = read_products(products_in(chosen) if frame is None else frame, outside)
@@ -42,8 +51,13 @@ class Purchases:
         choices = None
         if chosen is not None:
             products.table.finish()
-            choices = read_choices(chosen, products)
+            choices = read_choices(chosen, products, people)
         found = cls.of(products, consumers, choices)
+        if choices is not None:
+            choices.warn_if_people_are_unclear()
+            if found.agents is not None:
+                warn_if_meant_by_person(found.agents, choices)
+                warn_if_nodes_differ_by_market(found.agents, choices)
         return dataclasses.replace(found, has_own_products=frame is not None)
 
     @classmethod
@@ -67,34 +81,79 @@ class Purchases:
 
     def facing(self, frame: Any) -> "Purchases":
         """Other products, perhaps with no shares, for the same consumers; or other choices."""
-        fitted, agents, consumers = self.products, self.agents, self.consumers
-        new_choices = frame if self.choices is not None and are_choices(frame) else None
-        if new_choices is not None:
-            frame = self._products_of(new_choices)
-        products = read_products(frame, fitted.outside)
-        products.table.finish()
-        rows = fitted_rows(fitted, products)
-        products = dataclasses.replace(
-            products, listed=np.where(rows >= 0, fitted.listed[rows], -1)
+        fitted, choices = self.products, self.choices
+        are_new_choices = choices is not None and are_choices(frame)
+        products = read_products(
+            self._products_of(frame) if are_new_choices else frame, fitted.outside
         )
+        products.table.finish()
+        pairing = Pairing(fitted.table, products.table)
+        products = dataclasses.replace(products, pairing=pairing, may_follow_fit=True)
+        if choices is not None and are_new_choices:
+            choices = read_choices(frame, products, choices.reading, fitted=choices)
+        elif choices is not None:
+            choices = choices.among(fitted, products)
+        return self._with_same_consumers(products, choices)
+
+    def meeting(self, new: "Purchases") -> "Purchases":
+        """The tables of another `DemandData`, paired with these.
+
+        If it says nothing of the consumers, it has the fitted ones, provided that they cover it.
+        """
+        pairing = Pairing(self.products.table, new.products.table)
+        products = dataclasses.replace(new.products, pairing=pairing)
+        if new.consumers is None and self.consumers is not None:
+            with contextlib.suppress(InputError):
+                return self._with_same_consumers(products, new.choices)
+        return dataclasses.replace(new, products=products)
+
+    def with_columns(self, columns: Mapping[Any, np.ndarray]) -> "Purchases":
+        """The same products, row for row, with other values in some columns."""
+        products = dataclasses.replace(
+            self.products, table=self.products.table.with_columns(columns)
+        )
+        choices = None if self.choices is None else self.choices.among(self.products, products)
+        return dataclasses.replace(self, products=products, choices=choices)
+
+    def _with_same_consumers(self, products: Products, choices: Choices | None) -> "Purchases":
+        agents, consumers = self.agents, self.consumers
         if agents is not None and agents.owners is None:
-            kept = fitted.markets.names[agents.members.market].isin(products.markets.names)
+            kept = self.products.markets.names[agents.members.market].isin(products.markets.names)
             consumers = consumers[kept] if kept.any() else consumers
-        choices = None
-        if new_choices is not None:
-            choices = read_choices(new_choices, products, observed=False)
-        elif self.choices is not None:
-            choices = self.choices.among(fitted, products)
-        return Purchases.of(products, consumers, choices)
+        found = Purchases.of(products, consumers, choices)
+        if found.agents is None:
+            return found
+        return dataclasses.replace(found, agents=dataclasses.replace(found.agents, are_fitted=True))
 
     def _products_of(self, choices: Any) -> pd.DataFrame:
+        """The products behind new choices, with whatever those say of a product as a whole."""
         spoken_of, table = products_in(choices), self.products.table
         if not self.has_own_products:
             return spoken_of
-        own = table.frame.set_axis(table.index)
         if len(self.products.markets.names) > 1:
-            own = own[own["market_ids"].isin(spoken_of["market_ids"]).to_numpy()]
-        return own
+            is_kept = table["market_ids"].isin(spoken_of["market_ids"]).to_numpy()
+            table = table.take(np.flatnonzero(is_kept)) if is_kept.any() else table
+        keys = KEYS if len(self.products.markets.names) > 1 else KEYS[1:]
+        rows, columns = rows_by_ids(Table(spoken_of, "the choices"), table, keys), {}
+        for name in spoken_of.columns.difference(list(KEYS), sort=False):
+            if (name in table or name == "xi") and not self.has_separate_values(name):
+                said = spoken_of[name].iloc[rows].reset_index(drop=True)
+                old = table[name] if name in table else pd.Series(np.nan, said.index)
+                if not are_equal(said, old)[rows >= 0].all():
+                    columns[name] = (
+                        said if rows.min() >= 0 else said.astype(object).where(rows >= 0, old)
+                    )
+        return table.with_columns(columns).frame.set_axis(table.index)
+
+    def has_separate_values(self, name: Any) -> bool:
+        """Whether the choices have a column of this name that is no mere copy of the products'."""
+        choices, table = self.choices, self.products.table
+        if choices is None or name not in choices.own:
+            return False
+        return (
+            name not in table
+            or not are_equal(table[name].iloc[choices.product], choices.own[name]).all()
+        )
 
     @contextlib.contextmanager
     def naming_goods(self, market: int) -> Iterator[None]:

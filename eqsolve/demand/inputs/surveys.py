@@ -19,6 +19,8 @@ class Survey:
             outside good); `answers.inside` is 1 if she buys. `answers.second["size"]` and
             `answers.second.inside` are about her second choice. `answers.mean(x, given=1)` is the
             survey's mean of any expression in those, and a moment is any smooth function of means.
+            A column named `..._ids` can be compared with a label, as in
+            `answers["firm_ids"] == 2`, or with other ids. The outside good has no label.
         observed: The survey's value of each moment, by name.
         observations: The number of respondents, which sets the sampling variance.
         among: A function of the answers that is proportional to the chance of being surveyed,

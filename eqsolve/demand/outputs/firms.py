@@ -101,10 +101,8 @@ def warn_of_odd_costs(found: Markets) -> None:
 
 
 def with_prices(scenario: Scenario, prices: np.ndarray) -> Scenario:
-    data, table = scenario.specification.data, scenario.products.table
-    moved = data.facing(table.frame.assign(prices=prices).set_axis(table.index))
-    products = dataclasses.replace(moved.products, listed=data.products.listed)
-    return Scenario(scenario.known, dataclasses.replace(moved, products=products))
+    data = dataclasses.replace(scenario.specification.data, products=scenario.products)
+    return Scenario(scenario.known, data.with_columns({"prices": prices}))
 
 
 def equilibrium(scenario: Scenario, costs: Uncertain) -> Markets:

@@ -70,20 +70,22 @@ def _by_row(study: DemandGMM, by_flat_row: np.ndarray) -> np.ndarray:
 def _expected(known: Inverted, side: CostSide | None, errors: list[np.ndarray]) -> pd.DataFrame:
     """The products, with the prices and shares that errors of zero would give."""
     study, table = known.study, known.study.data.products.table
-    regression, frame = study.regression, table.frame.set_axis(table.index)
-    for name in endogenous_columns(study.specification) & set(frame.columns):
+    regression, expected = study.regression, {}
+    for name in endogenous_columns(study.specification) & set(table.frame.columns):
         values = table.numbers(name).copy()
         net = regression.parts[0].effects.removed(values[regression.rows])
         values[regression.rows] += (
             regression.basis @ study.pool.hosts.sum(net @ regression.basis) - net
         )
-        frame = frame.assign(**{name: values})
+        expected[name] = values
     if isinstance(study, JointGMM) and side is not None and "shares" not in side.design.columns:
         costs = _by_row(study, study.implied_costs(known.estimate.point.outputs) - errors[1])
         certain = Uncertain(np.exp(costs) if side.supply.log else costs, np.zeros((len(costs), 0)))
-        start = Scenario(known, frame.assign(prices=table.numbers("prices")))
-        frame = frame.assign(prices=equilibrium(start, certain).prices.value)
-    scenario = Scenario(known, frame)
+        observed = expected | {"prices": table.numbers("prices")}
+        start = Scenario(known, study.data.with_columns(observed))
+        expected["prices"] = equilibrium(start, certain).prices.value
+    scenario = Scenario(known, study.data.with_columns(expected))
+    frame = scenario.products.table.frame.set_axis(table.index)
     return frame.assign(shares=scenario.by_row([own[0] for own in scenario.run(Shares())]))
 
 

@@ -9,10 +9,14 @@ import numpy as np
 from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.base import DemandStudy, SpecifiedStudy, free_slopes
 from eqsolve.demand.estimators.blocks import DemandBlock
-from eqsolve.demand.inputs.products import Products, fitted_rows
+from eqsolve.demand.estimators.regression import Regression
+from eqsolve.demand.inputs.given import changes_in
+from eqsolve.demand.inputs.pairing import Pairing, shared_codes
+from eqsolve.demand.inputs.products import Products
 from eqsolve.estimation.engine.evaluation import Engine
 from eqsolve.estimation.estimate import Estimate
 from eqsolve.estimation.inference.tests import root_of
+from eqsolve.runtime.errors import listing, warn
 from eqsolve.tables.layout import gather
 
 
@@ -59,7 +63,7 @@ class Known:
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Inverted(Known):
-    """Each product keeps its xi and its absorbed effects."""
+    """Each product has its levels' absorbed effects, and its xi unless it is given another."""
 
     study: DemandStudy
     estimate: Estimate
@@ -67,11 +71,8 @@ class Inverted(Known):
 
     def qualities(self, products: Products, uncertain: bool) -> Qualities:
         study, point, table = self.study, self.estimate.point, products.table
-        source = fitted_rows(study.data.products, products)
-        entering = source < 0
-        remedy = "Give its residual in a column xi (0 for an average one)."
-        table.flag(entering & ("xi" not in table), "A product was not in the fit", remedy)
-        xi = table.numbers("xi", entering) if entering.any() and "xi" in table else 0
+        pairing = products.paired_with(study.data.products)
+        source, xi = pairing.rows, self._given_xi(pairing)
         table.finish()
         index = by_row(study.blocks, study.indices(point.outputs)) - self.without
         by_theta = np.zeros((len(index), len(self.specification.tastes.parameters.labels)))
@@ -79,24 +80,119 @@ class Inverted(Known):
             slopes = free_slopes(Engine(study.blocks, study.pool), optimum)
             by_theta = by_row(study.blocks, study.indices(slopes))[:, -by_theta.shape[1] :]
         terms = self.specification.mean.values
-        carried = self._carried(np.column_stack([index, terms, by_theta]), products, source)
+        carried = self._carried(np.column_stack([index, terms, by_theta]), pairing, ~np.isnan(xi))
         index, terms, by_theta = np.split(carried, [1, 1 + terms.shape[1]], axis=1)
         deltas = gather(by_row(study.blocks, point.p), source)
-        return Qualities(index[:, 0] + np.where(entering, xi, 0), terms, by_theta, deltas)
+        return Qualities(index[:, 0] + np.nan_to_num(xi), terms, by_theta, deltas)
 
-    def _carried(self, fitted: np.ndarray, products: Products, source: np.ndarray) -> np.ndarray:
-        """Columns by fitted row, for these products. A new one has only its absorbed part."""
-        values, entering = gather(fitted, source), source < 0
-        regression, table = self.study.regression, products.table
+    def _given_xi(self, pairing: Pairing) -> np.ndarray:
+        """By new row, from the column `xi`, with NaN for the products that keep their own."""
+        table, entering = pairing.new, pairing.rows < 0
+        remedy = "Give its residual in a column xi (0 for an average one)."
+        table.flag(entering & ("xi" not in table), "A product was not in the fit", remedy)
+        table.finish()
+        xi = np.full(len(table), np.nan)
+        is_a_trait = any("xi" in own.columns for own in self.specification.designs.values())
+        if pairing.changed("xi").any() and not is_a_trait:
+            estimates = np.full(len(pairing.fitted), np.nan)
+            estimates[self.study.regression.rows] = self.study.xi(self.estimate.point)
+            xi = changes_in(pairing, "xi", estimates)
+            if self.specification.definition.absorb and not np.isnan(xi[~entering]).any():
+                _warn_of_another_xi(pairing, estimates)
+        others = xi[~entering]
+        if entering.any() and len(others) > 1 and np.all(others == others[0]):
+            warn(
+                f"Column 'xi' is {others[0]:g} for all the fitted products, so it is taken to be "
+                "meant for the new ones only, and the others keep their xi. Put NaN in their rows "
+                "to say so."
+            )
+            xi[:] = np.nan
+        return np.where(entering, table.numbers("xi", entering), xi) if entering.any() else xi
+
+    def _carried(self, fitted: np.ndarray, pairing: Pairing, has_new_xi: np.ndarray) -> np.ndarray:
+        """Columns by fitted row, for the new rows. With a new xi, only the absorbed part stays."""
+        regression, table, source = self.study.regression, pairing.new, pairing.rows
+        entering, effects = source < 0, regression.parts[0].effects
+        values = gather(fitted, source)
+        if (replaced := has_new_xi & ~entering).any():
+            residuals = np.zeros_like(fitted)
+            residuals[regression.rows] = effects.removed(fitted[regression.rows])
+            values[replaced] -= residuals[source[replaced]]
         if entering.any() and regression.absorbed:
+            if missing := [name for name in regression.absorbed if name not in table]:
+                warn(
+                    f"The new products have no column {listing(map(repr, missing))}, so those that "
+                    "were not in the fit get the mean of its absorbed effects. Add the column."
+                )
             levels = [
                 table[name].to_numpy(object)[entering]
                 if name in table
                 else np.full(entering.sum(), None)
                 for name in regression.absorbed
             ]
-            values[entering] = regression.parts[0].effects.at(fitted[regression.rows], levels)
-        return values
+            values[entering] = effects.at(fitted[regression.rows], levels)
+        return values + change_of_effects(regression, pairing, fitted, "utility")
+
+
+def _warn_of_another_xi(pairing: Pairing, estimates: np.ndarray) -> None:
+    table = pairing.fitted
+    has_column = "xi" in table and table.is_numeric("xi")
+    if has_column and np.any(np.abs(table.numbers("xi", False) - estimates) > 1e-6):
+        warn(
+            "Column 'xi' is used as the residual beside the absorbed effects, like fit.xi. "
+            "The fitted table had another column of that name. If it included those effects, "
+            "as it does in simulate, do not start from it, and drop it from the fitted table."
+        )
+
+
+def change_of_effects(
+    regression: Regression, pairing: Pairing, fitted: np.ndarray, of_what: str
+) -> np.ndarray:
+    """By new row, how the absorbed part of each fitted column changes with the product's levels.
+
+    A product keeps its fitted effects, with a warning, where the fit cannot tell the change.
+    """
+    names, source = regression.absorbed, pairing.rows
+    change = np.zeros((len(source), fitted.shape[1]))
+    moved = {name: pairing.changed(name) for name in names}
+    for name in names:
+        if pairing.new.resolved(name) == "firm_ids" and moved[name].any():
+            moved[name] = np.zeros(len(source), bool)
+            warn(
+                f"Column {name!r} has changed, and its effects on {of_what} are absorbed. It is "
+                "taken to change the owners only, so each product keeps its fitted effect. To say "
+                "which is meant, absorb a copy of the column, and change that or leave it."
+            )
+    at = np.flatnonzero(np.any([np.zeros(len(source), bool), *moved.values()], 0))
+    if not at.size:
+        return change
+    before, after, rng = [], [], np.random.default_rng(0)
+    # Made-up effects are regressed too. Where their change is not recovered, the levels are new or
+    # the fit determines only sums of effects, as when each product lies in one level.
+    probe, wanted = np.zeros(len(fitted)), np.zeros(len(at))
+    for name in names:
+        old = pairing.fitted[name]
+        new = pairing.new[name].iloc[at] if moved[name].any() else old.iloc[source[at]]
+        before.append(old.to_numpy(object)[source[at]])
+        after.append(new.to_numpy(object))
+        codes = shared_codes(old, new)
+        made_up = rng.normal(size=codes.max() + 1)[codes]
+        probe += made_up[: len(old)]
+        wanted += made_up[len(old) :] - made_up[source[at]]
+    values, effects = np.column_stack([fitted, probe])[regression.rows], regression.parts[0].effects
+    ends = effects.at(values, [np.append(*own) for own in zip(after, before)])
+    found = ends[: len(at)] - ends[len(at) :]
+    is_known = np.abs(found[:, -1] - wanted) < 1e-7
+    change[at[is_known]] = found[is_known, :-1]
+    if not is_known.all():
+        columns = listing(repr(name) for name in names if moved[name][at[~is_known]].any())
+        warn(
+            f"Column {columns} has changed in "
+            f"{pairing.new.rows(np.isin(np.arange(len(source)), at[~is_known]))}, but the fit does "
+            f"not determine what that does to {of_what}: the level is new, or its absorbed effect "
+            "cannot be told from the others. Those products keep their fitted effects."
+        )
+    return change
 
 
 def known_from(estimate: Estimate) -> Known:

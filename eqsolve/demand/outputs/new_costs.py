@@ -1,82 +1,144 @@
-"""The marginal costs of the products in a counterfactual."""
+"""The marginal costs of the products in a counterfactual.
+
+A product keeps its implied cost, which follows its traits if the model has a supply side. A number
+that the user gives, in `costs=` or in a column `costs`, takes its place.
+"""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
 from eqsolve.demand.estimators.joint.costs import CostSide
-from eqsolve.demand.inputs.products import Products, fitted_rows
+from eqsolve.demand.inputs.given import changes_in, given_costs
+from eqsolve.demand.inputs.pairing import Pairing
+from eqsolve.demand.inputs.products import Products
 from eqsolve.demand.outputs.firms import Uncertain
-from eqsolve.demand.outputs.known import Known
+from eqsolve.demand.outputs.known import change_of_effects
 from eqsolve.demand.outputs.scenario import Scenario
 from eqsolve.demand.supply.ownership import refuse_stale_matrix
-from eqsolve.runtime.arrays import as_array
-from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.errors import InputError, listing, warn
 
 
 def new_costs(
     fitted: Scenario, new: Products, implied: Uncertain, side: CostSide | None, given: Any
 ) -> tuple[Uncertain, bool]:
     """The cost of each new product, and whether any of the `implied` costs is among them."""
-    known, rows = fitted.known, fitted_rows(fitted.products, new)
-    refuse_stale_matrix(fitted.products, new, rows)
-    costs = implied.take(rows)
-    if side is not None and (given is None or callable(given)):
-        costs = _following(side, known, costs, (new, rows))
-    costs, are_implied = _with_given(costs, given, new)
-    remedy = "Give it in costs=, with NaN for the products that keep theirs."
-    new.table.flag(np.isnan(costs.value), "A product has no known cost", remedy)
-    new.table.finish()
-    return costs, are_implied
+    pairing, table = new.paired_with(fitted.products), new.table
+    refuse_stale_matrix(pairing, new)
+    read = {name for _, name in fitted.columns_read} | (side.design.columns if side else set())
+    # A column that the model reads is a trait, whatever its name.
+    column = next((n for n in table.matching("^costs$") if n not in read), None)
+    listed = np.full(len(table), np.nan)
+    if column is not None and not isinstance(given, str):
+        listed = _listed(pairing, column, implied.value)
+    if given is None or callable(given):
+        values = listed if given is None else np.full(len(table), np.nan)
+    else:
+        values = given_costs(given, pairing, implied.value)
+    kept, costs = np.isnan(values), implied.take(pairing.rows)
+    if side is not None and (following := kept & (pairing.rows >= 0)).any():
+        shift = _shift(side, fitted.known.params, implied, pairing, following, not kept.all())
+        if given is None and column is not None:
+            _warn_if_held(pairing, column, costs.value, shift.value)
+        costs = _shifted(costs, shift, side.supply.log)
+    if callable(given):
+        costs = _transformed(costs, given)
+    costs = Uncertain(np.where(kept, costs.value, values), np.where(kept[:, None], costs.slopes, 0))
+    remedy = (
+        'Give it in costs=, as costs="costs" for a column, with NaN for those that keep theirs.'
+    )
+    table.flag(np.isnan(costs.value), "A product has no known cost", remedy)
+    table.finish()
+    if not (np.isnan(listed) | np.isclose(listed, costs.value, 1e-9, 0)).all():
+        warn(f"Column {column!r} of the new products is not used, since costs= is given too.")
+    return costs, bool(kept.any())
 
 
-def _following(
-    side: CostSide, known: Known, costs: Uncertain, products: tuple[Products, np.ndarray]
+def _listed(pairing: Pairing, column: Any, implied: np.ndarray) -> np.ndarray:
+    """What the new products' column of costs says, unless it is left over from the fitted table."""
+    values, entering = changes_in(pairing, column, implied), pairing.rows < 0
+    if entering.any() and (column not in pairing.fitted or pairing.changed(column).any()):
+        values = np.where(entering, pairing.new.numbers(column, False), values)
+        pairing.new.finish()
+    return values
+
+
+def _shift(
+    side: CostSide,
+    params: np.ndarray,
+    implied: Uncertain,
+    pairing: Pairing,
+    following: np.ndarray,
+    are_some_given: bool,
 ) -> Uncertain:
-    """Each product keeps its omega, and its cost follows its traits."""
-    (new, rows), design = products, side.design
-    if "shares" in design.columns:
+    """How the cost equation's left-hand side changes, when each product keeps its omega."""
+    design, source, table = side.design, pairing.rows, pairing.new
+    if "shares" in design.columns and not are_some_given:
         raise InputError(
             "These costs depend on the shares, and new equilibria take costs as constant. Give "
             "them in costs=."
         )
-    change = np.where(rows[:, None] >= 0, design.on(new.table).values - design.values[rows], 0)
-    first = len(known.params) - change.shape[1]
-    shift, by_shift = change @ known.params[first:], np.pad(change, ((0, 0), (first, 0)))
-    by_shift = by_shift[:, : costs.slopes.shape[1]]
+    held = [n for n in design.columns if n == "shares" or (n not in table and are_some_given)]
+    if held:
+        warn(
+            f"The costs that are not given keep the fitted values of {listing(map(repr, held))}. "
+            "Give every cost, if that is not meant."
+        )
+        table = table.with_columns({name: pairing.fitted[name].array[source] for name in held})
+    if "omega" not in design.columns and pairing.changed("omega")[following].any():
+        warn(
+            "Column 'omega' of the new products is not used: each keeps the omega of the fit. "
+            "Give the new costs in costs=."
+        )
+    at, first = np.flatnonzero(following), len(params) - len(design.names)
+    change = np.zeros((len(table), len(design.names)))
+    change[at] = design.on(table.take(at)).values - design.values[source[at]]
+
+    def by_params(terms: np.ndarray) -> np.ndarray:
+        return np.pad(terms, ((0, 0), (first, 0)))[:, : implied.slopes.shape[1]]
+
+    shift = np.column_stack([change @ params[first:], by_params(change)])
+    if side.regression.absorbed:
+        level, slopes = _left_hand_side(side, implied)
+        unexplained = [level - design.values @ params[first:], slopes - by_params(design.values)]
+        moves = change_of_effects(side.regression, pairing, np.column_stack(unexplained), "costs")
+        shift[at] += moves[at]
+    return Uncertain(shift[:, 0], shift[:, 1:])
+
+
+def _left_hand_side(side: CostSide, costs: Uncertain) -> Uncertain:
+    """Of the cost equation: the implied costs, raised to any floor, and perhaps in logs."""
+    floor = -np.inf if side.supply.floor is None else side.supply.floor
+    value, slopes = np.maximum(costs.value, floor), costs.slopes * (costs.value >= floor)[:, None]
     if not side.supply.log:
-        return Uncertain(costs.value + shift, costs.slopes + by_shift)
-    slopes = np.exp(shift)[:, None] * (costs.slopes + costs.value[:, None] * by_shift)
-    return Uncertain(costs.value * np.exp(shift), slopes)
+        return Uncertain(value, slopes)
+    with np.errstate(all="ignore"):  # a good with no omega may have any cost
+        return Uncertain(np.log(value), slopes / value[:, None])
 
 
-def _with_given(costs: Uncertain, given: Any, products: Products) -> tuple[Uncertain, bool]:
-    """And whether any implied cost is still in use."""
-    table = products.table
-    if given is None:
-        return costs, True
-    if callable(given):
-        value, linear = jax.linearize(lambda own: jnp.asarray(given(own), float), costs.value)
-        if value.shape != costs.value.shape:
-            raise InputError("A function given as costs= must return one cost for each row.")
-        slopes = jax.vmap(linear, 1, 1)(np.nan_to_num(costs.slopes))
-        return Uncertain(np.asarray(value), np.asarray(slopes)), True
-    if isinstance(given, pd.DataFrame) and "costs" in given:
-        given = given["costs"]
-    if isinstance(given, str):
-        given = table.numbers(given, False)
-    elif isinstance(given, pd.Series) and not given.index.equals(table.index):
-        if not (
-            given.index.is_unique and table.index.is_unique and given.index.isin(table.index).any()
-        ):
-            raise InputError("costs cannot be aligned with the new products' index. Pass an array.")
-        given = given.reindex(table.index)
-    values = np.asarray(as_array(given, "costs"), float).ravel()
-    if values.shape != costs.value.shape:
-        raise InputError(f"costs has {values.size:,} values for {len(table):,} rows of products.")
-    kept = np.isnan(values)
-    found = Uncertain(np.where(kept, costs.value, values), np.where(kept[:, None], costs.slopes, 0))
-    return found, bool(kept.any())
+def _shifted(costs: Uncertain, shift: Uncertain, in_logs: bool) -> Uncertain:
+    if not in_logs:
+        return Uncertain(costs.value + shift.value, costs.slopes + shift.slopes)
+    factor = np.exp(shift.value)
+    slopes = factor[:, None] * (costs.slopes + costs.value[:, None] * shift.slopes)
+    return Uncertain(costs.value * factor, slopes)
+
+
+def _warn_if_held(pairing: Pairing, column: Any, costs: np.ndarray, shift: np.ndarray) -> None:
+    """A new column of the implied costs may be a leftover, or be meant to hold them as they are."""
+    moving = pairing.changed(column) & (np.abs(shift) > 1e-12 * np.abs(costs))
+    if moving.any() and (moving := moving & pairing.new[column].notna().to_numpy()).any():
+        warn(
+            f"Column {column!r} repeats the implied costs, but in {pairing.new.rows(moving)} the "
+            f"costs follow the new traits. To hold them, pass costs={column!r}; otherwise drop it."
+        )
+
+
+def _transformed(costs: Uncertain, function: Any) -> Uncertain:
+    value, linear = jax.linearize(lambda own: jnp.asarray(function(own), float), costs.value)
+    if value.shape != costs.value.shape:
+        raise InputError("A function given as costs= must return one cost for each row.")
+    slopes = jax.vmap(linear, 1, 1)(np.nan_to_num(costs.slopes))
+    return Uncertain(np.asarray(value), np.asarray(slopes))

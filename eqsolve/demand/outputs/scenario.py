@@ -10,13 +10,15 @@ import numpy as np
 from eqsolve.demand.data import DemandData
 from eqsolve.demand.estimators.blocks import blocks_of
 from eqsolve.demand.estimators.responses import Response, responses
+from eqsolve.demand.inputs.layout import Key
+from eqsolve.demand.inputs.overlooked import overlooked
 from eqsolve.demand.inputs.purchases import Purchases
 from eqsolve.demand.outputs.known import Known, by_row
 from eqsolve.demand.outputs.readouts import Position
 from eqsolve.estimation.engine.kernels import WithJacobian, WithVariance
 from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.family import checked
-from eqsolve.runtime.errors import InputError, suggestion
+from eqsolve.runtime.errors import InputError, suggestion, warn
 from eqsolve.tables.layout import gather
 
 Found = TypeVar("Found")
@@ -26,11 +28,13 @@ def purchases_in(new_data: Any, fitted: Purchases) -> Purchases:
     """From a frame of products or of choices, or a `DemandData`."""
     if isinstance(new_data, Purchases):
         return new_data
-    data = checked(new_data) if isinstance(new_data, DemandData) else fitted.facing(new_data)
+    if not isinstance(new_data, DemandData):
+        return fitted.facing(new_data)
+    data = checked(new_data)
     same_outside = data.products.outside == fitted.products.outside
     if not same_outside or (data.choices is None) != (fitted.choices is None):
         raise InputError("new_data must be like the fitted data in its outside good and choices.")
-    return data
+    return fitted.meeting(data)
 
 
 class Scenario:
@@ -48,15 +52,27 @@ class Scenario:
         self.blocks = blocks_of(self.specification, chosen)
         self._runners = [Runner(block) for block in self.blocks]
         self._remembered: dict[Hashable, Any] = {}
+        if not isinstance(new_data, Purchases | None):
+            has_xi = self.specification.definition.xi
+            tables = known.specification.data, self.specification.data
+            for caution in overlooked(*tables, self.columns_read, has_xi):
+                warn(caution)
+
+    @property
+    def columns_read(self) -> set[Key]:
+        """The table and the name of each column that demand depends on."""
+        specification, definition = self.specification, self.specification.definition
+        read = {key for key in self.blocks[0].keys if key[0] != "design"}
+        for name, design in specification.designs.items():
+            read |= {(specification.parts[name].source, column) for column in design.columns}
+        others = [name for name in (*definition.absorb, definition.offset) if name is not None]
+        return read | {("products", self.products.table.resolved(name)) for name in others}
 
     def facing(self, new_data: Any) -> "Scenario":
         """Other products. A merger leaves demand as it is, and so shares all that is laid out."""
         if new_data is None:
             return self
-        read = {
-            column for design in self.specification.designs.values() for column in design.columns
-        }
-        read |= {name for _, name in self.blocks[0].keys}
+        read = {name for _, name in self.columns_read}
         if "firm_ids" in read or (products := self.products.with_new_firms(new_data)) is None:
             return Scenario(self.known, new_data)
         merged = copy.copy(self)

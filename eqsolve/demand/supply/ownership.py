@@ -1,5 +1,6 @@
 """Who sets each price, and whose profits count with them."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,10 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eqsolve.demand.estimators.blocks import DemandBlock
+from eqsolve.demand.inputs.pairing import Pairing
 from eqsolve.demand.inputs.products import Products
-from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.errors import InputError, listing, warn
 from eqsolve.tables.layout import Members, gather
-from eqsolve.tables.table import first_rows, joint_codes
+from eqsolve.tables.table import Table, first_rows, joint_codes, tidied
 
 
 class Owners(NamedTuple):
@@ -24,17 +26,31 @@ class Owners(NamedTuple):
         return self.sets @ self.weighs
 
 
-def has_owners(products: Products) -> bool:
-    return "firm_ids" in products.table or "ownership0" in products.table
+def _matrix_columns(table: Table) -> list[str]:
+    """`ownership0`, ... in the order of their numbers, which may follow an underscore."""
+    names = table.matching(r"^ownership[_ ]?\d+$")
+    return sorted(names, key=_number)
+
+
+def _number(name: str) -> int:
+    return int(re.sub(r"\D", "", tidied(name)))
 
 
 def owners_of(products: Products, blocks: Sequence[DemandBlock]) -> list[Owners]:
-    if not has_owners(products):
+    names = _matrix_columns(products.table)
+    if not (names or "firm_ids" in products.table):
         raise InputError(
             "The products need their owners: a column firm_ids, or the rows of each market's "
             "ownership matrix in columns ownership0, ownership1, ..."
         )
-    matrix = _matrix(products) if "ownership0" in products.table else None
+    try:
+        matrix = _matrix(products, names) if names else None
+    except InputError as error:
+        if "ownership0" in names or "firm_ids" not in products.table:
+            raise
+        # Under these other names they may be something else, such as dummies for kinds of owner.
+        warn(f"The owners are read from firm_ids, and {listing(names, 3)} are not used. {error}")
+        matrix = None
     if matrix is None:
         firms = products.table.labels("firm_ids").codes
         products.table.finish()
@@ -56,24 +72,30 @@ def owners_of(products: Products, blocks: Sequence[DemandBlock]) -> list[Owners]
     return found
 
 
-def _matrix(products: Products) -> np.ndarray:
+def _matrix(products: Products, names: list[str]) -> np.ndarray:
     """By row, the weight on each good of its market, in the model's order of the goods.
 
     The columns' numbers follow the market's rows: as fitted, or as they now stand.
     """
     table, markets, goods = products.table, products.markets.codes, products.goods
-    count = len(table.matching(r"^ownership\d+$"))
-    values = np.column_stack([table.numbers(f"ownership{k}", False) for k in range(count)])
+    count, numbers = len(names), list(map(_number, names))
+    if numbers not in (list(range(count)), list(range(1, count + 1))):
+        raise InputError(
+            "The columns of an ownership matrix are numbered from 0 or from 1, with no gap or "
+            f"repeat, but the products have {listing(names, 30)}."
+        )
+    values = np.column_stack([table.numbers(name, False) for name in names])
     table.finish()
     rivals, readings = goods.slots(markets, goods.sizes.max()), []
-    for places in (products.listed, Members.of(markets, len(goods.sizes)).position):
+    pairing = products.pairing if products.may_follow_fit else None
+    for places in [products.places] if pairing is None else [pairing.places, products.places]:
         if places.min() >= 0 and places.max() < count:
             matrix = np.where(rivals >= 0, np.take_along_axis(values, places[rivals], 1), 0)
             own = matrix[np.arange(len(table)), goods.position]
             readings += [matrix] * bool(np.isfinite(matrix).all() and np.all(own == 1))
     if not readings:
         raise InputError(
-            "The columns ownership0, ... must have a number for each of the market's rows, in "
+            f"The columns {names[0]}, ... must have a number for each of the market's rows, in "
             "their order, with 1 on the diagonal."
         )
     if not np.array_equal(readings[0], readings[-1]):
@@ -84,19 +106,16 @@ def _matrix(products: Products) -> np.ndarray:
     return readings[0]
 
 
-def refuse_stale_matrix(fitted: Products, new: Products, rows: np.ndarray) -> None:
-    """`rows` are the new products' among the fitted ones."""
-    names = fitted.table.matching(r"^ownership\d+$")
-    if not names or not all(
-        name in own.table for name in [*names, "firm_ids"] for own in (fitted, new)
-    ):
+def refuse_stale_matrix(pairing: Pairing, new: Products) -> None:
+    """A merger in `firm_ids` would change nothing while the fitted matrix is still there."""
+    names = _matrix_columns(new.table)
+    if not (names and "firm_ids" in pairing.fitted and pairing.changed("firm_ids").any()):
         return
-
-    def is_same(name: str) -> bool:
-        old = fitted.table[name].iloc[rows[rows >= 0]].reset_index(drop=True)
-        return old.equals(new.table[name][rows >= 0].reset_index(drop=True))
-
-    if not is_same("firm_ids") and all(map(is_same, names)):
+    try:
+        _matrix(new, names)
+    except InputError:  # which `owners_of` reports
+        return
+    if not any(pairing.changed(name).any() for name in names):
         raise InputError(
             "firm_ids have changed, but the ownership columns, which take their place, have not. "
             "Change those too, or drop them."

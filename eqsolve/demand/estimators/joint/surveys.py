@@ -13,11 +13,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float
 
 from eqsolve.demand.estimators.base import DemandStudy
 from eqsolve.demand.estimators.blocks import DemandBlock
-from eqsolve.demand.inputs.layout import Key
+from eqsolve.demand.inputs.labelled import LabelledIds
+from eqsolve.demand.inputs.layout import Key, Layout
 from eqsolve.demand.inputs.surveys import Survey
 from eqsolve.demand.maps.base import Available, DemandMap, Goods
 from eqsolve.estimation.engine.columns import columns_read
@@ -122,22 +124,24 @@ class SurveySide:
             surveyed = names.astype(str).isin(list(map(str, survey.markets)))
         found = [_questions(study, survey, block, surveyed) for block in study.blocks]
         _, _, keys, means = found[0]
-        moments = trace(functools.partial(_moments, survey), cast(np.ones(means)), name="moments")[
-            0
-        ]
+        of_means = functools.partial(
+            _moments, survey, study.blocks[0].layout, study.specification.ids
+        )
+        moments = trace(of_means, cast(np.ones(means)), name="moments")[0]
         return cls(survey, means, moments, keys, [own[:2] for own in found])
 
 
 def _questions(
     study: DemandStudy, survey: Survey, block: DemandBlock, surveyed: np.ndarray
 ) -> tuple[Questions, Respondents, list[Key], int]:
-    layout = block.layout
+    layout, ids = block.layout, study.specification.ids
 
     def collected(read: Callable[[Key], Array]) -> list[Values]:
-        def column(name: Any, axis: int) -> Values:
+        def column(name: Any, axis: int) -> Any:
             key = ("inside", None) if name is None else layout.key(name)
             axes = {"agents": [0], "pairs": [0, axis]}.get(key[0], [axis])
-            return jnp.expand_dims(read(key), tuple({0, 1, 2} - set(axes)))
+            values = jnp.expand_dims(read(key), tuple({0, 1, 2} - set(axes)))
+            return _answer(values, key, layout, ids)
 
         def mean(values: Values) -> Array:
             found.append(jnp.ones((1, 1, 1)) * values)
@@ -152,7 +156,7 @@ def _questions(
     def column_of(key: Key) -> np.ndarray:
         if key[0] == "inside":
             return 1.0 * (layout.rows >= 0)
-        return layout.column(key, study.specification.ids)
+        return layout.column(key, ids)
 
     by_key = columns_read(lambda _, read: collected(read), np.zeros(0), column_of)
     keys, columns = list(by_key), dict(enumerate(by_key.values()))
@@ -172,11 +176,30 @@ def _questions(
     return Questions(values), respondents, keys, len(shapes) - 1
 
 
-def _moments(survey: Survey, means: Float[Array, "means"]) -> Float[Array, "moments"]:
+def _answer(values: Values, key: Key, layout: Layout, ids: dict[str, pd.Index]) -> Any:
+    """A column as the survey's function sees it. Ids come as positions, and must act as labels."""
+    source, name = key
+    if name not in ids:
+        return values
+    first = layout.offset * (source == "products")
+    if key == ("products", "market_ids"):  # one who buys nothing is in the market too
+        values, first = values.max(keepdims=True) - first, 0
+    if ids[name].tolist() == list(range(first, first + len(ids[name]))):
+        return values
+    return LabelledIds(name, values, ids[name], first)
+
+
+def _moments(
+    survey: Survey, layout: Layout, ids: dict[str, pd.Index], means: Float[Array, "means"]
+) -> Float[Array, "moments"]:
+    def column(name: Any, _: int) -> Any:
+        """The means are known by now, so a column's values do not matter."""
+        if name is None or (key := layout.key(name))[1] not in ids:
+            return jnp.full((1, 1, 1), jnp.nan)
+        return _answer(jnp.ones((1, 1, 1), int), key, layout, ids)
+
     remaining = iter(means)
-    found = survey.moments(
-        _Answers(lambda *_: jnp.full((1, 1, 1), jnp.nan), lambda _: next(remaining))
-    )
+    found = survey.moments(_Answers(column, lambda _: next(remaining)))
     if not hasattr(found, "keys") or set(found) != set(survey.observed):
         raise InputError(
             f"The survey's moments must return a dict with keys {list(survey.observed)}."

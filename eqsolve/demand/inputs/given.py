@@ -1,0 +1,206 @@
+"""Costs and qualities that a user gives for new products, as one number for each of their rows.
+
+NaN stands for "keep what the fit implies". Frames are joined by their ids. A Series has only index
+labels, which may be the fitted table's or the new one's, so its values are asked which they are.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eqsolve.demand.inputs.pairing import KEYS, Pairing, rows_by_ids
+from eqsolve.demand.inputs.products import RESERVED
+from eqsolve.runtime.arrays import as_array
+from eqsolve.runtime.errors import InputError, warn
+from eqsolve.tables.layout import gather
+from eqsolve.tables.table import Table
+
+_PASS_IDS = (
+    "Pass a frame with market_ids, product_ids and costs, or an array in the order of the new rows."
+)
+
+
+def changes_in(pairing: Pairing, name: Any, estimates: np.ndarray) -> np.ndarray:
+    """What a column of the new table says anew of the fitted products, with NaN elsewhere.
+
+    `estimates` are the fit's own values, by fitted row. A value says nothing new if it is the
+    estimate, or if it was in the fitted table already, as `xi` and `costs` are after `simulate`.
+    """
+    table, is_changed = pairing.new, pairing.changed(name)
+    if not is_changed.any():
+        return np.full(len(table), np.nan)
+    values, own = table.numbers(name, False), gather(estimates, pairing.rows, np.nan)
+    table.flag(np.isinf(values), f"Column {name!r} is infinite", "Give a number, or NaN.")
+    table.finish()
+    if _follows_other_rows(pairing, values, estimates):
+        warn(
+            f"Column {name!r} of the new products is not used for the fitted ones, since it holds "
+            "other products' values. That happens when a result of the fit is assigned to a table "
+            "that was renumbered. Assign it before sorting, filtering or resetting the index."
+        )
+        return np.full(len(table), np.nan)
+    rounding = 1e-6 if getattr(table[name].dtype, "itemsize", 8) < 8 else 1e-9
+    differs = np.abs(values - own) > rounding * np.abs(np.nan_to_num(estimates)).mean()
+    differs &= ~np.isclose(values, own, rounding, 0)
+    if (is_changed & differs).any() and (is_stale := differs & ~is_changed).any():
+        warn(
+            f"Column {name!r} was in the fitted table, with other values than the fit's own. It "
+            f"is used where it has changed, but not in {table.rows(is_stale)}. To use only the "
+            "changed values, put NaN in the other rows, or start from the fit's own values."
+        )
+    return np.where(is_changed & differs, values, np.nan)
+
+
+def given_costs(given: Any, pairing: Pairing, implied: np.ndarray) -> np.ndarray:
+    """From a frame, a Series, an array or a column's name. `implied` is by fitted row."""
+    table = pairing.new
+    if isinstance(given, pd.Series) and "product_ids" in given.index.names:
+        given = given.to_frame("costs")
+    if hasattr(given, "columns") and not isinstance(given, pd.Series):
+        costs = Table(given, "costs", f"{RESERVED}|costs")
+        if "costs" in costs or costs.frame.shape[1] > 1:
+            return _from_frame(costs, pairing, implied)
+        given = costs.frame.iloc[:, 0].set_axis(costs.index)
+    if isinstance(given, pd.Series):
+        return _from_series(given, pairing, implied)
+    values = table.numbers(given, False) if isinstance(given, str) else _numbers(given)
+    table.finish()
+    if len(values) != len(table):
+        raise InputError(f"costs has {values.size:,} values for {len(table):,} rows of products.")
+    if _follows_other_rows(pairing, values, implied):
+        warn(
+            "The costs are used in the order of the new rows, but they seem to be in the order of "
+            f"the fitted ones, which differs. {_PASS_IDS}"
+        )
+    return values
+
+
+def _numbers(given: Any) -> np.ndarray:
+    if isinstance(given, pd.Series) and given.dtype.kind in "fiu":
+        return given.to_numpy(float, na_value=np.nan)
+    return np.asarray(as_array(given, "costs"), float).ravel()
+
+
+def _from_frame(costs: Table, pairing: Pairing, implied: np.ndarray) -> np.ndarray:
+    values, new = costs.numbers("costs", False), pairing.new
+    costs.finish()
+    keys = costs.keys = [key for key in KEYS if key in costs]
+    is_keyed = "product_ids" in keys and "product_ids" in new
+    if is_keyed and (len(keys) == 2 or costs["product_ids"].is_unique):
+        rows = rows_by_ids(costs, new, keys)
+        if (rows >= 0).any():
+            _warn_of_strangers(costs, pairing, rows)
+            return gather(values, rows, np.nan)
+        if not costs.index.equals(new.index):
+            raise InputError(f"costs has none of the new products' ids. {_PASS_IDS}")
+        warn(f"costs has none of the new products' ids, so it is read row by row. {_PASS_IDS}")
+        return values
+    return _from_series(pd.Series(values, costs.index), pairing, implied)
+
+
+def _warn_of_strangers(costs: Table, pairing: Pairing, used: np.ndarray) -> None:
+    """Rows of `costs` for products that neither table has, in the new markets, may be misspelt."""
+    is_known = np.isin(np.arange(len(costs)), used)
+    if "product_ids" in pairing.fitted:
+        fitted = rows_by_ids(costs, pairing.fitted, costs.keys)
+        is_known[fitted[fitted >= 0]] = True
+    if "market_ids" in costs:
+        is_known |= ~costs["market_ids"].isin(pairing.new["market_ids"]).to_numpy()
+    if not is_known.all():
+        warn(
+            f"The costs in {costs.rows(~is_known)} are not used, since neither the new products "
+            "nor the fitted ones have those ids. Correct the ids, or drop the rows."
+        )
+
+
+def _from_series(given: pd.Series, pairing: Pairing, implied: np.ndarray) -> np.ndarray:
+    """Its labels are read as the new table's, unless they plainly are the fitted one's."""
+    values, rows, new = _numbers(given), pairing.rows, pairing.new
+    of_new, of_fitted = (_entries(given.index, own.index) for own in (new, pairing.fitted))
+    # For each new row, its entry under the second reading. A new product has only its new label.
+    via_fit = np.where(rows >= 0, of_fitted[rows], np.where(np.isin(of_new, of_fitted), -1, of_new))
+    as_new, as_fitted = (gather(values, own, np.nan) for own in (of_new, via_fit))
+    is_for_each_row = given.index.equals(new.index)
+    if max(of_new.max(), via_fit.max()) < 0:
+        raise InputError(f"costs cannot be aligned with the new products' index. {_PASS_IDS}")
+    if np.array_equal(as_new, as_fitted, equal_nan=True):
+        return as_new
+    if of_new.max() < 0:
+        return as_fitted
+    for_new = _derived(as_new, gather(implied, rows, np.nan))
+    for_fitted = _derived(gather(values, of_fitted, np.nan), implied)
+    half = np.isfinite(values).sum() / 2
+    if for_fitted > max(for_new, half):
+        if via_fit.max() < 0 or (is_for_each_row and (via_fit[rows >= 0] < 0).any()):
+            raise InputError(
+                "costs has the new products' index, but holds the costs of the products that had "
+                f"those labels in the fitted table. {_PASS_IDS}"
+            )
+        return as_fitted
+    is_plainly_new = (
+        for_new > max(for_fitted, np.isfinite(as_new).sum() / 2)
+        or via_fit.max() < 0
+        or (is_for_each_row and via_fit.min() < 0)
+        or (given.name in new.frame.columns and _is_column(as_new, new, given.name))
+    )
+    if not is_plainly_new:
+        warn(
+            "The labels of costs are taken to be those of the new products' index. They could also "
+            f"be those of the fitted table's, where they belong to other products. {_PASS_IDS}"
+        )
+    return as_new
+
+
+def _is_column(values: np.ndarray, table: Table, name: Any) -> bool:
+    return table.is_numeric(name) and np.array_equal(
+        values, table.numbers(name, False), equal_nan=True
+    )
+
+
+def _entries(labels: pd.Index, index: pd.Index) -> np.ndarray:
+    """For each row of a table with this index, its position among the labels, or -1."""
+    if labels.equals(index):
+        return np.arange(len(index))
+    if not (labels.is_unique and index.is_unique):
+        return np.full(len(index), -1)
+    return labels.to_flat_index().get_indexer(index.to_flat_index())
+
+
+def _derived(values: np.ndarray, estimates: np.ndarray) -> int:
+    """How many values are plainly made from the estimates beside them.
+
+    Such a value equals its estimate, or has the same ratio to it, or the same difference from it,
+    as another value has to another estimate. Estimates are not round, so this is no coincidence.
+    """
+    kept = np.isfinite(values) & np.isfinite(estimates) & (values != 0) & (estimates != 0)
+    values, estimates = values[kept], estimates[kept]
+    found = np.isclose(values, estimates, 1e-9, 0)
+    for change in (values / estimates, values - estimates):
+        order = np.argsort(change)
+        changes, bases = change[order], estimates[order]
+        alike = np.isclose(changes[1:], changes[:-1], 1e-11, 0)
+        group = np.append(0, np.cumsum(~alike))[: len(order)]
+        varied = alike & ~np.isclose(bases[1:], bases[:-1], 1e-6, 0)
+        found[order] |= np.isin(group, group[1:][varied])
+    return int(found.sum())
+
+
+def _follows_other_rows(pairing: Pairing, values: np.ndarray, estimates: np.ndarray) -> bool:
+    """Whether the values are made from the estimates of the rows' namesakes in the fitted table.
+
+    A namesake has the same index label or, in a table of the same length, the same position.
+    """
+    rows, fitted, new = pairing.rows, pairing.fitted, pairing.new
+    readings = [_entries(fitted.index, new.index)]
+    readings += [np.arange(len(new))] * (len(new) == len(fitted))
+    values = np.where(rows >= 0, values, np.nan)
+
+    def support(reading: np.ndarray) -> int:
+        return _derived(values, gather(estimates, reading, np.nan))
+
+    return any(
+        support(own) > max(support(rows), np.isfinite(values).sum() / 2)
+        for own in readings
+        if not np.array_equal(own, rows)
+    )

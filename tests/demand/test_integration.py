@@ -120,10 +120,10 @@ def test_the_reported_shift_is_what_a_finer_fit_gives(estimator):
         return eq.fit(model, data, estimator=estimator)
 
     with pytest.warns(UserWarning, match=f"{COARSE}.*eq.Sobol"):
-        coarse = fitted(5)
+        coarse = fitted(10)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", COARSE)
-        shifts = ((fitted(10).params - coarse.params) / coarse.se).abs()
+        shifts = ((fitted(20).params - coarse.params) / coarse.se).abs()
     label, size = reported_shift(coarse)
     assert label == shifts.idxmax()
     close(size, shifts.max(), rtol=0.15)
@@ -193,7 +193,7 @@ def test_each_person_has_her_own_draws():
 
 
 def test_own_draws_serve_a_users_build_and_a_constant_for_every_product():
-    table = three_tastes(60)
+    table = three_tastes(60).eval("second = 1.0 * (product_ids == 1)\nthird = 1.0 * (product_ids == 2)")
     data = eq.DemandData(None, eq.Sobol(256, by_person=True), choices=table, outside=False)
 
     def build(theta, market):
@@ -204,7 +204,7 @@ def test_own_draws_serve_a_users_build_and_a_constant_for_every_product():
 
     options = {"individual": "0 + a", "random": "0 + a", "sigma": [1.0]}
     plain = eq.fit(eq.DemandModel.mixed_logit("C(product_ids)", xi=False, **options), data)
-    own = eq.fit(eq.DemandModel("C(product_ids)", build, jnp.ones(2), xi=False), data)
+    own = eq.fit(eq.DemandModel("0 + second + third", build, jnp.ones(2), xi=False), data)
     close(own.log_likelihood, plain.log_likelihood, 1e-8)
     inverted = eq.fit(eq.DemandModel.mixed_logit("1", **options), data)
     slopes = ["sigma:a", "individual:a"]

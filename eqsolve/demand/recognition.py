@@ -24,8 +24,8 @@ def roles_of(data: Purchases) -> dict[str, object]:
         "the number of surveys=": len(data.surveys),
     }
     if data.rule is not None:  # a default rule is among the fit's settings instead
-        seed = f", seed={data.rule.seed}" if hasattr(data.rule, "seed") else ""
-        found["the rule in agents="] = f"{type(data.rule).__name__}({data.rule.size}{seed})"
+        options = (str(getattr(data.rule, name, 0) or 0) for name in ("size", "seed", "by_person"))
+        found["the rule in agents="] = " ".join([type(data.rule).__name__, *options])
     if (choices := data.choices) is not None:
         weights = row_weights(choices.table, ["market_ids", "agent_ids", "choice_ids"])
         weights = weights[choices.first_row]

@@ -48,7 +48,8 @@ def weighted_sum(values: np.ndarray, weights: np.ndarray) -> list[float]:
 
 def grouping_sum(codes: np.ndarray, weights: np.ndarray) -> list[float]:
     """Such a sum that depends on which rows share a code, and not on the codes themselves."""
-    totals = np.bincount(codes + 1, weights)
+    # Whole numbers add up exactly, in whatever order the rows are.
+    totals = np.bincount(codes + 1, np.round(2**20 * weights))
     return weighted_sum(np.sqrt(totals[codes + 1]), weights)
 
 

@@ -15,11 +15,12 @@ import pandas as pd
 import pytest
 
 import eqsolve as eq
+from eqsolve.estimation.storage.versions import VERSION
 from tests import saved
 from tests.saved import DEMAND, MATCHING, cells, matches, products, purchases
 from tests.support import close, run_python
 
-VERSION_1 = saved.FOLDER / "version1"
+FOLDERS = [saved.FOLDER / f"version{number}" for number in range(1, VERSION + 1)]
 
 
 @pytest.fixture(scope="module")
@@ -38,10 +39,11 @@ def path(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["matching", "demand", "fits", "bootstrap"])
-def test_version_1_opens_alone_and_with_its_model(name):
-    params, se = json.loads((VERSION_1 / "values.json").read_text())[name]
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_each_version_opens_alone_and_with_its_model(name, folder):
+    params, se = json.loads((folder / "values.json").read_text())[name]
     source = (DEMAND, purchases()) if name == "demand" else (MATCHING, matches())
-    for found in (eq.load(VERSION_1 / f"{name}.eqsolve", *given) for given in ((), source)):
+    for found in (eq.load(folder / f"{name}.eqsolve", *given) for given in ((), source)):
         close(found.params, params)
         close(found.se, se, rtol=1e-14)
     if name == "demand":
@@ -50,8 +52,9 @@ def test_version_1_opens_alone_and_with_its_model(name):
         assert list(found.params.index) == ["Ayr", "Bath", "Cork", "Köln"]
 
 
-def test_a_checkpoint_of_version_1_resumes(fit, path):
-    shutil.copy(VERSION_1 / "checkpoint.eqsolve", path)
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_a_checkpoint_of_each_version_resumes(fit, path, folder):
+    shutil.copy(folder / "checkpoint.eqsolve", path)
     seen = []
     resumed = eq.fit(MATCHING, matches(), checkpoint=path, callback=seen.append)
     assert seen[0].step == 3

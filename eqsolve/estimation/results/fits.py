@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from eqsolve.estimation.estimate import Estimate, Starts, estimate
 from eqsolve.estimation.inference.tests import checked_level, interval
 from eqsolve.estimation.optimizers.progress import Progress
 from eqsolve.estimation.options import Nested
+from eqsolve.estimation.results.attributes import Copied
 from eqsolve.estimation.results.record import Record
 from eqsolve.estimation.storage import archive
 from eqsolve.estimation.storage.records import contents_of
@@ -27,6 +29,11 @@ class Fits:
 
     `theta` has a leading axis, and `cov` is an array, fits × parameters × parameters.
     """
+
+    params, se = Copied[pd.DataFrame](), Copied[pd.DataFrame]()
+    cov, theta = Copied[np.ndarray | None](), Copied[Any]()
+    objective, converged = Copied[pd.Series](), Copied[pd.Series]()
+    message, steps = Copied[pd.Series](), Copied[pd.Series]()
 
     def __init__(self, record: Record, names: pd.Index) -> None:
         self._record = record
@@ -82,8 +89,8 @@ def warn_of_failures(messages: list[str], converged: np.ndarray, what: str) -> N
 class Bootstrap:
     """Bootstrap estimates, one row each. `se`, `cov` and `conf_int` use those that converged."""
 
-    params: pd.DataFrame
-    converged: pd.Series
+    params: Copied[pd.DataFrame] = Copied()  # noqa: RUF009
+    converged: Copied[pd.Series] = Copied()  # noqa: RUF009
     _origin: Record | None = dataclasses.field(default=None, compare=False)
 
     def save(self, path: archive.Path) -> None:

@@ -42,13 +42,12 @@ class Checkpoint:
             raise found
         self._legs: list[dict[str, Any]] = [] if found is None else found["legs"]
         # Under other defaults the objective is not quite the saved one, but its θ is a good start.
-        self._has_other_defaults = found is not None and found["settings"] != self._settings
-        probes = None
-        if found is not None and (saved := found["sums"]).probes is not None:
-            as_saved = study.as_saved(found["settings"]) if self._has_other_defaults else study
-            if (reason := saved.other_model(as_saved, Nested())) is not None:
-                raise self._foreign(reason)
-            probes = None if self._has_other_defaults else saved.probes
+        as_saved = study if found is None else study.as_saved(found["settings"])
+        self._has_other_defaults = as_saved is not study
+        saved = Checksums() if found is None else found["sums"]
+        if (reason := saved.other_model(as_saved, Nested())) is not None:
+            raise self._foreign(reason)
+        probes = None if self._has_other_defaults else saved.probes
         start = np.tile(study.parameters.start, (study.pool.size, 1))
         sums = Checksums() if hosts.several else Checksums.of_data(kept, study.estimator)
         self._sums = sums._replace(probes=probes or probes_around(study, Nested(), start))

@@ -19,6 +19,7 @@ import dataclasses
 import enum
 import functools
 import inspect
+import sys
 import types
 import typing
 from collections.abc import Callable, Iterable
@@ -27,7 +28,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-import pandas as pd
 
 from eqsolve.runtime.snapshots.sources import (
     is_installed,
@@ -58,15 +58,16 @@ _HOLDERS = (
     jax.custom_vjp,
     np.vectorize,
 )
-_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
 def copied_data(value: Any) -> Any:
     """A copy of an array or a table, and anything else as it is."""
     if isinstance(value, np.ndarray) and not isinstance(value, np.memmap):
         return value.copy(order="K")
-    if isinstance(value, pd.DataFrame | pd.Series):
-        return value.copy(deep=not _COPIES_ON_WRITE)
+    pandas = sys.modules.get("pandas")  # a script that only solves need not import it
+    if pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series):
+        copies_on_write = int(pandas.__version__.partition(".")[0]) >= 3
+        return value.copy(deep=not copies_on_write)
     if package_of(type(value)) == "polars" and hasattr(value, "clone"):
         return value.clone()
     return value
@@ -278,11 +279,10 @@ def _attributes_of(value: Any, new: Any) -> list[tuple[str, Any, Callable[[str, 
     with contextlib.suppress(AttributeError):
         old, own = (object.__getattribute__(each, "__dict__") for each in (value, new))
         found += [(name, attribute, own.__setitem__) for name, attribute in old.items()]
+    set_slot = functools.partial(object.__setattr__, new)
     for base in type(value).__mro__:
         for name, slot in vars(base).items():
             if isinstance(slot, types.MemberDescriptorType) and not _is_dunder(name):
                 with contextlib.suppress(AttributeError):  # the slot is empty
-                    found.append(
-                        (name, slot.__get__(value), lambda _, v, s=slot: s.__set__(new, v))
-                    )
+                    found.append((name, slot.__get__(value), set_slot))
     return found

@@ -18,7 +18,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from eqsolve.runtime.compilation.compiled import is_tracing
 from eqsolve.runtime.errors import InputError
@@ -148,11 +147,17 @@ def _falling_back(action: Callable[[], Any], functions: list[Held]) -> Any:
 
 
 def _are_equal(first: Any, second: Any) -> bool:
-    (ones, structure), (others, other_structure) = map(jax.tree.flatten, (first, second))
-    return structure == other_structure and all(
-        pd.Series(np.ravel(one)).equals(pd.Series(np.ravel(other)))
+    """Whether two results hold the same numbers and texts. Other objects are passed over."""
+
+    def arrays(result: Any) -> list[np.ndarray]:
+        leaves = jax.tree.leaves(result)
+        found = [np.asarray(own) for own in leaves if np.isscalar(own) or hasattr(own, "__array__")]
+        return [own if own.dtype.kind in "biufc" else own.astype(str) for own in found]
+
+    ones, others = arrays(first), arrays(second)
+    return len(ones) == len(others) and all(
+        np.array_equal(one, other, equal_nan=one.dtype.kind == other.dtype.kind == "f")
         for one, other in zip(ones, others)
-        if np.isscalar(one) or hasattr(one, "__array__")
     )
 
 

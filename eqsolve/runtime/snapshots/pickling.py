@@ -72,8 +72,8 @@ class _ByValue(pickle.Pickler):
             is_empty = value == types.CellType()
             return _filled(_cell, (), {} if is_empty else {"cell_contents": value.cell_contents})
         if kind is Globals:
-            own = [(key, item) for key, item in value.items() if key not in Globals(value.live)]
-            return _globals, (value["__name__"],), None, None, iter(own)
+            items = [(key, item) for key, item in value.items() if key not in Globals(value.live)]
+            return _globals, (value["__name__"],), None, None, iter(items)
         if kind is CopiedModule:
             return CopiedModule, (vars(value),)
         if kind is CopiedClass:
@@ -92,7 +92,7 @@ class _ByValue(pickle.Pickler):
 
 
 def _importable_name(function: Any) -> str | None:
-    found = sys.modules.get(function.__module__)
+    found: Any = sys.modules.get(function.__module__)
     for part in function.__qualname__.split("."):
         found = getattr(found, part, None)
     return f"{function.__module__}:{function.__qualname__}" if found is function else None

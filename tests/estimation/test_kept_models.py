@@ -129,6 +129,7 @@ def test_a_jitted_helper_is_traced_with_the_values_of_the_time(plain):
     close(predicted(fit), predicted(plain), rtol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:The rule of integration is too coarse")
 def test_demand_keeps_its_link_its_starts_and_its_surveys(path):
     def link(index, theta, market):
         return index * slope

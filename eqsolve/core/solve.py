@@ -30,7 +30,7 @@ from eqsolve.runtime.arrays import (
     working_dtype,
 )
 from eqsolve.runtime.compilation.compiled import compiled
-from eqsolve.runtime.control import select, when
+from eqsolve.runtime.control import when
 from eqsolve.runtime.errors import InputError, listing
 from eqsolve.runtime.tracing import Traced, trace_array
 
@@ -76,12 +76,9 @@ class UsersSystem(System):
         return self.sizes is not None
 
     def scales_near(self, p: Vector) -> Scales:
-        wanted, ones = self.target == 0, jnp.ones_like(p)
-
-        def measured(_: Scales) -> Scales:
-            return select(wanted, scales_near(self.quantities, p, wanted), Scales(ones, ones))
-
-        return when(wanted.any(), measured, Scales(ones, ones))
+        unused = Scales(jnp.zeros_like(p), jnp.ones_like(p), jnp.zeros((), p.dtype))
+        has_zero = jnp.any(self.target == 0)
+        return when(has_zero, lambda _: scales_near(self.quantities, p, self.target), unused)
 
     def with_sizes(self, sizes: Vector) -> "UsersSystem":
         return UsersSystem(self.function, self.target, self.box, sizes)

@@ -32,6 +32,7 @@ class Scales(NamedTuple):
 
     response: Vector  # the change in the quantity for a change of one in the prices
     least: Vector  # the quantity itself, or the size at which the tolerance would be rounding
+    remaining: Float[Array, ""]  # roughly how far the prices have yet to move
 
     def over(self, distance: Float[Array, ""] | float) -> Vector:
         """The sizes, if prices are taken to vary by `distance`. They are never zero."""
@@ -39,8 +40,12 @@ class Scales(NamedTuple):
         return jnp.where(size > 0, size, jnp.where(self.response > 0, self.response, 1))
 
 
-def scales_near(supply: Supply, p: Vector, wanted: Array) -> Scales:
-    """Measure the `wanted` equations from values alone, since Jacobi's method has no slopes."""
+def scales_near(supply: Supply, p: Vector, target: Vector) -> Scales:
+    """Measured from values alone, since Jacobi's method has no slopes.
+
+    An equation whose target is not zero needs no size, and gets one.
+    """
+    wanted = target == 0
     # A huge price has too few digits left for a change of one to mean much.
     unit = jnp.maximum(jnp.abs(p) * limits().eps ** (1 / 3), 1)
     short = limits().eps ** 0.25
@@ -69,7 +74,10 @@ def scales_near(supply: Supply, p: Vector, wanted: Array) -> Scales:
         widen,
         (_response(moved[: len(groups)]) / float(short), jnp.ones((), p.dtype)),
     )
-    return Scales(response, least)
+    gaps = jnp.abs(value - target)
+    distances = jnp.where((response > 0) & (gaps > rounding), gaps / response, jnp.nan)
+    remaining = jnp.nan_to_num(jnp.nanmedian(distances))
+    return Scales(jnp.where(wanted, response, 0), jnp.where(wanted, least, 1), remaining)
 
 
 def _groups(size: int) -> np.ndarray:

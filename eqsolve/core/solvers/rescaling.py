@@ -18,6 +18,7 @@ from eqsolve.core.status import CONVERGED, STALLED, UNSOLVED
 
 _MOST_ROUNDS = 12
 _NARROWING = 1e-6  # by round, of the distance over which prices near zero are taken to vary
+_FURTHEST = 1e12  # that prices are ever expected to move
 _MISJUDGED = 100.0  # sizes that were wrong by this factor may be why a solver failed
 _RUNAWAY = 1e6  # a failure with prices beyond this is not blamed on the sizes
 
@@ -36,20 +37,21 @@ def run_rescaling(
     """The last iterate, and sizes under which the Jacobian there is well scaled."""
     system, first = problem.system, problem.begin(init)
 
-    def sizes(scales: Scales, p: Vector, least_distance: Array | float) -> Vector:
-        """Prices are taken to vary by one, or by the largest of them if that is less."""
-        return scales.over(jnp.clip(largest(p), least_distance, 1))
-
     def error_at(p: Vector, size: Vector) -> Array:
         return problem.error(p, system.with_sizes(size).residual(p))
 
     def run(last: _Round) -> _Round:
+        # Far from the solution, an equation that holds must have room to be disturbed on the way.
+        least = _NARROWING ** last.number.astype(first.p.dtype)
+        distance = jnp.clip(largest(last.state.p), least, 1)
+        distance = jnp.maximum(distance, jnp.minimum(last.scales.remaining, _FURTHEST))
         # Half the size leaves room for the sizes to differ a little at the end.
-        used = sizes(last.scales, last.state.p, _NARROWING ** last.number.astype(first.p.dtype)) / 2
+        used = last.scales.over(distance) / 2
         fresh = last.state._replace(error=first.error).marked(last.number > 0, UNSOLVED)
         found = solver.run(Problem(system.with_sizes(used), problem.normalization), fresh)
         scales = system.scales_near(found.p)
-        size = sizes(scales, found.p, 0.0)
+        # Prices are taken to vary by one, or by the largest of them if that is less.
+        size = scales.over(jnp.minimum(largest(found.p), 1))
         error = error_at(found.p, size)
         claimed = found.status == CONVERGED
         premature = claimed & ~(error <= solver.tolerance)

@@ -110,6 +110,17 @@ def test_index_labels_are_believed_as_far_as_the_columns_bear_them_out():
         fit.predict(alike[5:10][::-1])
 
 
+def test_costs_that_were_renumbered_where_there_are_no_ids():
+    bare = TABLE.drop(columns="product_ids")
+    fit, market = fitted(bare), bare[:5][::-1]
+    implied = fit.costs()
+    close(fit.equilibrium(market, implied)["prices"], market["prices"], rtol=1e-9)
+    with pytest.raises(eq.InputError, match="same index label has other market_ids"):
+        fit.equilibrium(market, implied[5:].eval("costs = 0.9 * costs").reset_index(drop=True))
+    with pytest.warns(UserWarning, match="given the implied cost of another"):
+        fit.equilibrium(market, implied[:5].sort_values("costs", ignore_index=True))
+
+
 def test_ids_of_another_type_are_not_new_products(fit):
     with pytest.raises(eq.InputError, match="'2000' for 2000"):
         fit.predict(MARKET.astype({"market_ids": str}).assign(xi=0.0))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eqsolve.demand.inputs.pairing import KEYS, Pairing, rows_by_ids
+from eqsolve.demand.inputs.pairing import KEYS, Pairing, are_equal, rows_by_ids
 from eqsolve.demand.inputs.products import RESERVED
 from eqsolve.runtime.arrays import as_array
 from eqsolve.runtime.errors import InputError, warn
@@ -63,7 +63,7 @@ def given_costs(given: Any, pairing: Pairing, implied: np.ndarray) -> np.ndarray
             return _from_frame(costs, pairing, implied)
         given = costs.frame.iloc[:, 0].set_axis(costs.index)
     if isinstance(given, pd.Series):
-        return _from_series(given, pairing, implied)
+        return gather(_numbers(given), _by_labels(given, pairing, implied), np.nan)
     values = table.numbers(given, False) if isinstance(given, str) else _numbers(given)
     table.finish()
     if len(values) != len(table):
@@ -73,6 +73,8 @@ def given_costs(given: Any, pairing: Pairing, implied: np.ndarray) -> np.ndarray
             "The costs are used in the order of the new rows, but they seem to be in the order of "
             f"the fitted ones, which differs. {_PASS_IDS}"
         )
+    else:
+        _warn_of_others_costs(values, pairing, implied)
     return values
 
 
@@ -96,7 +98,13 @@ def _from_frame(costs: Table, pairing: Pairing, implied: np.ndarray) -> np.ndarr
             raise InputError(f"costs has none of the new products' ids. {_PASS_IDS}")
         warn(f"costs has none of the new products' ids, so it is read row by row. {_PASS_IDS}")
         return values
-    return _from_series(pd.Series(values, costs.index), pairing, implied)
+    rows = _by_labels(pd.Series(values, costs.index), pairing, implied)
+    for key in (key for key in keys if key in new):
+        fault = f"The row of costs that has the same index label has other {key}"
+        differs = (rows >= 0) & (pairing.rows >= 0) & ~are_equal(costs[key].iloc[rows], new[key])
+        new.flag(differs, fault, _PASS_IDS)
+    new.finish()
+    return gather(values, rows, np.nan)
 
 
 def _warn_of_strangers(costs: Table, pairing: Pairing, used: np.ndarray) -> None:
@@ -114,8 +122,26 @@ def _warn_of_strangers(costs: Table, pairing: Pairing, used: np.ndarray) -> None
         )
 
 
-def _from_series(given: pd.Series, pairing: Pairing, implied: np.ndarray) -> np.ndarray:
-    """Its labels are read as the new table's, unless they plainly are the fitted one's."""
+def _warn_of_others_costs(values: np.ndarray, pairing: Pairing, implied: np.ndarray) -> None:
+    """Some products may be given another's cost, but if most are, the rows have been mixed up."""
+    is_fitted = pairing.rows >= 0
+    is_changed = is_fitted & ~np.isclose(values, implied[pairing.rows], 1e-9, 0)
+    if len(np.intersect1d(values[is_changed], implied)) > max(is_fitted.sum() / 2, 1):
+        warn(
+            "Most products are given the implied cost of another, as happens when fit.costs() is "
+            f"sorted or filtered and then renumbered. {_PASS_IDS}"
+        )
+
+
+def _by_labels(given: pd.Series, pairing: Pairing, implied: np.ndarray) -> np.ndarray:
+    """For each new row, its entry in the Series, or -1."""
+    entries = _meant_entries(given, pairing, implied)
+    _warn_of_others_costs(gather(_numbers(given), entries, np.nan), pairing, implied)
+    return entries
+
+
+def _meant_entries(given: pd.Series, pairing: Pairing, implied: np.ndarray) -> np.ndarray:
+    """The labels are read as the new table's, unless they plainly are the fitted one's."""
     values, rows, new = _numbers(given), pairing.rows, pairing.new
     of_new, of_fitted = (_entries(given.index, own.index) for own in (new, pairing.fitted))
     # For each new row, its entry under the second reading. A new product has only its new label.
@@ -125,9 +151,9 @@ def _from_series(given: pd.Series, pairing: Pairing, implied: np.ndarray) -> np.
     if max(of_new.max(), via_fit.max()) < 0:
         raise InputError(f"costs cannot be aligned with the new products' index. {_PASS_IDS}")
     if np.array_equal(as_new, as_fitted, equal_nan=True):
-        return as_new
+        return of_new
     if of_new.max() < 0:
-        return as_fitted
+        return via_fit
     for_new = _derived(as_new, gather(implied, rows, np.nan))
     for_fitted = _derived(gather(values, of_fitted, np.nan), implied)
     half = np.isfinite(values).sum() / 2
@@ -137,7 +163,7 @@ def _from_series(given: pd.Series, pairing: Pairing, implied: np.ndarray) -> np.
                 "costs has the new products' index, but holds the costs of the products that had "
                 f"those labels in the fitted table. {_PASS_IDS}"
             )
-        return as_fitted
+        return via_fit
     is_plainly_new = (
         for_new > max(for_fitted, np.isfinite(as_new).sum() / 2)
         or via_fit.max() < 0
@@ -149,7 +175,7 @@ def _from_series(given: pd.Series, pairing: Pairing, implied: np.ndarray) -> np.
             "The labels of costs are taken to be those of the new products' index. They could also "
             f"be those of the fitted table's, where they belong to other products. {_PASS_IDS}"
         )
-    return as_new
+    return of_new
 
 
 def _is_column(values: np.ndarray, table: Table, name: Any) -> bool:

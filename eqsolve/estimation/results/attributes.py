@@ -22,8 +22,8 @@ class Copied(Generic[Value]):
         self._name = name
 
     def __get__(self, result: Any, owner: type | None = None) -> Value:
-        if result is None:  # so that a dataclass takes the field to have no default
-            raise AttributeError(self._name)
+        if result is None:  # read from the class, as by tools that list its members
+            return self  # type: ignore[return-value]
         return _copied(vars(result)[self._name])
 
     def __set__(self, result: Any, value: Value) -> None:

@@ -20,6 +20,8 @@ from tests import saved
 from tests.saved import DEMAND, MATCHING, cells, matches, products, purchases
 from tests.support import close, run_python
 
+# The saved shares were made with five nodes, so that rule is exact for them.
+pytestmark = pytest.mark.filterwarnings("ignore:The rule of integration is too coarse")
 FOLDERS = [saved.FOLDER / f"version{number}" for number in range(1, VERSION + 1)]
 
 

@@ -12,6 +12,7 @@ from eqsolve.core.normalizations import checked_normalization
 from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.equations import DemandEquations
 from eqsolve.demand.inputs.layout import Key, Layout
+from eqsolve.demand.inputs.positions import mistaken_ids
 from eqsolve.demand.inputs.view import MarketView
 from eqsolve.demand.integration import digital_shifts, equal_weights, personal_nodes
 from eqsolve.demand.invert import checked_map
@@ -19,6 +20,7 @@ from eqsolve.demand.maps.base import DemandMap
 from eqsolve.demand.maps.quadrature import Sobol
 from eqsolve.estimation.engine.columns import columns_read, remembered
 from eqsolve.runtime.arrays import cast
+from eqsolve.runtime.errors import warn
 from eqsolve.runtime.tracing import evaluated, trace, trace_array
 from eqsolve.tables.layout import gather
 
@@ -115,5 +117,9 @@ def built(
             shape=(layout.goods,),
             name="link",
         )
+    if is_custom(specification):
+        functions = [(traced, theta), *([] if link is None else [(link, (0.0, theta))])]
+        for caution in mistaken_ids(functions, keys, specification.ids, bool(layout.offset)):
+            warn(caution)
     rule = checked_normalization(definition.normalization, layout.goods)
     return Built(equations(traced, link, rule, personal), keys, columns, demand)

@@ -31,10 +31,12 @@ class DemandFit(Fit[SpecifiedStudy]):
     """A fitted demand model. Beside all that a `Fit` has:
 
     In the methods, `new_data` is a frame of products or of choices, or a `DemandData`, in which
-    prices, traits or choice sets may differ from the fitted ones. Each product keeps its `xi` and
-    absorbed effects. A new one takes its residual from a column `xi`, and gets the absorbed effects
-    of its own levels, or their mean for a new level. `interval` is a level such as 0.95, which adds
-    delta-method columns `se`, `lower` and `upper`.
+    prices, traits or choice sets may differ from the fitted ones. Products are paired with the
+    fitted ones by `market_ids` and `product_ids`, or else by index labels, which the other columns
+    must bear out. Each keeps its `xi`, unless a column `xi` gives another, and has the absorbed
+    effects of its levels. A new product needs that column, and gets the mean effect for a new
+    level. Numbers that you give are taken as certain. `interval` is a level such as 0.95, which
+    adds delta-method columns `se`, `lower` and `upper`.
     """
 
     @property
@@ -239,8 +241,9 @@ class DemandFit(Fit[SpecifiedStudy]):
         Args:
             new_products: With other owners, traits or rows. Its prices are only a start.
             costs: By default those of `fit.costs()`, which follow the traits if the model has a
-                `supply`. Or a JAX function of those; or the name of a column, an array or a
-                Series, with NaN to keep a cost. Numbers that you give are taken as certain.
+                `supply`; a new or changed column `costs` takes their place. Or a JAX function of
+                the implied costs; a frame with ids and `costs`; or a column's name, an array or a
+                Series. NaN keeps a cost. Numbers that you give are taken as certain.
             interval: As for `costs`. It includes the error in the implied costs.
         """
         side = self._study.costs if isinstance(self._study, JointGMM) else None

@@ -110,6 +110,7 @@ def explain(problem: Problem) -> None:
 
 def _utilities(system: Inversion, delta: Goods) -> jax.Array:
     demand = system.demand
+    found: jax.Array | None
     if isinstance(demand, NARUM):
         shocks = demand.shocks.typical(len(delta))
         found = jax.vmap(lambda *shock: demand.utility(delta, *shock))(*shocks)

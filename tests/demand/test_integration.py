@@ -193,7 +193,9 @@ def test_each_person_has_her_own_draws():
 
 
 def test_own_draws_serve_a_users_build_and_a_constant_for_every_product():
-    table = three_tastes(60).eval("second = 1.0 * (product_ids == 1)\nthird = 1.0 * (product_ids == 2)")
+    table = three_tastes(60).eval(
+        "second = 1.0 * (product_ids == 1)\nthird = 1.0 * (product_ids == 2)"
+    )
     data = eq.DemandData(None, eq.Sobol(256, by_person=True), choices=table, outside=False)
 
     def build(theta, market):

@@ -156,3 +156,22 @@ def test_a_link_under_gmm():
     assert eq.fit(model(lambda x: x), products()).converged
     with pytest.warns(RuntimeWarning, match=FIRST):
         eq.fit(model(jax.lax.stop_gradient), products())
+
+
+def test_a_utility_in_a_likelihood_of_choices_with_no_equilibrium():
+    rng = np.random.default_rng(3)
+    time = rng.normal(size=(300, 3))
+    best = (0.7 * time + rng.gumbel(size=time.shape)).argmax(1)
+    columns = {"agent_ids": np.arange(900) // 3, "product_ids": np.arange(900) % 3}
+    columns |= {"chosen": np.eye(3, dtype=int)[best].ravel(), "time": time.ravel()}
+    data = eq.DemandData(choices=pd.DataFrame(columns), outside=False)
+
+    def model(held):
+        def build(theta, market):
+            weight = (theta + held(theta)) / 2
+            return eq.NARUM(lambda delta, _: delta + weight * market["time"], eq.Draws(np.zeros(1)))
+
+        return eq.DemandModel("0", build, 0.0, xi=False)
+
+    assert eq.fit(model(lambda x: x), data).converged
+    refused(FIRST, model(jax.lax.stop_gradient), data)

@@ -57,7 +57,7 @@ def derivative_faults(
             f"{REMEDIES[orders[group]]}"
         )
     for group in np.flatnonzero(check.has_nan_slopes):
-        found[group] = _nan_slopes(study, local, group)
+        found[group] = _nan_slopes(study, local, int(group))
     # Faulty slopes in the prices can be traced to cells or goods. One example will do.
     for group in np.flatnonzero(check.has_nan_slopes | unsolved)[:1]:
         found[group] = _fault_in_a_market(study, point, group) or found[group]

@@ -43,7 +43,8 @@ class Optimizer(NamedTuple):
 
 def checked_optimizer(transformation: Any, theta: Any) -> Optimizer:
     """Trace one step on a sum of squares, so that any error is the optimiser's own."""
-    states, errors = [], []
+    states: list[Any] = []
+    errors = []
 
     def squares(theta: Any) -> Array:
         return sum((jnp.sum(leaf**2) for leaf in jax.tree.leaves(theta)), jnp.zeros(()))

@@ -45,7 +45,7 @@ def _explain_slopes(problem: Problem, ends: list[np.ndarray], labels: Labels | N
     market = problem.system
     assert isinstance(market, Market)
     if not market.function.takes_any_shape:  # those that do hold no function of the user's
-        points = [np.array(market.effects(p)) for p in (problem.begin(None).p, *ends)]
+        points = [np.array(market.effects(jnp.asarray(p))) for p in (problem.begin(None).p, *ends)]
         refuse_bad_slopes(matching_subject(market, labels), points)
 
 

@@ -81,7 +81,7 @@ SURPLUS = {"phi:u": 0.8, "phi:v": -0.5}
 FLOWS = {"phi:u": 0.4, "phi:v": -0.3}
 SIDES = {"alpha:u": 0.7, "gamma:v": -0.6}
 NTU, ONE_MARKET = {"frontier": "NTU"}, (1, 3, 4)
-WAGES = {"alpha:t": 0.3, "gamma:s": 0.5, "gamma:s:t": 0.4, "scale:x": 0.6, "scale:y": 0.5}
+WAGES = {"alpha:t": 0.3, "gamma:s": 0.5, "gamma:s:t": 1.2, "scale:x": 0.6, "scale:y": 0.5}
 
 MENU = [
     Item(
@@ -184,7 +184,7 @@ MENU = [
     Item(
         "couples' wedges in money, with shocks for each person",
         lambda **options: linear(eq.TU, alpha="t", gamma="s + s:t", scales=(0.5, 0.5), **options),
-        WAGES | {"transfer:level": 1.0, "transfer:sd": 0.1},
+        WAGES | {"transfer:level": 1.0, "transfer:sd": 0.4},
         separate(["t"], ["s", "s:t"]),
         ONE_MARKET,
         {"transfer_is": "wedge", "by_person": True},

@@ -84,12 +84,12 @@ def estimate(
     attempts = [search.attempt(outcome) for outcome in outcomes]
     outcome = _best(engine, outcomes, attempts)
     try:
-        optimum, messages = search.judged(outcome)
+        optimum, messages = search.judged(outcome, errors)
         if not outcome.interrupted and (later := study.next_step(outcome.point)) is not None:
             search = dataclasses.replace(search, study=later, first=outcome.point.theta)
             second = search.minimize(outcome.point)
             outcome = second._replace(steps=outcome.steps + second.steps)
-            optimum, verdicts = search.judged(outcome)
+            optimum, verdicts = search.judged(outcome, errors)
             # The second step's weights are right only if the first step found its minimum.
             messages = [
                 f"{first} (in the first step)" if last == CONVERGED != first else last
@@ -247,8 +247,9 @@ class _Search:
             params = self.study.params(outcome.point)
         return Attempt(params, np.where(np.isinf(value), np.nan, value), outcome.steps)
 
-    def judged(self, outcome: Outcome) -> tuple[Optimum | None, list[str]]:
-        return judged(self.study, self.engine, self.feasible, outcome)
+    def judged(self, outcome: Outcome, checks: bool = True) -> tuple[Optimum | None, list[str]]:
+        """A bootstrap's replicates need no `checks` of the derivatives, as their fit has passed."""
+        return judged(self.study, self.engine, self.feasible, outcome, checks)
 
     def with_integration_error(self, found: Estimate) -> Estimate:
         study, optimum = self.study, found.optimum

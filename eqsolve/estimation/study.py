@@ -27,6 +27,8 @@ class Optimum(NamedTuple):
     bread: np.ndarray
     held: np.ndarray  # by group and parameter: fixed, or at a bound
     unknown: np.ndarray  # likewise: not identified, or running off to infinity
+    # By group, the number of directions in which the objective is flat, if nothing runs off.
+    flat: np.ndarray | None = None
 
     def inverse(self, matrix: np.ndarray) -> np.ndarray:
         """Like `bread`, for another matrix of curvatures."""

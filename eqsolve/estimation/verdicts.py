@@ -71,7 +71,8 @@ def judged(
     ]
     is_faulty = np.array([fault is not None for fault in faults])
     unknown |= (is_faulty | ~(point.solved & finite))[:, None]
-    return Optimum(point, shape.bread, shape.held, unknown), messages
+    flat = np.where(drift.any(1), 0, shape.flat.sum(1))
+    return Optimum(point, shape.bread, shape.held, unknown, flat), messages
 
 
 class _Findings(NamedTuple):

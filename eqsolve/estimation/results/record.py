@@ -121,8 +121,10 @@ def _findings(estimate: Estimate) -> Findings:
     study = estimate.study
     free = [label for label, held in zip(study.reported, estimate.held[0]) if not held]
     statistics = study.statistics(estimate.point, len(free))
+    # The likelihood is not maximised over a direction in which it is flat.
+    flat = 0 if (optimum := estimate.optimum) is None or optimum.flat is None else optimum.flat[0]
     return Findings(
-        study.degrees_of_freedom(free),
+        study.degrees_of_freedom(free) - int(flat),
         study.has_likelihood,
         study.has_exact_information,
         {name: tried(statistic) for name, statistic in statistics.items()},

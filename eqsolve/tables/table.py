@@ -75,6 +75,15 @@ class Table:
         if renamed:
             self.frame = self.frame.rename(columns={old: new for new, old in renamed.items()})
 
+    @property
+    def index(self) -> pd.Index:
+        """The user's labels of the rows. Each result gets its own, which the user may rename."""
+        return self._index.view()
+
+    @index.setter
+    def index(self, labels: pd.Index) -> None:
+        self._index = labels
+
     def _reserved_name(self, column: object) -> str | None:
         proper = re.sub(r"\s+", "_", tidied(column).casefold())
         return proper if self._reserved and re.fullmatch(self._reserved, proper) else None

@@ -19,6 +19,7 @@ from eqsolve.estimation.inference.tests import (
     upper_tail,
     wald,
 )
+from eqsolve.estimation.results.attributes import Copied
 from eqsolve.estimation.results.fits import Bootstrap, bootstrap
 from eqsolve.estimation.results.record import Record
 from eqsolve.estimation.results.source import Source
@@ -55,6 +56,8 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
         observations: The number of households, product rows or individuals. For a matching
             model with `se="cells"` or `se="cluster"`, whose data are flows, the number of cells.
     """
+
+    params, se, theta = Copied[pd.Series](), Copied[pd.Series](), Copied[Any]()
 
     def __init__(self, record: Record, source: Source | None) -> None:
         assert record.findings is not None

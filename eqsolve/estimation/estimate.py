@@ -84,8 +84,9 @@ def estimate(
     attempts = [search.attempt(outcome) for outcome in outcomes]
     outcome = _best(engine, outcomes, attempts)
     try:
-        optimum, messages = search.judged(outcome, errors)
-        if not outcome.interrupted and (later := study.next_step(outcome.point)) is not None:
+        later = None if outcome.interrupted else study.next_step(outcome.point)
+        optimum, messages = search.judged(outcome, errors and later is None)
+        if later is not None:
             search = dataclasses.replace(search, study=later, first=outcome.point.theta)
             second = search.minimize(outcome.point)
             outcome = second._replace(steps=outcome.steps + second.steps)
@@ -248,7 +249,7 @@ class _Search:
         return Attempt(params, np.where(np.isinf(value), np.nan, value), outcome.steps)
 
     def judged(self, outcome: Outcome, checks: bool = True) -> tuple[Optimum | None, list[str]]:
-        """A bootstrap's replicates need no `checks` of the derivatives, as their fit has passed."""
+        """`checks` of the derivatives can be spared in a first step, and in replicates."""
         return judged(self.study, self.engine, self.feasible, outcome, checks)
 
     def with_integration_error(self, found: Estimate) -> Estimate:

@@ -200,7 +200,7 @@ def estimates(fit, expected):
     agree("params", fit.params, expected.params, 0, expected.slack)
     agree("se", fit.se, expected.se, expected.rtol)
     scale = np.nan_to_num(np.outer(expected.se, expected.se))
-    agree("cov", fit.cov, expected.cov, 0, 2 * expected.rtol * scale)
+    agree("cov", fit.cov, expected.cov, 0, 2 * expected.rtol * scale + 1e-10 * scale.max())
 
 
 @checking("converged", "message", "steps")

@@ -199,6 +199,7 @@ def truth_of(d, names):
         mean = ({"Intercept": 0.8} if d.outside else {}) | mean
     else:
         level = {"log(prices)": 0.4, None: 1.0 if family.own else 2.6}.get(d.price, 2.4)
+        level += 1.8 * family.people  # so that nearly always every good is chosen by someone
         mean = {"z": 0.3} if d.absorb or not d.outside else {"Intercept": level}
         mean |= {d.price: PRICES[d.price]} if d.price else {}
         mean |= {"x": 0.5, d.extra: 0.15 if d.extra == "prices:x" else 0.3}

@@ -160,8 +160,11 @@ def gmm(sample, params, free, steps, clusters=None, update_at=None):
     def moments(params):
         return np.concatenate([by_row(params).mean(0), surveyed(params)[0]])
 
+    def centred(params):
+        return totals_by(units, by_row(params) - by_row(params).mean(0))
+
     def efficient(params):
-        totals = totals_by(units, by_row(params) - by_row(params).mean(0))
+        totals = centred(params)
         blocks = totals.T @ totals / rows, rows * surveyed(params)[1]
         return np.linalg.inv(scipy.linalg.block_diag(*blocks))
 
@@ -186,7 +189,7 @@ def gmm(sample, params, free, steps, clusters=None, update_at=None):
         weights = efficient(found[-1][0])
     params, bread, objective = found[-1]
     errors = scipy.linalg.block_diag(
-        totals_by(units, by_row(params)) / rows, np.linalg.cholesky(surveyed(params)[1]).T
+        centred(params) / rows, np.linalg.cholesky(surveyed(params)[1]).T
     )
     influence = -errors @ bread.T
     more = {

@@ -67,6 +67,7 @@ def draw_change(t, of_choices=False, firms=False):
     options = ["prices", "traits", "tax", "shuffled", "reset index"]
     options += ["exit"] * (d.shape == "several") + ["entry"] * (not t.family.people)
     options += ["merger"] * 2 * firms + ["DemandData"] * (not t.family.people)
+    options += ["quality"] * t.family.xi + ["brand"] * ("brand" in d.absorb)
     what = {option for option in options if rng.random() < 0.35}
     what |= {pick(rng, ["all markets", "all markets", "some markets", "first market"])}
     if d.owners != "firm_ids" and what & {"shuffled", "exit", "entry"} and firms:
@@ -77,11 +78,12 @@ def draw_change(t, of_choices=False, firms=False):
 
     world = changed_world(t, what)
     entrants = world.present & ~t.world.present
-    if entrants.any() and t.family.xi:
+    if (entrants.any() and t.family.xi) or "quality" in what:
         xi = np.full(entrants.shape, np.nan)
         if rng.random() < 0.5:
             xi[t.rows] = t.fit.xi
-        world = world.but(xi=np.where(entrants, rng.normal(0, 0.2, entrants.shape), xi))
+        given = entrants | ((rng.random(xi.shape) < 0.4) & ("quality" in what))
+        world = world.but(xi=np.where(given, rng.normal(0, 0.2, entrants.shape), xi))
     shown = world.present & shown_markets(t, what)[:, None]
     rows = tuple(np.concatenate(pair) for pair in zip(t.rows, np.nonzero(entrants)))
     index = t.index.append(fresh_labels(t.index, entrants.sum())) if entrants.any() else t.index
@@ -99,8 +101,6 @@ def draw_change(t, of_choices=False, firms=False):
     if t.family.people:
         kept = shown[t.world.market][t.choice_rows]
         choices = tuple(own[kept] for own in t.choice_rows), t.choices.index[kept]
-    if "xi" in world.products:
-        world = world.but(xi=np.nan_to_num(world.products["xi"]))
     return Change(world, given, frame, rows, index, *choices)
 
 
@@ -119,6 +119,8 @@ def changed_world(t, what):
         products["gas"] = np.where(rng.random(shape) < 0.3, 1 - products["gas"], products["gas"])
     if "tax" in what:
         products["tax"] = products["tax"] + 0.1
+    if "brand" in what:
+        products["brand"] = np.where(rng.random(shape) < 0.3, 0, products["brand"])
     if "exit" in what:
         present[1:, 1] &= (rng.random(shape[0] - 1) < 0.5) | (present[1:].sum(1) == 1)
     if "entry" in what:  # in a full market the entrant takes the place of the last good
@@ -156,11 +158,21 @@ def new_choices(t):
     return Change(world, frame, frame, products, None, rows, frame.index)
 
 
+def is_ambiguous(t, change, costs):
+    """Whether a Series of costs could follow the fitted table's index, and then mean otherwise."""
+    if not (isinstance(costs, pd.Series) and costs.index.isin(t.index).all()):
+        return False
+    fitted = set(zip(t.index, *t.rows))
+    return not fitted.issuperset(zip(costs.index, *change.rows))
+
+
 def draw_costs(t, change):
     """`costs=` in one of its forms, its numbers (NaN to keep a cost), and a factor on the rest."""
     rng, rows, shape = t.rng, change.rows, t.world.present.shape
     entrants = change.world.present & ~t.world.present
-    forms = ["array", "Series"] + ["column"] * isinstance(change.given, pd.DataFrame)
+    forms = ["array", "Series"] + ["column", "unnamed column"] * isinstance(
+        change.given, pd.DataFrame
+    )
     forms += [] if entrants[rows].any() else ["implied", "implied", "function", "table"]
     form = pick(rng, forms)
     common.describe(costs=form)
@@ -168,11 +180,14 @@ def draw_costs(t, change):
     if form in ("implied", "function"):
         return (None, given, 1.0) if form == "implied" else (lambda c: 0.9 * c, given, 0.9)
     if form == "table":
-        with t.allowing_negative_costs():
+        with t.expecting_warnings():
             return t.fit.costs(), np.where(entrants, 1.2, t.sample.costs(t.params)), 1.0
     given = np.where(
         entrants | (rng.random(shape) < pick(rng, [0.3, 1])), rng.uniform(1, 1.6, shape), np.nan
     )
+    if form == "unnamed column":
+        change.given["costs"] = given[rows]
+        return None, given, 1.0
     if form == "column":
         change.given["marginal"] = given[rows]
         return "marginal", given, 1.0

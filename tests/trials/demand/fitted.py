@@ -1,6 +1,5 @@
 """One trial's data, its fit, and the reference's estimate."""
 
-import contextlib
 import functools
 
 import numpy as np
@@ -9,7 +8,6 @@ import eqsolve as eq
 from tests.trials import common
 from tests.trials.demand import menu, tables, worlds
 from tests.trials.demand import reference_estimates as est
-from tests.trials.demand import reference_model as ref
 from tests.trials.demand import reference_outputs as out
 
 
@@ -173,11 +171,10 @@ class Fitted:
         """None, or the level of an interval."""
         return menu.pick(self.rng, [None, None, 0.9, 0.95])
 
-    def allowing_negative_costs(self):
-        """The warning of negative costs must come if the reference finds some, and only then."""
-        if (self.sample.costs(self.params)[self.world.present] < 0).any():
-            return common.only_warnings(required=["costs are negative"])
-        return contextlib.nullcontext()
+    def expecting_warnings(self, *allowed, of_costs=True):
+        """Where implied costs are used, a warning must come if the reference has negative ones."""
+        negative = of_costs and (self.sample.costs(self.params)[self.world.present] < 0).any()
+        return common.only_warnings(*allowed, required=["costs are negative"] * bool(negative))
 
     @property
     def has_surplus(self):
@@ -187,6 +184,3 @@ class Fitted:
         return not curved and not (
             self.family.products and d.extra == "prices:x" and d.shape != "one good"
         )
-
-    def likes_prices(self, world):
-        return (ref.marginal_utility(self.model, self.params, world, "prices") > 0).any()

@@ -42,13 +42,23 @@ class Sample:
         """Each product's xi, together with its absorbed effects."""
         return self.delta(params) - ref.mean_utility(self.model, params, self.world, 0.0)
 
+    def levels(self, new):
+        """Markets × slots × the dummies of the absorbed columns; a new level gets their means.
+
+        With no outside good, markets are absorbed too.
+        """
+        present, found = self.world.present, [np.zeros((*self.world.present.shape, 0))]
+        markets = {"markets": np.indices(present.shape)[0]}
+        for name in [*self.model.absorb, *([] if self.world.outside else markets)]:
+            fitted = (self.world.products | markets)[name][present]
+            dummies = (new.products | markets)[name][..., None] == np.unique(fitted)
+            means = (fitted[:, None] == np.unique(fitted)).mean(0)
+            found.append(np.where(dummies.any(2, keepdims=True), dummies, means))
+        return np.concatenate(found, 2)
+
     def dummies(self):
-        """Rows × levels, of the absorbed columns, and of the markets with no outside good."""
-        world = self.world
-        codes = [world.products[name][world.present] for name in self.model.absorb]
-        codes += [] if world.outside else [np.nonzero(world.present)[0]]
-        none = np.zeros((world.present.sum(), 0))
-        return np.hstack([none, *(own[:, None] == np.unique(own) for own in codes)])
+        """Rows × levels."""
+        return self.levels(self.world)[self.world.present]
 
     def net(self, by_row):
         return by_row - projected(by_row, self.dummies())

@@ -13,22 +13,16 @@ def errors(function, params, free, cov):
 
 
 def new_quality(sample, params, new):
-    """Incumbents keep theirs. An entrant has its `xi` and the absorbed effects of its levels."""
-    world, quality = sample.world, sample.quality(params)
-    if sample.shares is None or not (new.present & ~world.present).any():
+    """The absorbed effects of each product's levels, and its own xi unless `new` gives another."""
+    present, quality = sample.world.present, sample.quality(params)
+    if sample.shares is None or new is sample.world:
         return quality
-    effects = quality[world.present] - sample.xi(params)
-    absorbed = np.zeros(quality.shape)
-    if not world.outside:
-        absorbed += est.totals_by(np.nonzero(world.present)[0], effects)[:, None]
-        absorbed /= world.present.sum(1, keepdims=True)
-    for name in sample.model.absorb:
-        levels = world.products[name][world.present]
-        rows = new.products[name][..., None] == levels
-        rows |= ~rows.any(-1, keepdims=True)  # a new level gets the mean over all the rows
-        absorbed += rows @ effects / rows.sum(-1) - effects.mean()
-    absorbed += effects.mean() if sample.model.absorb else 0
-    return np.where(world.present, quality, new.products["xi"] + absorbed)
+    xi, effects = np.zeros(present.shape), np.zeros(present.shape)
+    xi[present] = sample.xi(params)
+    if (dummies := sample.dummies()).size:
+        effects = sample.levels(new) @ np.linalg.lstsq(dummies, quality[present], rcond=None)[0]
+    given = new.products.get("xi", xi)
+    return effects + np.where(np.isnan(given), xi, given)
 
 
 def delta(sample, params, new):

@@ -3,7 +3,6 @@
 To check a new output, write its reference, and add a function here under `@checking("its name")`.
 """
 
-import contextlib
 import dataclasses
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 import scipy.stats
 from matplotlib.figure import Figure
 
+import eqsolve as eq
 from tests.trials import common
 from tests.trials.common import agree, refused, same
 from tests.trials.demand import changes, menu, tables, worlds
@@ -36,6 +36,9 @@ def run(seed):
     statistical = ["^The rule of integration"] * (
         d.rule in ("product", "Sobol", "agents", "own draws")
     )
+    if t.family.people and d.people == "within markets" and d.choice_ids == "own":
+        with common.only_warnings(required=["people="]):
+            eq.DemandData(t.products, choices=t.choices, outside=d.outside)
     with common.only_warnings(*statistical):
         t.estimate()
         check_estimates(t)
@@ -141,6 +144,7 @@ def j_test(t):
 
 @checking("predict")
 def predict(t):
+    renumbered_rows(t)
     change, level = changes.draw_change(t), t.level()
     table = t.fit.predict(change.given, interval=level)
     rows = product_rows(t, change, table, "predict")
@@ -148,6 +152,14 @@ def predict(t):
     t.compare(
         "predict", table, "shares", lambda p: out.shares(t.sample, p, change.world)[rows], level
     )
+
+
+def renumbered_rows(t):
+    """Without `product_ids`, rows that were moved and given a new index are refused."""
+    if t.family.people or t.d.product_ids or not t.family.xi or t.d.shape == "one market":
+        return
+    with refused("predict", "index|was not in the fit"):
+        t.fit.predict(t.products.iloc[::-1].reset_index(drop=True))
 
 
 def check_pairs(t, method, column, reference):
@@ -300,7 +312,7 @@ def costs(t):
     if not (t.family.products and sometimes(t, 0.5)):
         return
     level, prices = t.level(), t.world.products["prices"][t.rows]
-    with t.allowing_negative_costs():
+    with t.expecting_warnings():
         table = t.fit.costs(interval=level)
     product_rows(t, changes.unchanged(t), table, "costs")
     t.compare("costs", table, "costs", lambda p: t.sample.costs(p)[t.rows], level, "costs_")
@@ -317,11 +329,8 @@ def equilibrium(t):
         return
     change, level = changes.draw_change(t, firms=True), t.level()
     costs, given, factor = changes.draw_costs(t, change)
-    with (
-        t.allowing_negative_costs()
-        if np.isnan(given[change.rows]).any()
-        else contextlib.nullcontext()
-    ):
+    allowed = ["^The labels of costs"] * changes.is_ambiguous(t, change, costs)
+    with t.expecting_warnings(*allowed, of_costs=np.isnan(given[change.rows]).any()):
         table = t.fit.equilibrium(change.given, costs, level)
     rows, solved = product_rows(t, change, table, "equilibrium"), {}
 

@@ -76,14 +76,17 @@ def draw_change(t, of_choices=False, firms=False):
         what.discard("reset index")
     common.describe(change=sorted(what))
 
-    world = changed_world(t, what)
+    world, more = changed_world(t, what), {}
     entrants = world.present & ~t.world.present
     if (entrants.any() and t.family.xi) or "quality" in what:
-        xi = np.full(entrants.shape, np.nan)
-        if rng.random() < 0.5:
-            xi[t.rows] = t.fit.xi
-        given = entrants | ((rng.random(xi.shape) < 0.4) & ("quality" in what))
-        world = world.but(xi=np.where(given, rng.normal(0, 0.2, entrants.shape), xi))
+        is_given = entrants | ((rng.random(entrants.shape) < 0.4) & ("quality" in what))
+        xi, own = rng.normal(0, 0.2, entrants.shape), np.full(entrants.shape, np.nan)
+        if rng.random() < 0.5:  # to repeat the fit's own values is to say nothing
+            own[t.rows] = t.fit.xi
+        world, more = (
+            world.but(xi=np.where(is_given, xi, np.nan)),
+            {"xi": np.where(is_given, xi, own)},
+        )
     shown = world.present & shown_markets(t, what)[:, None]
     rows = tuple(np.concatenate(pair) for pair in zip(t.rows, np.nonzero(entrants)))
     index = t.index.append(fresh_labels(t.index, entrants.sum())) if entrants.any() else t.index
@@ -91,7 +94,7 @@ def draw_change(t, of_choices=False, firms=False):
     order = rng.permutation(order) if "shuffled" in what else order
     rows = rows[0][order], rows[1][order]
     index = pd.RangeIndex(len(order)) if "reset index" in what else index[order]
-    given = frame = t.products_frame(world, rows).set_axis(index)
+    given = frame = t.products_frame(world, rows, **more).set_axis(index)
     if "DemandData" in what:
         if not d.outside:
             frame["shares"] /= frame.groupby("market_ids")["shares"].transform("sum")

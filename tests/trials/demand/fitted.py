@@ -174,7 +174,14 @@ class Fitted:
     def expecting_warnings(self, *allowed, of_costs=True):
         """Where implied costs are used, a warning must come if the reference has negative ones."""
         negative = of_costs and (self.sample.costs(self.params)[self.world.present] < 0).any()
-        return common.only_warnings(*allowed, required=["costs are negative"] * bool(negative))
+        return common.only_warnings(
+            *allowed, *self.doubts, required=["costs are negative"] * bool(negative)
+        )
+
+    @property
+    def doubts(self):
+        """With no ids, an entrant that shares a trait with a good that left could be that good."""
+        return [] if self.d.product_ids else ["resemble fitted products that are missing"]
 
     @property
     def has_surplus(self):

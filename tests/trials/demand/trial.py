@@ -39,7 +39,7 @@ def run(seed):
     if t.family.people and d.people == "within markets" and d.choice_ids == "own":
         with common.only_warnings(required=["people="]):
             eq.DemandData(t.products, choices=t.choices, outside=d.outside)
-    with common.only_warnings(*statistical):
+    with common.only_warnings(*statistical, *t.doubts):
         t.estimate()
         check_estimates(t)
         for members, check in CHECKS.items():

@@ -67,7 +67,9 @@ def check_estimates(t):
         first_step=first,
         steps_of_gmm=d.steps or 1,
         restricted=restricted(t) if t.rng.random() < 0.3 else None,
-        replicates=60 if resampled and not d.absorb and t.rng.random() < 0.3 else None,
+        replicates=60
+        if resampled and not d.absorb and (sometimes(t, 0.3) or d.family == "logit")
+        else None,
     )
     for name, value in menu.matrices(d, t.names, t.params).items():
         agree("theta", t.fit.theta[name], value, 1e-12)

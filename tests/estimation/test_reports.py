@@ -116,7 +116,7 @@ def test_a_summary_prints_in_cp1252_whatever_release_worded_its_facts(products):
 
 def test_the_librarys_own_messages_print_in_cp1252():
     # These files recognise or replace such characters, and print none.
-    readers, found = {"table.py", "summary.py", "transfers.py", "first_order.py"}, []
+    readers, found = {"table.py", "summary.py"}, []
     for path in (ROOT / "eqsolve").rglob("*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
         docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}

@@ -4,7 +4,10 @@ The density of the shares is that of xi, divided by |det ∂shares/∂xi| (Jiang
 2009). The variance of xi is profiled out, and reported as "xi:sd".
 """
 
+import dataclasses
 import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -46,9 +49,13 @@ class _Equations(DemandEquations):
         return outputs_of(loss, index, market), jnp.append(residual, problem.gap(p))
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class ShareLikelihood(DemandStudy):
     equations = _Equations
     is_instrumented = False
+
+    # Fits in files of format version 1 left a constant out of the density. See `criterion`.
+    is_normalized: bool = True
 
     @property
     def description(self) -> str:
@@ -73,7 +80,30 @@ class ShareLikelihood(DemandStudy):
 
     @functools.cached_property
     def criterion(self) -> ProfiledNormal:
-        return ProfiledNormal(self.observations, self.observations)
+        """With no level, only J − 1 differences of xi are seen, whose covariance is σ²(I + 11ᵀ).
+
+        Its determinant has a factor J beside the powers of σ².
+        """
+        goods = self.data.products.goods.sizes[self.pool.chosen]
+        halves = np.log(goods) / 2 * (self.is_levelless and self.is_normalized)
+        constant = self.count_by_group(self.pool.groups, halves)
+        return ProfiledNormal(self.observations, self.observations, constant)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return super().settings | {"is_normalized": self.is_normalized}
+
+    def as_saved(self, settings: Mapping[str, Any]) -> Self:
+        study = super().as_saved(settings)
+        if not self.is_levelless or settings.get("is_normalized"):
+            return study
+        return dataclasses.replace(study, is_normalized=False)
+
+    def degrees_of_freedom(self, free: Sequence[str]) -> int:
+        """Absorbed effects count, but for the markets' levels, of which the shares say nothing."""
+        effects = self.regression.moments - len(self.specification.mean.names)
+        levels = self.count_by_group(self.pool.groups)[0] if self.is_levelless else 0
+        return len(free) + effects - int(levels)
 
     @property
     def reported(self) -> list[str]:

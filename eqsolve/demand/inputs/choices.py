@@ -93,7 +93,8 @@ class Choices:
         if any(key not in products.table for key in KEYS):
             raise InputError("The new products need market_ids and product_ids.")
         rows = rows_by_ids(products.table, fitted.table)[self.product]
-        own, before, after = self.own[rows >= 0], self.product[rows >= 0], rows[rows >= 0]
+        own = self.own.set_axis(self.table.index)[rows >= 0]
+        before, after = self.product[rows >= 0], rows[rows >= 0]
         withheld = {}
         for name in own.columns.intersection(products.table.frame.columns).difference(
             list(KEYS), sort=False

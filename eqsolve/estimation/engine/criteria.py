@@ -73,6 +73,7 @@ class ProfiledNormal(Criterion):
 
     observations: np.ndarray
     errors: np.ndarray  # how many there are
+    constant: np.ndarray | float = 0.0  # a part of the loss that the statistics leave out
 
     def squares(self, totals: Any) -> Any:
         return totals[:, 1] - (totals[:, 2:] ** 2).sum(1)
@@ -80,7 +81,7 @@ class ProfiledNormal(Criterion):
     def value(self, totals: Any) -> Any:
         log = np.log if isinstance(totals, np.ndarray) else jnp.log
         normal = self.errors / 2 * (1 + log(2 * np.pi * self.squares(totals) / self.errors))
-        return (totals[:, 0] + normal) / self.observations
+        return (totals[:, 0] + self.constant + normal) / self.observations
 
     def _squares_slope(self, totals: np.ndarray) -> np.ndarray:
         return np.hstack([np.tile([0.0, 1.0], (len(totals), 1)), -2 * totals[:, 2:]])

@@ -72,7 +72,7 @@ def descend(
     method, progress = how
     study.refuse_separate_markets("An optax optimizer")
     if study.pool.size > 1:
-        raise InputError("An optax optimizer fits one θ. Use optimizer=None here.")
+        raise InputError("An optax optimizer fits one theta. Use optimizer=None here.")
     step, state = _stepper(study, limits, method), _first_state(study, point, method)
     sizes = [len(block.ids) for block in study.blocks]
     markets = float(study.pool.hosts.sum(sum(sizes)))

@@ -25,8 +25,8 @@ from eqsolve.runtime.errors import InputError
 
 _ENOUGH_OF_A_TYPE = 1000  # households; the log of its mass is then known to 0.03
 _MEANINGS = {
-    "paid": "paid: what y gives up, gamma − V",
-    "received": "received: what x gains, U − alpha",
+    "paid": "paid: what y gives up, gamma - V",
+    "received": "received: what x gains, U - alpha",
     "wedge": "wedge: what y pays plus what x receives",
 }
 

@@ -34,7 +34,8 @@ class DemandData(Data[Purchases]):
             copied, and never changed.
         agents: A frame with `market_ids`, `weights`, `nodes0`, ... and any demographics; or a
             rule for standard normal nodes, `GaussHermite` or `Sobol`. With None the rule is
-            Gauss–Hermite in up to three dimensions, and `Sobol(1024)` beyond. Columns such as
+            Gauss–Hermite in up to three dimensions, and `Sobol(1024)` beyond; a panel gets a finer
+            one, which the fit refines as needed. A fit checks any rule's error. Columns such as
             `availability0`, ... or `distance0`, ... have one value for each of the market's rows.
             With `agent_ids`, and weights that sum to one for each, every person has her own.
         choices: Individual choices: a frame with one row for each person and each good open to

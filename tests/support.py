@@ -15,6 +15,9 @@ import eqsolve as eq
 ROOT = pathlib.Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
 
+# For a test that uses few nodes on purpose, as when its data were simulated under that rule.
+SMALL_RULE = pytest.mark.filterwarnings("ignore:The rule of integration is too coarse")
+
 ALPHA = np.array([[0.5, -0.2, 0], [0, 1, -0.5]])
 GAMMA = np.array([[0, 0.3, -0.4], [0.8, -0.6, 0.2]])
 N, M = np.array([3.0, 2]), np.array([1, 1.5, 2.5])

@@ -122,7 +122,8 @@ class DemandFit(Fit[SpecifiedStudy]):
     ) -> pd.DataFrame:
         """The part of each product's lost sales that goes to each other, when its `name` changes.
 
-        The diagonal holds the diversion to the outside good. The forms are as for `elasticities`.
+        The diagonal holds the diversion to the outside good. The forms are as for `elasticities`,
+        but here a column of the individual choices changes by the same amount for everyone.
         """
         return self._pairs("diversion", name, (market, new_data), interval)
 

@@ -119,7 +119,7 @@ def test_the_reported_shift_is_what_a_finer_fit_gives(estimator):
         data = eq.DemandData.from_arrays(shares, columns, instruments=instruments, agents=rule)
         return eq.fit(model, data, estimator=estimator)
 
-    with pytest.warns(UserWarning, match=f"{COARSE}.*eq.Sobol"):
+    with pytest.warns(UserWarning, match=f"{COARSE}.*eq.GaussHermite.30"):
         coarse = fitted(10)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", COARSE)

@@ -219,6 +219,15 @@ def test_a_changed_absorbed_level_is_as_a_changed_dummy(others):
         close(absorbed.predict(MARKET.assign(far=7))["shares"], MARKET["shares"], rtol=1e-9)
 
 
+def test_an_interval_says_when_it_takes_absorbed_effects_as_known():
+    fit = fitted(absorb="far")
+    entrant = pd.concat([MARKET, MARKET[:1].assign(product_ids=9, xi=0.0)], ignore_index=True)
+    for new in entrant, MARKET.assign(far=1 - MARKET["far"]), MARKET.assign(xi=0.0):
+        with pytest.warns(UserWarning, match=r"leave out the sampling error .* C\(far\)"):
+            fit.predict(new, interval=0.9)
+    assert (fit.predict(MARKET.assign(prices=3.0), interval=0.9)["se"] > 0).all()
+
+
 def test_absorbed_levels_that_say_nothing_of_utility():
     merged = TABLE.assign(firm_ids=TABLE["firm_ids"].replace(3, 2))
     fit = fitted(absorb="firm_ids")
@@ -248,7 +257,8 @@ def test_costs_that_are_not_given_follow_the_traits():
 @pytest.mark.parametrize("log", [False, True])
 def test_a_changed_absorbed_level_of_costs(log):
     fit = fitted(WITH_SUPPLY, supply=eq.Supply("x + w", log, absorb="far"))
-    found = fit.equilibrium(MARKET.assign(far=0), interval=0.9)
+    with pytest.warns(UserWarning, match="leave out the sampling error .* on costs"):
+        found = fit.equilibrium(MARKET.assign(far=0), interval=0.9)
     shares, firms = TABLE["shares"], [TABLE["market_ids"], TABLE["firm_ids"]]
 
     def costs_at(params):

@@ -14,7 +14,7 @@ import eqsolve as eq
 from eqsolve.estimation.study import Study
 from tests import saved
 from tests.saved import MATCHING, cells, matches, products
-from tests.support import close
+from tests.support import SMALL_RULE, close
 
 SCALE = 1.0  # a script's global, which some tests change
 NEW = cells().query("x < 2 and town == 'Ayr'").assign(u=lambda table: table["u"] + table["x"] / 2)
@@ -129,7 +129,7 @@ def test_a_jitted_helper_is_traced_with_the_values_of_the_time(plain):
     close(predicted(fit), predicted(plain), rtol=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:The rule of integration is too coarse")
+@SMALL_RULE
 def test_demand_keeps_its_link_its_starts_and_its_surveys(path):
     def link(index, theta, market):
         return index * slope

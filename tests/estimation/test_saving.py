@@ -18,10 +18,10 @@ import eqsolve as eq
 from eqsolve.estimation.storage.versions import VERSION
 from tests import saved
 from tests.saved import DEMAND, MATCHING, cells, matches, products, purchases
-from tests.support import close, run_python
+from tests.support import SMALL_RULE, close, run_python
 
 # The saved shares were made with five nodes, so that rule is exact for them.
-pytestmark = pytest.mark.filterwarnings("ignore:The rule of integration is too coarse")
+pytestmark = SMALL_RULE
 FOLDERS = [saved.FOLDER / f"version{number}" for number in range(1, VERSION + 1)]
 
 

@@ -10,7 +10,7 @@ import eqsolve as eq
 from eqsolve.tables.formulas.design import design_of
 from eqsolve.tables.formulas.syntax import Formula
 from eqsolve.tables.table import Table
-from tests.support import close
+from tests.support import SMALL_RULE, close
 
 RNG = np.random.default_rng(0)
 PRODUCTS = pd.DataFrame(
@@ -192,6 +192,7 @@ def test_failed_markets_give_one_message_in_the_users_labels():
         )
 
 
+@SMALL_RULE
 def test_memory_grows_in_step_with_the_data():
     rng = np.random.default_rng(0)
     for markets, goods in ((15_000, 5), (1, 5000)):

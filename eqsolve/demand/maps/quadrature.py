@@ -13,6 +13,7 @@ from eqsolve.runtime.errors import InputError, check_count
 from eqsolve.runtime.memory import require_memory
 
 _MOST_NODES = 2_000_000
+_MOST_TO_SUGGEST = 20_000  # nodes of a product rule; beyond, Sobol points do more for less
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,6 +94,12 @@ class GaussHermite(_Product):
 
     def _axis(self) -> tuple[np.ndarray, np.ndarray]:
         return scipy.special.roots_hermitenorm(self.size)
+
+    def suggested(self, dimensions: int, by_person: bool) -> str:
+        size = 3 * self.size
+        if size**dimensions > _MOST_TO_SUGGEST:
+            return super().suggested(dimensions, by_person)
+        return f"GaussHermite({size})"
 
 
 @dataclasses.dataclass(frozen=True)

@@ -80,6 +80,9 @@ class Inverted(Known):
             slopes = free_slopes(Engine(study.blocks, study.pool), optimum)
             by_theta = by_row(study.blocks, study.indices(slopes))[:, -by_theta.shape[1] :]
         terms = self.specification.mean.values
+        if uncertain:
+            absorbed = self.specification.definition.absorb
+            warn_of_known_effects(absorbed, pairing, ~np.isnan(xi), "utility")
         carried = self._carried(np.column_stack([index, terms, by_theta]), pairing, ~np.isnan(xi))
         index, terms, by_theta = np.split(carried, [1, 1 + terms.shape[1]], axis=1)
         deltas = gather(by_row(study.blocks, point.p), source)
@@ -142,6 +145,19 @@ def _warn_of_another_xi(pairing: Pairing, estimates: np.ndarray) -> None:
             "Column 'xi' is used as the residual beside the absorbed effects, like fit.xi. "
             "The fitted table had another column of that name. If it included those effects, "
             "as it does in simulate, do not start from it, and drop it from the fitted table."
+        )
+
+
+def warn_of_known_effects(
+    absorbed: Sequence[str], pairing: Pairing, has_new_residual: np.ndarray, of_what: str
+) -> None:
+    """For an interval. An effect's own error cancels only against the product's fitted residual."""
+    moved = [pairing.changed(name) for name in absorbed if pairing.new.resolved(name) != "firm_ids"]
+    if absorbed and (exposed := np.any([has_new_residual, *moved], 0)).any():
+        warn(
+            f"The intervals leave out the sampling error of the absorbed effects on {of_what}, on "
+            f"which the products in {pairing.new.rows(exposed)} rely, and may be far too narrow. "
+            f"To count it, write C({absorbed[0]}) in the formula in place of absorb=."
         )
 
 

@@ -15,7 +15,7 @@ from eqsolve.demand.inputs.given import changes_in, given_costs
 from eqsolve.demand.inputs.pairing import Pairing
 from eqsolve.demand.inputs.products import Products
 from eqsolve.demand.outputs.firms import Uncertain
-from eqsolve.demand.outputs.known import change_of_effects
+from eqsolve.demand.outputs.known import change_of_effects, warn_of_known_effects
 from eqsolve.demand.outputs.scenario import Scenario
 from eqsolve.demand.supply.ownership import refuse_stale_matrix
 from eqsolve.runtime.errors import InputError, listing, warn
@@ -101,6 +101,10 @@ def _shift(
 
     shift = np.column_stack([change @ params[first:], by_params(change)])
     if side.regression.absorbed:
+        if implied.slopes.size:
+            warn_of_known_effects(
+                side.regression.absorbed, pairing, np.zeros_like(following), "costs"
+            )
         level, slopes = _left_hand_side(side, implied)
         unexplained = [level - design.values @ params[first:], slopes - by_params(design.values)]
         moves = change_of_effects(side.regression, pairing, np.column_stack(unexplained), "costs")

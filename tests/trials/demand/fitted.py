@@ -180,8 +180,12 @@ class Fitted:
 
     @property
     def doubts(self):
-        """With no ids, an entrant that shares a trait with a good that left could be that good."""
-        return [] if self.d.product_ids else ["resemble fitted products that are missing"]
+        """With no ids, an entrant that shares a trait with a good that left could be that good.
+
+        The references, like the library, take absorbed effects as known in an interval.
+        """
+        found = [] if self.d.product_ids else ["resemble fitted products that are missing"]
+        return found + ["leave out the sampling error of the absorbed"] * bool(self.d.absorb)
 
     @property
     def has_surplus(self):

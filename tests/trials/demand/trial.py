@@ -33,6 +33,10 @@ def run(seed):
         with common.only_warnings(), refused("fit", "chose"):
             t.estimate()
         return
+    if t.kind == "constants" and d.se == "model" and d.people != "one occasion each":
+        with common.only_warnings(), refused("fit", "For a panel with xi"):
+            t.estimate()
+        return
     statistical = ["^The rule of integration"] * (
         d.rule in ("product", "Sobol", "agents", "own draws")
     )
@@ -129,7 +133,7 @@ def mean_utilities(t):
 
 @checking("j_test")
 def j_test(t):
-    if t.kind != "GMM" or (t.d.steps == 1 and not t.family.survey):
+    if t.kind != "GMM" or t.d.steps == 1:
         with refused("j_test", "efficient weights|xi=False"):
             t.fit.j_test()
         return

@@ -35,7 +35,7 @@ from eqsolve.estimation.engine.markets import Outputs, Pool
 from eqsolve.estimation.inference.tests import Test, chi_squared
 from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.study import IntegrationError, Optimum, Study
-from eqsolve.runtime.errors import InputError, Unsaid, check_choice, listing, raise_problems
+from eqsolve.runtime.errors import InputError, Unsaid, check_choice, listing, raise_problems, warn
 from eqsolve.runtime.hosts import pooling, sum_by
 from eqsolve.tables.markets import by_market
 from eqsolve.tables.table import Labels, Table
@@ -56,6 +56,11 @@ def free_slopes(engine: Engine, optimum: Optimum) -> list[Any]:
         Outputs(*(part[..., :size] * free[groups, None] for part in outputs))
         for (outputs, _), groups in zip(engine.slopes(point), engine.groups)
     ]
+
+
+def without_idle(specification: Specification) -> Specification:
+    """The same model, without the occasions of choice on which no good is open."""
+    return dataclasses.replace(specification, data=specification.data.without_idle())
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -198,6 +203,22 @@ class DemandStudy(SpecifiedStudy):
         )
         study.check()
         return study
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return super().settings | ({"counts_idle": True} if self.data.has_idle else {})
+
+    def as_saved(self, settings: Mapping[str, Any]) -> Self:
+        """Fits in files of format version 1 left out the occasions on which no good is open."""
+        study = super().as_saved(settings)
+        if settings.get("counts_idle") or not self.data.has_idle:
+            return study
+        warn(
+            "The saved fit left out the occasions on which no good is available, so its shares "
+            "and mean utilities are those of the other people only. Fit again to count everyone."
+        )
+        with pooling(self.pool.hosts):
+            return self.of(without_idle(study.specification), self.estimator, self.markets)
 
     @functools.cached_property
     def _gives_slopes(self) -> bool:

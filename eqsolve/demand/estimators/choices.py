@@ -168,9 +168,10 @@ class ChoiceLikelihood(DemandStudy):
         return Labels(self.choices.person, self.pool.hosts.own_names(self.choices.people))
 
     def check(self) -> None:
-        if self.choices.is_panel and self.estimator.se == "model":
+        choices = self.choices.without_idle()
+        if choices.is_panel and self.estimator.se == "model":
             raise InputError('For a panel with xi, use se="robust", which clusters by person.')
-        if self.choices.spans_markets and keeps_tastes(self.blocks[0].demand, self.blocks[0].goods):
+        if choices.spans_markets and keeps_tastes(self.blocks[0].demand, self.blocks[0].goods):
             raise InputError(
                 "Some people choose in several markets, and with xi each market is solved on its "
                 "own, so they cannot keep their tastes. Fit with xi=False, with dummies for the "

@@ -92,7 +92,9 @@ def _keys_of_people(table: Table) -> list[str]:
 
 def warn_if_nodes_differ_by_market(agents: Agents, choices: Choices) -> None:
     """A person who chooses in several markets has one set of nodes, which is her first market's."""
-    if agents.owners is None or not (varies := choices.varies_within_people(agents.owners)).any():
+    if agents.owners is None:
+        return
+    if not (varies := choices.varies_within_people(agents.owners) & ~choices.is_idle).any():
         return
     owner, table = agents.members.market, agents.table
     first = agents.owners[first_rows(choices.person)][choices.person]
@@ -135,8 +137,9 @@ def _by_person(table: Table, weights: np.ndarray, choices: Choices) -> Agents | 
     if members.sizes.max() == 1 or not np.allclose(np.bincount(owner, weights), 1, atol=0.1):
         return None
     listed = pd.MultiIndex.from_frame(table.frame[keys].iloc[first_rows(owner)])
-    owners = listed.get_indexer(pd.MultiIndex.from_frame(choices.own[keys].iloc[choices.first_row]))
+    owners = listed.get_indexer(pd.MultiIndex.from_frame(choices.who[keys]))
     fault, remedy = "A person has no nodes among the agents", "Add rows with her agent_ids."
     choices.table.flag((owners < 0)[choices.occasion], fault, remedy)
     choices.table.finish()
-    return Agents(table, weights, members, owners)
+    # Tastes do not matter where no good is open, so there anyone's nodes will do.
+    return Agents(table, weights, members, np.where(owners < 0, owners[0], owners))

@@ -1,4 +1,8 @@
-"""`Choices`: one row for each occasion of choice and each good that is open on it."""
+"""`Choices`: one row for each occasion of choice and each good that is open on it.
+
+An occasion on which no good is open is called idle. It has no row, but its person still belongs to
+her market, and takes the outside good for certain.
+"""
 
 import dataclasses
 import re
@@ -7,15 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eqsolve.demand.inputs.pairing import KEYS, are_equal, rows_by_ids
+from eqsolve.demand.inputs.pairing import KEYS, are_equal, matching_rows, rows_by_ids
 from eqsolve.demand.inputs.products import RESERVED, Products
 from eqsolve.runtime.errors import InputError, listing, warn
-from eqsolve.tables.layout import Members
+from eqsolve.tables.layout import Members, gather
 from eqsolve.tables.markets import positions_in
 from eqsolve.tables.table import Labels, Table, first_rows, joint_codes, plain_spelling, repeats
 
 _RESERVED = f"{RESERVED}|(agent|choice)_ids|chosen|weights|availab(le|ility)"
 _PERSONAL = "(agent|choice|clustering)_ids|chosen|weights|availab(le|ility)"
+OCCASION_KEYS = ["market_ids", "agent_ids", "choice_ids"]
+_OF_PEOPLE = ["weights", "clustering_ids"]
 ACROSS, WITHIN = "across markets", "within markets"
 _TRUTHS = dict.fromkeys(("1", "1.0", "true", "yes"), 1.0)
 _TRUTHS |= dict.fromkeys(("0", "0.0", "false", "no"), 0.0)
@@ -24,18 +30,43 @@ _NO_OUTSIDE = "In {} market nobody chose the outside good. Pass outside=False if
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Choices:
-    """`table` also holds the products' columns, for formulas that mix the two."""
+    """`table` also holds the products' columns, for formulas that mix the two.
+
+    Idle occasions are numbered after the others, and so are the people who have no other kind.
+    """
 
     table: Table
     own: pd.DataFrame  # the columns that came with the choices
     product: np.ndarray  # by row, as are the next two
     occasion: np.ndarray
     chosen: np.ndarray
-    first_row: np.ndarray  # by occasion, as are the next three
+    first_row: np.ndarray  # by occasion, as are the next four; an idle one borrows another's
+    who: pd.DataFrame  # its ids, and its person's weight and cluster as they were given
     occasions: Members  # of the markets
     person: np.ndarray
     weights: np.ndarray | None  # scaled to average one
-    reading: str | None = None  # the option `people`, if the user gave it
+    reading: str | None  # the option `people`, if the user gave it
+    person_keys: list[str]  # the columns that say who is one person
+    closed: pd.DataFrame  # the ids of the rows that are not available
+    stranded: (
+        pd.DataFrame
+    )  # the ids of idle occasions that are left out for want of an outside good
+
+    @property
+    def is_idle(self) -> np.ndarray:
+        return np.arange(len(self.person)) > self.occasion.max()
+
+    def without_idle(self) -> "Choices":
+        if (kept := ~self.is_idle).all():
+            return self
+        return dataclasses.replace(
+            self,
+            first_row=self.first_row[kept],
+            who=self.who[kept],
+            occasions=Members.of(self.occasions.market[kept], len(self.occasions.sizes)),
+            person=self.person[kept],
+            weights=None if self.weights is None else _scaled(self.weights[kept]),
+        )
 
     @property
     def people(self) -> int:
@@ -63,11 +94,16 @@ class Choices:
         fault, remedy = "clustering_ids varies within a person", "Put each in one cluster."
         self.table.flag(varies | self.varies_within_occasions(codes), fault, remedy)
         self.table.finish()
-        return Labels(codes[self.first_row], names)
+        if not self.is_idle.any():
+            return Labels(codes[self.first_row], names)
+        occasions = _table_of_occasions(self.who)
+        clusters = occasions.labels("clustering_ids")
+        occasions.finish()
+        return clusters
 
     def person_names(self) -> pd.Index:
         """With the market too, where the same id stands for different people."""
-        rows = self.own.iloc[self.first_row[first_rows(self.person)]]
+        rows = self.who.iloc[first_rows(self.person)]
         if rows["agent_ids"].is_unique:
             return pd.Index(rows["agent_ids"])
         return pd.MultiIndex.from_frame(rows[["market_ids", "agent_ids"]])
@@ -76,7 +112,7 @@ class Choices:
         """Whether an id that recurs across markets is one person cannot be told from the table."""
         if self.reading is not None or len(self.occasions.sizes) == 1:
             return
-        agents = pd.factorize(self.own["agent_ids"].iloc[self.first_row])[0]
+        agents = pd.factorize(self.who["agent_ids"])[0]
         counts = {ACROSS: agents.max() + 1}
         counts[WITHIN] = joint_codes(self.occasions.market, agents).max() + 1
         if counts[ACROSS] != counts[WITHIN]:
@@ -110,18 +146,46 @@ class Choices:
                 f"Column {name!r} has changed in the new products, but the model reads the "
                 "choices' own values of it. Pass a DemandData with the new choices."
             )
-        found = read_choices(own, products, self.reading, fitted=self)
+        found = read_choices(own, products, self.reading, fitted=self, staying=self.who)
         found.table.withheld = withheld
         return found
+
+    def refuse_stranded(self, fitted: "Choices") -> None:
+        """With no outside good, new data must leave a good to everyone who had one in the fit."""
+        if self.stranded.empty:
+            return
+        keys = [key for key in OCCASION_KEYS if key in self.stranded and key in fitted.stranded]
+        if (is_new := matching_rows(fitted.stranded, self.stranded, keys) < 0).any():
+            raise InputError(
+                f"No good is available on {named_occasions(self.stranded[is_new])}, and there is "
+                "no outside good. Leave each person a good, or pass new choices without her rows."
+            )
+
+
+def named_occasions(ids: pd.DataFrame) -> str:
+    """Their number, and the ids of the first few."""
+    shown = ids.filter(OCCASION_KEYS).head(3).to_dict("records")
+    names = "; ".join(", ".join(f"{key}={value}" for key, value in own.items()) for own in shown)
+    return f"{len(ids):,} occasion{'s' * (len(ids) > 1)} ({names}{'; ...' * (len(ids) > 3)})"
+
+
+def _table_of_occasions(who: pd.DataFrame) -> Table:
+    table = Table(who, "the occasions of choice")
+    table.keys = list(OCCASION_KEYS)
+    return table
+
+
+def _scaled(weights: np.ndarray) -> np.ndarray:
+    return weights / (weights.mean() or 1)
 
 
 def _same(first: pd.Series, second: pd.Series) -> bool:
     return bool(are_equal(first, second).all())
 
 
-def products_in(frame: Any) -> pd.DataFrame:
+def products_in(frame: Any, observed: bool = True) -> pd.DataFrame:
     """The products that the choices speak of, with each column that is constant within them."""
-    table = _available_rows(_table(frame))
+    table = _available_rows(_table(frame, observed))[0]
     if "market_ids" not in table:
         table.frame["market_ids"] = 0
     product = joint_codes(*(table.labels(key).codes + 1 for key in KEYS))
@@ -141,21 +205,31 @@ def are_choices(frame: Any) -> bool:
     return "agent_ids" in _table(frame)
 
 
-def _table(frame: Any) -> Table:
-    return Table(frame, "the choices", _RESERVED)
+def _table(frame: Any, observed: bool = True) -> Table:
+    table = Table(frame, "the choices", _RESERVED)
+    if not observed:
+        table.frame["chosen"] = 0
+    return table
 
 
 def read_choices(
-    frame: Any, products: Products, people: str | None, fitted: Choices | None = None
+    frame: Any,
+    products: Products,
+    people: str | None,
+    fitted: Choices | None = None,
+    staying: pd.DataFrame | None = None,
 ) -> Choices:
-    """New choices are read as the `fitted` ones were, and what was chosen does not matter."""
-    table, observed = _table(frame), fitted is None
-    if not observed:
-        table.frame["chosen"] = 0
-    table = _available_rows(table)
+    """New choices are read as the `fitted` ones were, and what was chosen does not matter.
+
+    The occasions in `staying` remain in their markets even if the frame has no row for them.
+    """
+    observed = fitted is None
+    table, closed = _available_rows(_table(frame, observed))
     if products.ids is None:
         raise InputError("With choices=, the products need a product_ids column.")
     products.name_the_market_in(table)
+    if "market_ids" not in closed:
+        closed = closed.assign(market_ids=products.markets.names[0])
     own = table.frame.copy()
     markets = positions_in(products.markets.names, table, "market_ids", "the products")
     ids = positions_in(products.ids.names, table, "product_ids", "the products")
@@ -167,13 +241,27 @@ def read_choices(
     product = known.get_indexer(markets * len(products.ids.names) + ids)
     table.flag(product < 0, "The product is not in that market", "Add it to the products.")
     table.finish()
-    occasion, person = _occasions(markets, agents, times, people)
+    occasion, person, person_keys = _occasions(markets, agents, times, people)
     first_row = first_rows(occasion)
     occasions = Members.of(markets[first_row], len(products.markets.names))
+    who = own.filter(OCCASION_KEYS + _OF_PEOPLE).iloc[first_row].reset_index(drop=True)
     choices = Choices(
-        table, own, product, occasion, chosen, first_row, occasions, person[first_row], None
+        table=table,
+        own=own,
+        product=product,
+        occasion=occasion,
+        chosen=chosen,
+        first_row=first_row,
+        who=who,
+        occasions=occasions,
+        person=person[first_row],
+        weights=None,
+        reading=people,
+        person_keys=person_keys,
+        closed=closed.filter([*OCCASION_KEYS, "product_ids"]),
+        stranded=who[:0],
     )
-    choices = dataclasses.replace(choices, weights=_weights(choices, fitted), reading=people)
+    choices = dataclasses.replace(choices, weights=_weights(choices, fitted))
     for name, column in products.table.frame.items():
         if name not in table and name != "clustering_ids":
             table.frame[name] = column.array[product]
@@ -185,19 +273,87 @@ def read_choices(
         table.problems.append(f"Nobody chooses in markets {listing(empty)}. Drop their products.")
     table.problems += products.table.problems
     table.finish()
+    idle = _idle_among(closed if staying is None else staying, choices, products)
+    if not products.outside:
+        choices = dataclasses.replace(choices, stranded=idle)
+    elif len(idle):
+        choices = _with_idle(choices, idle, products, fitted)
     return choices
+
+
+def _idle_among(rows: pd.DataFrame, choices: Choices, products: Products) -> pd.DataFrame:
+    """One row for each occasion, in the products' markets, that only `rows` has."""
+    keys = [key for key in OCCASION_KEYS if key in choices.who]
+    rows = rows.filter(OCCASION_KEYS + _OF_PEOPLE)
+    if len(rows):
+        rows = rows[rows["market_ids"].isin(products.markets.names)].dropna(subset=keys)
+        rows = rows[matching_rows(choices.who, rows, keys) < 0]
+    return rows.groupby(keys, observed=True, as_index=False).first() if len(rows) else rows
+
+
+def _with_idle(
+    choices: Choices, idle: pd.DataFrame, products: Products, fitted: Choices | None
+) -> Choices:
+    count = len(choices.person)
+    who = pd.concat([choices.who, idle.reindex(columns=choices.who.columns)], ignore_index=True)
+    table = _table_of_occasions(who)
+    codes = {key: table.labels(key).codes for key in OCCASION_KEYS if key in who}
+    table.finish()
+    ids = joint_codes(*(codes[key] for key in choices.person_keys))
+    person = joint_codes(~np.isin(ids, ids[:count]) * 1, ids)
+    # Rows that are not available may be blank, so a person's other rows speak for her.
+    for name in who.columns.intersection(_OF_PEOPLE):
+        who[name] = who[name].groupby(person).transform("first")
+    # Each market lists its occasions in the order of their ids, whichever of them are idle.
+    markets = products.markets.names.get_indexer(who["market_ids"])
+    occasions = Members.of(markets, len(products.markets.names), joint_codes(*codes.values()))
+    first_row = np.append(choices.first_row, np.full(len(idle), choices.first_row[0]))
+    found = dataclasses.replace(
+        choices, first_row=first_row, who=who, occasions=occasions, person=person
+    )
+    if choices.weights is None:
+        return found
+    table = _table_of_occasions(who)
+    weights = table.numbers("weights", False)
+    table.flag(weights < 0, "Column 'weights' is negative", "Weights are zero or more.")
+    table.finish()
+    if fitted is not None and fitted.weights is not None:
+        weights = np.where(np.isfinite(weights), weights, _fitted_weights(found, fitted))
+    if (is_blank := ~np.isfinite(weights)).any():
+        warn(
+            f"No good is available on {named_occasions(who[is_blank])} whose weights are blank, "
+            "so those people do not count in shares or surplus. Fill in their weights."
+        )
+    return _weighted(found, np.where(is_blank, 0, weights))
+
+
+def _weighted(choices: Choices, weights: np.ndarray) -> Choices:
+    who = choices.who.assign(weights=weights)
+    return dataclasses.replace(choices, who=who, weights=_scaled(weights))
+
+
+def _fitted_weights(choices: Choices, fitted: Choices) -> np.ndarray:
+    """For each occasion, the weight that its person was given in the fit, or NaN."""
+    keys = fitted.person_keys if len(fitted.occasions.sizes) > 1 else ["agent_ids"]
+    rows = matching_rows(fitted.who, choices.who, keys)
+    return gather(fitted.who["weights"].to_numpy(float), rows, np.nan)
 
 
 def _occasions(
     markets: np.ndarray, agents: np.ndarray, times: np.ndarray | None, people: str | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's occasion and person. An occasion always lies in one market."""
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Each row's occasion and person, and the columns that name a person.
+
+    An occasion always lies in one market.
+    """
     local = joint_codes(markets, agents)
     occasion = local if times is None else joint_codes(local, times)
     if people is None:
         never_recur = times is not None and joint_codes(agents, times).max() == occasion.max()
         people = ACROSS if never_recur else WITHIN
-    return occasion, joint_codes(agents) if people == ACROSS else local
+    if people == ACROSS:
+        return occasion, joint_codes(agents), ["agent_ids"]
+    return occasion, local, ["market_ids", "agent_ids"]
 
 
 def _as_flags(column: pd.Series) -> np.ndarray | None:
@@ -210,8 +366,8 @@ def _as_flags(column: pd.Series) -> np.ndarray | None:
     return None if None in flags or len(names) > 100 else np.array([*flags, np.nan])[codes]
 
 
-def _available_rows(table: Table) -> Table:
-    """A row that is marked as not available is as good as absent.
+def _available_rows(table: Table) -> tuple[Table, pd.DataFrame]:
+    """The rows that are available; and the ids, weights and clusters of those marked as not.
 
     A column of that name with other values than yes and no is a trait. If the model does not read
     it, the fit warns.
@@ -225,6 +381,7 @@ def _available_rows(table: Table) -> Table:
                 'the chosen good, use table["chosen"] == table["product_ids"] in its place.'
             )
         table.frame["chosen"] = flags
+    whole, kept = table.frame, np.arange(len(table))
     for name in ("available", "availability"):
         if name not in table or (flags := _as_flags(table[name])) is None:
             continue
@@ -235,8 +392,8 @@ def _available_rows(table: Table) -> Table:
         table.finish()
         if not table.is_numeric(name):
             table.frame[name] = flags
-        table = table.take(np.flatnonzero(flags))
-    return table
+        table, kept = table.take(np.flatnonzero(flags)), kept[flags != 0]
+    return table, whole.filter(table.keys + _OF_PEOPLE).drop(index=kept)
 
 
 def _weights(choices: Choices, fitted: Choices | None) -> np.ndarray | None:
@@ -261,7 +418,7 @@ def _weights(choices: Choices, fitted: Choices | None) -> np.ndarray | None:
         "A person's weight differs between her occasions",
         "Give each person one weight.",
     )
-    return weights / (weights.mean() or 1)
+    return _scaled(weights)
 
 
 def _check(choices: Choices, products: Products) -> None:
@@ -278,6 +435,7 @@ def _check(choices: Choices, products: Products) -> None:
 
 def refuse_empty_cells(choices: Choices, products: Products) -> None:
     """The sample's own shares can be inverted only if every good was chosen."""
+    choices = choices.without_idle()
     weights = np.ones(len(choices.person)) if choices.weights is None else choices.weights
     bought = choices.chosen * weights[choices.occasion]
     sales = np.bincount(choices.product, bought, len(products.table))

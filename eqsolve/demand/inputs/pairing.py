@@ -55,6 +55,13 @@ def rows_by_ids(source: Table, target: Table, keys: Sequence[str] = KEYS) -> np.
     return pd.Index(codes[: len(source)]).get_indexer(codes[len(source) :])
 
 
+def matching_rows(source: pd.DataFrame, target: pd.DataFrame, keys: Sequence[str]) -> np.ndarray:
+    """For each row of `target`, the first row of `source` that has the same ids, or -1."""
+    codes = joint_codes(*(shared_codes(source[key], target[key]) for key in keys))
+    first = first_rows(codes)[codes[len(source) :]]
+    return np.where(first < len(source), first, -1)
+
+
 def _refuse_other_spellings(source: Table, target: Table, keys: Sequence[str]) -> None:
     """Otherwise the market "1990" would pass for a new one, beside the fitted market 1990."""
     for key in keys:

@@ -72,6 +72,19 @@ class Purchases:
         """As `DemandData` takes them."""
         return self.rule if self.agents is None else self.agents.table.frame
 
+    @property
+    def has_idle(self) -> bool:
+        """Whether on some occasion of choice no good is open."""
+        return self.choices is not None and bool(self.choices.is_idle.any())
+
+    def without_idle(self) -> "Purchases":
+        if self.choices is None or not self.has_idle:
+            return self
+        agents = self.agents
+        if agents is not None and agents.owners is not None:
+            agents = dataclasses.replace(agents, owners=agents.owners[~self.choices.is_idle])
+        return dataclasses.replace(self, agents=agents, choices=self.choices.without_idle())
+
     def refuse_zero_shares(self) -> None:
         if self.products.shares is not None:
             self.products.flag_zeros(self.products.shares)
@@ -93,7 +106,7 @@ class Purchases:
             choices = read_choices(frame, products, choices.reading, fitted=choices)
         elif choices is not None:
             choices = choices.among(fitted, products)
-        return self._with_same_consumers(products, choices)
+        return self._with_same_consumers(products, self._as_fitted(choices))
 
     def meeting(self, new: "Purchases") -> "Purchases":
         """The tables of another `DemandData`, paired with these.
@@ -102,10 +115,17 @@ class Purchases:
         """
         pairing = Pairing(self.products.table, new.products.table)
         products = dataclasses.replace(new.products, pairing=pairing)
+        new = dataclasses.replace(new, choices=self._as_fitted(new.choices))
         if new.consumers is None and self.consumers is not None:
             with contextlib.suppress(InputError):
                 return self._with_same_consumers(products, new.choices)
         return dataclasses.replace(new, products=products)
+
+    def _as_fitted(self, choices: Choices | None) -> Choices | None:
+        if choices is None or self.choices is None:
+            return choices
+        choices.refuse_stranded(self.choices)
+        return choices
 
     def with_columns(self, columns: Mapping[Any, np.ndarray]) -> "Purchases":
         """The same products, row for row, with other values in some columns."""
@@ -127,7 +147,7 @@ class Purchases:
 
     def _products_of(self, choices: Any) -> pd.DataFrame:
         """The products behind new choices, with whatever those say of a product as a whole."""
-        spoken_of, table = products_in(choices), self.products.table
+        spoken_of, table = products_in(choices, observed=False), self.products.table
         if not self.has_own_products:
             return spoken_of
         if len(self.products.markets.names) > 1:

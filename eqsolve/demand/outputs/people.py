@@ -1,5 +1,6 @@
 """What a fit says of individuals: their probabilities, and their tastes."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from eqsolve.demand.estimators.base import without_idle
 from eqsolve.demand.estimators.equations import DemandEquations, Observed
 from eqsolve.demand.families.fixed_parts import fixed_parts
 from eqsolve.demand.inputs.choices import Choices
@@ -99,7 +101,8 @@ def posterior_tastes(
     known: Known, labels: Sequence[str], qualities: tuple[np.ndarray, np.ndarray] | None
 ) -> pd.DataFrame:
     """`qualities` is each product row's delta and xi, if the fit has xi."""
-    scenario, specification = Scenario(known), known.specification
+    specification = without_idle(known.specification)  # which say nothing of anyone's tastes
+    scenario = Scenario(dataclasses.replace(known, specification=specification))
     choices, layouts = _choices(scenario, "Posterior tastes"), [b.layout for b in scenario.blocks]
     found = scenario.run(_Evidence(), [layout.chosen() for layout in layouts])
     widths = [own[0].shape[2] for own in found]

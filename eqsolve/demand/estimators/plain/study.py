@@ -11,11 +11,12 @@ import pandas as pd
 
 from eqsolve.core.problem import Problem
 from eqsolve.demand.design import Specification
-from eqsolve.demand.estimators.base import SpecifiedStudy
+from eqsolve.demand.estimators.base import SpecifiedStudy, without_idle
 from eqsolve.demand.estimators.building import built
 from eqsolve.demand.estimators.plain.bundles import PeopleBlock, people_blocks
 from eqsolve.demand.estimators.regression import excluded_instruments
 from eqsolve.demand.inputs.layout import Layout, chosen_rows
+from eqsolve.demand.inputs.purchases import Purchases
 from eqsolve.demand.maps.population import keeps_tastes
 from eqsolve.estimation.engine.criteria import MeanLoss
 from eqsolve.estimation.engine.direct import DirectEngine
@@ -55,7 +56,7 @@ class PlainLikelihood(SpecifiedStudy):
         check_choice("se", estimator.se, ("robust", "cluster", "model"))
         if "Intercept" in specification.mean.names:
             specification = without_level(specification)
-        blocks, tastes = people_blocks(specification, pool), specification.tastes
+        blocks, tastes = people_blocks(without_idle(specification), pool), specification.tastes
         specification.data.products.table.finish()
         groups = np.concatenate([block.groups for block in blocks])
         beta = {f"beta:{name}": 0.0 for name in specification.mean.names}
@@ -71,6 +72,14 @@ class PlainLikelihood(SpecifiedStudy):
         )
         study.check()
         return study
+
+    @functools.cached_property
+    def data(self) -> Purchases:
+        """Occasions on which no good is open add nothing to this likelihood.
+
+        The specification keeps them, since they count in predictions.
+        """
+        return self.specification.data.without_idle()
 
     @property
     def markets(self) -> Pool:

@@ -9,6 +9,8 @@ import pandas as pd
 from eqsolve.demand.estimators.blocks import DemandBlock
 from eqsolve.demand.estimators.building import is_custom
 from eqsolve.demand.estimators.responses import designs_with, values_of
+from eqsolve.demand.inputs.choices import OCCASION_KEYS, named_occasions
+from eqsolve.demand.inputs.pairing import matching_rows
 from eqsolve.demand.outputs.firms import Markets, Uncertain
 from eqsolve.demand.outputs.money.consumers import Factors, IsLinear, Surplus, WeightedFactors
 from eqsolve.demand.outputs.scenario import Scenario
@@ -177,7 +179,10 @@ def _in_fitted_money(
     is worth. Two surpluses can be subtracted only if they are in the same unit. `surplus` is in the
     scenario's own, at its prices plus `step`.
     """
-    if scenario.blocks is fitted.blocks or _has_one_value_of_money(scenario, name):
+    if scenario.blocks is fitted.blocks:
+        return surplus
+    if _has_one_value_of_money(scenario, name):
+        _warn_of_other_people(fitted, scenario, [])
         return surplus
     names, steps = scenario.products.markets.names, scenario.laid_out(step.value)
     olds, news = _markets_of(fitted, name, _no_steps(fitted)), _markets_of(scenario, name, steps)
@@ -194,6 +199,7 @@ def _in_fitted_money(
         elif not np.allclose(old.money_per_util, new.money_per_util, rtol=1e-12, atol=0):
             pairs[market] = old, new
             values[market] = new.factors.utilities[new.counted] @ _rates(old, new)
+    _warn_of_other_people(fitted, scenario, others)
     if others:
         warn(
             f"In markets {listing(others)} the consumers are not those of the fit, and they value "
@@ -204,6 +210,30 @@ def _in_fitted_money(
     if pairs and slopes.size:
         slopes[list(pairs)] = _slopes(fitted, scenario, name, step, pairs)
     return Uncertain(values, slopes)
+
+
+def _warn_of_other_people(fitted: Scenario, scenario: Scenario, warned_of: list[Any]) -> None:
+    """In a market of the fit, a mean over other people cannot be compared with the fitted one."""
+    before, after = (own.specification.data.choices for own in (fitted, scenario))
+    if before is None or after is None:
+        return
+    markets = set(fitted.products.markets.names) & set(scenario.products.markets.names)
+    old, new = (
+        own.who[own.who["market_ids"].isin(markets - set(warned_of))] for own in (before, after)
+    )
+    keys = [key for key in OCCASION_KEYS if key in old and key in new]
+    gone, added = old[matching_rows(new, old, keys) < 0], new[matching_rows(old, new, keys) < 0]
+    changes = [
+        f"{verb} {named_occasions(own)}"
+        for verb, own in (("lack", gone), ("add", added))
+        if len(own)
+    ]
+    if changes:
+        warn(
+            f"The new choices {' and '.join(changes)}, so their surplus is a mean over other "
+            "people than the fit's, and the difference of the two is not what anyone gains or "
+            "loses. To take goods away from someone, keep her rows and give them availability 0."
+        )
 
 
 def _rates(old: _Market, new: _Market) -> np.ndarray:
@@ -263,7 +293,7 @@ def _identities(block: DemandBlock) -> dict[Any, np.ndarray]:
         if not is_by_good or (key[1] == "demographics" and block.markets.columns[k].ndim == 3):
             found[key] = block.markets.columns[k]
     if (choices := data.choices) is not None:
-        ids = choices.own.filter(["agent_ids", "choice_ids"]).iloc[choices.first_row]
+        ids = choices.who.filter(["agent_ids", "choice_ids"])
         hashes = pd.util.hash_pandas_object(ids.astype(str), index=False).to_numpy()
         found["occasions"] = gather(hashes, layout.occasions, None)
     return found

@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -99,3 +100,86 @@ def test_old_files_that_left_such_people_out_still_load(tmp_path):
     fitted("xi").save(tmp_path / "new.eqsolve")
     new = eq.load(tmp_path / "new.eqsolve", idle.MODELS["xi"], data)
     assert_allclose(shares(new), shares(fitted("xi")), 1e-9)
+
+
+@functools.cache
+def priced():
+    """A fit whose prices belong to the products, with its two tables."""
+    keys = ["market_ids", "product_ids"]
+    choices = TABLE.drop(columns=["price", "clustering_ids"])
+    products = choices.groupby(keys, as_index=False)["chosen"].mean()
+    products = products[keys].assign(prices=20 + products["chosen"], firm_ids=[0, 1, 0, 1])
+    model = eq.DemandModel.logit("1 + prices", xi=False)
+    return eq.fit(model, eq.DemandData(products, choices=choices)), products, choices
+
+
+@pytest.mark.parametrize("method", ["predict", "consumer_surplus", "probabilities", "equilibrium"])
+def test_a_new_product_needs_choices_that_offer_it(method):
+    fit, products, _ = priced()
+    entered = pd.concat([products, products[:1].assign(product_ids=9)], ignore_index=True)
+    with pytest.raises(eq.InputError, match=r"offers the product .*product_ids=9.*new choices"):
+        getattr(fit, method)(entered)
+
+
+def test_a_product_that_new_choices_offer_to_nobody_has_no_share_and_no_price():
+    fit, products, choices = priced()
+    new = choices.assign(availability=NO_FIRST["availability"])
+    assert (fit.predict(new)["shares"] == 0).equals(products["product_ids"] == 0)
+    with pytest.raises(eq.InputError, match=r"offer the product to nobody.*product_ids=0"):
+        fit.equilibrium(new)
+
+
+def test_people_keep_their_weights():
+    fit, new = fitted("plain"), TABLE.assign(price=TABLE["price"] + 0.3).iloc[::-1]
+    bare = new.drop(columns="weights")
+    for data in bare, eq.DemandData(choices=bare):
+        assert_allclose(shares(fit, data), by_hand(fit, new)[0], 1e-9)
+    with pytest.warns(UserWarning, match=r"no column 'weights'.*1 occasion .*agent_ids=999"):
+        fit.predict(bare.replace({"agent_ids": {1: 999}}))
+    fit, products, choices = priced()
+    assert_allclose(fit.equilibrium(choices.drop(columns="weights"))["prices"], products["prices"])
+
+
+def test_other_columns_that_new_choices_lack_are_warned_of():
+    fit, is_open = fitted("plain"), TABLE["availability"] == 1
+    fit.predict(TABLE[is_open].drop(columns="availability"))
+    with pytest.warns(UserWarning, match=r"no column 'availability', so rows 0 "):
+        fit.predict(TABLE.fillna(1).drop(columns="availability"))
+    with pytest.warns(UserWarning, match="no column 'market_ids'"):
+        fit.predict(TABLE.drop(columns="market_ids"))
+    apart = TABLE.assign(choice_ids=TABLE["product_ids"]).drop(columns="clustering_ids")
+    fit = eq.fit(idle.MODELS["plain"], eq.DemandData(choices=apart))
+    fit.predict(apart[apart["choice_ids"] == 0].drop(columns="choice_ids"))
+    with pytest.warns(UserWarning, match="no column 'choice_ids'"):
+        fit.predict(apart.drop(columns="choice_ids"))
+
+
+def test_a_products_column_cannot_come_to_vary_between_people():
+    _, products, choices = priced()
+    table = choices.merge(products)
+    fit = eq.fit(eq.DemandModel.logit("1 + prices", xi=False), eq.DemandData(choices=table))
+    with pytest.raises(eq.InputError, match=r"'prices' varies between people.*individual="):
+        fit.probabilities(table.assign(prices=table["prices"] + table["agent_ids"] % 3))
+
+
+def test_agents_columns_by_product():
+    rng = np.random.default_rng(0)
+    market, good = np.indices((8, 3)).reshape(2, -1)
+    products = pd.DataFrame({"market_ids": market, "product_ids": good})
+    columns = {f"distance{k}": rng.uniform(0, 1 + market % 3) for k in range(3)}
+    columns |= {f"availability{k}": 1.0 * (good != k) for k in range(3)}
+    agents = pd.DataFrame({"market_ids": market, "weights": 1 / 3, "nodes0": 0.0} | columns)
+    model = eq.DemandModel.mixed_logit(
+        "1", random="1", sigma=[0.0], demographics="0 + distance", pi=[[-1.0]], xi=False
+    )
+    products = model.simulate(products, {"beta:Intercept": 0.0}, agents).assign(market_size=500)
+    fit = eq.fit(model, eq.DemandData(products, agents))
+    with pytest.raises(eq.InputError, match="reads 'distance' from the agents"):
+        fit.elasticities("distance")
+    fewer, agents = products[good < 2], agents.assign(availability2=0.0)
+    with pytest.warns(UserWarning, match="still have a value of distance"):
+        fit.predict(eq.DemandData(fewer, agents))
+    agents["distance2"] = np.nan
+    assert_allclose(shares(fit, eq.DemandData(fewer, agents)), shares(fit, fewer))
+    with pytest.warns(UserWarning, match="availability0, ..., but the new ones do not"):
+        fit.predict(eq.DemandData(fewer, agents.drop(columns=agents.filter(like="avail"))))

@@ -95,6 +95,13 @@ def _is_column(block: DemandBlock, key: Key, name: str) -> bool:
     return key[0] in ("products", "choices") and key[1] in (name, resolved)
 
 
+def _is_read_from_agents(specification: Specification, block: DemandBlock, name: str) -> bool:
+    read = [*block.keys]
+    for key, part in specification.parts.items():
+        read += [(part.source, column) for column in specification.designs[key].columns]
+    return any(source in ("agents", "pairs") and column == name for source, column in read)
+
+
 def enters_linearly(specification: Specification, name: str) -> bool:
     """Whether first derivatives give every formula's response exactly."""
     return all(is_linear(*own) for own in designs_with(specification, name).values())
@@ -111,6 +118,12 @@ def responses(
         scale = table.numbers(column)[:, None] if kind == "log" else 1
         moving[key] = [scale * slopes(design, column, order) for order in orders]
     if not (moving or is_read_directly(blocks[0], name) or is_offset(specification, name)):
+        if _is_read_from_agents(specification, blocks[0], name):
+            raise InputError(
+                f"The model reads {name!r} from the agents, and this method needs a column of the "
+                "products or of the choices. To see its effect, compare the shares that predict "
+                "gives for a DemandData whose agents have other values."
+            )
         raise InputError(f"The model does not use {name!r}. Name one of the columns that it reads.")
     rate = np.positive if kind == "log" else np.ones_like
     return [_response(specification, block, name, moving, rate) for block in blocks]

@@ -47,6 +47,7 @@ class Choices:
     weights: np.ndarray | None  # scaled to average one
     reading: str | None  # the option `people`, if the user gave it
     person_keys: list[str]  # the columns that say who is one person
+    names_markets: bool  # whether the user gave market_ids
     closed: pd.DataFrame  # the ids of the rows that are not available
     stranded: (
         pd.DataFrame
@@ -129,6 +130,10 @@ class Choices:
         if any(key not in products.table for key in KEYS):
             raise InputError("The new products need market_ids and product_ids.")
         rows = rows_by_ids(products.table, fitted.table)[self.product]
+        is_entrant = rows_by_ids(fitted.table, products.table) < 0
+        remedy = "Pass new choices, with a row for it on each occasion on which it is offered."
+        products.table.flag(is_entrant, "No row of the fitted choices offers the product", remedy)
+        products.table.finish()
         own = self.own.set_axis(self.table.index)[rows >= 0]
         before, after = self.product[rows >= 0], rows[rows >= 0]
         withheld = {}
@@ -148,7 +153,26 @@ class Choices:
             )
         found = read_choices(own, products, self.reading, fitted=self, staying=self.who)
         found.table.withheld = withheld
-        return found
+        return found.weighted_like(self)
+
+    def unoffered(self, products: Products) -> np.ndarray:
+        """By product row, whether it is open to nobody."""
+        return np.bincount(self.product, minlength=len(products.table)) == 0
+
+    def weighted_like(self, fitted: "Choices") -> "Choices":
+        """If these choices have no weights of their own, each person keeps her fitted one."""
+        if fitted.weights is None or self.weights is not None:
+            return self
+        if "weights" in self.own:
+            raise InputError("A person's weight differs between her rows. Give each one weight.")
+        weights = _fitted_weights(self, fitted)
+        if (is_new := np.isnan(weights)).any():
+            warn(
+                "The fit is weighted, but the new choices have no column 'weights'. People keep "
+                f"their fitted weights, and on {named_occasions(self.who[is_new])} those who were "
+                "not in the fit get the mean weight. Add the column."
+            )
+        return _weighted(self, np.where(is_new, fitted.who["weights"].mean(), weights))
 
     def refuse_stranded(self, fitted: "Choices") -> None:
         """With no outside good, new data must leave a good to everyone who had one in the fit."""
@@ -228,7 +252,7 @@ def read_choices(
     if products.ids is None:
         raise InputError("With choices=, the products need a product_ids column.")
     products.name_the_market_in(table)
-    if "market_ids" not in closed:
+    if not (names_markets := "market_ids" in closed):
         closed = closed.assign(market_ids=products.markets.names[0])
     own = table.frame.copy()
     markets = positions_in(products.markets.names, table, "market_ids", "the products")
@@ -258,6 +282,7 @@ def read_choices(
         weights=None,
         reading=people,
         person_keys=person_keys,
+        names_markets=names_markets,
         closed=closed.filter([*OCCASION_KEYS, "product_ids"]),
         stranded=who[:0],
     )
@@ -422,7 +447,7 @@ def _weights(choices: Choices, fitted: Choices | None) -> np.ndarray | None:
 
 
 def _check(choices: Choices, products: Products) -> None:
-    unseen = np.bincount(choices.product, minlength=len(products.table)) == 0
+    unseen = choices.unoffered(products)
     remedy = "Add people who face it, or drop it."
     products.table.flag(unseen, "The product is open to nobody in the choices", remedy)
     picks = np.bincount(choices.occasion, choices.chosen)

@@ -3,8 +3,14 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from eqsolve.demand.inputs.choices import OCCASION_KEYS, Choices
 from eqsolve.demand.inputs.layout import Key
+from eqsolve.demand.inputs.pairing import matching_rows
 from eqsolve.demand.inputs.purchases import Purchases
+from eqsolve.runtime.errors import listing
+from eqsolve.tables.layout import gather
 from eqsolve.tables.table import plain_spelling
 
 
@@ -40,6 +46,72 @@ def overlooked(fitted: Purchases, new: Purchases, read: set[Key], has_xi: bool) 
             "The fitted agents do not cover the new data, which have none of their own, so the "
             "nodes come from the default rule. Pass agents, or a rule, to DemandData."
         )
+    if fitted.choices is not None and new.choices is not None:
+        yield from _lost_from_choices(fitted.choices, new.choices)
+    yield from _by_product_columns(
+        fitted, new, {name for source, name in read if source == "pairs"}
+    )
+
+
+def _lost_from_choices(fitted: Choices, new: Choices) -> Iterator[str]:
+    """Columns that gave the fitted choices their structure, and whose absence changes it."""
+    keys = [key for key in OCCASION_KEYS if key in fitted.own and key in new.own]
+    if len(fitted.closed) and not {"available", "availability"} & set(new.own):
+        ids = [*keys, "product_ids"]
+        was_closed = matching_rows(fitted.closed, new.own, ids) >= 0
+        if (was_closed := was_closed & (matching_rows(fitted.own, new.own, ids) < 0)).any():
+            yield (
+                f"The new choices have no column 'availability', so {new.table.rows(was_closed)}, "
+                "which were not available in the fit, now are. Add the column, with 1 in those "
+                "rows if that is meant."
+            )
+    if "choice_ids" in fitted.own and "choice_ids" not in new.own:
+        # A person who has all her fitted rows, from several occasions, now faces them at once.
+        occasions, before, after = (
+            np.bincount(matching_rows(new.who, own, keys) + 1, minlength=len(new.who) + 1)[1:]
+            for own in (fitted.without_idle().who, fitted.own, new.own)
+        )
+        if np.any((occasions > 1) & (before == after)):
+            yield (
+                "The new choices have no column 'choice_ids', so the goods of all a person's "
+                "occasions form one choice set. Add the column."
+            )
+    if fitted.names_markets and not new.names_markets:
+        homes = fitted.who.loc[fitted.who["agent_ids"].isin(new.who["agent_ids"]), "market_ids"]
+        if homes.nunique() > 1:
+            yield (
+                "The new choices have no column 'market_ids', so all their people are taken to be "
+                "in one market, named 0, although the fit has them in several. Add the column."
+            )
+
+
+def _by_product_columns(fitted: Purchases, new: Purchases, names: set[Any]) -> Iterator[str]:
+    """New agents' columns such as `distance0`, ... are read by the place of each new product."""
+    agents = new.agents
+    if agents is None or agents.are_fitted or fitted.agents is None:
+        return
+    if fitted.agents.is_by_product("availability") and not agents.is_by_product("availability"):
+        yield (
+            "The fitted agents have columns availability0, ..., but the new ones do not, so every "
+            "good is open to everyone. Add the columns, with ones if that is meant."
+        )
+    markets, home = new.products.markets.names, agents.members.market
+    earlier = fitted.products.markets.names.get_indexer(markets)
+    now, before = new.products.goods.sizes, gather(fitted.products.goods.sizes, earlier)
+    for name in sorted(filter(agents.is_by_product, names)):
+        is_left_over = np.zeros(len(agents.table), bool)
+        for place in range(now.min(), before.max()):
+            if (column := f"{name}{place}") in agents.table and agents.table.is_numeric(column):
+                has_value = np.nan_to_num(agents.table.numbers(column, False)) != 0
+                is_left_over |= has_value & ((now <= place) & (place < before))[home]
+        if is_left_over.any():
+            yield (
+                f"Markets {listing(markets[np.unique(home[is_left_over])])} have fewer products "
+                f"than in the fit, but the agents still have a value of {name} beyond them. "
+                f"Columns {name}0, {name}1, ... are read in the order of the new rows, so they may "
+                "now describe other products. Renumber them and blank the rest, or pass the new "
+                "products as a frame, which keeps each one's fitted column."
+            )
 
 
 def _stem(name: Any) -> str:

@@ -125,7 +125,7 @@ class Purchases:
         if choices is None or self.choices is None:
             return choices
         choices.refuse_stranded(self.choices)
-        return choices
+        return choices.weighted_like(self.choices)
 
     def with_columns(self, columns: Mapping[Any, np.ndarray]) -> "Purchases":
         """The same products, row for row, with other values in some columns."""

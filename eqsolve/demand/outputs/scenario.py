@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from eqsolve.demand.data import DemandData
+from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.blocks import blocks_of
 from eqsolve.demand.estimators.responses import Response, responses
 from eqsolve.demand.inputs.layout import Key
@@ -18,7 +19,7 @@ from eqsolve.demand.outputs.readouts import Position
 from eqsolve.estimation.engine.kernels import WithJacobian, WithVariance
 from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.family import checked
-from eqsolve.runtime.errors import InputError, suggestion, warn
+from eqsolve.runtime.errors import InputError, listing, suggestion, warn
 from eqsolve.tables.layout import gather
 
 Found = TypeVar("Found")
@@ -37,13 +38,32 @@ def purchases_in(new_data: Any, fitted: Purchases) -> Purchases:
     return fitted.meeting(data)
 
 
+def _refuse_personal_values(specification: Specification, data: Purchases) -> None:
+    """Products that are taken from the choices lack each column that varies between people."""
+    if data.choices is None:
+        return
+    read = {specification.definition.offset}.union(
+        *(
+            own.columns
+            for k, own in specification.designs.items()
+            if specification.parts[k].source == "products"
+        )
+    )
+    if names := [n for n in data.choices.own if n in read and n not in data.products.table]:
+        raise InputError(
+            f"Column {listing(map(repr, names))} varies between people in the new choices, but the "
+            "model reads one value of it for each product, as it does of all the columns in its "
+            "first formula. Give it one value for each product, or fit with it in individual=."
+        )
+
+
 class Scenario:
     def __init__(self, known: Known, new_data: Any = None, market: Any = None) -> None:
         self.known, self.specification = known, known.specification
         if new_data is not None:
-            self.specification = self.specification.on(
-                purchases_in(new_data, self.specification.data)
-            )
+            data = purchases_in(new_data, self.specification.data)
+            _refuse_personal_values(self.specification, data)
+            self.specification = self.specification.on(data)
         self.products = self.specification.data.products
         names = self.products.markets.names
         if market is not None and market not in names:
@@ -69,15 +89,27 @@ class Scenario:
         return read | {("products", self.products.table.resolved(name)) for name in others}
 
     def facing(self, new_data: Any) -> "Scenario":
-        """Other products. A merger leaves demand as it is, and so shares all that is laid out."""
+        """Other products, for which firms are to set prices.
+
+        A merger leaves demand as it is, and so shares all that is laid out.
+        """
         if new_data is None:
             return self
         read = {name for _, name in self.columns_read}
         if "firm_ids" in read or (products := self.products.with_new_firms(new_data)) is None:
-            return Scenario(self.known, new_data)
+            scenario = Scenario(self.known, new_data)
+            scenario._refuse_unoffered()
+            return scenario
         merged = copy.copy(self)
         merged.products = products
         return merged
+
+    def _refuse_unoffered(self) -> None:
+        if (choices := self.specification.data.choices) is not None:
+            fault = "The new choices offer the product to nobody, so it has no best price,"
+            remedy = "To withdraw it, drop it from the products; or else offer it to someone."
+            self.products.table.flag(choices.unoffered(self.products), fault, remedy)
+            self.products.table.finish()
 
     def remembered(self, key: Hashable, compute: Callable[[], Found]) -> Found:
         """For what does not depend on the owners."""

@@ -93,7 +93,8 @@ def test_flags_in_words_or_categories():
     for column in is_open.astype(int).astype("category"), is_open.map(words):
         fit = eq.fit(LOGIT, data(tagged.assign(availability=column)))
         close(fit.params, wanted, rtol=1e-12)
-    assert len(fit.probabilities(tagged)) == len(PANEL)
+    with pytest.warns(UserWarning, match="no column 'availability'"):
+        assert len(fit.probabilities(tagged)) == len(PANEL)
     with pytest.raises(eq.InputError, match=r"'availability' is blank or NaN in row 3 .*Put 1"):
         data(PANEL.assign(availability=(1.0 * is_open).mask(PANEL.index == 3)))
     with pytest.raises(eq.InputError, match="If it names the chosen good"):

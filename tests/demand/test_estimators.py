@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import eqsolve as eq
 from eqsolve.estimation.family import checked
-from tests.support import close, differences, within_errors
+from tests.support import SMALL_RULE, close, differences, within_errors
 
 NODES, WEIGHTS = eq.GaussHermite(7).nodes(1)
 
@@ -110,6 +110,7 @@ def test_narum_by_individual_choices():
     close(fit.bootstrap(40).se.iloc[2:], fit.se.iloc[2:], rtol=0.35)
 
 
+@SMALL_RULE
 def test_pure_characteristics():
     def build(theta, market):
         traits = jnp.column_stack([theta["w"] * market["w"], 3 * market["prices"]])

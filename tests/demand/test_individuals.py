@@ -10,7 +10,7 @@ from scipy import special
 
 import eqsolve as eq
 from benchmarks import panels
-from tests.support import close, differences, real_data, within_errors
+from tests.support import SMALL_RULE, close, differences, real_data, within_errors
 
 ACROSS, WITHIN = "across markets", "within markets"
 NAMES = {"id": "agent_ids", "chid": "choice_ids", "alt": "product_ids", "choice": "chosen"}
@@ -283,6 +283,7 @@ def test_counts_are_the_same_choices_added_up(kind):
         eq.fit(eq.DemandModel.logit("1 + x"), eq.DemandData(counts))
 
 
+@SMALL_RULE
 def test_ids_that_restart_in_each_market_are_other_people(mixed):
     table = mixed[0].query("agent_ids < 100")
     twice = pd.concat([table.assign(market_ids=0), table.assign(market_ids=1)])

@@ -183,3 +183,9 @@ def test_agents_columns_by_product():
     assert_allclose(shares(fit, eq.DemandData(fewer, agents)), shares(fit, fewer))
     with pytest.warns(UserWarning, match="availability0, ..., but the new ones do not"):
         fit.predict(eq.DemandData(fewer, agents.drop(columns=agents.filter(like="avail"))))
+
+
+def test_more_people_cannot_buy_than_have_a_good():
+    given = TABLE[["market_ids", "product_ids"]].drop_duplicates().assign(shares=[0.6, 0.3] * 2)
+    with pytest.raises(eq.InputError, match=r"sum to 0\.9, but only 0\.[78]\d* of the people"):
+        eq.fit(idle.MODELS["xi"], eq.DemandData(given, choices=TABLE), estimator=CLUSTERED)

@@ -235,6 +235,13 @@ class DemandStudy(SpecifiedStudy):
     def curvature(self) -> type[Curvature]:
         return RefinedCurvature if self._gives_slopes else Curvature
 
+    def screened(self, movable: np.ndarray, unbounded: np.ndarray) -> Self:
+        # This is not in `check`, which an old saved fit that left out idle occasions must pass.
+        if self.pool.size == 1 and self.data.has_idle:
+            for market in np.unique(self.pool.chosen).tolist():
+                self.data.refuse_too_many_buyers(market)
+        return self
+
     def check(self) -> None:
         """Raise, before any step, if the data cannot give these estimates or their errors."""
         self.clusters  # noqa: B018

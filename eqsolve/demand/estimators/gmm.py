@@ -73,7 +73,7 @@ class DemandGMM(DemandStudy):
 
     def screened(self, movable: np.ndarray, unbounded: np.ndarray) -> Self:
         check_moments(self.moments, self.loadings.shape[2], movable.sum())
-        return self
+        return super().screened(movable, unbounded)
 
     def weighted_at(self, start: Callable[[], Evaluation]) -> Self:
         if not self.updates_at_start:

@@ -85,6 +85,21 @@ class Purchases:
             agents = dataclasses.replace(agents, owners=agents.owners[~self.choices.is_idle])
         return dataclasses.replace(self, agents=agents, choices=self.choices.without_idle())
 
+    def refuse_too_many_buyers(self, market: int) -> None:
+        """Only those to whom some good is open can buy, so the given shares must sum to less."""
+        choices, products = self.choices, self.products
+        if choices is None or products.shares is None or not self.has_idle:
+            return
+        weights = (choices.occasions.market == market) * 1.0
+        weights *= 1 if choices.weights is None else choices.weights
+        reached = weights[~choices.is_idle].sum() / weights.sum()
+        if (total := products.shares[products.markets.codes == market].sum()) >= reached:
+            raise InputError(
+                f"In market {products.markets.names[market]} the shares sum to {total:.4g}, but "
+                f"only {reached:.4g} of the people have any good available. If the shares are of "
+                "those people only, drop the others' rows from the choices."
+            )
+
     def refuse_zero_shares(self) -> None:
         if self.products.shares is not None:
             self.products.flag_zeros(self.products.shares)

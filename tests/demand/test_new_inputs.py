@@ -293,9 +293,14 @@ def test_an_ownership_matrix_however_it_is_numbered(name, first):
         close(fit.equilibrium(market.assign(**matrix))["prices"], market["prices"], rtol=1e-9)
 
 
+def test_changed_nests_that_the_model_does_not_read_are_named():
+    with pytest.warns(UserWarning, match="no nests"):
+        fitted(TABLE.assign(nesting_ids=0)).predict(MARKET.assign(nesting_ids=FIRST))
+
+
 @pytest.mark.parametrize(
     ("column", "message"),
-    [("nesting_ids", "no nests"), ("price", "mean 'prices'"), ("firm_id", "mean 'firm_ids'")],
+    [("price", "mean 'prices'"), ("firm_id", "mean 'firm_ids'")],
 )
 def test_a_new_column_that_the_model_does_not_read_is_named(fit, column, message):
     with pytest.warns(UserWarning, match=message):

@@ -19,10 +19,12 @@ def overlooked(fitted: Purchases, new: Purchases, read: set[Key], has_xi: bool) 
     table, names = new.products.table, {name for _, name in read}
     pairing = new.products.paired_with(fitted.products)
     added = [name for name in table.frame.columns if name not in fitted.products.table]
-    reasons = {"nesting_ids": "the model has no nests", "xi": "the model has xi=False"}
-    for name in ["nesting_ids", *["xi"] * (not has_xi)]:
-        if name in table and name not in names and (name in added or pairing.changed(name).any()):
-            yield f"Column {name!r} of the new products is not used, since {reasons[name]}."
+    # Nests that the fitted table lacked are just another unused column, as in a wider table.
+    has_new_nests = "nesting_ids" not in added and pairing.changed("nesting_ids").any()
+    if has_new_nests and "nesting_ids" not in names:
+        yield "Column 'nesting_ids' of the new products is not used, since the model has no nests."
+    if not has_xi and "xi" not in names and ("xi" in added or pairing.changed("xi").any()):
+        yield "Column 'xi' of the new products is not used, since the model has xi=False."
     of_agents = {name for source, name in read if source in ("agents", "pairs")}
     stems = {_stem(name): name for name in [*names, "firm_ids"]}
     for name in added:

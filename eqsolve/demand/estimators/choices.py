@@ -168,6 +168,7 @@ class ChoiceLikelihood(DemandStudy):
         return Labels(self.choices.person, self.pool.hosts.own_names(self.choices.people))
 
     def check(self) -> None:
+        # An old saved fit left out the occasions with no good, and must pass whatever they hold.
         choices = self.choices.without_idle()
         if choices.is_panel and self.estimator.se == "model":
             raise InputError('For a panel with xi, use se="robust", which clusters by person.')
@@ -177,7 +178,7 @@ class ChoiceLikelihood(DemandStudy):
                 "own, so they cannot keep their tastes. Fit with xi=False, with dummies for the "
                 "constants; or give them other agent_ids in each market."
             )
-        if self.estimator.se == "cluster" and self.pool.hosts.codes(*self.units)[1] < 2:
+        if self.estimator.se == "cluster" and self.pool.hosts.codes(*choices.clusters())[1] < 2:
             raise InputError('se="cluster" needs at least two clusters.')
 
     @functools.cached_property

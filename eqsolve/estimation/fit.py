@@ -100,7 +100,8 @@ def fit_each(
 
     Args:
         by: A column that is constant within markets and names the groups, such as replicates of
-            a simulation; or one label per market. By default each market is a group.
+            a simulation; a dict or a Series by market; or one label for each market, in sorted
+            order. By default each market is a group.
 
     The other arguments are those of `fit`.
     """

@@ -1,11 +1,12 @@
 """The market of each row, and groups of markets."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.errors import InputError, listing, warn
 from eqsolve.runtime.hosts import pooled_hosts
 from eqsolve.tables.table import Labels, Table, first_rows
 
@@ -32,6 +33,10 @@ def groups_of(table: Table, markets: Labels, by: Any) -> Labels:
     """`fit_each`'s groups, from a column, one label per market, or None for the markets."""
     if by is None:
         return Labels(np.arange(len(markets.names)), markets.names)
+    if isinstance(by, Mapping | pd.Series):
+        by = _by_name(by, markets.names)
+    elif np.shape(by) == (len(markets.names),):
+        _warn_if_unsorted(markets)
     if np.ndim(by) == 0:
         return by_market(table, markets, by)
     if np.shape(by) != (len(markets.names),):
@@ -42,6 +47,31 @@ def groups_of(table: Table, markets: Labels, by: Any) -> Labels:
     groups = listed.labels("by")
     listed.finish()
     return groups
+
+
+def _by_name(by: Any, names: pd.Index) -> pd.Series:
+    """Groups that are labelled by market, in the markets' sorted order."""
+    given = pd.Series(by)
+    if given.index.is_unique and names.isin(given.index).all():
+        return given.reindex(names)
+    if isinstance(by, Mapping) or len(given) != len(names):
+        raise InputError(
+            f"by must give one label for each market, by its name: {listing(names)}. For a label "
+            "on each row, put it in the table and name that column."
+        )
+    warn(
+        "The index of by does not name the markets, so its labels go to them in sorted order. "
+        "Index it by market, or name a column of the table."
+    )
+    return given
+
+
+def _warn_if_unsorted(markets: Labels) -> None:
+    if np.any(np.diff(first_rows(markets.codes)) < 0):
+        warn(
+            f"The labels in by go to the markets in sorted order, {listing(markets.names, 3)}, "
+            "which is not the order of the table. Pass a dict by market, or name a column."
+        )
 
 
 def numbering(

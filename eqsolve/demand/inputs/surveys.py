@@ -4,10 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import ArrayLike
 
 from eqsolve.runtime.arrays import as_array
-from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.errors import InputError, warn
 
 
 class Survey:
@@ -26,7 +27,8 @@ class Survey:
         among: A function of the answers that is proportional to the chance of being surveyed,
             such as `lambda answers: answers.inside` for a survey of buyers.
         markets: The `market_ids` that were surveyed; all by default. Each counts equally.
-        cov: The sampling covariance of `observed`, in its order. By default the model's is used.
+        cov: The sampling covariance of `observed`, in its order or as a frame by name. By
+            default the model's is used.
     """
 
     def __init__(
@@ -50,6 +52,21 @@ class Survey:
         if not 0 < self.observations < np.inf:
             raise InputError(f"observations must be a positive number, not {observations!r}.")
         self.markets = None if markets is None else list(np.atleast_1d(np.array(markets, object)))
+        if isinstance(cov, pd.DataFrame):
+            cov = _in_order(cov, list(self.observed))
         self.cov = None if cov is None else np.atleast_2d(np.asarray(as_array(cov, "cov"), float))
         if self.cov is not None and self.cov.shape != (len(self.observed),) * 2:
             raise InputError("cov needs a row and a column for each of the observed moments.")
+
+
+def _in_order(cov: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """A frame is read by its labels if they are the moments' names, and else by position."""
+    for axis, labels in enumerate(cov.axes):
+        if labels.is_unique and set(labels) == set(names):
+            cov = cov.reindex(names, axis=axis)
+        elif not labels.equals(pd.RangeIndex(len(labels))):
+            warn(
+                f"The labels of a survey's cov are not its moments, {names}, so it is read in that "
+                "order. Use those labels, or pass cov.to_numpy()."
+            )
+    return cov

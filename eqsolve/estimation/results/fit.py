@@ -251,7 +251,9 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
             values, cov, _ = self._propagate(restrictions, "params")
             return wald(values.to_numpy(), cov)
         listed = [restrictions] if isinstance(restrictions, str) else restrictions
-        null = dict(listed) if isinstance(listed, Mapping) else dict.fromkeys(listed, 0.0)
+        null = (
+            dict(listed) if isinstance(listed, Mapping | pd.Series) else dict.fromkeys(listed, 0.0)
+        )
         known = self.params.index
         raise_problems(
             [f"No parameter is {k!r}. {suggestion(k, known)}" for k in null if k not in known]

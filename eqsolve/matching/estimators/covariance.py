@@ -175,8 +175,8 @@ class Sampling:
         """New samples for a pool whose groups are copies of the data.
 
         Couples, or clusters of them, are drawn with replacement. Where cells are the sampled
-        units, the signs of their residuals are drawn instead (the wild bootstrap), as are those of
-        transfers.
+        units, the signs of their residuals are drawn instead (the wild bootstrap). Transfers get
+        random weights, since new signs would leave the variance of their noise as it is.
         """
         data, kind = self.data, self.kind
         if kind == "cluster" and len(data.clusters) > 1:
@@ -200,20 +200,21 @@ class Sampling:
 
         samples = [block.markets.sample for block in self.blocks]
         wild = kind in ("cells", "cluster")
-        if wild or kind == "model" or data.transfers is not None:
+        if wild or kind == "model":
             engine = Engine(self.blocks, self.pool)
             expected = engine.each(
                 Expected(), engine.solve(np.tile(theta, (self.pool.size, 1)), None, thorough=True)
             )
         else:
             expected = samples
-        results, own = [], hosts.own(rng)
-        for layout, seen, mean, signs in zip(
-            self._layouts,
-            samples,
-            expected,
-            by_row(rng.choice([-1.0, 1.0], (self.pool.size, units))),
-        ):
+        results, own, shape = [], hosts.own(rng), (self.pool.size, units)
+        if data.transfers is None:
+            draws = rng.choice([-1.0, 1.0], shape)
+        else:
+            # Mammen's (1993) two points have mean 0 and variance 1, and keep 1 + draw positive.
+            golden = (1 + 5**0.5) / 2
+            draws = np.where(rng.random(shape) < golden / 5**0.5, 1 - golden, golden)
+        for layout, seen, mean, signs in zip(self._layouts, samples, expected, by_row(draws)):
             if wild:
                 counts = mean.counts + layout.totals(signs) * (seen.counts - mean.counts)
             else:
@@ -221,10 +222,6 @@ class Sampling:
                 total = source.sum(1, keepdims=True)
                 size = np.maximum(total.round(), 1).astype(int)
                 counts = own.multinomial(size[:, 0], source / total) * total / size
-            transfers = (
-                None
-                if seen.transfers is None
-                else mean.transfers + signs * (seen.transfers - mean.transfers)
-            )
-            results.append(Sample(counts, seen.transfer_weights, transfers))
+            weights = None if seen.transfer_weights is None else seen.transfer_weights * (1 + signs)
+            results.append(Sample(counts, weights, seen.transfers))
         return results

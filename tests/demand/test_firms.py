@@ -103,7 +103,10 @@ def test_no_firm_gains_by_a_deviation(name):
     assert gains.max() < 0 and (market["shares"] > 1e-3).all()
 
 
-@pytest.mark.parametrize("name", ["income effects", "pure characteristics", "log prices"])
+@pytest.mark.parametrize(
+    "name",
+    ["income effects", pytest.param("pure characteristics", marks=pytest.mark.slow), "log prices"],
+)
 def test_costs_are_recovered_and_merger_errors_match_differences(name):
     (model, params), table = CASES[name], simulated(name, 40)
     data = eq.DemandData(instrumented(table), RULE)

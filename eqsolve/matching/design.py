@@ -20,6 +20,7 @@ from eqsolve.matching.functions.base import AbstractMatchingFunction, Shape
 from eqsolve.matching.functions.exponential import ETU
 from eqsolve.matching.functions.linear import LTU
 from eqsolve.matching.functions.log_linear import NTU, TU
+from eqsolve.matching.inputs.fixed import FixedFields
 from eqsolve.matching.inputs.layout import Layout
 from eqsolve.matching.inputs.matches import Matches
 from eqsolve.matching.match import checked_function
@@ -191,7 +192,7 @@ class LinearBuild(eqx.Module):
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class LinearSpecification(Specification):
     function: Any
-    constants: dict[str, Any]
+    fixed: FixedFields
     terms: dict[str, Terms]
     offset: Any
 
@@ -235,13 +236,17 @@ class LinearSpecification(Specification):
             if isinstance(options.absorb, str)
             else list(dict.fromkeys(options.absorb or ())),
             function=function,
-            constants=constants,
+            fixed=FixedFields.of(constants, data),
             terms=terms,
         )
 
     def on(self, data: Matches) -> Self:
         terms = {field: own.on(data) for field, own in self.terms.items()}
         return dataclasses.replace(self, data=data, terms=terms)
+
+    @property
+    def constants(self) -> dict[str, Any]:
+        return self.fixed.given
 
     @property
     def is_linear(self) -> bool:
@@ -271,11 +276,13 @@ class LinearSpecification(Specification):
         if self.is_linear and columns and not self.data.by_couple:
             return self._without_tracing(columns, layout)
 
-        def build(theta: Any, own: Any) -> Any:
-            values = {field: self.terms[field].value(theta[field], own[field]) for field in own}
-            return self.function(**self.constants, **values)
+        shared, by_market = self.fixed.on(layout)
 
-        return self._traced(build, columns, layout.shape)
+        def build(theta: Any, own: Any) -> Any:
+            values = {field: self.terms[field].value(theta[field], own[field]) for field in columns}
+            return self.function(**shared, **(own | values))
+
+        return self._traced(build, columns | by_market, layout.shape)
 
     def _without_tracing(self, columns: dict[str, np.ndarray], layout: Layout) -> Built:
         size = len(self.parameters.labels)

@@ -22,7 +22,7 @@ from eqsolve.matching.equilibrium.system import Market
 from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells, Payments, Shape
 from eqsolve.runtime.arrays import as_array, as_mask, as_vector, concrete
 from eqsolve.runtime.errors import InputError, check_count
-from eqsolve.runtime.labels import refuse_reordered
+from eqsolve.runtime.labels import refuse_reordered, refuse_transposed
 from eqsolve.runtime.memory import require_memory
 
 
@@ -220,6 +220,7 @@ def match(
     if singles:
         refuse_normalization_with_singles(normalization)
     market = Market(checked_function(function, shape), n, m, mask, bool(singles))
+    refuse_transposed((function, allowed), n, m)
     refuse_reordered("x types", ((function, allowed), 0), (n, 0))
     refuse_reordered("y types", ((function, allowed), -1), (m, 0))
     if isinstance(init, Matching):

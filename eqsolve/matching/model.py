@@ -85,6 +85,9 @@ class MatchingModel(Model[MatchingFit]):
         `tau="1"` estimates one `tau`, and `tau=2.0` fixes it. Utilities have an implicit intercept
         only with singles. `eq.TU` takes `phi`, or `alpha` and `gamma` for data with transfers.
 
+        A fixed field that is a pandas object is joined to the types by its labels. An array
+        follows the fitted types in sorted order, and each value keeps its type on new data.
+
         Args:
             scales: As for `MatchingModel`.
             offset: For TU and NTU, a column that is added to `phi` with a coefficient of one.

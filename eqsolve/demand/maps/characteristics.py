@@ -28,6 +28,7 @@ from eqsolve.demand.maps.quadrature import Lattice, Rule, Trapezoid, shared_rule
 from eqsolve.runtime.arrays import as_array, limits
 from eqsolve.runtime.compilation.native import natively, runs_natively
 from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.labels import labels_of, with_axes
 from eqsolve.runtime.special.columns import column_maxima
 
 _FEW = 40  # goods; most of them show at each node, and whole tables are then the faster
@@ -62,7 +63,7 @@ class PureCharacteristics(DemandMap):
         rule: Rule | None = None,
     ) -> None:
         traits = as_array(x, "x")
-        self.x = traits[:, None] if traits.ndim == 1 else traits
+        self.x = with_axes(traits[:, None] if traits.ndim == 1 else traits, labels_of(traits))
         if self.x.ndim != 2 or not self.x.size:
             raise InputError(f"x must be a matrix, goods × traits, not of shape {traits.shape}.")
         others = self.x.shape[1] - 1

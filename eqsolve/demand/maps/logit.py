@@ -25,6 +25,7 @@ from eqsolve.demand.maps.base import (
 )
 from eqsolve.runtime.arrays import as_array, concrete
 from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.labels import labels_of, refuse_unsorted_nests, with_axes
 
 
 def mixed_shares(utilities: Choices, weights: Consumers, available: Available) -> Goods:
@@ -181,7 +182,9 @@ class NestedLogit(_Mixture):
         weights: ArrayLike | None = None,
     ) -> None:
         self.rho, self.drawn = as_array(rho, "rho"), None
-        self.nests = _nest_codes(nests, self.rho.shape)
+        self.nests = with_axes(_nest_codes(nests, self.rho.shape), labels_of(nests))
+        if labels_of(rho) is not None and (labels := concrete(nests)) is not None:
+            refuse_unsorted_nests("rho", rho, np.unique(labels))
         plain = np.zeros((1, len(self.nests)), np.float32)
         self.mu, self.weights = _consumers(plain if mu is None else mu, weights)
 

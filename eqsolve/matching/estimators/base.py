@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -34,7 +34,7 @@ from eqsolve.matching.existence.screening import Screening, without_crowded_cell
 from eqsolve.matching.functions.base import AbstractMatchingFunction
 from eqsolve.matching.inputs.layout import GridLayout
 from eqsolve.matching.inputs.matches import Matches
-from eqsolve.runtime.errors import InputError, Unsaid
+from eqsolve.runtime.errors import InputError, Unsaid, warn
 
 
 def _scale_bounds(specification: Specification) -> Bounds:
@@ -72,6 +72,30 @@ class MatchingStudy(Study):
         blocks = blocks_of(specification, pool, self.equations)
         changes: Any = {"specification": specification, "pool": pool, "blocks": blocks}
         return dataclasses.replace(self, existence=None, **changes)
+
+    @property
+    def _depends_on_labels(self) -> bool:
+        own = self.specification
+        return isinstance(own, LinearSpecification) and own.fixed.differs_by_position
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"joins_labels": True} if self._depends_on_labels else {}
+
+    def as_saved(self, settings: Mapping[str, Any]) -> Self:
+        """Fits in files of format version 1 read every fixed field by position."""
+        if settings.get("joins_labels") or not self._depends_on_labels:
+            return self
+        warn(
+            "The saved fit did not join the model's fixed fields to the types by their labels. It "
+            "is loaded with their values laid on the types by position, which puts some on the "
+            "wrong types. Fit again to join them by label."
+        )
+        own = self.specification
+        assert isinstance(own, LinearSpecification)
+        return self.on(
+            dataclasses.replace(own, fixed=own.fixed.without_labels(own.data)), self.pool
+        )
 
     def check(self) -> None:
         self.sampling.check()

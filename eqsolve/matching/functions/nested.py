@@ -14,6 +14,7 @@ from eqsolve.core.problem import largest
 from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells, Pairs, Payments, Shape
 from eqsolve.runtime.arrays import as_array, limits
 from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.labels import labels_of, refuse_unsorted_nests, with_axes
 
 _MOST_PASSES = 2000  # enough to reach rounding for parameters down to 0.005
 
@@ -114,7 +115,10 @@ def _by_type(nests: Any, rho: Any, side: str, shape: tuple[int, int]) -> tuple[A
         raise InputError(
             f"rho_{side} has {len(rho)} entries for {len(names)} nests. Give one each."
         )
-    return codes.reshape(shape), rho[codes].reshape(shape) if rho.ndim == 1 else rho
+    refuse_unsorted_nests(f"rho_{side}", rho, names)
+    axes = (labels_of(nests), None) if side == "x" else (None, labels_of(nests))
+    by_type = rho[codes].reshape(shape) if rho.ndim == 1 else rho
+    return with_axes(codes.reshape(shape), *axes), by_type
 
 
 def _same(nests: Array) -> Bool[Array, "n n"]:

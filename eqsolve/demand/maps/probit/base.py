@@ -23,6 +23,7 @@ from eqsolve.demand.maps.probit.recursion import Covariance
 from eqsolve.demand.maps.quadrature import GaussHermite, Lattice, Rule, Sobol, shared_rule
 from eqsolve.runtime.arrays import as_array, concrete, limits
 from eqsolve.runtime.errors import InputError, raise_problems
+from eqsolve.runtime.labels import labels_of, refuse_reordered, with_axes
 from eqsolve.runtime.special.normal import normal_quantile
 
 _BY_GOODS: dict[int, Rule] = {3: GaussHermite(64), 4: GaussHermite(32), 5: GaussHermite(16)}
@@ -70,11 +71,12 @@ class Probit(DemandMap):
             raise InputError("Give either Probit(cov), or Probit(loadings=x, scale=1.0).")
         self.cov = self.loadings = self.scale = None
         if cov is not None:
+            refuse_reordered("goods", (cov, 0), (cov, -1))
             self.cov = cov = _checked_covariance(cov)
             self.rule = shared_rule(rule, _BY_GOODS.get(len(cov), Sobol(4096)))
             return
         x, self.scale = as_array(loadings, "loadings"), as_array(1 if scale is None else scale)
-        self.loadings = x[:, None] if x.ndim == 1 else x
+        self.loadings = with_axes(x[:, None] if x.ndim == 1 else x, labels_of(x))
         if self.loadings.ndim != 2:
             raise InputError(f"loadings must be goods × factors, not of shape {x.shape}.")
         if self.scale.ndim:

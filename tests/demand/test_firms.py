@@ -105,7 +105,11 @@ def test_no_firm_gains_by_a_deviation(name):
 
 @pytest.mark.parametrize(
     "name",
-    ["income effects", pytest.param("pure characteristics", marks=pytest.mark.slow), "log prices"],
+    [
+        pytest.param("income effects", marks=pytest.mark.slow),
+        pytest.param("pure characteristics", marks=pytest.mark.slow),
+        "log prices",
+    ],
 )
 def test_costs_are_recovered_and_merger_errors_match_differences(name):
     (model, params), table = CASES[name], simulated(name, 40)

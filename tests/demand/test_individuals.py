@@ -180,6 +180,7 @@ def test_probabilities_on_new_choices_and_elasticities(mixed):
     close(fit.elasticities(market=1)[2], differences(log_shares, np.zeros(1))[:, 0], 1e-8)
 
 
+@pytest.mark.slow
 def test_ones_own_build_and_every_optimiser_agree_with_the_formulas(mixed):
     table, fit = mixed
 
@@ -212,6 +213,7 @@ def test_ones_own_build_and_every_optimiser_agree_with_the_formulas(mixed):
     assert eq.fit(model, data, init=own, method=eq.MPEC()).steps == 0
 
 
+@pytest.mark.slow
 def test_a_panel_with_xi_keeps_tastes_too(mixed):
     table = mixed[0].assign(market_ids=0)
     fit = eq.fit(correlated_model(mean="1"), eq.DemandData(None, RULE, choices=table))
@@ -246,6 +248,7 @@ def test_latent_classes():
     close(fit.bootstrap(60).se, fit.se, rtol=0.35)
 
 
+@pytest.mark.slow
 def test_lotteries_recover_risk_aversion():
     table = panels.lotteries(np.random.default_rng(0), people=1500)
     within_errors(

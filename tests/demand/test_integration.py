@@ -186,6 +186,7 @@ def test_each_person_has_her_own_draws():
     close(fit.probabilities(some).probability, fit.probabilities().probability[some.index], 1e-13)
 
 
+@pytest.mark.slow
 def test_own_draws_serve_a_users_build_and_a_constant_for_every_product():
     table = three_tastes(60).eval(
         "second = 1.0 * (product_ids == 1)\nthird = 1.0 * (product_ids == 2)"

@@ -84,6 +84,7 @@ def simulated():
     return eq.DemandData(products, eq.GaussHermite(7))
 
 
+@pytest.mark.slow
 def test_every_method_gives_the_general_kernels_fit(monkeypatch):
     own = eq.DemandModel.mixed_logit("1 + x", random="0 + x", sigma=[2.5], endogenous=())
     data, options = simulated(), {"estimator": eq.GMM(steps=1)}

@@ -115,6 +115,7 @@ def test_kinks_raise_no_alarm(kinked):
     assert "disagrees" not in at_zero.message
 
 
+@pytest.mark.slow
 def test_nan_slopes_are_named_by_cell_or_by_parameter():
     absent = np.arange(20).reshape(5, 4) == 6
     model = frontier(lambda u, v, tau: with_nan_slopes(absent)(u / tau, v / tau) * tau)

@@ -63,6 +63,7 @@ def test_types_keep_their_fitted_order(table):
     close(fit.counterfactual(ordered.astype({"x": str})).paid["change"], 0, 1e-9)
 
 
+@pytest.mark.slow
 def test_couples_keep_the_fitted_weights_shocks_and_transfers(table):
     couples = table.assign(w=table["n"] * (1 + table["year"]))
     roles = {"x": "x", "y": "y", "market": "year", "weight": "w"}

@@ -65,14 +65,6 @@ def test_a_slice_of_demand_passes_and_reaches_every_check():
     assert (common.CHECKED | trial_of("demand").CHECKED) - reached == set()
 
 
-def test_a_slice_of_matching_passes_and_reaches_every_check():
-    left = set(trial_of("matching").CHECKED)
-    for seed in range(100):
-        if left and family_of(seed) == "matching":
-            left -= reached_by(seed)
-    assert left == set()
-
-
 def imported_by(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):

@@ -104,6 +104,7 @@ def test_nan_slopes_are_named_by_cell_after_few_steps():
     assert eq.match(*market, solver=eq.Auto().first_stage(), throw=False).steps < 10
 
 
+@pytest.mark.slow
 def test_a_small_market_with_nan_slopes_is_solved_but_has_no_derivative():
     def couples(shift):
         function = eq.ITU(with_nan_slopes(np.eye(2, 3, dtype=bool)), ALPHA + shift, GAMMA)

@@ -126,6 +126,7 @@ def test_independent_shocks_whose_utility_is_infinitely_steep_at_one_end(dist):
     )
 
 
+@pytest.mark.slow
 def test_derivatives_of_independent_shocks_among_many_goods():
     delta, sizes = np.linspace(0, 1, 14), np.cos(np.arange(14))
 

@@ -159,7 +159,10 @@ MAPS = {
 }
 
 
-@pytest.mark.parametrize("name", MAPS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name == "independent")) for name in MAPS],
+)
 def test_derivatives_from_a_start_at_the_solution(name):
     point = np.array([0.5, 0.1, 0.2])
 

@@ -102,6 +102,7 @@ def test_a_rejected_short_rule_leaves_no_trace_in_a_gradient():
         close(found, wanted, 1e-8 * np.abs(wanted).max())
 
 
+@pytest.mark.slow
 def test_markets_that_the_short_rule_cannot_serve_go_on_to_the_panels():
     scales = np.array([[1, 1, 1, 1], [1, -1.2, 0.9, 1], [1, 0.01, 3, 1], [1, 1.1, 1, 1]])
 

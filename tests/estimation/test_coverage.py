@@ -3,7 +3,7 @@ import pytest
 from benchmarks import coverage
 
 DESIGNS = [
-    pytest.param(name, marks=[pytest.mark.slow] * name.startswith("Wages"))
+    pytest.param(name, marks=[pytest.mark.slow] * name.startswith(("Wages", "NARUM")))
     for name in coverage.DESIGNS
     if name != "Lotteries"  # it takes minutes; test_individuals.py checks one such fit
 ]

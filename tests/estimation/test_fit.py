@@ -191,6 +191,7 @@ def test_optax_optimisers(fit, method, accuracy):
 
 
 @pytest.mark.parametrize("example", [demo.matching_example, demo.demand_example])
+@pytest.mark.slow
 def test_a_plain_optax_loop_recovers_theta(example):
     model, data, truth = example(np.random.default_rng(0), 60)
     loss, optimizer = eq.objective(model, data), optax.adam(0.05)

@@ -22,6 +22,7 @@ def markets(function, count=40, size=5, singles=False, seed=0):
     return solve(u, v, n, m), {"u": u, "v": v}, rng
 
 
+@pytest.mark.slow
 def test_transfers_separate_alpha_from_gamma():
     found, columns, rng = markets(lambda u, v: eq.ETU(0.8 * u, -0.3 * u + 0.5 * v))
     wages = found.transfers + rng.normal(0, 0.4, found.mu.shape)
@@ -36,6 +37,7 @@ def test_transfers_separate_alpha_from_gamma():
     close(fit.bootstrap(100).se.iloc[:3], fit.se.iloc[:3], rtol=0.25)
 
 
+@pytest.mark.slow
 def test_etu_with_singles_and_an_estimated_tau():
     found, columns, rng = markets(lambda u, v: eq.ETU(u - 1, 0.5 * v, 2.0), singles=True)
     couples, *singles = found.sample(20_000, seed=rng)

@@ -35,6 +35,7 @@ def test_with_singles_the_tu_surplus_is_exact():
         found.cross_differences("alpha")
 
 
+@pytest.mark.slow
 def test_errors_match_the_spread_of_samples():
     market, rng = eq.match(eq.ETU(ALPHA, GAMMA, 2.0), N, M), np.random.default_rng(0)
     tables = [

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import eqsolve as eq
-from eqsolve.estimation.study import Study
+from eqsolve.matching.estimators.base import MatchingStudy
 from tests import saved
 from tests.saved import MATCHING, cells, matches, products
 from tests.support import SMALL_RULE, close
@@ -249,7 +249,7 @@ def test_a_checkpoint_from_before_a_default_changed_is_taken_up(path, monkeypatc
     model, steps = eq.MatchingModel.linear(eq.TU, phi="u + same", offset="small"), []
     with pytest.raises(eq.InputError, match="not a checkpoint of this"):
         eq.fit(model, data, checkpoint=path)
-    monkeypatch.setattr(Study, "as_saved", lambda study, settings: copy.copy(study))
+    monkeypatch.setattr(MatchingStudy, "as_saved", lambda study, settings: copy.copy(study))
     resumed = eq.fit(model, data, checkpoint=path, callback=lambda own: steps.append(own.step))
     assert steps[0] == 3
     close(resumed.params, eq.fit(model, data).params, 1e-8)

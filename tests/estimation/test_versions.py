@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import eqsolve as eq
-from eqsolve.estimation.study import Study
+from eqsolve.matching.estimators.base import MatchingStudy
 from tests import saved
 from tests.saved import FOLDER, MATCHING, matches, products
 from tests.support import close
@@ -14,8 +14,10 @@ from tests.support import close
 def restored(monkeypatch):
     """The settings that each restored study was given, in a library that chooses a rule."""
     seen = []
-    monkeypatch.setattr(Study, "settings", {"rule": ("fine", 3)})
-    monkeypatch.setattr(Study, "as_saved", lambda study, settings: seen.append(settings) or study)
+    monkeypatch.setattr(MatchingStudy, "settings", {"rule": ("fine", 3)})
+    monkeypatch.setattr(
+        MatchingStudy, "as_saved", lambda study, settings: seen.append(settings) or study
+    )
     return seen
 
 

@@ -181,7 +181,8 @@ def test_joint_estimation_recovers_the_truth_and_gains_by_optimal_instruments(jo
     again = eq.fit(JOINT, fit.optimal_instruments(), init=fit)
     within_errors(again, TRUTH)
     assert again.se["sigma:x"] < fit.se["sigma:x"]
-    each = eq.fit_each(JOINT, eq.DemandData(table, RULE), by=np.arange(400) // 200, init=fit)
+    halves = {market: market // 200 for market in range(400)}
+    each = eq.fit_each(JOINT, eq.DemandData(table, RULE), by=halves, init=fit)
     half = eq.fit(JOINT, eq.DemandData(table.query("market_ids >= 200"), RULE), init=fit)
     close([each.params.iloc[1], each.se.iloc[1]], [half.params, half.se], rtol=1e-5)
 

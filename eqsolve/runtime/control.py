@@ -1,4 +1,10 @@
-"""Control flow that stays cheap under `vmap`."""
+"""Branches that stay cheap under `vmap`, and loops over small arrays.
+
+Each `small_` loop computes what the JAX loop of the same name computes, and is differentiated as
+that loop is. By choosing one, the caller says that the arrays of a turn are those of one market or
+one node, and so fit in a processor's cache. Where it pays, the loop is then compiled as a single
+function and run for one item of a batch at a time (see `natively`). Elsewhere it is JAX's own.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -6,6 +12,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
+
+from eqsolve.runtime.arrays import with_item
+from eqsolve.runtime.compilation.native import natively
 
 State = TypeVar("State")
 
@@ -58,3 +67,52 @@ def one_by_one(
 
 def select(condition: Bool[Array, ""], chosen: State, otherwise: State) -> State:
     return jax.tree.map(lambda new, old: jnp.where(condition, new, old), chosen, otherwise)
+
+
+def _whole(state: State) -> State:
+    return state
+
+
+def small_while(
+    going: Callable[[State], Bool[Array, ""]],
+    step: Callable[[State], State],
+    state: State,
+    result: Callable[[State], Any] = _whole,
+) -> Any:
+    """`result(jax.lax.while_loop(going, step, state))`. Only the result is written out."""
+    return natively(lambda: result(jax.lax.while_loop(going, step, state)))
+
+
+def small_while_any(
+    going: Callable[[State], Bool[Array, ""]],
+    step: Callable[[State], State],
+    state: State,
+    result: Callable[[State], Any] = _whole,
+) -> Any:
+    """`result(while_any(going, step, state))`, so `step` must keep a finished result."""
+    return natively(lambda: result(while_any(going, step, state)))
+
+
+def small_fori(
+    lower: Array | int, upper: Array | int, step: Callable[[Array, State], State], state: State
+) -> State:
+    """`jax.lax.fori_loop(lower, upper, step, state)`."""
+    return natively(lambda: jax.lax.fori_loop(lower, upper, step, state))
+
+
+def small_scan(
+    step: Callable[[State, Any], tuple[State, Any]], state: State, rows: Any, reverse: bool = False
+) -> tuple[State, Any]:
+    """`jax.lax.scan(step, state, rows, reverse=reverse)`."""
+    return natively(lambda: jax.lax.scan(step, state, rows, reverse=reverse))
+
+
+def small_map(function: Callable[..., Any], *items: Any, axis: int = 0) -> Any:
+    """`jax.vmap(function, axis, axis)(*items)`, for independent items that each run loops."""
+    return jax.vmap(lambda *one: natively(function, *one), axis, axis)(*items)
+
+
+def with_row(rows: Array, index: Array, row: Array) -> Array:
+    """A table with one row replaced, inside a loop that goes on to multiply by the table."""
+    # In a call of its own, XLA cannot fuse the update into the products, where it is slow.
+    return natively(with_item, rows, index, row)

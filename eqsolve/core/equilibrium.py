@@ -23,13 +23,11 @@ from eqsolve.core.solvers.saturation import level_range
 from eqsolve.core.solvers.sweeps import LARGE
 from eqsolve.core.status import CONVERGED, INVALID_INPUT, NO_EQUILIBRIUM, STALLED, UNSOLVED, Status
 from eqsolve.runtime.arrays import cast, concrete, is_abstract, limits
-from eqsolve.runtime.batching import SOLUTION, effort_for
+from eqsolve.runtime.batching import SOLUTION
 from eqsolve.runtime.compilation.attempts import Stage, attempt_at
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.errors import InputError, NoEquilibriumError, SolveError
 from eqsolve.runtime.plots import plot_convergence
-
-_WORTH_WAITING = 800_000  # cells
 
 
 class Report(NamedTuple):
@@ -195,7 +193,6 @@ def deliver(
     """Solve for a public function. On concrete values a failure raises, unless `throw` is off."""
     solver = checked_solver(options.solver)
     problem, init = cast((problem, init))
-    effort = effort_for(problem.system.cells, _WORTH_WAITING)
     tries = [_Try(problem, solver)]
     if not is_abstract((problem, init)):
         # With values in hand, the fallbacks need not even be compiled until one is needed. One
@@ -211,7 +208,7 @@ def deliver(
             return result._with_system(problem.system)
     for own in tries:
         stage = options._replace(solver=own.solver)
-        result, last = _solved(own.problem, init, stage, finish, effort=effort)
+        result, last = _solved(own.problem, init, stage, finish, numbers=problem.system.cells)
         result = result._with_system(problem.system)  # while the solver is still running
         if (status := concrete(result.status)) is None:
             continue

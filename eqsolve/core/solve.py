@@ -253,7 +253,7 @@ def _refuse_decreasing(system: UsersSystem) -> None:
         )
 
 
-@compiled("a check of Q", hasty=True)
+@compiled("a check of Q", runs_once=True)
 def _falls(system: UsersSystem, goods: Int[Array, "few"]) -> Bool[Array, "few"]:
     """Whether each of these goods falls with its own price, by more than its own rounding."""
     steps = jax.nn.one_hot(jnp.append(-1, goods), system.size, dtype=system.target.dtype)

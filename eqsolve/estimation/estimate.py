@@ -20,9 +20,9 @@ from eqsolve.estimation.parameters import limits_of
 from eqsolve.estimation.study import IntegrationError, Optimum, Study, failure
 from eqsolve.estimation.verdicts import CONVERGED, MOST_FOR_A_HESSIAN, Feasible, judged
 from eqsolve.runtime.arrays import cast
-from eqsolve.runtime.batching import is_small
 from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.memory import require_memory
+from eqsolve.runtime.policy import is_small
 
 
 class Attempt(NamedTuple):

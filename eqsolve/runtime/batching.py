@@ -10,54 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from eqsolve.runtime.compilation.options import Effort
-from eqsolve.runtime.memory import device_memory
+from eqsolve.runtime.policy import LARGEST_COPY, WORTH_A_THREAD, chunk_size, tangents_at_once
 from eqsolve.runtime.threads import workers
 
 SOLUTION = "eqsolve.solution"  # names the results of a solver, for `jax.checkpoint`
-_ARRAYS_AT_ONCE = 64  # of a market's largest size, with room for a solver's derivatives
-_HUGE = 2_000_000  # numbers
-_WORTH_A_THREAD = 4000  # numbers; less work than this is done before a thread has woken
-
-
-def is_small(numbers: int) -> bool:
-    """Whether a fit of this many numbers spends far longer in the compiler than at work.
-
-    Its programs are then cut and padded so that other fits can share them, at some cost in speed.
-    """
-    return numbers <= 80_000
-
-
-def is_huge(numbers: int) -> bool:
-    """Whether copies of arrays with this many numbers would take most of a fit's memory."""
-    return numbers >= _HUGE
-
-
-def is_tiny(numbers: int) -> bool:
-    """Whether code that the compiler has not optimised at all takes no time either."""
-    return numbers <= _WORTH_A_THREAD
-
-
-def effort_for(numbers: int, least: int) -> Effort:
-    """For a program over this many numbers, of which `least` would repay a longer compilation."""
-    return Effort.THOROUGH if numbers >= least else Effort.BRISK
-
-
-def chunk_size(numbers_per_market: int) -> int:
-    """How many markets to vectorise together.
-
-    A chunk waits for its slowest market, and on a CPU it should stay in cache. An accelerator
-    needs far more work at a time.
-    """
-    numbers, most = 25_000, 64
-    if jax.default_backend() != "cpu":
-        numbers, most = int(min(2**24, device_memory() / (8 * _ARRAYS_AT_ONCE))), 8192
-    return int(np.clip(numbers // max(numbers_per_market, 1), 1, most))
-
-
-def piece_size(on_a_cpu: int) -> int:
-    """The numbers in one piece of a long integral. An accelerator needs far more at a time."""
-    return on_a_cpu * (1 if jax.default_backend() == "cpu" else 256)
 
 
 def map_chunks(function: Callable[[Any], Any], markets: Any, chunk: int) -> Any:
@@ -118,9 +74,7 @@ def jacobian_columns(
     """`linear` of each basis vector, along a last axis; only of the first `wanted`, if given."""
     basis = jnp.eye(size)
     if wanted is None:
-        # Tangents taken together share their passes over the data, until they outgrow the cache.
-        budget = 2**19 if jax.default_backend() == "cpu" else 2**22
-        columns = map_chunks(linear, basis, max(budget // work, 1))
+        columns = map_chunks(linear, basis, tangents_at_once(work))
     else:
         once = jax.jit(linear)
         shapes = jax.eval_shape(once, basis[0])
@@ -152,24 +106,24 @@ class Slices(NamedTuple):
     @classmethod
     def by_thread(cls, markets: int, numbers: int) -> "Slices":
         """One slice for each thread that work of this many numbers can keep busy."""
-        threads = int(np.clip(numbers // _WORTH_A_THREAD, 1, min(workers(), markets)))
+        threads = int(np.clip(numbers // WORTH_A_THREAD, 1, min(workers(), markets)))
         return cls(markets, math.ceil(markets / threads))
 
     @classmethod
     def by_chunk(cls, markets: int, work: int) -> "Slices":
         """One chunk a slice, of a round size: a few more markets then need no new program."""
-        if work >= _WORTH_A_THREAD or markets == 1:
+        if work >= WORTH_A_THREAD or markets == 1:
             return cls(markets, 1)
         per_thread = cls.by_thread(markets, markets * work).size
         wanted = math.ceil(per_thread / math.ceil(per_thread / chunk_size(work)))
-        step = min(2 ** int(math.log2(_WORTH_A_THREAD / work)), 16)
+        step = min(2 ** int(math.log2(WORTH_A_THREAD / work)), 16)
         return cls(markets, math.ceil(wanted / step) * step)
 
     @classmethod
     def streamed(cls, markets: int, work: int) -> "Slices":
         """Whole chunks, few enough that a slice's copy stays near the processor."""
         chunk = chunk_size(work)
-        return cls(markets, min(chunk * max(_HUGE // (16 * chunk * work), 1), markets))
+        return cls(markets, min(chunk * max(LARGEST_COPY // (16 * chunk * work), 1), markets))
 
     @property
     def starts(self) -> list[int]:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from eqsolve.runtime.arrays import cast, full_precision
-from eqsolve.runtime.batching import Slices, chunk_size, effort_for, map_devices
+from eqsolve.runtime.batching import Slices, map_devices
 from eqsolve.runtime.compilation.attempts import Stage, attempted
 from eqsolve.runtime.compilation.collector import collector_paused
 from eqsolve.runtime.compilation.compiled import (
@@ -26,12 +26,12 @@ from eqsolve.runtime.compilation.options import is_debugging, settings
 from eqsolve.runtime.compilation.programs import largest_array
 from eqsolve.runtime.errors import InputError, check_count
 from eqsolve.runtime.memory import device_memory
+from eqsolve.runtime.policy import Job, chunk_size, effort_for
 from eqsolve.runtime.threads import in_threads, single_threaded_blas, workers
 from eqsolve.runtime.tracing import Traced, as_traced
 
 Output = TypeVar("Output")
 _WHAT = "the function given to map_markets"
-_WORTH_WAITING = 80_000  # numbers; what is mapped is usually called again and again
 _IN_CACHE = 2**16  # numbers; on larger arrays, dispatch is no cost and XLA's own threads help
 _FEW = 0.25  # of the markets; if more need a later stage, all of them start there
 
@@ -141,7 +141,7 @@ def _in_slices(
     slices = Slices(count, size) if size else Slices.by_thread(count, count * one.work // 2)
     # Native code takes the markets one at a time, and XLA's newer emitters have no part in it.
     chunk = asked or (slices.size if one.is_native else chunk_size(one.work))
-    effort = effort_for(0 if size or one.is_native else count * one.work, _WORTH_WAITING)
+    effort = effort_for(0 if size or one.is_native else count * one.work, Job.MAPPED)
     parts = [leaves]
     if len(slices.starts) > 1:
         parts = [[slices.part(leaf, start) for leaf in leaves] for start in slices.starts]

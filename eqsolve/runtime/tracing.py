@@ -46,7 +46,7 @@ class Traced(eqx.Module):
         return jax.tree.unflatten(results, flat)
 
 
-@compiled("your model", hasty=True)
+@compiled("your model", runs_once=True)
 def evaluated(function: Traced, *args: Any) -> Any:
     return function(*args)
 

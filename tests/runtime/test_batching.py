@@ -5,7 +5,7 @@ import pytest
 
 import eqsolve as eq
 from eqsolve.estimation.family import checked
-from eqsolve.runtime import batching, mapping
+from eqsolve.runtime import batching, mapping, policy
 from eqsolve.runtime.compilation import fingerprints
 from eqsolve.runtime.compilation.compiled import Executable
 from tests.support import close
@@ -131,7 +131,8 @@ def test_a_streamed_fit_is_the_fit_in_memory(model, monkeypatch):
     u, v = rng.normal(size=(2, 150, 3, 4))
     arrays = rng.poisson(40 * np.exp(u / 3)), {"u": u, "v": v / 9}
     whole = eq.fit(model, eq.MatchingData.from_arrays(*arrays))
-    monkeypatch.setattr(batching, "_HUGE", 1000)
+    for module in (batching, policy):
+        monkeypatch.setattr(module, "LARGEST_COPY", 1000)
     data = eq.MatchingData.from_arrays(*arrays)
     assert checked(data).grid == u.shape
     streamed = eq.fit(model, data)

@@ -164,7 +164,7 @@ def _nan_in_reverse(subject: Subject, point: np.ndarray) -> np.ndarray:
         return np.zeros(point.shape, bool)
 
 
-@compiled("a check of the slopes", hasty=True)
+@compiled("a check of the slopes", runs_once=True)
 def _along(
     function: Callable[[Any, Array], Array], order: int, owner: Any, x: Array, *line: Array
 ) -> Array:
@@ -185,6 +185,6 @@ def _along(
     return jnp.swapaxes(jax.lax.map(derivatives, distances), 0, 1)
 
 
-@compiled("a check of the slopes", hasty=True)
+@compiled("a check of the slopes", runs_once=True)
 def _gradient(function: Callable[[Any, Array], Array], owner: Any, x: Array) -> Array:
     return jax.grad(lambda x: function(owner, x).sum())(x)

@@ -146,7 +146,7 @@ def is_logit(block: DemandBlock, response: Response, start: np.ndarray, is_custo
     return bool(_is_separable(cast(Demand(block.model, block.market(0), own, *arrays))))
 
 
-@compiled("a check of the utility", hasty=True)
+@compiled("a check of the utility", runs_once=True)
 def _is_separable(demand: Demand) -> Bool[Array, ""]:
     def utilities(step: Goods) -> Any:
         found, delta = demand.at(step)

@@ -13,7 +13,8 @@ from eqsolve.core.jacobians import Vector
 from eqsolve.core.solvers.base import Solver
 from eqsolve.estimation.engine.markets import Block, MarketModel, Theta
 from eqsolve.runtime.arrays import as_numpy, cast
-from eqsolve.runtime.batching import chunk_size, map_devices
+from eqsolve.runtime.batching import map_devices
+from eqsolve.runtime.policy import chunk_size
 
 
 class Markets(eqx.Module):

@@ -146,7 +146,7 @@ def padded_safely(
     return blocks
 
 
-@compiled("a check of the padding", hasty=True)
+@compiled("a check of the padding", runs_once=True)
 def _probe(model: MarketModel, theta: Theta, market: Any) -> tuple[Vector, Array]:
     system = model.problem(theta, market).system
     uneven = jnp.where(system.active, jnp.sin(jnp.cumsum(system.active)) / 3, 0)

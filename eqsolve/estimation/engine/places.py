@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqsolve.runtime.devices import Shards
+from eqsolve.estimation.engine.devices import Shards
 from eqsolve.runtime.hosts import sum_by
 
 

@@ -8,26 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from eqsolve.estimation.engine.devices import Shards, is_remote
 from eqsolve.estimation.engine.kernels import BuildProblem, Solve
 from eqsolve.estimation.engine.markets import Block
 from eqsolve.runtime.arrays import cast
-from eqsolve.runtime.batching import (
-    Slices,
-    chunk_size,
-    effort_for,
-    is_huge,
-    is_small,
-    is_tiny,
-    map_devices,
-)
+from eqsolve.runtime.batching import Slices, map_devices
 from eqsolve.runtime.compilation.compiled import Compiled, Executable, Signature
 from eqsolve.runtime.compilation.inline import inline_device
 from eqsolve.runtime.compilation.native import natively
 from eqsolve.runtime.compilation.options import Effort
-from eqsolve.runtime.devices import Shards, is_remote
+from eqsolve.runtime.policy import Job, can_copy, chunk_size, effort_for, is_small
 from eqsolve.runtime.threads import in_threads
-
-_WORTH_WAITING = 5_000_000  # numbers; a fit compiles long programs, and runs them a few dozen times
 
 
 def _over_markets(kernel: Any, chunk: int, shared: tuple[Any, ...], *mapped: Any) -> Any:
@@ -50,12 +41,12 @@ class Runner:
         self.block, count = block, len(block.ids)
         numbers = count * block.work
         self.is_small = is_small(numbers)
-        self._effort = Effort.HASTY if is_tiny(numbers) else effort_for(numbers, _WORTH_WAITING)
+        self._effort = effort_for(numbers, Job.FIT)
         self._effort = min(self._effort, Effort.BRISK) if block.is_long else self._effort
         self._executables: dict[Hashable, Executable] = {}
         self._stages: dict[Solve, tuple[Executable, ...]] = {}
         self.shards = Shards(count) if is_remote() else None
-        self._streams = self.shards is None and is_huge(numbers)
+        self._streams = self.shards is None and not can_copy(numbers)
         # Apart from the model, the solver is compiled once for each shape of market. A padded
         # model needs no such parting, since it is shared too.
         is_sliced = self.shards is None and not self._streams

@@ -90,7 +90,7 @@ def _probe(function: Traced, shape: Shape, name: str, translates: bool) -> None:
         )
 
 
-@compiled("a check of the matching function", hasty=True)
+@compiled("a check of the matching function", runs_once=True)
 def _probe_values(function: Traced, shape: Shape) -> Bool[Array, "2"]:
     def at(point: Array) -> Cells:
         return function(*(jnp.full(shape, value) for value in point))

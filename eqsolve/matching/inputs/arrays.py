@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from eqsolve.runtime.arrays import as_array
-from eqsolve.runtime.batching import is_huge
 from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.labels import Alignment
+from eqsolve.runtime.policy import can_copy
 
 _AXES = ("x types", "y types")
 
@@ -59,7 +59,7 @@ def table_from_arrays(
 
 
 def _numbers(shape: tuple[int, ...]) -> Any:
-    return np.indices(shape, np.int32 if is_huge(math.prod(shape)) else int, sparse=True)
+    return np.indices(shape, int if can_copy(math.prod(shape)) else np.int32, sparse=True)
 
 
 def _differ(markets: Any) -> bool:

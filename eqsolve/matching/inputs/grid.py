@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from eqsolve.matching.inputs.matches import Roles, Side
-from eqsolve.runtime.batching import is_huge
+from eqsolve.runtime.policy import can_copy
 from eqsolve.tables.layout import Members
 from eqsolve.tables.table import Labels, Table
 
@@ -38,7 +38,7 @@ def _run(values: np.ndarray) -> int:
 def grid_of(table: Table, roles: Roles) -> dict[str, Any] | None:
     """The markets and the types, if the table is such a grid with whole numbers for ids."""
     keys = [*roles.market, *roles.x, *roles.y]
-    if not is_huge(len(table)) or len(keys) != 3 or any(key not in table for key in keys):
+    if can_copy(len(table)) or len(keys) != 3 or any(key not in table for key in keys):
         return None
     if not all(isinstance(own, np.dtype) and own.kind in "iu" for own in table.frame.dtypes[keys]):
         return None

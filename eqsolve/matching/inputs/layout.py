@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from eqsolve.matching.inputs.matches import Matches, Side
-from eqsolve.runtime.batching import is_small
 from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.memory import require_memory
+from eqsolve.runtime.policy import is_small
 from eqsolve.tables.layout import Members, gather
 from eqsolve.tables.markets import numbering, positions_in
 

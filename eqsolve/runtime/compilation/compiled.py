@@ -25,6 +25,7 @@ from eqsolve.runtime.compilation.fingerprints import fingerprint, known_as
 from eqsolve.runtime.compilation.inline import inline_device, is_inline
 from eqsolve.runtime.compilation.options import Effort
 from eqsolve.runtime.memory import maps_are_crowded
+from eqsolve.runtime.policy import Job, effort_for
 
 # A program holds some hundreds of the 65,530 memory maps that Linux allows a process. One that
 # has been let go comes back from the disk in a tenth of a second.
@@ -235,10 +236,13 @@ class Compiled:
     Args:
         what: Its purpose, in words that a user knows.
         pure: Whether the function reads nothing but its arguments and the library's code.
+        runs_once: Whether it runs so briefly, as a check does, that optimising it cannot repay.
     """
 
-    def __init__(self, function: Callable[..., Any], what: str, pure: bool = True) -> None:
-        self.function, self.what, self._pure = function, what, pure
+    def __init__(
+        self, function: Callable[..., Any], what: str, pure: bool = True, runs_once: bool = False
+    ) -> None:
+        self.function, self.what, self._pure, self._runs_once = function, what, pure, runs_once
 
     def executable(
         self, signature: Signature, arrays: list[Any], effort: Effort = Effort.BRISK
@@ -261,13 +265,14 @@ class Compiled:
             _programs[key] = program
         return program
 
-    def __call__(self, *arguments: Any, effort: Effort = Effort.BRISK) -> Any:
+    def __call__(self, *arguments: Any, numbers: int = 0) -> Any:
+        """Run the function. `numbers` is the size of its largest array, if that may be large."""
         signature, arrays = Signature.of(arguments)
+        effort = Effort.HASTY if self._runs_once else effort_for(numbers, Job.SOLVE)
         program = self.executable(signature, arrays, effort)
         return program.structured(program(arrays))
 
 
-def compiled(what: str, hasty: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def compiled(what: str, runs_once: bool = False) -> Callable[[Callable[..., Any]], Compiled]:
     """`Compiled` as a decorator, for a function at the top level of one of the library's files."""
-    effort = Effort.HASTY if hasty else Effort.BRISK
-    return lambda function: functools.partial(Compiled(function, what), effort=effort)
+    return functools.partial(Compiled, what=what, runs_once=runs_once)

@@ -21,8 +21,8 @@ from eqsolve.demand.maps.logit import MixedLogit
 from eqsolve.estimation.engine.derivatives import Slopes
 from eqsolve.estimation.engine.markets import MarketModel, Theta
 from eqsolve.runtime.arrays import entry, limits
-from eqsolve.runtime.batching import is_huge
 from eqsolve.runtime.compilation.native import natively
+from eqsolve.runtime.policy import can_copy
 from eqsolve.runtime.special.matrices import product, times_inverse
 
 
@@ -40,7 +40,7 @@ def with_loadings(block: DemandBlock, tastes: Tastes) -> DemandBlock:
     is_plain &= isinstance(block.demand, FactoredLogit) and block.layout.data.choices is None
     if not (tastes.loadings and is_plain) or block.goods > dense_limit():
         return block
-    if is_huge(len(block.ids) * len(tastes.loadings) * block.demand.nodes_per_good):
+    if not can_copy(len(block.ids) * len(tastes.loadings) * block.demand.nodes_per_good):
         return block
     ordered = [tastes.loadings[label] for label in tastes.parameters.labels]
     columns = {key: block.markets.columns[k] for k, key in enumerate(block.keys)}

@@ -27,7 +27,7 @@ class Gaps(eqx.Module):
         return jnp.concatenate(found) - self.observed
 
 
-@compiled("the surveys' moments", hasty=True)
+@compiled("the surveys' moments", runs_once=True)
 def _expanded(gaps: Gaps, totals: Array) -> tuple[Array, Array, Array]:
     return gaps(totals), jax.jacfwd(gaps)(totals), jax.hessian(gaps)(totals)
 

@@ -233,6 +233,6 @@ def _sees_padding(specification: Specification, people: _People) -> bool:
     return True
 
 
-@compiled("a check of the padding", hasty=True)
+@compiled("a check of the padding", runs_once=True)
 def _probe(build: Any, theta: Any, columns: Any, available: Any) -> Any:
     return build(theta, columns).market_shares(jnp.sin(jnp.arange(len(available))) / 3, available)

@@ -284,7 +284,7 @@ def _defined(delta: Goods, available: Available) -> Goods:
     )
 
 
-@compiled("a check of the utility", hasty=True)
+@compiled("a check of the utility", runs_once=True)
 def _falls_in_delta(demand: NARUM, available: Any) -> Available:
     """The goods whose utility falls in delta at every probe, so that no range of delta works."""
     size = len(available)

@@ -255,7 +255,7 @@ class _AtTarget(Shared):
         return chain_inverse(Chain(Entries.of(utility), self.dist, target, available), delta, False)
 
 
-@compiled("a check of the utility", hasty=True)
+@compiled("a check of the utility", runs_once=True)
 def _diagnosed(shocks: Shared, utility: Utility, available: Any) -> tuple[Pairs, Pairs]:
     probes = shocks._probes(len(available))
     repeated = jax.vmap(lambda delta: recrosses(bits_ahead(shocks._table(utility, delta))))(probes)

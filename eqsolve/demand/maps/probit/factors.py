@@ -23,7 +23,7 @@ from eqsolve.demand.maps.base import (
     normalized,
 )
 from eqsolve.runtime.arrays import limits
-from eqsolve.runtime.batching import piece_size
+from eqsolve.runtime.policy import piece_size
 from eqsolve.runtime.special.columns import column_products, column_sums
 from eqsolve.runtime.special.normal import normal
 from eqsolve.runtime.special.rules import LastingRule

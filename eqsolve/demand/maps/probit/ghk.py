@@ -21,8 +21,9 @@ from eqsolve.demand.maps.probit.recursion import (
 )
 from eqsolve.demand.maps.quadrature import Rule
 from eqsolve.runtime.arrays import full_precision
-from eqsolve.runtime.batching import map_chunks, piece_size
+from eqsolve.runtime.batching import map_chunks
 from eqsolve.runtime.compilation.native import natively
+from eqsolve.runtime.policy import piece_size
 from eqsolve.runtime.special.rules import LastingRule
 
 Rivals = Float[Array, "R"]

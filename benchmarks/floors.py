@@ -6,7 +6,6 @@ import numpy as np
 
 import eqsolve as eq
 from benchmarks.timing import measure
-from eqsolve.runtime.compilation.native import spare_columns
 from eqsolve.runtime.special.exponential import bulk_exp
 
 
@@ -16,7 +15,6 @@ def floor(shape, products, evaluations=1, evaluate=bulk_exp):
     Each market has its cells evaluated `evaluations` times and written out, and is multiplied by a
     vector `products` times in all.
     """
-    shape = *shape[:2], shape[2] + spare_columns(*shape[1:])  # as the solvers have it
     evaluations = max(round(evaluations), 1)
     pairs = max(round(products / evaluations / 2), 1)
 

@@ -139,9 +139,7 @@ def _with_last_iterate(
         sized = problem.system.with_sizes(checkpoint_name(sizes, SOLUTION))
         problem = Problem(sized, problem.normalization)
     else:
-        wide = fixed.widened()
-        state = options.solver.run(wide, wide.begin(init, recorded))
-    state = state._replace(p=state.p[: problem.system.size])
+        state = options.solver.run(fixed, fixed.begin(init, recorded))
     state = jax.tree.map(lambda leaf: checkpoint_name(leaf, SOLUTION), state)
     solved = state.status == CONVERGED
     p = fixed.tidied(state.p)

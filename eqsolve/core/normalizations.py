@@ -60,10 +60,6 @@ class AbstractNormalization(Module):
             )
         return self
 
-    def among_more(self, size: int) -> "AbstractNormalization | None":
-        """The same rule once inactive goods follow these `size`, or None if it cannot have them."""
-        return self
-
     def __repr__(self) -> str:
         return f"{type(self).__name__}({_show(self.value)})"
 
@@ -94,10 +90,6 @@ class Pin(AbstractNormalization):
                 f"Pin's index is {index}, but it must be one position from 0 to {size - 1}."
             )
         return super().checked(size)
-
-    def among_more(self, size: int) -> "Pin":
-        # An index out of range lands on an inactive good, and so is still refused.
-        return Pin(jnp.argmax(jnp.append(self.mask(size), True)), self.value)
 
     def __repr__(self) -> str:
         return f"Pin({_show(self.index)}, {_show(self.value)})"
@@ -176,9 +168,6 @@ class Normalization(AbstractNormalization):
         example = jax.ShapeDtypeStruct((size,), working_dtype())
         psi = trace_array(self.psi, example, shape=(), name="The normalization's psi")
         return eqx.tree_at(lambda rule: rule.psi, super().checked(size), psi)
-
-    def among_more(self, size: int) -> None:
-        return None
 
     def __repr__(self) -> str:
         return f"Normalization(psi, {_show(self.value)})"

@@ -59,13 +59,6 @@ class Problem(Module):
             rule = eqx.tree_at(lambda own: own.value, rule, factor * rule.value)
         return Problem(self.system.softened(factor), rule)
 
-    def widened(self) -> "Problem":
-        system, rule = self.system.widened(), self.normalization
-        if system is self.system or rule is None:
-            return Problem(system, rule)
-        rule = rule.among_more(self.system.size)
-        return self if rule is None else Problem(system, rule)
-
     def level(self, p: Vector) -> Scalar:
         assert self.normalization is not None
         return self.normalization.level(self.system.prices(p), self.system)
@@ -117,10 +110,7 @@ class Problem(Module):
         return jnp.where(pin.mask(len(p)) & near, pin.value, p)
 
     def begin(self, init: Vector | None, recorded: int = 0) -> Iterate:
-        """The first iterate. Entries of `init` that are not finite take the default start.
-
-        `init` may leave out the goods that `widened` has added.
-        """
+        """The first iterate. Entries of `init` that are not finite take the default start."""
 
         def completed(given: Vector) -> Vector:
             return jnp.where(jnp.isfinite(given), given, self.system.start())
@@ -128,7 +118,7 @@ class Problem(Module):
         if init is None:
             p = self.system.start()
         else:
-            p = jnp.pad(self.system.coordinates(init), (0, self.system.size - len(init)))
+            p = jnp.asarray(self.system.coordinates(init))
             p = when(jnp.any(self.system.active & ~jnp.isfinite(p)), completed, p)
         p = self.shifted(jnp.where(self.system.active, p, 0))
         state = Iterate(

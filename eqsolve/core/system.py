@@ -159,10 +159,6 @@ class System(Equations):
         """
         return None
 
-    def widened(self) -> Self:
-        """The same system, with inactive goods appended if that makes its loops faster."""
-        return self
-
     def near(self, p: Vector) -> Equations:
         """The same equations, with their exponentials taken once at `p`.
 

@@ -18,7 +18,6 @@ from eqsolve.demand.maps.base import AnySlopes, Available, DemandMap, Goods
 from eqsolve.demand.mixture import LogitKernel, Mixture, log_ratio
 from eqsolve.runtime.arrays import rounding_gap
 from eqsolve.runtime.batching import jacobian_columns
-from eqsolve.runtime.compilation.native import spare_columns
 
 _MOST_TO_BRACKET = 30  # goods, each of which costs a pass over all the nodes at every trial
 
@@ -128,14 +127,6 @@ class Inversion(System):
     @property
     def has_costly_residuals(self) -> bool:
         return self.demand.gives_slopes(self.size)
-
-    def widened(self) -> "Inversion":
-        spare = spare_columns(self.demand.nodes_per_good, self.size)
-        if not spare or (demand := self.demand.widened(spare)) is None:
-            return self
-        return Inversion(
-            demand, *(jnp.pad(own, (0, spare)) for own in (self.observed, self.available))
-        )
 
     def near(self, p: Vector) -> Equations:
         if (mixture := Mixture.of(self.demand, p, self.available)) is None:

@@ -165,10 +165,6 @@ class DemandMap(eqx.Module):
         """If it chooses between rules as it runs, the map that always takes the general one."""
         return self
 
-    def widened(self, spare: int) -> "DemandMap | None":
-        """With that many more goods, never available, if its solve runs along rows of goods."""
-        return None
-
     def cheapened(self, target: Goods) -> Self | None:
         """A shorter program for solving for these shares, which gives NaN where it will not do."""
         return None

@@ -53,9 +53,6 @@ class FactoredLogit(MixedLogit):
     def runs_along_consumers(self) -> bool:
         return self.factors.runs_along_consumers
 
-    def widened(self, spare: int) -> MixedLogit | None:
-        return None if self.runs_along_consumers else super().widened(spare)
-
     def start(self, log_shares: Goods, available: Available) -> Goods:
         mean = self.factors.traits @ (self._fractions @ self.factors.tastes)
         return log_shares - jnp.where(available, mean, 0)

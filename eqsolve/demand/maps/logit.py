@@ -147,9 +147,6 @@ class MixedLogit(_Mixture):
     def logit_utilities(self, delta: Goods) -> tuple[Choices, Consumers]:
         return delta + self.mu, self.weights
 
-    def widened(self, spare: int) -> "MixedLogit | None":
-        return MixedLogit(jnp.pad(self.mu, ((0, 0), (0, spare))), self.weights)
-
     def logit_choices(self, delta: Goods, available: Available) -> tuple[Choices, Consumers]:
         return logit(delta + self.mu, available)[0], self._fractions
 

@@ -46,12 +46,11 @@ class SolveProblem(Kernel):
     is_a_solver: ClassVar[bool] = True
 
     def __call__(self, problem: Problem, init: Vector, allowed: Array) -> tuple[Array, ...]:
-        size, problem = len(init), problem.widened()
         state = problem.begin(init)
         spent = jnp.maximum(self.solver.max_steps - allowed, 0).astype(state.steps.dtype)
         state = self.solver.run(problem, state._replace(steps=spent))
         violation = jnp.linalg.norm(problem.equations(state.p)) if self.measure else state.error * 0
-        return state.p[:size], state.status, violation
+        return state.p, state.status, violation
 
 
 @dataclasses.dataclass(frozen=True)

@@ -44,7 +44,7 @@ def matching_subject(market: Market, labels: Labels | None = None) -> Subject:
 def _explain_slopes(problem: Problem, ends: list[np.ndarray], labels: Labels | None) -> None:
     market = problem.system
     assert isinstance(market, Market)
-    if not market.function.takes_any_shape:  # those that do hold no function of the user's
+    if not market.function.is_built_in:
         points = [np.array(market.effects(jnp.asarray(p))) for p in (problem.begin(None).p, *ends)]
         refuse_bad_slopes(matching_subject(market, labels), points)
 

@@ -27,7 +27,6 @@ from eqsolve.matching.functions.base import (
     Shape,
 )
 from eqsolve.runtime.arrays import log_range, rounding_gap, safe_log
-from eqsolve.runtime.compilation.native import spare_columns
 from eqsolve.runtime.control import when
 from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.special.columns import quick_max
@@ -154,17 +153,6 @@ class Market(System):
         mass, product = jax.linearize(self.mass, p)
         first = self.first_side.astype(p.dtype)
         return linearized(self.margins, p, Slopes(mass, product(-first), product(1 - first)))
-
-    def widened(self) -> "Market":
-        if not (spare := spare_columns(*self.shape)) or not self.function.takes_any_shape:
-            return self
-
-        def wider(field: Array) -> Array:
-            is_by_column = field.ndim and field.shape[1] > 1
-            return jnp.pad(field, ((0, 0), (0, spare))) if is_by_column else field
-
-        function, allowed = jax.tree.map(wider, (self.function, self.allowed))
-        return Market(function, self.n, jnp.pad(self.m, (0, spare)), allowed, self.singles)
 
     def near(self, p: Vector) -> Equations:
         if (exponent := self.function.exponent) is not None:

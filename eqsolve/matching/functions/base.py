@@ -62,8 +62,8 @@ class AbstractMatchingFunction(Module):
         return True
 
     @property
-    def takes_any_shape(self) -> bool:
-        """Whether its leaves are all by cell, and it knows nothing else of the market's shape."""
+    def is_built_in(self) -> bool:
+        """Whether it is a closed form of the library's, whose derivatives need no check."""
         return False
 
     @property

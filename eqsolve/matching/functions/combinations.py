@@ -32,8 +32,8 @@ class _Combination(Frontier):
         return f"{kind}({', '.join(part.name for part in self.parts)})"
 
     @property
-    def takes_any_shape(self) -> bool:
-        return all(part.takes_any_shape for part in self.parts)
+    def is_built_in(self) -> bool:
+        return all(part.is_built_in for part in self.parts)
 
     def distance_to_frontier(self, u: Cells, v: Cells) -> Cells:
         return -self.log_mass(-u - self.alpha, -v - self.gamma)

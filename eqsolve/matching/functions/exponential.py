@@ -35,7 +35,7 @@ class ETU(Frontier):
         return 1.0 if self._tau is None else self._tau
 
     @property
-    def takes_any_shape(self) -> bool:
+    def is_built_in(self) -> bool:
         return True
 
     def distance_to_frontier(self, u: Cells, v: Cells) -> Cells:

@@ -32,7 +32,7 @@ class LTU(Frontier):
         return 0.5 if self._weight is None else None
 
     @property
-    def takes_any_shape(self) -> bool:
+    def is_built_in(self) -> bool:
         return True
 
     def distance_to_frontier(self, u: Cells, v: Cells) -> Cells:

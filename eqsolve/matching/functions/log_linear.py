@@ -14,7 +14,7 @@ class _LogLinear(AbstractMatchingFunction):
     utilities: ClassVar[tuple[str, ...]] = ("phi",)
 
     @property
-    def takes_any_shape(self) -> bool:
+    def is_built_in(self) -> bool:
         return True
 
     def log_mass(self, a: Cells, b: Cells) -> Cells:

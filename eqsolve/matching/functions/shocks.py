@@ -141,6 +141,3 @@ class BalancedOverPeople(AbstractNormalization):
         signs = jnp.where(system.first_side, -1, 1)
         own = prices - signs * jnp.log(jnp.where(system.active, self.masses, 1))
         return self.masses @ own / self.masses.sum()
-
-    def among_more(self, size: int) -> None:
-        return None

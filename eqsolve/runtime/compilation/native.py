@@ -44,7 +44,6 @@ _REDUCTIONS = frozenset(
 )
 # XLA hands larger sums, and products of matrices, to libraries that such a function cannot call.
 _MOST_REDUCED, _MOST_MULTIPLIED = 4095, 2**16
-_LANES = 8  # numbers in the widest vector
 
 
 def runs_natively() -> bool:
@@ -56,16 +55,6 @@ def runs_natively() -> bool:
     has_libraries = any(library in flags for library in ("onednn", "xnn", "ynn"))
     is_alone = jax.default_backend() == "cpu" and jax.device_count() == 1
     return is_alone and jax.__version_info__ <= _NEWEST and not has_libraries
-
-
-def spare_columns(rows: int, columns: int) -> int:
-    """How many to add to a matrix, so that its rows are whole vectors of the processor.
-
-    Products take what is left of a row one number at a time, which can double their time.
-    """
-    spare = -columns % _LANES
-    is_worth_it = 3 * spare <= columns and columns > _LANES and rows * columns <= _MOST_MULTIPLIED
-    return spare if is_worth_it and runs_natively() else 0
 
 
 def natively(function: Callable[..., Output], *args: Any) -> Output:

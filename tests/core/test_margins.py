@@ -1,4 +1,4 @@
-"""The goods that fill a solver's rows change nothing. Solutions are checked in NumPy."""
+"""Masses, margins and normalizations of a market with few rows, checked in NumPy."""
 
 import jax
 import jax.numpy as jnp
@@ -7,9 +7,6 @@ import pytest
 from scipy import special
 
 import eqsolve as eq
-from eqsolve.core.problem import Problem
-from eqsolve.matching.equilibrium.system import Market
-from eqsolve.runtime.compilation.native import runs_natively
 from tests.support import check_derivatives, close
 
 RNG = np.random.default_rng(0)
@@ -38,8 +35,6 @@ FUNCTIONS = {
 @pytest.mark.parametrize("singles", [False, True])
 def test_masses_and_margins(name, singles):
     (function, log_mass), allowed = FUNCTIONS[name], np.arange(39).reshape(3, 13) != 12
-    problem = Problem(Market(function, N, M, allowed, singles), None if singles else eq.Balanced())
-    assert problem.widened().system.size == 16 + 3 * runs_natively()
     found = eq.match(function, N, M, singles=singles, allowed=allowed)
     a, b = np.asarray(found.a), np.asarray(found.b)
     mu = np.exp(log_mass(a[:, None], b)) * allowed
@@ -54,11 +49,11 @@ def test_masses_and_margins(name, singles):
     [
         (eq.Pin(-1, 0.3), lambda p: p[-1]),
         (eq.Sum(0.3), np.sum),
-        (eq.Max(-0.3), lambda p: p.max() + 0.6),  # a spare good's zero would be the highest
+        (eq.Max(-0.3), lambda p: p.max() + 0.6),
         (eq.Normalization(lambda p: p[-2:].mean(), 0.3), lambda p: p[-2:].mean()),
     ],
 )
-def test_normalizations_see_the_real_goods_alone(rule, level):
+def test_each_normalization_holds(rule, level):
     found = eq.match(eq.TU(ALPHA), N, M, normalization=rule)
     close(level(np.append(-found.a, found.b)), 0.3, 1e-9)
     mu, shares = RNG.normal(size=(5, 13)), M
@@ -67,7 +62,7 @@ def test_normalizations_see_the_real_goods_alone(rule, level):
     close(special.softmax(delta + mu, 1).mean(0), shares, rtol=2e-10)
 
 
-def test_a_traced_pin_out_of_range_is_still_refused():
+def test_a_traced_pin_out_of_range_is_refused():
     def status(index):
         return eq.match(eq.TU(ALPHA), N, M, normalization=eq.Pin(index), solver=eq.Newton()).status
 

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from eqsolve.core.jacobians import Dense, Jacobian, MatrixFree, Vector, dense_limit
+from eqsolve.core.jacobians import DENSE_AT_MOST, Jacobian, Vector
+from eqsolve.core.linear.dense import Dense, MatrixFree
 from eqsolve.core.probes.scales import Scales
 from eqsolve.core.status import UNSOLVED
 from eqsolve.runtime.tracing import Module
@@ -45,7 +46,7 @@ class Equations(Module):
 
     def linearize(self, p: Vector) -> tuple[Vector, Jacobian]:
         residual, product = jax.linearize(self.residual, p)
-        if len(p) > dense_limit():
+        if len(p) > DENSE_AT_MOST:
             return residual, MatrixFree(product, len(p))
         return residual, Dense(jax.vmap(product, out_axes=1)(jnp.eye(len(p), dtype=p.dtype)))
 

@@ -1,44 +1,37 @@
-"""The equations of a mixture of logits, in terms of its consumers' probabilities."""
+"""The equations of a mixture of logits, in terms of its consumers' choice probabilities.
 
-from typing import NamedTuple
+Consumer i has the weight w[i], and picks good j with the probability P[i, j]. The shares are
+`s = w @ P`, and their Jacobian in delta is `diag(s) − Pᵀ diag(w) P`.
+
+If delta moves by log(z), the new probabilities are `P[i, j]·z[j] / (P @ z)[i]`. So a solver takes
+the exponentials of the consumers × goods table once, and afterwards only multiplies by it.
+"""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eqsolve.core.jacobians import (
-    STEP_ACCURACY,
-    Border,
-    Bordered,
-    CheckedInverse,
-    Dense,
-    Inverse,
-    Jacobian,
-    Vector,
-    dense_limit,
-)
+from eqsolve.core.jacobians import Jacobian, Vector
+from eqsolve.core.linear.low_rank import SymmetricLowRank
 from eqsolve.core.problem import largest
 from eqsolve.core.solvers.sweeps import head_start
 from eqsolve.core.system import Equations, Sweep
 from eqsolve.demand.maps.base import Available, Consumers, DemandMap, Goods
 from eqsolve.runtime.arrays import safe_log, vanishing
-from eqsolve.runtime.compilation.native import natively, runs_natively
-from eqsolve.runtime.control import when
 from eqsolve.runtime.special.exponential import SHORTEST, bulk_exp, bulk_log
 from eqsolve.runtime.tracing import Module
 
-_MOST_PRODUCTS = 40  # for one step; by then a factorization would have been cheaper
-
 
 def log_ratio(shares: Goods, target: Goods, available: Available) -> Goods:
+    """The residuals of an inversion: log(share / target), and zero for an unavailable good."""
     return safe_log(jnp.where(available, shares / target, 1))
 
 
 class Mixture(Module):
-    """The consumers' probabilities and weights.
+    """The probabilities P and the weights w.
 
-    The first stay in the order in which they were computed. XLA would copy a transpose into a loop.
+    P is stored as the map computed it, which may be goods × consumers. A transpose would be
+    copied at every turn of a solver's loop.
     """
 
     cells: Float[Array, "I J"] | Float[Array, "J I"]
@@ -47,132 +40,61 @@ class Mixture(Module):
 
     @classmethod
     def of(cls, demand: DemandMap, delta: Goods, available: Available) -> "Mixture | None":
+        """The mixture at `delta`, or None if the map is not a mixture of logits."""
         if (found := demand.logit_choices(delta, available)) is None:
             return None
         is_transposed = demand.runs_along_consumers
         return cls(found[0].T if is_transposed else found[0], found[1], is_transposed)
 
     def over_goods(self, values: Goods) -> Consumers:
+        """`P @ values`."""
         return values @ self.cells if self.is_transposed else self.cells @ values
 
     def over_consumers(self, values: Consumers) -> Goods:
+        """`values @ P`."""
         return self.cells @ values if self.is_transposed else values @ self.cells
 
     def squares(self, weights: Consumers) -> Float[Array, "J J"]:
+        """`Pᵀ diag(weights) P`."""
         if self.is_transposed:
             return (self.cells * weights) @ self.cells.T
         return (weights[:, None] * self.cells).T @ self.cells
 
     def linearized(self, target: Goods, available: Available) -> tuple[Vector, Jacobian]:
+        """The residuals, and their Jacobian in delta."""
         shares = self.over_consumers(self.weights)
         residual = log_ratio(shares, target, available)
         scale = target * jnp.exp(residual)  # the shares, but never zero
-        odds = jnp.ones_like(scale)
-        return residual, _LogitJacobian(self, odds, self.weights, shares / scale, scale)
+        factors = _Substitution(self, jnp.ones_like(scale), self.weights, shares)
+        return residual, SymmetricLowRank(factors, scale)
 
 
-class _Descent(NamedTuple):
-    x: Vector
-    left: Vector  # of the right-hand side
-    direction: Vector
-    size: Array
-    products: Array
-
-
-class _Symmetric(Jacobian):
-    """`diag(own) − diag(1 / scale) @ cross`. Products from the left take a fifth of the time."""
-
-    cross: Float[Array, "J J"]
-    own: Goods
-    scale: Goods
-
-    @property
-    def order(self) -> int:
-        return len(self.own)
-
-    def apply(self, v: Vector) -> Vector:
-        return self.own * v - v @ self.cross / self.scale
-
-    def factor(self, border: Border) -> Inverse:
-        return Dense(jnp.diag(self.own) - self.cross / self.scale[:, None]).factor(border)
-
-
-class _LogitJacobian(Jacobian):
-    """`diag(own) − diag(1 / scale) @ C.T @ diag(weights) @ C`, for C the probabilities × odds.
-
-    It is kept as its factors, so that making it takes no pass over the cells.
-    """
+class _Substitution(Module):
+    """The `Factors` of `W = diag(odds) Pᵀ diag(weights) P diag(odds)`, whose sums are `shares`."""
 
     mixture: Mixture
     odds: Goods
     weights: Consumers
-    own: Goods
-    scale: Goods
+    shares: Goods
 
     @property
-    def order(self) -> int:
-        return len(self.own)
+    def rank(self) -> int:
+        return min(self.mixture.cells.shape)
 
-    def apply(self, v: Vector) -> Vector:
-        return self.own * v - self._cross(v) / self.scale
-
-    def _cross(self, v: Vector) -> Vector:
+    def times(self, v: Vector) -> Vector:
         by_consumer = self.weights * self.mixture.over_goods(self.odds * v)
         return self.odds * self.mixture.over_consumers(by_consumer)
 
-    def _dense(self) -> _Symmetric:
-        cross = self.mixture.squares(self.weights)
-        return _Symmetric(cross * self.odds * self.odds[:, None], self.own, self.scale)
+    def column_sums(self, ones: Vector) -> Vector:
+        return self.shares
 
-    def factor(self, border: Border) -> Inverse:
-        return self._dense().factor(border)
-
-    def checked_inverse(self, border: Border) -> CheckedInverse:
-        if self.order > dense_limit():
-            return super().checked_inverse(border)
-        return self._dense().checked_inverse(border)
-
-    def step(self, border: Border, rhs: Bordered, sure: bool = True) -> Vector:
-        if not runs_natively():
-            return super().step(border, rhs)
-        most = _MOST_PRODUCTS + (0 if sure else 4 * min(self.mixture.cells.shape))
-        found, solved = natively(lambda: self._by_conjugate_gradients(border, rhs, most))
-        return when(~solved, lambda _: Jacobian.step(self, border, rhs), found) if sure else found
-
-    def _by_conjugate_gradients(
-        self, border: Border, rhs: Bordered, most: int
-    ) -> tuple[Vector, Array]:
-        """Scaled by the shares, the matrix is symmetric, and a common move changes nothing.
-
-        The damping is made to spare that move too, which is then left to meet the normalization.
-        """
-        active = border.column
-        mass, ease = active * self.scale, 1 / self.scale
-        held = mass * border.shift
-        diagonal, spread = self.scale * self.own + held, held / held.sum()
-
-        def improve(at: _Descent) -> _Descent:
-            image = diagonal * at.direction - self._cross(at.direction)
-            image -= spread * jnp.sum(held * at.direction)
-            length = at.size / jnp.sum(at.direction * image)
-            left = at.left - length * image * ease
-            size = jnp.sum(mass * left * left)
-            direction = left + size / at.size * at.direction
-            return _Descent(at.x + length * at.direction, left, direction, size, at.products + 1)
-
-        left = active * (rhs[:-1] - jnp.sum(mass * rhs[:-1]) / mass.sum())
-        goal = STEP_ACCURACY**2 * jnp.sum(left * left)
-        end = jax.lax.while_loop(
-            lambda at: (jnp.sum(at.left * at.left) > goal) & (at.products < most),
-            improve,
-            _Descent(0 * left, left, left, jnp.sum(mass * left * left), jnp.array(0)),
-        )
-        level = (rhs[-1] - jnp.sum(border.row * end.x)) / jnp.sum(border.row * active)
-        return end.x + active * level, jnp.sum(end.left * end.left) <= goal
+    def slopes(self) -> Float[Array, "J J"]:
+        squares = self.mixture.squares(self.weights)
+        return jnp.diag(self.shares) - squares * self.odds * self.odds[:, None]
 
 
 class LogitKernel(Equations):
-    """A mixture of logits near an anchor: its probabilities there, rescaled by good."""
+    """A mixture of logits near `delta = anchor`, in terms of the odds `z = exp(delta − anchor)`."""
 
     mixture: Mixture
     anchor: Goods
@@ -180,7 +102,7 @@ class LogitKernel(Equations):
     available: Available
 
     def _shares(self, odds: Goods) -> tuple[Goods, Consumers]:
-        """And the factor that makes each consumer's probabilities sum to one again."""
+        """The shares, and the factors that make each consumer's probabilities sum to one again."""
         factors = 1 / self.mixture.over_goods(odds)
         return odds * self.mixture.over_consumers(self.mixture.weights * factors), factors
 
@@ -196,13 +118,16 @@ class LogitKernel(Equations):
         shares, factors = self._shares(odds)
         ratio = jnp.where(self.available, shares / self.target, 1)
         scale = self.target * jnp.where(ratio < vanishing(), vanishing(), ratio)
-        weights = self.mixture.weights * factors**2
-        jacobian = _LogitJacobian(self.mixture, odds, weights, shares / scale, scale)
-        return safe_log(ratio, bulk_log), jacobian
+        substitution = _Substitution(self.mixture, odds, self.mixture.weights * factors**2, shares)
+        return safe_log(ratio, bulk_log), SymmetricLowRank(substitution, scale)
 
     def sweep(self) -> Sweep:
-        # Berry's contraction with the outside good free to move too. That is Sinkhorn's
-        # iteration, which a small outside share does not slow down.
+        """The update `z ← z·target / shares(z)`, for every good.
+
+        This is the contraction of Berry, Levinsohn and Pakes (1995), with the outside good free to
+        move too. That makes it Sinkhorn's iteration, which a small outside share does not slow.
+        """
+
         def ratio(odds: Goods) -> Goods:
             return jnp.where(self.available, self.target / self._shares(odds)[0], 1)
 

@@ -5,13 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from eqsolve.core.jacobians import (
-    Dense,
-    Jacobian,
-    Refined,
-    Vector,
-    dense_limit,
-)
+from eqsolve.core.jacobians import DENSE_AT_MOST, Jacobian, Vector
+from eqsolve.core.linear.dense import Dense
+from eqsolve.core.linear.refined import Refined
 from eqsolve.core.status import INVALID_INPUT, NO_EQUILIBRIUM, UNSOLVED
 from eqsolve.core.system import Equations, Sweep, System, Transport
 from eqsolve.demand.maps.base import AnySlopes, Available, DemandMap, Goods
@@ -119,7 +115,7 @@ class Inversion(System):
             return mixture.linearized(self.target, self.available)
         if self.demand.gives_slopes(self.size):
             return self._in_logs(*self.demand.with_slopes(p, self.available))
-        if self.size > dense_limit():
+        if self.size > DENSE_AT_MOST:
             return super().linearize(p)
         residual, product = jax.linearize(self.residual, p)
         return residual, Dense(jacobian_columns(product, self.size, self.cells))

@@ -12,7 +12,7 @@ from scipy import special, stats
 import eqsolve as eq
 from benchmarks import maps
 from eqsolve.core.jacobians import Border
-from eqsolve.core.low_rank import Links
+from eqsolve.core.linear.low_rank import Links
 from eqsolve.demand.maps.distributions import Named
 from eqsolve.demand.maps.narum.entries import by_good, reads_own_delta
 from eqsolve.demand.maps.narum.flows import Flows

@@ -155,7 +155,7 @@ def test_samples_follow_the_equilibrium():
 @pytest.mark.parametrize("sorting", [1, 30])
 def test_large_markets_and_their_matrix_free_gradient(sorting, monkeypatch):
     monkeypatch.setenv("EQSOLVE_CACHE", "off")  # the patched library must not be stored
-    monkeypatch.setattr(jacobians, "dense_limit", lambda: 50)
+    monkeypatch.setattr(jacobians.Jacobian, "factors_at_most", 50)
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(330, 1)), rng.normal(size=310)
     n, m, weights = np.full(330, 1 / 330), np.full(310, 1 / 310), rng.normal(size=(330, 310))

@@ -196,7 +196,7 @@ class Newton(Solver):
         size = jnp.abs(residual) + _COMMON * largest(residual)
         damping = jnp.where(carry.damped, _DAMPING, 1e-4) * size / carry.radius
         rhs = -jnp.append(problem.system.straightened(residual), problem.gap(p))
-        return jacobian.step(problem.border(p, damping + ridge()), rhs, sure=not self._serves_a_fit)
+        return jacobian.step(problem.border(p, damping + ridge()), rhs, not self._serves_a_fit)
 
     def _stepped(
         self, carry: _Carry, step: Vector, outcome: tuple[Scalar, Array], bound: float

@@ -12,9 +12,8 @@ from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import Scalar
 from eqsolve.core.problem import Iterate, Problem
 from eqsolve.core.system import Sweep
-from eqsolve.runtime.arrays import item, limits, with_item
-from eqsolve.runtime.compilation.native import natively
-from eqsolve.runtime.control import select, while_any
+from eqsolve.runtime.arrays import item, limits
+from eqsolve.runtime.control import select, small_while_any, with_row
 from eqsolve.runtime.special.matrices import times_inverse
 
 LARGE = 150  # goods; below this, Anderson's bookkeeping costs more than a sweep
@@ -118,7 +117,7 @@ def run_sweeps(
         checkpoint=jnp.full_like(state.error, jnp.inf),
         memory=_Memory.empty(state.p[read]) if accelerated else None,
     )
-    return natively(lambda: while_any(lambda carry: carry.going, step, start).best)
+    return small_while_any(lambda carry: carry.going, step, start, lambda end: end.best)
 
 
 def _anderson(
@@ -126,13 +125,8 @@ def _anderson(
 ) -> tuple[Vector, _Memory]:
     """Anderson's extrapolation: the mix of recent outputs whose displacement is smallest."""
     slot = memory.filled % _MEMORY
-
-    def recorded(rows: Array, change: Vector) -> Array:
-        return with_item(rows, slot, jnp.where(recording, change, 0))
-
-    # In a call of their own, XLA cannot fuse the updates into the products, where they crawl.
-    outputs = natively(recorded, memory.outputs, output - memory.output)
-    moves = natively(recorded, memory.moves, move - memory.move)
+    outputs = with_row(memory.outputs, slot, jnp.where(recording, output - memory.output, 0))
+    moves = with_row(memory.moves, slot, jnp.where(recording, move - memory.move, 0))
     newest, products = jnp.arange(_MEMORY) == slot, moves @ item(moves, slot)
     gram = jnp.where(newest, products[:, None], jnp.where(newest[:, None], products, memory.gram))
     ridged = gram * (1 + limits().eps ** 0.6) + limits().eps ** 4

@@ -7,7 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from eqsolve.core.jacobians import Bipartite, Vector
+from eqsolve.core.jacobians import Vector
+from eqsolve.core.linear.bipartite import Bipartite
 from eqsolve.core.problem import largest
 from eqsolve.core.solvers.sweeps import head_start
 from eqsolve.core.system import Equations, Sweep

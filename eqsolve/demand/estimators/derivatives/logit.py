@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from eqsolve.core.jacobians import Vector, dense_limit
+from eqsolve.core.jacobians import DENSE_AT_MOST, Vector
 from eqsolve.demand.design import Tastes
 from eqsolve.demand.estimators.blocks import DemandBlock
 from eqsolve.demand.estimators.equations import DemandEquations, changes_in
@@ -38,7 +38,7 @@ def with_loadings(block: DemandBlock, tastes: Tastes) -> DemandBlock:
     model: Any = block.model
     is_plain = type(model) is DemandEquations and model.link is None
     is_plain &= isinstance(block.demand, FactoredLogit) and block.layout.data.choices is None
-    if not (tastes.loadings and is_plain) or block.goods > dense_limit():
+    if not (tastes.loadings and is_plain) or block.goods > DENSE_AT_MOST:
         return block
     if not can_copy(len(block.ids) * len(tastes.loadings) * block.demand.nodes_per_good):
         return block

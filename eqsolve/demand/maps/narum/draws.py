@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from eqsolve.core.low_rank import Links, from_links
+from eqsolve.core.linear.low_rank import Links, from_links
 from eqsolve.demand.maps.base import (
     AnySlopes,
     Available,

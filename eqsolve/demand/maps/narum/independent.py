@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from eqsolve.core.low_rank import from_links
+from eqsolve.core.linear.low_rank import from_links
 from eqsolve.demand.maps.base import (
     AnySlopes,
     Available,

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from eqsolve.core.low_rank import Links
+from eqsolve.core.linear.low_rank import Links
 from eqsolve.core.roots import Separable
 from eqsolve.demand.maps.base import Available, Goods
 from eqsolve.demand.maps.distributions import Distribution

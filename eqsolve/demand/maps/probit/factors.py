@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from eqsolve.core.low_rank import from_links
+from eqsolve.core.linear.low_rank import from_links
 from eqsolve.demand.maps.base import (
     Available,
     Choices,

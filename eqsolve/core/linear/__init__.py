@@ -1,0 +1,1 @@
+"""Linear algebra by structure: one kind of `Jacobian` to a file, and the iterative methods."""

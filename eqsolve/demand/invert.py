@@ -13,8 +13,10 @@ from eqsolve.core.problem import Problem
 from eqsolve.core.solve import checked_init
 from eqsolve.core.solvers.auto import Auto
 from eqsolve.core.solvers.base import Solver
-from eqsolve.demand.maps.base import FEWEST_NODES, DemandMap, Goods, too_few_nodes
-from eqsolve.demand.maps.narum.base import NARUM
+from eqsolve.demand.maps import optional
+from eqsolve.demand.maps.base import DemandMap, Goods, refuse_too_large
+from eqsolve.demand.maps.faults import FEWEST_NODES, too_few_nodes
+from eqsolve.demand.maps.narum.base import NARUM, refuse_broken_utility
 from eqsolve.demand.maps.population import Population
 from eqsolve.demand.system import Inversion
 from eqsolve.runtime.arrays import as_mask, as_vector, cast, concrete, is_abstract, rounding_gap
@@ -39,7 +41,7 @@ def checked_map(demand: object, size: int) -> DemandMap:
             f"{demand!r:.60}."
         )
     demand = demand.checked(size)
-    demand.refuse_too_large(size)
+    refuse_too_large(demand, size)
     return demand
 
 
@@ -76,7 +78,7 @@ def invert(
     system = Inversion(checked_map(demand, size), observed, mask)  # type: ignore[arg-type]
     refuse_reordered("goods", ((demand, observed, available), -1))
     if throw:
-        system.demand.refuse_broken_functions(mask)
+        refuse_broken_utility(system.demand, mask)
     found = deliver(
         Problem(system, checked_normalization(normalization, size)),
         checked_init(init.delta if isinstance(init, Inverted) else init, size),
@@ -84,7 +86,7 @@ def invert(
         _finish,
         Explanations(_explain_inputs, _explain_end),
     )
-    if throw and system.demand.may_lack_nodes and not is_abstract((system, found.delta)):
+    if throw and optional.may_lack_nodes(system.demand) and not is_abstract((system, found.delta)):
         known = jax.tree.map(concrete, cast((system, found.delta)))
         with jax.core.eval_context():
             thin = np.flatnonzero(np.asarray(_support(*known)) < FEWEST_NODES)
@@ -95,7 +97,9 @@ def invert(
 
 @compiled("a check of the nodes")
 def _support(system: Inversion, delta: Goods) -> Goods:
-    return system.demand.support(jnp.where(system.available, delta, 0), system.available)
+    return optional.effective_nodes(
+        system.demand, jnp.where(system.available, delta, 0), system.available
+    )
 
 
 def _finish(system: Inversion, p: Vector, report: Report) -> Inverted:
@@ -115,7 +119,7 @@ def _utilities(system: Inversion, delta: Goods) -> jax.Array:
         shocks = demand.shocks.typical(len(delta))
         found = jax.vmap(lambda *shock: demand.utility(delta, *shock))(*shocks)
     else:
-        found = demand.some_utilities(delta)
+        found = optional.some_utilities(demand, delta)
     return jnp.where(system.available, 0 * delta if found is None else found, 0)
 
 

@@ -16,6 +16,7 @@ from eqsolve.core.linear.low_rank import SymmetricLowRank
 from eqsolve.core.problem import largest
 from eqsolve.core.solvers.sweeps import head_start
 from eqsolve.core.system import Equations, Sweep
+from eqsolve.demand.maps import optional
 from eqsolve.demand.maps.base import Available, Consumers, DemandMap, Goods
 from eqsolve.runtime.arrays import safe_log, vanishing
 from eqsolve.runtime.special.exponential import SHORTEST, bulk_exp, bulk_log
@@ -41,9 +42,9 @@ class Mixture(Module):
     @classmethod
     def of(cls, demand: DemandMap, delta: Goods, available: Available) -> "Mixture | None":
         """The mixture at `delta`, or None if the map is not a mixture of logits."""
-        if (found := demand.logit_choices(delta, available)) is None:
+        if (found := optional.logit_choices(demand, delta, available)) is None:
             return None
-        is_transposed = demand.runs_along_consumers
+        is_transposed = optional.has_goods_in_rows(demand)
         return cls(found[0].T if is_transposed else found[0], found[1], is_transposed)
 
     def over_goods(self, values: Goods) -> Consumers:

@@ -10,7 +10,9 @@ from eqsolve.core.linear.dense import Dense
 from eqsolve.core.linear.refined import Refined
 from eqsolve.core.status import INVALID_INPUT, NO_EQUILIBRIUM, UNSOLVED
 from eqsolve.core.system import Equations, Sweep, System, Transport
-from eqsolve.demand.maps.base import AnySlopes, Available, DemandMap, Goods
+from eqsolve.demand.maps import optional
+from eqsolve.demand.maps.base import Available, DemandMap, Goods
+from eqsolve.demand.maps.slopes import AnySlopes, gives_slopes, has_rough_slopes
 from eqsolve.demand.mixture import LogitKernel, Mixture, log_ratio
 from eqsolve.runtime.arrays import rounding_gap
 from eqsolve.runtime.batching import jacobian_columns
@@ -33,11 +35,11 @@ class Inversion(System):
 
     @property
     def has_sweeps(self) -> bool:
-        return type(self.demand).logit_choices is not DemandMap.logit_choices
+        return hasattr(self.demand, "logit_choices")
 
     @property
     def has_inverse(self) -> bool:
-        return self.demand.has_inverse
+        return optional.direct_inverse(self.demand) is not None
 
     @property
     def invariant(self) -> bool:
@@ -68,9 +70,9 @@ class Inversion(System):
         return self.size <= _MOST_TO_BRACKET or self.is_smooth
 
     def transport(self) -> Transport | None:
-        if not self.demand.can_vanish:
+        if not isinstance(demand := self.demand, optional.CanVanish):
             return None
-        return Transport(self.target, lambda p, more: self.demand.rises(p, more, self.available))
+        return Transport(self.target, lambda p, more: demand.rises_to_win(p, more, self.available))
 
     def _in_logs(self, shares: Goods, slopes: AnySlopes) -> tuple[Vector, Jacobian]:
         residual = log_ratio(shares, self.target, self.available)
@@ -80,11 +82,11 @@ class Inversion(System):
         return residual, slopes.over(scale)
 
     def cheapened(self) -> "Inversion | None":
-        demand = self.demand.cheapened(self.target)
+        demand = optional.first_try(self.demand, self.target)
         return None if demand is None else Inversion(demand, self.observed, self.available)
 
     def linearize(self, p: Vector) -> tuple[Vector, Jacobian]:
-        if not (self.demand.gives_slopes(self.size) and self.demand.has_rough_slopes):
+        if not (gives_slopes(self.demand, self.size) and has_rough_slopes(self.demand)):
             return self.with_matrix(p)
         residual, product, rough = jax.linearize(self.with_matrix, p, has_aux=True)
         return residual, Refined(product, rough)
@@ -99,21 +101,21 @@ class Inversion(System):
         return 3 * residual / (1 + ratio + ratio * ratio)
 
     def at_solution(self, p: Vector) -> tuple[Vector, Jacobian | None]:
-        if not self.demand.gives_slopes(self.size) or self.demand.has_rough_slopes:
+        if not gives_slopes(self.demand, self.size) or has_rough_slopes(self.demand):
             return super().at_solution(p)
-        residual, jacobian = self._in_logs(*self.demand.with_fixed_slopes(p, self.available))
+        residual, jacobian = self._in_logs(*self.demand.with_slopes_at_solution(p, self.available))
         return residual, jax.lax.stop_gradient(jacobian)
 
     def linearize_roughly(self, p: Vector) -> tuple[Vector, Jacobian]:
-        if not self.demand.gives_slopes(self.size):
+        if not gives_slopes(self.demand, self.size):
             return self.with_matrix(p)
-        return self._in_logs(*self.demand.with_quick_slopes(p, self.available))
+        return self._in_logs(*self.demand.with_slopes_for_step(p, self.available))
 
     def with_matrix(self, p: Vector) -> tuple[Vector, Jacobian]:
         """With a Jacobian that is smooth, and right but for the map's own integration error."""
         if (mixture := Mixture.of(self.demand, p, self.available)) is not None:
             return mixture.linearized(self.target, self.available)
-        if self.demand.gives_slopes(self.size):
+        if gives_slopes(self.demand, self.size):
             return self._in_logs(*self.demand.with_slopes(p, self.available))
         if self.size > DENSE_AT_MOST:
             return super().linearize(p)
@@ -122,7 +124,7 @@ class Inversion(System):
 
     @property
     def has_costly_residuals(self) -> bool:
-        return self.demand.gives_slopes(self.size)
+        return gives_slopes(self.demand, self.size)
 
     def near(self, p: Vector) -> Equations:
         if (mixture := Mixture.of(self.demand, p, self.available)) is None:
@@ -130,11 +132,11 @@ class Inversion(System):
         return LogitKernel(mixture, p, self.target, self.available)
 
     def sweep(self) -> Sweep | None:
-        if not self.has_inverse:
+        if (inverse := optional.direct_inverse(self.demand)) is None:
             return None
 
         def sweep(p: Vector, level: Vector) -> tuple[Vector, Array]:
-            solution = self.demand.inverse(self.target, p, self.available)
+            solution = inverse(self.target, p, self.available)
             # It meets the shares, so only the normalization can be off.
             return solution, jnp.abs(level @ (solution - p))
 
@@ -149,12 +151,14 @@ class Inversion(System):
         return self.demand.is_smooth
 
     def sharpness(self) -> Array | None:
-        if (mu := self.demand.tastes()) is None:
+        if (mu := optional.scalable_mu(self.demand)) is None:
             return None
         return jnp.max(jnp.where(self.available & jnp.isfinite(mu), jnp.abs(mu), 0))
 
     def softened(self, factor: Array) -> "Inversion":
-        return eqx.tree_at(lambda own: own.demand.tastes(), self, replace_fn=lambda mu: factor * mu)
+        return eqx.tree_at(
+            lambda own: optional.scalable_mu(own.demand), self, replace_fn=lambda mu: factor * mu
+        )
 
     def screen(self) -> Int[Array, ""]:
         valid = jnp.all(jnp.where(self.available, self.observed > 0, ~(self.observed > 0)))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from eqsolve.runtime.arrays import with_item
+from eqsolve.runtime.batching import repeat_last
 from eqsolve.runtime.compilation.native import natively
 
 State = TypeVar("State")
@@ -116,3 +117,29 @@ def with_row(rows: Array, index: Array, row: Array) -> Array:
     """A table with one row replaced, inside a loop that goes on to multiply by the table."""
     # In a call of its own, XLA cannot fuse the update into the products, where it is slow.
     return natively(with_item, rows, index, row)
+
+
+def in_pieces(term: Callable[[Any], Any], rows: Any, size: int) -> Any:
+    """The sum of `term(piece)` over pieces of about `size` rows.
+
+    `rows` is a tuple of arrays with one entry for each row, of which the last holds the rows'
+    weights. `term` must give zero for a row of weight zero, since such rows fill up the last piece.
+    Derivatives compute each piece again, so that their memory is that of one piece too.
+    """
+    *others, weights = rows
+    pieces = -(-len(weights) // max(size, 1))
+    if pieces == 1:
+        return term(rows)
+    extra = -len(weights) % pieces
+    others = jax.tree.map(lambda own: repeat_last(own, len(weights) + extra), others)
+    padded = *others, jnp.pad(weights, (0, extra))
+    stacked = jax.tree.map(
+        lambda own: own.reshape(pieces, len(own) // pieces, *own.shape[1:]), padded
+    )
+    term = jax.checkpoint(term, prevent_cse=False)
+    shapes = jax.eval_shape(term, jax.tree.map(lambda own: own[0], stacked))
+
+    def add(total: Any, piece: Any) -> tuple[Any, None]:
+        return jax.tree.map(jnp.add, total, term(piece)), None
+
+    return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), stacked)[0]

@@ -185,7 +185,7 @@ def test_walking_the_envelope_gives_what_its_tables_do(traits, dist):
     available = jnp.asarray(rng.uniform(size=60) < 0.8)
     walked, tabled = (
         eqx.filter_jit(method)(delta, available)
-        for method in (demand.with_quick_slopes, demand.with_slopes)
+        for method in (demand.with_slopes_for_step, demand.with_slopes)
     )
     assert 3 < np.count_nonzero(tabled[0]) < available.sum()
     close(walked[0], tabled[0], 1e-300, rtol=1e-9)

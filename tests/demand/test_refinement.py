@@ -21,9 +21,6 @@ class Rough(eq.NARUM):
 
     has_rough_slopes = True
 
-    def logit_choices(self, delta, available):
-        return None
-
     def with_slopes(self, delta, available):
         shares, slopes = super().with_slopes(delta, available)
         return shares, slopes * (1 + 0.05 * jnp.cos(jnp.arange(len(delta))))[:, None]

@@ -92,7 +92,7 @@ def test_a_rejected_short_rule_leaves_no_trace_in_a_gradient():
                 return delta + point[0] * jnp.exp(point[1] * sizes * shock) + point[2] * shock
 
             demand = eq.NARUM(utility, eq.Independent()).checked(4)
-            demand = demand.with_one_rule() if has_one_rule else demand
+            demand = demand.with_general_rule() if has_one_rule else demand
             return demand.probabilities(delta, jnp.ones(4, bool))[0]
 
         return [jax.grad(first_share)(point, own) for own in (False, True)]
@@ -266,7 +266,11 @@ def test_ghks_slopes_for_a_step_and_for_a_derivative():
     delta = -jnp.linspace(0, 18, 13)  # the last share is below what single precision can hold
     exact, quick, fixed = (
         eqx.filter_jit(method)(delta, available)
-        for method in (demand.with_slopes, demand.with_quick_slopes, demand.with_fixed_slopes)
+        for method in (
+            demand.with_slopes,
+            demand.with_slopes_for_step,
+            demand.with_slopes_at_solution,
+        )
     )
     sizes = np.where(available, exact[0], 1)[:, None]
     assert 0 < sizes.min() < 1e-38

@@ -28,7 +28,9 @@ from eqsolve.demand.inputs.layout import Key
 from eqsolve.demand.inputs.purchases import Purchases
 from eqsolve.demand.integration import Integration
 from eqsolve.demand.invert import explain
-from eqsolve.demand.maps.base import FEWEST_NODES, too_few_nodes
+from eqsolve.demand.maps import optional
+from eqsolve.demand.maps.faults import FEWEST_NODES, too_few_nodes
+from eqsolve.demand.maps.slopes import gives_slopes, has_rough_slopes
 from eqsolve.estimation.engine.derivatives import Curvature, Slopes
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.engine.markets import Outputs, Pool
@@ -222,13 +224,13 @@ class DemandStudy(SpecifiedStudy):
 
     @functools.cached_property
     def _gives_slopes(self) -> bool:
-        return all(block.demand.gives_slopes(block.goods) for block in self.blocks)
+        return all(gives_slopes(block.demand, block.goods) for block in self.blocks)
 
     @property
     def slopes(self) -> type[Slopes]:
         if all(isinstance(block.markets.extra, Loadings) for block in self.blocks):
             return LogitSlopes
-        is_rough = self._gives_slopes and self.blocks[0].demand.has_rough_slopes
+        is_rough = self._gives_slopes and has_rough_slopes(self.blocks[0].demand)
         return RefinedSlopes if is_rough else Slopes
 
     @property
@@ -393,7 +395,7 @@ class DemandStudy(SpecifiedStudy):
         return self.blocks[0].demand.has_kinks
 
     def doubts(self, point: Evaluation) -> list[str]:
-        if self.data.choices is not None or not self.blocks[0].demand.may_lack_nodes:
+        if self.data.choices is not None or not optional.may_lack_nodes(self.blocks[0].demand):
             return super().doubts(point)
         thin = np.zeros(len(self.data.products.table), bool)
         for block, nodes in zip(self.blocks, Engine(self.blocks, self.pool).each(Support(), point)):

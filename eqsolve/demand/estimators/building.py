@@ -17,6 +17,7 @@ from eqsolve.demand.inputs.view import MarketView
 from eqsolve.demand.integration import digital_shifts, equal_weights, personal_nodes
 from eqsolve.demand.invert import checked_map
 from eqsolve.demand.maps.base import DemandMap
+from eqsolve.demand.maps.narum.base import refuse_broken_utility
 from eqsolve.demand.maps.quadrature import Sobol
 from eqsolve.estimation.engine.columns import columns_read, remembered
 from eqsolve.runtime.arrays import cast
@@ -106,7 +107,7 @@ def built(
     if signature is None:
         with layout.data.naming_goods(layout.markets[0]):
             offered = layout.available[0] if layout.data.choices is None else layout.open_to[0, 0]
-            evaluated(traced, *example).refuse_broken_functions(offered)
+            refuse_broken_utility(evaluated(traced, *example), offered)
     link = None
     if (function := definition.link) is not None:
         link = trace_array(

@@ -20,7 +20,8 @@ from eqsolve.demand.estimators.base import DemandStudy, free_slopes
 from eqsolve.demand.estimators.equations import DemandEquations, Observed, outputs_of
 from eqsolve.demand.inputs.choices import Choices
 from eqsolve.demand.inputs.layout import chosen_rows
-from eqsolve.demand.maps.base import Available, DemandMap, Goods
+from eqsolve.demand.maps import optional
+from eqsolve.demand.maps.base import Available, DemandMap, Goods, in_whole_market
 from eqsolve.demand.maps.population import (
     Population,
     are_impossible,
@@ -109,8 +110,8 @@ def _loss_and_chances(
         return -jnp.sum(market.sample * logs), chances, faults
 
     def on_an_occasion(own: DemandMap, open_to: Available, choice: Goods) -> tuple[Array, ...]:
-        choices, fractions = own.by_consumer(p, open_to)
-        return own.in_the_market(fractions @ choices), *log_chances(
+        choices, fractions = optional.by_consumer(own, p, open_to)
+        return in_whole_market(fractions @ choices, own.mass()), *log_chances(
             own, (choices, fractions), choice
         )
 

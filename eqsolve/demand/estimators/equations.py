@@ -11,6 +11,7 @@ from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import AbstractNormalization
 from eqsolve.core.problem import Problem
 from eqsolve.core.roots import Separable, unbracketed_roots
+from eqsolve.demand.maps import optional
 from eqsolve.demand.maps.base import Available, DemandMap, Goods
 from eqsolve.demand.maps.population import Population
 from eqsolve.demand.system import Inversion
@@ -73,7 +74,7 @@ class DemandEquations(MarketModel):
 
     def built(self, theta: Theta, columns: dict[int, Array]) -> DemandMap:
         # A fit's derivatives would take too long to compile for a choice of rules.
-        return self.build(theta, columns).with_one_rule()
+        return optional.with_general_rule(self.build(theta, columns))
 
     def demand(self, theta: Theta, market: Observed) -> DemandMap:
         if market.sample is None or market.open_to is None:
@@ -113,11 +114,11 @@ class DemandEquations(MarketModel):
         return outputs_of(jnp.zeros((), p.dtype), self.index(theta, p, market), market)
 
     def utilities(self, theta: Theta, p: Vector, market: Observed) -> tuple[Array, Array] | None:
-        if (found := self.demand(theta, market).some_utilities(p)) is None:
+        if (found := optional.some_utilities(self.demand(theta, market), p)) is None:
             return None
         return found, (market.available & jnp.isfinite(found)).astype(p.dtype)
 
 
 class Support(Kernel):
     def __call__(self, model: DemandEquations, market: Observed, theta: Theta, p: Vector) -> Goods:
-        return model.demand(theta, market).support(p, market.available)
+        return optional.effective_nodes(model.demand(theta, market), p, market.available)

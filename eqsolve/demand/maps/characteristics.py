@@ -11,20 +11,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from eqsolve.core.linear.low_rank import from_links
-from eqsolve.demand.maps.base import (
-    Available,
-    Consumers,
-    DemandMap,
-    Goods,
-    Slopes,
-    as_weights,
-    nonfinite_faults,
-    tie_faults,
-)
+from eqsolve.demand.maps.base import Available, Consumers, Goods
 from eqsolve.demand.maps.distributions import Distribution, Named, as_distribution
 from eqsolve.demand.maps.envelope import FAR, Envelope, Table, moving_starts, walked
+from eqsolve.demand.maps.faults import nonfinite_faults, tie_faults
 from eqsolve.demand.maps.probit.base import gaussian_welfare
 from eqsolve.demand.maps.quadrature import Lattice, Rule, Trapezoid, shared_rule
+from eqsolve.demand.maps.slopes import MapWithSlopes, SlopeMatrix
+from eqsolve.demand.maps.weights import as_weights
 from eqsolve.runtime.arrays import as_array, limits
 from eqsolve.runtime.compilation.native import natively, runs_natively
 from eqsolve.runtime.errors import InputError
@@ -34,7 +28,7 @@ from eqsolve.runtime.special.columns import column_maxima
 _FEW = 40  # goods; most of them show at each node, and whole tables are then the faster
 
 
-class PureCharacteristics(DemandMap):
+class PureCharacteristics(MapWithSlopes):
     """Utility `delta + x @ taste`, with `x` goods × traits and no other error.
 
     Along one direction of tastes the utilities are lines, and shares are read exactly off their
@@ -51,7 +45,6 @@ class PureCharacteristics(DemandMap):
     dist: Distribution
     rule: Rule = eqx.field(static=True)
     invariant: ClassVar[bool] = True
-    can_vanish: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -131,24 +124,24 @@ class PureCharacteristics(DemandMap):
         shares = self._masses(envelope)[0] @ self._nodes(delta.dtype)[1]
         return self._checked(shares[place], delta, available)
 
-    def gives_slopes(self, size: int) -> bool:
+    def prefers_slopes(self, size: int) -> bool:
         return True
 
     @property
-    def has_kinks(self) -> bool:
+    def has_kinks(self) -> bool:  # type: ignore[override]
         return self.x.shape[-1] > 1
 
     @property
     def may_lack_nodes(self) -> bool:
         return self.nodes is None and self.x.shape[-1] > 1
 
-    def support(self, delta: Goods, available: Available) -> Goods:
+    def effective_nodes(self, delta: Goods, available: Available) -> Goods:
         envelope, place = self._envelope(delta, available)
         masses = self._masses(envelope)[0] * self._nodes(delta.dtype)[1]
         parts = masses / masses.sum(1, keepdims=True)
         return jnp.where(available, 1 / (parts**2).sum(1)[place], jnp.inf)
 
-    def with_slopes(self, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
+    def with_slopes(self, delta: Goods, available: Available) -> tuple[Goods, SlopeMatrix]:
         """Consumers pass only between neighbours on the envelope, where their lines cross."""
         envelope, place = self._envelope(delta, available)
         (masses, densities), size = self._masses(envelope), len(delta)
@@ -164,7 +157,7 @@ class PureCharacteristics(DemandMap):
         shares = self._checked((masses @ self._nodes(delta.dtype)[1])[place], delta, available)
         return shares, _slopes(links.reshape(size, size), envelope.slopes, place)
 
-    def with_quick_slopes(self, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
+    def with_slopes_for_step(self, delta: Goods, available: Available) -> tuple[Goods, SlopeMatrix]:
         if len(delta) <= _FEW or not (runs_natively() and isinstance(self.dist, Named)):
             return self.with_slopes(delta, available)
         x, order = self._by_slope(available)
@@ -177,7 +170,7 @@ class PureCharacteristics(DemandMap):
         shares, flows = walked(heights, x[:, 0], available[order], self.dist, rule)
         return self._checked(shares[place], delta, available), _slopes(flows, x[:, 0], place)
 
-    def rises(self, delta: Goods, wanted: Goods, available: Available) -> Goods:
+    def rises_to_win(self, delta: Goods, wanted: Goods, available: Available) -> Goods:
         """At each node a good starts to win once it has made up what it is behind."""
         envelope, place = self._envelope(delta, available)
         least, median, most = (self.dist.grid()[k] for k in (4, 8, 12))
@@ -254,7 +247,7 @@ class PureCharacteristics(DemandMap):
         return nonfinite_faults("x", np.asarray(self.x), available) + tied
 
 
-def _slopes(flows: Slopes, slopes: Goods, place: Int[Array, "J"]) -> Slopes:
+def _slopes(flows: SlopeMatrix, slopes: Goods, place: Int[Array, "J"]) -> SlopeMatrix:
     """Of the shares, given the densities where lines in order of slope overtake each other."""
     gains = slopes[:, None] - slopes
     links = (flows / jnp.where(gains > 0, gains, 1))[place][:, place]

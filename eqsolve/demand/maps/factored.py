@@ -1,19 +1,15 @@
 """The mixed logit with `mu = tastes @ traits.T`, whose derivatives never form a tangent of `mu`."""
 
-import functools
-import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eqsolve.demand.maps.base import Available, Choices, Consumers, Goods, logit, odds_by_good
-from eqsolve.demand.maps.logit import MixedLogit
+from eqsolve.demand.maps.base import Available, Choices, Consumers, Goods
+from eqsolve.demand.maps.logit import MixedLogit, logit
 from eqsolve.runtime.arrays import full_precision
-
-# A few terms take less time one by one than the matrix routine does, and in a small market more do.
-_FEW_TERMS, _FEW_TERMS_IF_SMALL, _SMALL = 5, 8, 4000
+from eqsolve.runtime.special.tables import odds_in_columns, thin_product
 
 
 class Factors(NamedTuple):
@@ -21,21 +17,17 @@ class Factors(NamedTuple):
     traits: Float[Array, "J K"]
 
     def product(self) -> Choices:
-        is_small = len(self.tastes) * len(self.traits) <= _SMALL
-        if self.traits.shape[1] > (_FEW_TERMS_IF_SMALL if is_small else _FEW_TERMS):
-            return self.tastes @ self.traits.T
-        terms = (taste[:, None] * trait for taste, trait in zip(self.tastes.T, self.traits.T))
-        return functools.reduce(operator.add, terms)
+        return thin_product(self.tastes, self.traits)
 
     @property
-    def runs_along_consumers(self) -> bool:
+    def has_goods_in_rows(self) -> bool:
         return len(self.tastes) >= 2 * len(self.traits)
 
     def choices(self, delta: Goods, available: Available) -> Choices:
-        if not self.runs_along_consumers:
+        if not self.has_goods_in_rows:
             return logit(delta + self.product(), available)[0]
-        utilities = delta[:, None] + Factors(self.traits, self.tastes).product()
-        odds, scales = odds_by_good(utilities, available)
+        utilities = delta[:, None] + thin_product(self.traits, self.tastes)
+        odds, scales = odds_in_columns(utilities, available)
         return (odds * scales).T
 
 
@@ -46,12 +38,12 @@ class FactoredLogit(MixedLogit):
         super().__init__(factors.product(), weights)
         self.factors = factors
 
-    def tastes(self) -> None:
+    def scalable_mu(self) -> None:
         return None  # scaling `mu` alone would part it from its factors
 
     @property
-    def runs_along_consumers(self) -> bool:
-        return self.factors.runs_along_consumers
+    def has_goods_in_rows(self) -> bool:
+        return self.factors.has_goods_in_rows
 
     def start(self, log_shares: Goods, available: Available) -> Goods:
         mean = self.factors.traits @ (self._fractions @ self.factors.tastes)

@@ -8,16 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from eqsolve.demand.maps.base import (
-    Available,
-    Choices,
-    Consumers,
-    DemandMap,
-    Goods,
+from eqsolve.demand.maps.base import Available, Choices, Consumers, DemandMap, Goods
+from eqsolve.demand.maps.faults import nonfinite_faults
+from eqsolve.demand.maps.weights import (
     as_weights,
-    logit,
-    logit_odds,
-    nonfinite_faults,
     total_weight,
     typical_consumers,
     weight_faults,
@@ -26,11 +20,18 @@ from eqsolve.demand.maps.base import (
 from eqsolve.runtime.arrays import as_array, concrete
 from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.labels import labels_of, refuse_unsorted_nests, with_axes
+from eqsolve.runtime.special.tables import odds_in_rows
+
+
+def logit(utilities: Choices, available: Available) -> tuple[Choices, Consumers]:
+    """Each consumer's choice probabilities, and her expected best utility."""
+    odds, top = odds_in_rows(utilities, available)
+    return odds * (1 / odds.sum(1))[:, None], top + jnp.log(odds.sum(1))
 
 
 def mixed_shares(utilities: Choices, weights: Consumers, available: Available) -> Goods:
     """`weights @ logit(...)[0]`, in a form whose derivatives take far fewer passes over memory."""
-    odds, _ = logit_odds(utilities, available)
+    odds, _ = odds_in_rows(utilities, available)
     return (odds * (weights / odds.sum(1))[:, None]).sum(0)
 
 
@@ -38,6 +39,7 @@ class Logit(DemandMap):
     """The multinomial logit."""
 
     invariant: ClassVar[bool] = True
+    is_smooth: ClassVar[bool] = True
 
     def probabilities(self, delta: Goods, available: Available) -> Goods:
         return logit(delta[None], available)[0][0]
@@ -57,10 +59,6 @@ class Logit(DemandMap):
     def start(self, log_shares: Goods, available: Available) -> Goods:
         return log_shares
 
-    @property
-    def is_smooth(self) -> bool:
-        return True
-
 
 class _Mixture(DemandMap):
     """Consumers with their own additive utilities `mu`."""
@@ -69,8 +67,9 @@ class _Mixture(DemandMap):
     weights: eqx.AbstractVar[Consumers]
     drawn: eqx.AbstractVar[Float[Array, "I K"] | None]  # the coefficients behind `mu`, if known
     invariant: ClassVar[bool] = True
+    is_smooth: ClassVar[bool] = True
 
-    def kept_tastes(self) -> Float[Array, "I K"] | None:
+    def personal_tastes(self) -> Float[Array, "I K"] | None:
         return self.drawn
 
     def mean_utilities(self, delta: Goods) -> Goods:
@@ -87,12 +86,8 @@ class _Mixture(DemandMap):
     def some_utilities(self, delta: Goods) -> Choices:
         return jnp.asarray(self.mu)[typical_consumers(self.weights, 4)]
 
-    def tastes(self) -> Choices | None:
+    def scalable_mu(self) -> Choices | None:
         return self.mu
-
-    @property
-    def is_smooth(self) -> bool:
-        return True
 
     @property
     def _fractions(self) -> Consumers:

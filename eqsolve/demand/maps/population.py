@@ -8,22 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from eqsolve.demand.maps import optional
 from eqsolve.demand.maps.base import (
     Available,
     Choices,
     Consumers,
     DemandMap,
     Goods,
-    Slopes,
-    in_pieces,
+    in_whole_market,
 )
+from eqsolve.demand.maps.slopes import MapWithSlopes, SlopeMatrix, gives_slopes, has_rough_slopes
 from eqsolve.runtime.arrays import safe_log, vanishing
 from eqsolve.runtime.batching import map_chunks
+from eqsolve.runtime.control import in_pieces
 
 AT_A_TIME = 2**19  # numbers in the maps that exist at once
 
 
-class Population(DemandMap):
+class Population(MapWithSlopes):
     """Occasions of choice, each with its own demand map and choice set.
 
     The maps are built a few at a time, so that memory grows with the rows and not with the nodes.
@@ -65,21 +67,22 @@ class Population(DemandMap):
     def mean(self, by_occasion: Float[Array, "P J"]) -> Goods:
         return self.weights @ by_occasion / self.weights.sum()
 
-    def gives_slopes(self, size: int) -> bool:
-        return self._example.gives_slopes(size)
+    def prefers_slopes(self, size: int) -> bool:
+        return gives_slopes(self._example, size)
 
     @property
-    def has_rough_slopes(self) -> bool:
-        return self._example.has_rough_slopes
+    def has_rough_slopes(self) -> bool:  # type: ignore[override]
+        return has_rough_slopes(self._example)
 
-    def with_slopes(self, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
-        def one(row: tuple[Any, Available]) -> tuple[Goods, Slopes]:
+    def with_slopes(self, delta: Goods, available: Available) -> tuple[Goods, SlopeMatrix]:
+        def one(row: tuple[Any, Available]) -> tuple[Goods, SlopeMatrix]:
             own = self.build(row[0])
+            assert isinstance(own, MapWithSlopes)
             shares, slopes = own.with_slopes(delta, row[1])
             mass = own.mass()
-            return own.in_the_market(shares), slopes if mass is None else mass * slopes
+            return in_whole_market(shares, mass), slopes if mass is None else mass * slopes
 
-        def piece(rows: tuple[Any, ...]) -> tuple[Goods, Slopes]:
+        def piece(rows: tuple[Any, ...]) -> tuple[Goods, SlopeMatrix]:
             found = map_chunks(one, rows[:2], len(rows[2]))
             return jax.tree.map(lambda own: jnp.tensordot(rows[2], own, 1), found)
 
@@ -88,25 +91,27 @@ class Population(DemandMap):
         return in_pieces(piece, rows, size)
 
     def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers] | None:
-        if (found := self.each(lambda own, mask: own.welfare(delta, mask), available)) is None:
+        found = self.each(lambda own, open_to: optional.welfare(own, delta, open_to), available)
+        if found is None:
             return None
         return found[0].ravel(), (found[1] * (self.weights / self.weights.sum())[:, None]).ravel()
 
     def start(self, log_shares: Goods, available: Available) -> Goods:
         def start(own: DemandMap, _: Available) -> Goods:
-            delta = own.start(log_shares, available)
-            return own.inverse(jnp.exp(log_shares), delta, available) if own.has_inverse else delta
+            delta, inverse = own.start(log_shares, available), optional.direct_inverse(own)
+            return delta if inverse is None else inverse(jnp.exp(log_shares), delta, available)
 
         return self.mean(self.each(start, available))
 
     def some_utilities(self, delta: Goods) -> Choices | None:
-        found = self.each(lambda own, _: own.some_utilities(delta), jnp.ones(len(delta), bool))
+        everything = jnp.ones(len(delta), bool)
+        found = self.each(lambda own, _: optional.some_utilities(own, delta), everything)
         if found is None:
             return None
         return jnp.where(self.open_to[:, None], found, 0).reshape(-1, len(delta))
 
     @property
-    def is_smooth(self) -> bool:
+    def is_smooth(self) -> bool:  # type: ignore[override]
         return self._example.is_smooth
 
     def in_range(self, available: Available) -> Bool[Array, ""]:
@@ -120,7 +125,7 @@ class Population(DemandMap):
 def keeps_tastes(demand: DemandMap, goods: int) -> bool:
     """Whether a person's choices are dependent from one occasion to the next."""
     shapes = jax.eval_shape(
-        lambda own: own.by_consumer(jnp.ones(goods), jnp.ones(goods, bool)), demand
+        lambda own: optional.by_consumer(own, jnp.ones(goods), jnp.ones(goods, bool)), demand
     )
     return shapes[1].size > 1
 

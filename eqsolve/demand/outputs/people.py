@@ -13,6 +13,7 @@ from eqsolve.demand.estimators.base import without_idle
 from eqsolve.demand.estimators.equations import DemandEquations, Observed
 from eqsolve.demand.families.fixed_parts import fixed_parts
 from eqsolve.demand.inputs.choices import Choices
+from eqsolve.demand.maps import optional
 from eqsolve.demand.maps.base import Available, DemandMap, Goods
 from eqsolve.demand.maps.population import Population, log_chances
 from eqsolve.demand.outputs.known import Known
@@ -44,9 +45,9 @@ class _Evidence(Kernel):
     def __call__(self, model: DemandEquations, market: Observed, *at: Any) -> tuple[Array, ...]:
         population, delta = _population(model, market, *at[:-1])
         return population.each(
-            lambda own, open_to, chosen: log_chances(own, own.by_consumer(delta, open_to), chosen)[
-                :2
-            ],
+            lambda own, open_to, chosen: log_chances(
+                own, optional.by_consumer(own, delta, open_to), chosen
+            )[:2],
             market.available,
             at[-1],
         )
@@ -57,7 +58,7 @@ class _Posterior(Kernel):
 
     def __call__(self, model: DemandEquations, market: Observed, *at: Any) -> tuple[Array, ...]:
         def moments(demand: DemandMap, _: Available, weights: Array) -> tuple[Array, Array]:
-            if (tastes := demand.kept_tastes()) is None:
+            if (tastes := optional.personal_tastes(demand)) is None:
                 raise InputError(
                     "Posterior tastes need random coefficients, latent classes, or a NARUM whose "
                     "nodes are the tastes."

@@ -12,7 +12,9 @@ from eqsolve.core.solvers.general import jacobian_of
 from eqsolve.demand.estimators.blocks import DemandBlock
 from eqsolve.demand.estimators.equations import DemandEquations, Observed
 from eqsolve.demand.estimators.responses import Response
-from eqsolve.demand.maps.base import Choices, Consumers, DemandMap, Goods, logit
+from eqsolve.demand.maps import optional
+from eqsolve.demand.maps.base import Choices, Consumers, DemandMap, Goods
+from eqsolve.demand.maps.logit import logit
 from eqsolve.demand.supply.ownership import Owners
 from eqsolve.estimation.engine.markets import Theta
 from eqsolve.runtime.arrays import cast, limits
@@ -50,7 +52,7 @@ class Demand(eqx.Module):
 
         def utilities(step: Goods) -> Any:
             demand, delta = self.at(step)
-            return demand.logit_utilities(delta)
+            return optional.logit_utilities(demand, delta)
 
         (levels, weights), (rises, _) = jax.jvp(utilities, (step,), (self.response.inside,))
         return levels, rises, weights
@@ -135,7 +137,7 @@ def is_logit(block: DemandBlock, response: Response, start: np.ndarray, is_custo
     if block.layout.data.choices is not None:
         return False
     delta = jax.ShapeDtypeStruct((block.goods,), float)
-    if jax.eval_shape(lambda own, d: own.logit_utilities(d), block.demand, delta) is None:
+    if jax.eval_shape(optional.logit_utilities, block.demand, delta) is None:
         return False
     if not is_custom:
         return True
@@ -150,7 +152,7 @@ def is_logit(block: DemandBlock, response: Response, start: np.ndarray, is_custo
 def _is_separable(demand: Demand) -> Bool[Array, ""]:
     def utilities(step: Goods) -> Any:
         found, delta = demand.at(step)
-        return found.logit_utilities(delta)
+        return optional.logit_utilities(found, delta)
 
     inside = demand.response.inside
     (levels, _), linear = jax.linearize(utilities, 0 * inside)

@@ -21,6 +21,7 @@ from eqsolve.demand.estimators.blocks import DemandBlock
 from eqsolve.demand.inputs.labelled import LabelledIds
 from eqsolve.demand.inputs.layout import Key, Layout
 from eqsolve.demand.inputs.surveys import Survey
+from eqsolve.demand.maps import optional
 from eqsolve.demand.maps.base import Available, DemandMap, Goods
 from eqsolve.estimation.engine.columns import columns_read
 from eqsolve.runtime.arrays import cast
@@ -71,7 +72,7 @@ class Questions(eqx.Module):
         self, demand: DemandMap, delta: Goods, available: Available, own: Respondents
     ) -> tuple[Values, list[Values]]:
         among, *values = self.values(own.columns)
-        choices, fractions = demand.by_consumer(delta, available)
+        choices, fractions = optional.by_consumer(demand, delta, available)
         if any(len(one) not in (1, len(choices)) for one in (among, *values)):
             raise InputError(
                 "A survey reads the agents' columns, so the model's consumers must be those agents."
@@ -80,7 +81,9 @@ class Questions(eqx.Module):
         if any(one.shape[2] > 1 for one in (among, *values)):
             # Without her first choice she takes her second, and all others choose as before.
             without = available & ~jnp.eye(len(delta), dtype=bool)
-            moved = jax.vmap(lambda rest: demand.by_consumer(delta, rest)[0], out_axes=1)(without)
+            moved = jax.vmap(lambda rest: optional.by_consumer(demand, delta, rest)[0], out_axes=1)(
+                without
+            )
             chances = jnp.where(without & available[:, None], moved - choices[:, None], 0)
         mass = 1 if (total := demand.mass()) is None else total
         return (own.surveyed * mass * fractions)[:, None, None] * chances * among, values

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from eqsolve.core.jacobians import Vector
 from eqsolve.demand.estimators.equations import DemandEquations
+from eqsolve.demand.maps import optional
 from eqsolve.demand.maps.base import DemandMap, Goods
 from eqsolve.demand.maps.population import are_impossible, has_vanished, log_chances, log_likelihood
 from eqsolve.estimation.engine.direct import DirectModel
@@ -80,7 +81,7 @@ class PeopleModel(DirectModel):
         """The terms, and for each person and occasion whether her choice is impossible."""
 
         def chances(demand: DemandMap, delta: Goods, own: Occasion) -> tuple[Array, ...]:
-            by_consumer = demand.by_consumer(delta, own.open_to)
+            by_consumer = optional.by_consumer(demand, delta, own.open_to)
             logs, fractions, mass = log_chances(demand, by_consumer, own.chosen)
             return logs, fractions, mass * _nan_unless(demand.in_range(own.open_to))
 
@@ -94,7 +95,7 @@ class PeopleModel(DirectModel):
     def some_utilities(self, theta: Theta, market: Bundle) -> Float[Array, "I J"]:
         first = jax.tree.map(lambda leaf: leaf[0, 0], market.occasions)
         demand, delta = self.state(theta, market.owner, first)
-        found = demand.some_utilities(delta)
+        found = optional.some_utilities(demand, delta)
         found = delta[None] if found is None else jnp.vstack([delta, found])
         return jnp.where(first.open_to & jnp.isfinite(found), found, 0)
 

@@ -1,6 +1,7 @@
 """Non-additive random utility: the user writes `utility(delta, shock)`."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -10,17 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from eqsolve.demand.maps.base import (
-    MOST_FOR_SLOPES,
-    AnySlopes,
-    Available,
-    Choices,
-    Consumers,
-    DemandMap,
-    Goods,
-    Slopes,
-    total_weight,
-)
+from eqsolve.demand.maps.base import Available, Choices, Consumers, DemandMap, Goods, refuse_faults
+from eqsolve.demand.maps.slopes import AnySlopes, MapWithSlopes, SlopeMatrix
+from eqsolve.demand.maps.weights import total_weight
 from eqsolve.runtime.arrays import concrete, working_dtype
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.errors import InputError, listing
@@ -34,7 +27,6 @@ class Shocks(eqx.Module):
     """How a NARUM's shocks are distributed, and so how its shares are integrated."""
 
     has_rough_slopes: ClassVar[bool] = False
-    has_inverse: ClassVar[bool] = False
     is_long: ClassVar[bool] = False
     is_smooth: ClassVar[bool] = False
     matrices: ClassVar[int] = 0  # arrays of goods × goods that the shares take
@@ -45,9 +37,9 @@ class Shocks(eqx.Module):
     @abc.abstractmethod
     def with_slopes(
         self, utility: Utility, delta: Goods, available: Available
-    ) -> tuple[Goods, Slopes]: ...
+    ) -> tuple[Goods, SlopeMatrix]: ...
 
-    def with_quick_slopes(
+    def with_slopes_for_step(
         self, utility: Utility, delta: Goods, available: Available
     ) -> tuple[Goods, AnySlopes]:
         return self.with_slopes(utility, delta, available)
@@ -55,10 +47,10 @@ class Shocks(eqx.Module):
     def start(self, utility: Utility, log_shares: Goods, available: Available) -> Goods:
         return jnp.zeros_like(log_shares)
 
-    def with_one_rule(self) -> "Shocks":
+    def with_general_rule(self) -> "Shocks":
         return self
 
-    def cheapened(self, target: Goods) -> "Shocks | None":
+    def first_try(self, target: Goods) -> "Shocks | None":
         return None
 
     @abc.abstractmethod
@@ -95,9 +87,6 @@ class Shocks(eqx.Module):
     ) -> tuple[Consumers, Consumers] | None:
         return None
 
-    def inverse(self, utility: Utility, target: Goods, delta: Goods, available: Available) -> Goods:
-        raise NotImplementedError
-
     def checked(self) -> Self:
         return self
 
@@ -119,7 +108,7 @@ def in_words(shock: Any) -> str:
     return np.array2string(np.asarray(shock), precision=4, threshold=6)
 
 
-class NARUM(DemandMap):
+class NARUM(MapWithSlopes):
     """Each consumer picks the good with the highest `utility(delta, shock)`.
 
     `utility` is a JAX function that returns one value per good. Each value rises with the good's
@@ -140,17 +129,18 @@ class NARUM(DemandMap):
     def probabilities(self, delta: Goods, available: Available) -> Goods:
         return self.shocks.probabilities(self.utility, _defined(delta, available), available)
 
-    def gives_slopes(self, size: int) -> bool:
-        return size <= MOST_FOR_SLOPES
-
-    def with_slopes(self, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
+    def with_slopes(self, delta: Goods, available: Available) -> tuple[Goods, SlopeMatrix]:
         return self._among_available(self.shocks.with_slopes, delta, available)
 
-    def with_quick_slopes(self, delta: Goods, available: Available) -> tuple[Goods, AnySlopes]:
-        return self._among_available(self.shocks.with_quick_slopes, delta, available)
+    def with_slopes_for_step(self, delta: Goods, available: Available) -> tuple[Goods, AnySlopes]:
+        return self._among_available(self.shocks.with_slopes_for_step, delta, available)
 
-    def with_fixed_slopes(self, delta: Goods, available: Available) -> tuple[Goods, AnySlopes]:
-        return self.with_quick_slopes(delta, available)  # which every kind of shock gives exactly
+    def with_slopes_at_solution(
+        self, delta: Goods, available: Available
+    ) -> tuple[Goods, AnySlopes]:
+        return self.with_slopes_for_step(
+            delta, available
+        )  # which every kind of shock gives exactly
 
     def _among_available(
         self, method: Callable[..., Any], delta: Goods, available: Available
@@ -163,30 +153,28 @@ class NARUM(DemandMap):
     def start(self, log_shares: Goods, available: Available) -> Goods:
         return self.shocks.start(self.utility, log_shares, available)
 
-    def with_one_rule(self) -> Self:
-        return type(self)(self.utility, self.shocks.with_one_rule())
+    def with_general_rule(self) -> Self:
+        return type(self)(self.utility, self.shocks.with_general_rule())
 
-    def cheapened(self, target: Goods) -> Self | None:
-        shocks = self.shocks.cheapened(target)
+    def first_try(self, target: Goods) -> Self | None:
+        shocks = self.shocks.first_try(target)
         return None if shocks is None else type(self)(self.utility, shocks)
 
     @property
-    def has_rough_slopes(self) -> bool:
+    def has_rough_slopes(self) -> bool:  # type: ignore[override]
         return self.shocks.has_rough_slopes
 
     @property
-    def is_long(self) -> bool:
+    def is_long(self) -> bool:  # type: ignore[override]
         return self.shocks.is_long
 
-    def matrices(self, solving: bool, size: int) -> int:
-        return super().matrices(solving, size) + self.shocks.matrices
+    def numbers_held(self, size: int, solving: bool) -> float:
+        return super().numbers_held(size, solving) + self.shocks.matrices * float(size) ** 2
 
-    @property
-    def has_inverse(self) -> bool:
-        return self.shocks.has_inverse
-
-    def inverse(self, target: Goods, delta: Goods, available: Available) -> Goods:
-        return self.shocks.inverse(self.utility, target, delta, available)
+    def direct_inverse(self) -> Callable[[Goods, Goods, Available], Goods] | None:
+        if not hasattr(self.shocks, "inverse"):
+            return None
+        return functools.partial(self.shocks.inverse, self.utility)
 
     def mass(self) -> Float[Array, ""] | None:
         return None if (weights := self.shocks.consumers()) is None else total_weight(weights)
@@ -202,7 +190,7 @@ class NARUM(DemandMap):
         weights = self.shocks.consumers()
         return choices, jnp.ones(1, delta.dtype) if weights is None else weights / weights.sum()
 
-    def kept_tastes(self) -> Float[Array, "I K"] | None:
+    def personal_tastes(self) -> Float[Array, "I K"] | None:
         return None if (kept := self.shocks.kept()) is None else kept.reshape(len(kept), -1)
 
     def mean_utilities(self, delta: Goods) -> Goods | None:
@@ -215,7 +203,7 @@ class NARUM(DemandMap):
         return jax.vmap(lambda *shock: self.utility(delta, *shock))(*shocks)
 
     @property
-    def is_smooth(self) -> bool:
+    def is_smooth(self) -> bool:  # type: ignore[override]
         return self.shocks.is_smooth
 
     @property
@@ -241,9 +229,6 @@ class NARUM(DemandMap):
         utility = trace_array(self.utility, *example, shape=(size,), name=name)
         return type(self)(utility, shocks)
 
-    def refuse_broken_functions(self, available: Any) -> None:
-        self.refuse_faults(available)
-
     def in_range(self, available: Available) -> Bool[Array, ""]:
         return self.shocks.in_range(self.utility, available)
 
@@ -260,6 +245,12 @@ class NARUM(DemandMap):
         with jax.core.eval_context():
             known = jax.tree.map(concrete, self)
             return undefined_faults(known.shocks, known.utility, delta, available)
+
+
+def refuse_broken_utility(demand: DemandMap, available: Any) -> None:
+    """Raise an error if a NARUM's utility breaks its assumptions, before a solve spends time."""
+    if isinstance(demand, NARUM):
+        refuse_faults(demand, available)
 
 
 def undefined_faults(shocks: Shocks, utility: Utility, delta: Any, available: Any) -> list[str]:

@@ -9,25 +9,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from eqsolve.core.linear.low_rank import Links, from_links
-from eqsolve.demand.maps.base import (
-    AnySlopes,
-    Available,
-    Choices,
-    Consumers,
-    Goods,
-    Slopes,
+from eqsolve.demand.maps.base import Available, Choices, Consumers, Goods
+from eqsolve.demand.maps.logit import logit
+from eqsolve.demand.maps.narum.base import Shocks, Utility, in_words
+from eqsolve.demand.maps.narum.entries import by_good, reads_own_delta
+from eqsolve.demand.maps.slopes import AnySlopes, SlopeMatrix
+from eqsolve.demand.maps.weights import (
     as_weights,
-    logit,
-    odds_by_good,
     typical_consumers,
     weight_faults,
     weights_in_range,
 )
-from eqsolve.demand.maps.narum.base import Shocks, Utility, in_words
-from eqsolve.demand.maps.narum.entries import by_good, reads_own_delta
 from eqsolve.runtime.arrays import as_array, limits
 from eqsolve.runtime.control import when
 from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.special.tables import odds_in_columns
 
 
 class Draws(Shocks):
@@ -63,7 +59,7 @@ class Draws(Shocks):
         return logit(self.utilities(utility, delta), available)[1] * self.smoothing, self.weights
 
     def probabilities(self, utility: Utility, delta: Goods, available: Available) -> Goods:
-        odds, scales = odds_by_good(self._by_good(utility, delta), available)
+        odds, scales = odds_in_columns(self._by_good(utility, delta), available)
         return odds @ (self.weights / self.weights.sum() * scales)
 
     def _by_good(self, utility: Utility, delta: Goods) -> Float[Array, "J I"]:
@@ -75,13 +71,13 @@ class Draws(Shocks):
         utilities, rises = jax.jvp(
             lambda d: self._by_good(utility, d), (delta,), (jnp.ones_like(delta),)
         )
-        odds, scales = odds_by_good(utilities, available)
+        odds, scales = odds_in_columns(utilities, available)
         weights = self.weights / self.weights.sum() * scales
         return odds @ weights, Links(
             odds, odds * jnp.where(odds > 0, rises, 0) * (weights * scales)
         )
 
-    def with_quick_slopes(
+    def with_slopes_for_step(
         self, utility: Utility, delta: Goods, available: Available
     ) -> tuple[Goods, AnySlopes]:
         method = self._with_links if reads_own_delta(utility) else self.with_slopes
@@ -89,7 +85,7 @@ class Draws(Shocks):
 
     def with_slopes(
         self, utility: Utility, delta: Goods, available: Available
-    ) -> tuple[Goods, Slopes]:
+    ) -> tuple[Goods, SlopeMatrix]:
         shares, links = self._with_links(utility, delta, available)
         slopes = from_links(links.matrix())
         if reads_own_delta(utility):
@@ -101,7 +97,7 @@ class Draws(Shocks):
                 lambda d: self.probabilities(utility, d, available), (delta,), (change,)
             )[1]
 
-        def one_by_one(_: Slopes) -> Slopes:
+        def one_by_one(_: SlopeMatrix) -> SlopeMatrix:
             return jax.lax.map(column, jnp.eye(len(delta), dtype=delta.dtype)).T
 
         return shares, when(self._is_entangled(utility, delta), one_by_one, slopes)

@@ -11,26 +11,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from eqsolve.core.linear.low_rank import from_links
-from eqsolve.demand.maps.base import (
-    AnySlopes,
-    Available,
-    Choices,
-    Consumers,
-    Goods,
-    Slopes,
-    as_weights,
-    in_pieces,
-    typical_consumers,
-    weight_faults,
-    weights_in_range,
-)
+from eqsolve.demand.maps.base import Available, Choices, Consumers, Goods
 from eqsolve.demand.maps.distributions import Distribution, as_distribution
 from eqsolve.demand.maps.narum.base import Shocks, Utility, in_words, undefined_faults
 from eqsolve.demand.maps.narum.levels import Integral, Utilities, is_monotone, tabulated
 from eqsolve.demand.maps.narum.panels import ORDER, by_panels
 from eqsolve.demand.maps.narum.trapezoid import by_trapezoid
+from eqsolve.demand.maps.slopes import AnySlopes, SlopeMatrix
+from eqsolve.demand.maps.weights import (
+    as_weights,
+    typical_consumers,
+    weight_faults,
+    weights_in_range,
+)
 from eqsolve.runtime.arrays import as_array, working_dtype
-from eqsolve.runtime.control import when
+from eqsolve.runtime.control import in_pieces, when
 from eqsolve.runtime.errors import InputError, check_count, listing
 
 _FURTHEST = 4.0  # that a start lies from zero
@@ -121,12 +116,12 @@ class Independent(Shocks):
     def refined(self) -> Self:
         return type(self)(self.dist, self.nodes, self.weights, panels=2 * self.panels)
 
-    def cheapened(self, target: Goods) -> "Independent | None":
+    def first_try(self, target: Goods) -> "Independent | None":
         if not self._tries_short_rule:
             return None
         return _WithoutPanels(self.dist, self.nodes, self.weights, panels=self.panels)
 
-    def with_one_rule(self) -> "Independent":
+    def with_general_rule(self) -> "Independent":
         return _InPanels(self.dist, self.nodes, self.weights, panels=self.panels)
 
     @property
@@ -171,7 +166,7 @@ class Independent(Shocks):
 
     def with_slopes(
         self, utility: Utility, delta: Goods, available: Available
-    ) -> tuple[Goods, Slopes]:
+    ) -> tuple[Goods, SlopeMatrix]:
         shares, links = self._over_tastes(
             lambda found: (found.shares(), found.links().matrix()), utility, delta, available
         )
@@ -245,7 +240,7 @@ class _WithoutPanels(Independent):
         levels, rises = jax.jvp(lambda delta: typical(delta, shocks), (zeros,), (zeros + 1,))
         return jnp.clip((levels[jnp.argmax(available)] - levels) / rises, -_FURTHEST, _FURTHEST)
 
-    def with_quick_slopes(
+    def with_slopes_for_step(
         self, utility: Utility, delta: Goods, available: Available
     ) -> tuple[Goods, AnySlopes]:
         if self.nodes is not None:

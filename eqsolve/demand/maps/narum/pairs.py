@@ -4,13 +4,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from eqsolve.demand.maps.base import Available, distinct_pairs
+from eqsolve.demand.maps.base import Available
 from eqsolve.demand.maps.narum.base import Table
 from eqsolve.runtime.arrays import item, limits
 from eqsolve.runtime.compilation.native import natively
 
 Pairs = Bool[Array, "J J"]
 BODY = slice(4, 13)  # of the grid. Overflow in the far tails does no harm, but a NaN here does
+
+
+def distinct_pairs(available: Available) -> Bool[Array, "J J"]:
+    return available[:, None] & available & ~jnp.eye(len(available), dtype=bool)
 
 
 def rounding(utilities: Array) -> Array:

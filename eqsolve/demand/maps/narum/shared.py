@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from eqsolve.core.implicit import attach
 from eqsolve.core.roots import Separable, bracketed_roots, last_newton_step
-from eqsolve.demand.maps.base import AnySlopes, Available, Goods, Slopes, distinct_pairs, tie_faults
+from eqsolve.demand.maps.base import Available, Goods
 from eqsolve.demand.maps.distributions import Distribution, as_distribution
+from eqsolve.demand.maps.faults import tie_faults
 from eqsolve.demand.maps.narum.base import Shocks, Table, Utility, in_words
 from eqsolve.demand.maps.narum.chain import Chain, chain_inverse, cuts_between
 from eqsolve.demand.maps.narum.entries import Entries, by_good, reads_own_delta
@@ -21,12 +22,14 @@ from eqsolve.demand.maps.narum.pairs import (
     BODY,
     Pairs,
     bits_ahead,
+    distinct_pairs,
     is_unclear,
     neighbours,
     precedes,
     recrosses,
     rounding,
 )
+from eqsolve.demand.maps.slopes import AnySlopes, SlopeMatrix
 from eqsolve.runtime.arrays import entry, limits, working_dtype
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.control import when, while_any
@@ -71,7 +74,6 @@ class Shared(Shocks):
 
     dist: Distribution = eqx.field(default="normal", converter=as_distribution)
 
-    has_inverse: ClassVar[bool] = True
     matrices: ClassVar[int] = 100
 
     def typical(self, size: int) -> tuple[Array, ...]:
@@ -146,7 +148,7 @@ class Shared(Shocks):
 
     def with_slopes(
         self, utility: Utility, delta: Goods, available: Available
-    ) -> tuple[Goods, Slopes]:
+    ) -> tuple[Goods, SlopeMatrix]:
         """Each good gains at its own start what its neighbour loses there."""
         shares, crossing, (wins, before, after, starts) = self._crossings(utility, delta, available)
         goods = crossing.winners
@@ -160,7 +162,7 @@ class Shared(Shocks):
     def inverse(self, utility: Utility, target: Goods, delta: Goods, available: Available) -> Goods:
         return chain_inverse(Chain(Entries.of(utility), self.dist, target, available), delta, True)
 
-    def cheapened(self, target: Goods) -> "Shared":
+    def first_try(self, target: Goods) -> "Shared":
         return _AtTarget(self.dist, target)
 
     def _probes(self, size: int) -> Float[Array, "probe J"]:
@@ -231,7 +233,7 @@ class _AtTarget(Shared):
         shares = super().probabilities(utility, delta, available)
         return jnp.where(is_unclear(table, bits_ahead(table), available), jnp.nan, shares)
 
-    def with_quick_slopes(
+    def with_slopes_for_step(
         self, utility: Utility, delta: Goods, available: Available
     ) -> tuple[Goods, AnySlopes]:
         if not reads_own_delta(utility):

@@ -9,18 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from eqsolve.demand.maps.base import (
-    MOST_FOR_SLOPES,
-    Available,
-    Consumers,
-    DemandMap,
-    Goods,
-    Slopes,
-    nonfinite_faults,
-)
+from eqsolve.demand.maps.base import Available, Consumers, Goods
+from eqsolve.demand.maps.faults import nonfinite_faults
 from eqsolve.demand.maps.probit import factors, ghk
 from eqsolve.demand.maps.probit.recursion import Covariance
 from eqsolve.demand.maps.quadrature import GaussHermite, Lattice, Rule, Sobol, shared_rule
+from eqsolve.demand.maps.slopes import MapWithSlopes, SlopeMatrix
 from eqsolve.runtime.arrays import as_array, concrete, limits
 from eqsolve.runtime.errors import InputError, raise_problems
 from eqsolve.runtime.labels import labels_of, refuse_reordered, with_axes
@@ -31,14 +25,14 @@ _BY_FACTORS: dict[int, Rule] = {1: Lattice(128), 2: Lattice(512), 3: Lattice(204
 
 
 def gaussian_welfare(
-    demand: DemandMap, cov: Covariance, delta: Goods, available: Available
+    demand: MapWithSlopes, cov: Covariance, delta: Goods, available: Available
 ) -> tuple[Consumers, Consumers]:
     """E[max(delta + shock)] for normal shocks, from the shares and their slopes (Stein's lemma)."""
     shares, slopes = demand.with_slopes(delta, available)
     return (delta @ shares + jnp.sum(cov * slopes))[None], jnp.ones(1, delta.dtype)
 
 
-class Probit(DemandMap):
+class Probit(MapWithSlopes):
     """Utility `delta` plus normal shocks. Give their covariance as `cov`, or by `loadings`.
 
     Args:
@@ -101,31 +95,36 @@ class Probit(DemandMap):
         own, scale = self._factors(available)
         return factors.probabilities(own, delta / scale, available)
 
-    def gives_slopes(self, size: int) -> bool:
-        return size <= MOST_FOR_SLOPES or self.cov is not None
+    def prefers_slopes(self, size: int) -> bool:
+        return super().prefers_slopes(size) or self.cov is not None
 
-    def with_slopes(self, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
+    def with_slopes(self, delta: Goods, available: Available) -> tuple[Goods, SlopeMatrix]:
         if len(delta) == 1:
             return jnp.ones_like(delta), jnp.zeros_like(delta)[None]
         if self.cov is not None:
             return ghk.with_slopes(self.cov, self.rule, delta, available)
         return self._by_factors(factors.with_slopes, delta, available)
 
-    def with_quick_slopes(self, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
+    def with_slopes_for_step(self, delta: Goods, available: Available) -> tuple[Goods, SlopeMatrix]:
         if len(delta) == 1:
             return self.with_slopes(delta, available)
         if self.cov is not None:
-            return ghk.with_quick_slopes(self.cov, self.rule, delta, available)
-        return self._by_factors(factors.with_quick_slopes, delta, available)
+            return ghk.with_slopes_for_step(self.cov, self.rule, delta, available)
+        return self._by_factors(factors.with_slopes_for_step, delta, available)
 
-    def with_fixed_slopes(self, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
+    def with_slopes_at_solution(
+        self, delta: Goods, available: Available
+    ) -> tuple[Goods, SlopeMatrix]:
         if self.cov is None or len(delta) == 1:
             return self.with_slopes(delta, available)
-        return ghk.with_fixed_slopes(self.cov, self.rule, delta, available)
+        return ghk.with_slopes_at_solution(self.cov, self.rule, delta, available)
 
     def _by_factors(
-        self, with_slopes: Callable[..., tuple[Goods, Slopes]], delta: Goods, available: Available
-    ) -> tuple[Goods, Slopes]:
+        self,
+        with_slopes: Callable[..., tuple[Goods, SlopeMatrix]],
+        delta: Goods,
+        available: Available,
+    ) -> tuple[Goods, SlopeMatrix]:
         own, scale = self._factors(available)
         shares, slopes = with_slopes(own, delta / scale, available)
         return shares, slopes / scale

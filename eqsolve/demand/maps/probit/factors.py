@@ -12,17 +12,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eqsolve.core.linear.low_rank import from_links
-from eqsolve.demand.maps.base import (
-    Available,
-    Choices,
-    Consumers,
-    Goods,
-    Slopes,
-    in_pieces,
-    logit,
-    normalized,
-)
+from eqsolve.demand.maps.base import Available, Choices, Consumers, Goods
+from eqsolve.demand.maps.logit import logit
+from eqsolve.demand.maps.slopes import SlopeMatrix, normalized
 from eqsolve.runtime.arrays import limits
+from eqsolve.runtime.control import in_pieces
 from eqsolve.runtime.policy import piece_size
 from eqsolve.runtime.special.columns import column_products, column_sums
 from eqsolve.runtime.special.normal import normal
@@ -98,10 +92,10 @@ def probabilities(factors: Factors, delta: Goods, available: Available) -> Goods
     return shares / shares.sum()
 
 
-def with_slopes(factors: Factors, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
+def with_slopes(factors: Factors, delta: Goods, available: Available) -> tuple[Goods, SlopeMatrix]:
     size = len(delta)
 
-    def piece(rows: tuple[Array, Array]) -> tuple[Goods, Slopes]:
+    def piece(rows: tuple[Array, Array]) -> tuple[Goods, SlopeMatrix]:
         scores, hazards, heights, pulls = _integrand(
             Factors(factors.loadings, *rows), delta, available
         )
@@ -117,11 +111,13 @@ def with_slopes(factors: Factors, delta: Goods, available: Available) -> tuple[G
     return normalized(shares, slopes - jnp.diag(slopes.sum(1)))  # a common shift changes nothing
 
 
-def with_quick_slopes(factors: Factors, delta: Goods, available: Available) -> tuple[Goods, Slopes]:
+def with_slopes_for_step(
+    factors: Factors, delta: Goods, available: Available
+) -> tuple[Goods, SlopeMatrix]:
     """The links are a Gram matrix, which single precision gives well enough in half the time."""
     size = len(delta)
 
-    def piece(rows: tuple[Array, Array]) -> tuple[Goods, Slopes]:
+    def piece(rows: tuple[Array, Array]) -> tuple[Goods, SlopeMatrix]:
         own = _integrand(Factors(factors.loadings, *rows), delta, available)
         hazards, heights = own.hazards.reshape(size, -1), own.heights.ravel()
         shares = hazards @ heights

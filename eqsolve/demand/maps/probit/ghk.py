@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float
 
-from eqsolve.demand.maps.base import Available, Consumers, Goods, Slopes, normalized
+from eqsolve.demand.maps.base import Available, Consumers, Goods
 from eqsolve.demand.maps.probit.recursion import (
     TILE,
     ByRival,
@@ -20,6 +20,7 @@ from eqsolve.demand.maps.probit.recursion import (
     passes,
 )
 from eqsolve.demand.maps.quadrature import Rule
+from eqsolve.demand.maps.slopes import SlopeMatrix, normalized
 from eqsolve.runtime.arrays import full_precision
 from eqsolve.runtime.batching import map_chunks
 from eqsolve.runtime.compilation.native import natively
@@ -112,7 +113,7 @@ def probabilities(cov: Covariance, rule: Rule, delta: Goods, available: Availabl
 
 def _by_contest(
     method: Callable[..., Any], cov: Covariance, rule: Rule, delta: Goods, available: Available
-) -> tuple[Goods, Slopes]:
+) -> tuple[Goods, SlopeMatrix]:
     goods = jnp.arange(len(delta))
 
     def row(good: Array) -> tuple[Array, Goods]:
@@ -126,7 +127,7 @@ def _by_contest(
 
 
 with_slopes = functools.partial(_by_contest, _with_pulls)
-with_quick_slopes = functools.partial(
+with_slopes_for_step = functools.partial(
     _by_contest, functools.partial(_with_fixed_pulls, dtype=jnp.float32)
 )
-with_fixed_slopes = functools.partial(_by_contest, lambda *contest: _share(*contest, True))
+with_slopes_at_solution = functools.partial(_by_contest, lambda *contest: _share(*contest, True))

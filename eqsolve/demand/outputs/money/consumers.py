@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from eqsolve.demand.maps import optional
 from eqsolve.demand.maps.base import Available, Consumers, DemandMap, Goods
 from eqsolve.demand.maps.population import Population
 from eqsolve.demand.outputs.readouts import demand_of
@@ -45,7 +46,7 @@ def valuations(demand: Demand, step: Goods) -> Valuations | None:
 
     def welfare(step: Goods, shift: Goods) -> Any:
         found, delta = demand.at(step)
-        return found.welfare(delta + shift, available)
+        return optional.welfare(found, delta + shift, available)
 
     values, linear = jax.linearize(welfare, step, zero)
     if values is None:
@@ -57,7 +58,9 @@ def valuations(demand: Demand, step: Goods) -> Valuations | None:
         if found.invariant:  # delta is added to utility, so the probabilities are slopes of welfare
             return linear(zero, rises)[0]
         return _by_consumer(
-            found, available, lambda own, open_to: own.by_consumer(delta, open_to)[0] @ rises
+            found,
+            available,
+            lambda own, open_to: optional.by_consumer(own, delta, open_to)[0] @ rises,
         )
 
     purchases, uneven = spending(inside), inside * (1 + jnp.cumsum(inside) ** 2)
@@ -149,10 +152,10 @@ def _utilities(demand: Demand, step: Goods) -> Consumers:
     uneven = 2 + jnp.sin(jnp.arange(len(step)))
 
     def of(own: DemandMap, open_to: Available) -> Consumers:
-        if (logit := own.logit_utilities(delta)) is not None:
+        if (logit := optional.logit_utilities(own, delta)) is not None:
             utilities = logit[0]
         else:
-            utilities = delta[None] if (mu := own.tastes()) is None else delta + mu
+            utilities = delta[None] if (mu := optional.scalable_mu(own)) is None else delta + mu
         return jnp.sum(uneven * utilities, 1, where=open_to & (utilities != -jnp.inf))
 
     return _by_consumer(found, demand.market.available, of)

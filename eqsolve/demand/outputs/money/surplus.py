@@ -11,6 +11,7 @@ from eqsolve.demand.estimators.building import is_custom
 from eqsolve.demand.estimators.responses import designs_with, values_of
 from eqsolve.demand.inputs.choices import OCCASION_KEYS, named_occasions
 from eqsolve.demand.inputs.pairing import matching_rows
+from eqsolve.demand.maps import optional
 from eqsolve.demand.outputs.firms import Markets, Uncertain
 from eqsolve.demand.outputs.money.consumers import Factors, IsLinear, Surplus, WeightedFactors
 from eqsolve.demand.outputs.scenario import Scenario
@@ -86,7 +87,7 @@ def _has_closed_form(scenario: Scenario) -> bool:
     delta, available = (jax.ShapeDtypeStruct((block.goods,), kind) for kind in (float, bool))
 
     def look() -> bool:
-        welfare = jax.eval_shape(lambda own, *at: own.welfare(*at), block.demand, delta, available)
+        welfare = jax.eval_shape(optional.welfare, block.demand, delta, available)
         return welfare is not None
 
     return not is_custom(scenario.specification) or scenario.remembered("has welfare", look)

@@ -22,6 +22,7 @@ from eqsolve.demand.estimators.responses import (
     table_with,
     values_of,
 )
+from eqsolve.demand.maps import optional
 from eqsolve.demand.maps.base import Available, DemandMap, Goods
 from eqsolve.demand.maps.population import Population
 from eqsolve.demand.outputs.absorbed import warn_if_absorbed
@@ -64,7 +65,7 @@ class _Gain(Kernel):
             found, delta = demand.at(step)
 
             def of(own: DemandMap, _: Available) -> Goods:
-                if (means := own.mean_utilities(delta)) is None:
+                if (means := optional.mean_utilities(own, delta)) is None:
                     raise InputError(
                         "This map's mean utility is not known. Write the ratio yourself, with "
                         "fit.delta_method."

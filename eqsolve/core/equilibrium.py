@@ -18,7 +18,7 @@ from eqsolve.core.problem import Problem
 from eqsolve.core.solvers.auto import is_quick_without_slopes
 from eqsolve.core.solvers.base import Solver, checked_solver
 from eqsolve.core.solvers.newton import lacked_slopes
-from eqsolve.core.solvers.rescaling import run_rescaling
+from eqsolve.core.solvers.rescaling import Rescalable, run_rescaling
 from eqsolve.core.solvers.saturation import level_range
 from eqsolve.core.solvers.sweeps import LARGE
 from eqsolve.core.status import CONVERGED, INVALID_INPUT, NO_EQUILIBRIUM, STALLED, UNSOLVED, Status
@@ -134,7 +134,7 @@ def _with_last_iterate(
 ) -> tuple[Vector, Report, Vector]:
     fixed, init = jax.lax.stop_gradient((problem, init))
     recorded = options.solver.max_steps + 1 if options.history else 0
-    if fixed.system.lacks_sizes:
+    if isinstance(problem.system, Rescalable) and problem.system.sizes is not None:
         state, sizes = run_rescaling(options.solver, fixed, init, recorded)
         sized = problem.system.with_sizes(checkpoint_name(sizes, SOLUTION))
         problem = Problem(sized, problem.normalization)
@@ -158,11 +158,11 @@ def _solved(problem: Problem, init: Vector | None, options: Options, finish: Fin
 class _Try(NamedTuple):
     problem: Problem
     solver: Solver
-    is_cheapened: bool = False
+    lacks_fallback: bool = False
 
     def leaves_open(self, status: Any) -> Any:
-        """Whether a later try might do better. A cheapened system's NaN proves nothing."""
-        if self.is_cheapened:
+        """Whether a later try might do better. Without its fallback, a model proves nothing."""
+        if self.lacks_fallback:
             return status != CONVERGED
         return (status == UNSOLVED) | (status == STALLED)
 
@@ -173,15 +173,15 @@ def _shortcuts(problem: Problem, options: Options, may_only_sweep: bool) -> list
     if options.history or (newton := solver.shortcut(system, Stage.NEWTON)) is None:
         return []
     tries = [_Try(problem, newton)]
-    if (cheapened := system.cheapened()) is not None:
-        first = solver.shortcut(cheapened, Stage.SWEEPS) or newton
-        return [_Try(Problem(cheapened, problem.normalization), first, True), *tries]
+    if (shorter := system.without_fallback()) is not None:
+        first = solver.shortcut(shorter, Stage.SWEEPS) or newton
+        return [_Try(Problem(shorter, problem.normalization), first, True), *tries]
     if may_only_sweep and (first := solver.shortcut(system, Stage.SWEEPS) or newton) != newton:
         return [_Try(problem, first), *tries]
     return tries
 
 
-def deliver(
+def solve_or_raise(
     problem: Problem,
     init: Vector | None,
     options: Options,

@@ -125,7 +125,7 @@ class Problem(Module):
             p=p,
             error=jnp.full((), jnp.inf, p.dtype),
             steps=jnp.zeros((), jnp.int32),
-            status=self.system.screen().astype(jnp.int32),
+            status=self.system.status_of_inputs().astype(jnp.int32),
             history=jnp.full(recorded, jnp.nan, p.dtype),
         )
         if recorded:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from eqsolve.core.domain import Box, checked_box
-from eqsolve.core.equilibrium import End, Explanations, Options, Report, Result, deliver
+from eqsolve.core.equilibrium import End, Explanations, Options, Report, Result, solve_or_raise
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import AbstractNormalization, Pin, checked_normalization
 from eqsolve.core.probes.scales import Scales, scales_near
@@ -17,8 +17,8 @@ from eqsolve.core.probes.slopes import Subject, in_goods, refuse_bad_slopes
 from eqsolve.core.problem import Problem
 from eqsolve.core.solvers.auto import Auto
 from eqsolve.core.solvers.base import Solver
+from eqsolve.core.solvers.rescaling import Rescalable
 from eqsolve.core.status import INVALID_INPUT, UNSOLVED
-from eqsolve.core.system import System
 from eqsolve.runtime.arrays import (
     as_array,
     as_vector,
@@ -35,13 +35,12 @@ from eqsolve.runtime.errors import InputError, listing
 from eqsolve.runtime.tracing import Traced, trace_array
 
 
-class UsersSystem(System):
+class UsersSystem(Rescalable):
     """Each equation may be in units of its own, so no residual depends on another's size."""
 
     function: Traced
     target: Vector
     box: Box | None
-    sizes: Vector | None  # of the equations with a target of zero; None if there are none
 
     @property
     def active(self) -> Bool[Array, "n"]:
@@ -71,17 +70,10 @@ class UsersSystem(System):
     def quantities(self, p: Vector) -> Vector:
         return self.function(self.prices(p))
 
-    @property
-    def lacks_sizes(self) -> bool:
-        return self.sizes is not None
-
     def scales_near(self, p: Vector) -> Scales:
         unused = Scales(jnp.zeros_like(p), jnp.ones_like(p), jnp.zeros((), p.dtype))
         has_zero = jnp.any(self.target == 0)
         return when(has_zero, lambda _: scales_near(self.quantities, p, self.target), unused)
-
-    def with_sizes(self, sizes: Vector) -> "UsersSystem":
-        return UsersSystem(self.function, self.target, self.box, sizes)
 
     def residual(self, p: Vector) -> Vector:
         supplied, target = self.quantities(p), self.target
@@ -115,7 +107,7 @@ class UsersSystem(System):
         slack = jnp.minimum(eps**0.75, eps**0.5 * jnp.maximum(high, -low))
         return ((low >= -slack) & (high > eps**0.5)) | ((high <= slack) & (low < -(eps**0.5)))
 
-    def refute(self, p: Vector) -> Int[Array, ""]:
+    def status_of_failure(self, p: Vector) -> Int[Array, ""]:
         # If a tiny good is pinned, rounding in the others can look like an excess of it.
         supplied = self.quantities(p)
         size = jnp.sum(jnp.abs(supplied) + jnp.abs(self.target))
@@ -143,7 +135,7 @@ def supply_system(function: Callable[[Vector], Vector], target: Any, bounds: Any
     # A target too small for float32 becomes zero there.
     has_no_zero = known is not None and np.all(np.abs(known) >= limits().tiny)
     sizes: Any = None if has_no_zero else np.ones(len(target), working_dtype())
-    return UsersSystem(traced, target, checked_box(bounds, len(target)), sizes)
+    return UsersSystem(sizes, traced, target, checked_box(bounds, len(target)))
 
 
 def checked_init(init: Any, size: int) -> Any:
@@ -192,7 +184,7 @@ def solve(
         system.box.check_inside(problem.normalization, init)
     if throw:
         _refuse_decreasing(system)
-    return deliver(problem, init, Options(solver, throw, history), _finish, _EXPLANATIONS)
+    return solve_or_raise(problem, init, Options(solver, throw, history), _finish, _EXPLANATIONS)
 
 
 def _finish(system: UsersSystem, p: Vector, report: Report) -> Solution:

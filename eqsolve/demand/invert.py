@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from eqsolve.core.equilibrium import End, Explanations, Options, Report, Result, deliver
+from eqsolve.core.equilibrium import End, Explanations, Options, Report, Result, solve_or_raise
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import AbstractNormalization, Pin, checked_normalization
 from eqsolve.core.probes.slopes import Subject, in_goods, refuse_bad_slopes
@@ -79,7 +79,7 @@ def invert(
     refuse_reordered("goods", ((demand, observed, available), -1))
     if throw:
         refuse_broken_utility(system.demand, mask)
-    found = deliver(
+    found = solve_or_raise(
         Problem(system, checked_normalization(normalization, size)),
         checked_init(init.delta if isinstance(init, Inverted) else init, size),
         Options(solver, throw, history),

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from eqsolve.core.jacobians import Jacobian, Vector
 from eqsolve.core.linear.low_rank import SymmetricLowRank
 from eqsolve.core.problem import largest
-from eqsolve.core.solvers.sweeps import head_start
+from eqsolve.core.solvers.sweeps import extrapolated_passes
 from eqsolve.core.system import Equations, Sweep
 from eqsolve.demand.maps import optional
 from eqsolve.demand.maps.base import Available, Consumers, DemandMap, Goods
@@ -134,7 +134,7 @@ class LogitKernel(Equations):
 
         def sweep(p: Vector, level: Vector) -> tuple[Vector, Array]:
             start = jnp.exp(p - self.anchor)
-            odds = head_start(lambda odds: odds * ratio(odds), start, len(p), passes=5)
+            odds = extrapolated_passes(lambda odds: odds * ratio(odds), start, len(p), passes=5)
             last = ratio(odds)
             return self.anchor + jnp.log(odds * last), largest(last - 1)
 

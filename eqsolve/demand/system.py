@@ -9,7 +9,7 @@ from eqsolve.core.jacobians import DENSE_AT_MOST, Jacobian, Vector
 from eqsolve.core.linear.dense import Dense
 from eqsolve.core.linear.refined import Refined
 from eqsolve.core.status import INVALID_INPUT, NO_EQUILIBRIUM, UNSOLVED
-from eqsolve.core.system import Equations, Sweep, System, Transport
+from eqsolve.core.system import Equations, Sweep, SweepKind, System, Transport
 from eqsolve.demand.maps import optional
 from eqsolve.demand.maps.base import Available, DemandMap, Goods
 from eqsolve.demand.maps.slopes import AnySlopes, gives_slopes, has_rough_slopes
@@ -17,7 +17,7 @@ from eqsolve.demand.mixture import LogitKernel, Mixture, log_ratio
 from eqsolve.runtime.arrays import rounding_gap
 from eqsolve.runtime.batching import jacobian_columns
 
-_MOST_TO_BRACKET = 30  # goods, each of which costs a pass over all the nodes at every trial
+_MOST_TO_BISECT = 30  # goods, each of which costs a pass over all the nodes at every trial
 
 
 class Inversion(System):
@@ -34,12 +34,10 @@ class Inversion(System):
         return len(self.observed)
 
     @property
-    def has_sweeps(self) -> bool:
-        return hasattr(self.demand, "logit_choices")
-
-    @property
-    def has_inverse(self) -> bool:
-        return optional.direct_inverse(self.demand) is not None
+    def sweep_kind(self) -> SweepKind | None:
+        if optional.direct_inverse(self.demand) is not None:
+            return "direct"
+        return "iterative" if hasattr(self.demand, "logit_choices") else None
 
     @property
     def invariant(self) -> bool:
@@ -50,7 +48,7 @@ class Inversion(System):
         return self.size * self.demand.nodes_per_good
 
     @property
-    def cost(self) -> int:
+    def own_residual_cost(self) -> int:
         return 10 * self.size * self.cells
 
     @property
@@ -66,8 +64,8 @@ class Inversion(System):
         return log_ratio(self.demand.probabilities(p, self.available), self.target, self.available)
 
     @property
-    def suits_bracketing(self) -> bool:
-        return self.size <= _MOST_TO_BRACKET or self.is_smooth
+    def suits_bisection(self) -> bool:
+        return self.size <= _MOST_TO_BISECT or self.is_smooth
 
     def transport(self) -> Transport | None:
         if not isinstance(demand := self.demand, optional.CanVanish):
@@ -81,7 +79,7 @@ class Inversion(System):
             return residual, Dense(slopes / scale[:, None])
         return residual, slopes.over(scale)
 
-    def cheapened(self) -> "Inversion | None":
+    def without_fallback(self) -> "Inversion | None":
         demand = optional.first_try(self.demand, self.target)
         return None if demand is None else Inversion(demand, self.observed, self.available)
 
@@ -91,7 +89,7 @@ class Inversion(System):
         residual, product, rough = jax.linearize(self.with_matrix, p, has_aux=True)
         return residual, Refined(product, rough)
 
-    def straightened(self, residual: Vector) -> Vector:
+    def residual_for_step(self, residual: Vector) -> Vector:
         if not self.demand.has_normal_tails:
             return residual
         # Such a share's log is concave in delta, and the cube root of that is nearly linear.
@@ -160,7 +158,7 @@ class Inversion(System):
             lambda own: optional.scalable_mu(own.demand), self, replace_fn=lambda mu: factor * mu
         )
 
-    def screen(self) -> Int[Array, ""]:
+    def status_of_inputs(self) -> Int[Array, ""]:
         valid = jnp.all(jnp.where(self.available, self.observed > 0, ~(self.observed > 0)))
         total = jnp.sum(self.observed, where=self.available)
         valid &= (jnp.abs(total - 1) <= rounding_gap()) & self.demand.in_range(self.available)

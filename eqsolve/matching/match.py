@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from eqsolve.core.equilibrium import Options, Report, Result, deliver
+from eqsolve.core.equilibrium import Options, Report, Result, solve_or_raise
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import AbstractNormalization, Balanced, checked_normalization
 from eqsolve.core.problem import Problem
@@ -227,7 +227,7 @@ def match(
         init = init.a, init.b
     if isinstance(init, tuple | list) and len(init) == 2 and np.ndim(init[0]):
         init = jnp.concatenate([-checked_init(init[0], len(n)), checked_init(init[1], len(m))])
-    return deliver(
+    return solve_or_raise(
         matching_problem(market, normalization),
         checked_init(init, sum(shape)),
         Options(solver, throw, history),

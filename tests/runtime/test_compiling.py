@@ -13,7 +13,7 @@ import pytest
 
 import eqsolve as eq
 from eqsolve.core.solvers.jacobi import Jacobi
-from eqsolve.core.solvers.newton import SweepsAlone
+from eqsolve.core.solvers.newton import NewtonMethod
 from eqsolve.runtime.compilation import compiled, notices
 from eqsolve.runtime.compilation.options import Effort, compiler_options
 from tests.support import ALPHA, GAMMA, M, N, close, output_of, run_python
@@ -146,7 +146,9 @@ def test_markets_that_their_sweeps_leave_are_solved_again(hard):
         return eq.match(eq.TU(scale * phi), masses["n"], masses["n"][::-1], **options)
 
     arguments = phi, 1.0, {"n": masses}
-    swept = eq.map_markets(lambda *own: one(*own, solver=SweepsAlone()).converged, (0, None, 0))
+    swept = eq.map_markets(
+        lambda *own: one(*own, solver=NewtonMethod(sweeps="only")).converged, (0, None, 0)
+    )
     assert np.mean(~swept(*arguments)[np.array(hard)]) > 0.7
     solve = eq.map_markets(one, (0, None, 0), chunk=2)
     found = solve(*arguments)

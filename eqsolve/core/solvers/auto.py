@@ -12,7 +12,7 @@ from eqsolve.core.normalizations import Pin
 from eqsolve.core.problem import Iterate, Problem, largest
 from eqsolve.core.solvers.base import Solver
 from eqsolve.core.solvers.jacobi import Jacobi
-from eqsolve.core.solvers.newton import SweepsAlone, SweepsThenNewton, lacked_slopes
+from eqsolve.core.solvers.newton import NewtonMethod, lacked_slopes
 from eqsolve.core.solvers.saturation import follow_curve
 from eqsolve.core.status import INVALID_INPUT, UNSOLVED
 from eqsolve.core.system import System
@@ -34,7 +34,7 @@ def is_quick_without_slopes(problem: Problem) -> bool:
     """Whether the last resort is worth trying on a problem whose slopes are NaN."""
     is_direct = problem.normalization is None or isinstance(problem.normalization, Pin)
     sweeps = _USUAL_SWEEPS if is_direct else _USUAL_SWEEPS_IN_A_DICHOTOMY
-    return sweeps * problem.system.cost <= _WORK_WITHOUT_SLOPES
+    return sweeps * problem.system.own_residual_cost <= _WORK_WITHOUT_SLOPES
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,14 +53,16 @@ class Auto(Solver):
 
     max_steps: int = dataclasses.field(default=20_000, kw_only=True)
 
-    def first_stage(self) -> SweepsThenNewton:
+    def first_stage(self) -> NewtonMethod:
         """The part that solves nearly every market."""
-        return SweepsThenNewton(tol=self.tol, max_steps=min(self.max_steps, _NEWTON_STEPS))
+        return NewtonMethod(
+            sweeps="first", tol=self.tol, max_steps=min(self.max_steps, _NEWTON_STEPS)
+        )
 
     def shortcut(self, system: System, stage: Stage) -> Solver:
         first = self.first_stage()
-        if stage is Stage.SWEEPS and (system.has_sweeps or system.has_inverse):
-            return SweepsAlone(tol=first.tol, max_steps=first.max_steps)
+        if stage is Stage.SWEEPS and system.sweep_kind is not None:
+            return dataclasses.replace(first, sweeps="only")
         return first
 
     def _by_newton(self, problem: Problem, state: Iterate) -> Iterate:
@@ -68,7 +70,7 @@ class Auto(Solver):
 
         One loop makes all the tries, so that Newton's method is compiled once.
         """
-        newton = SweepsThenNewton(tol=self.tol, max_steps=self.max_steps)
+        newton = NewtonMethod(sweeps="first", tol=self.tol, max_steps=self.max_steps)
         may_restart, sharpness = problem.begin(None).open, problem.system.sharpness()
         stages = jnp.zeros((), jnp.int32)
         if sharpness is not None:
@@ -100,7 +102,7 @@ class Auto(Solver):
     def run(self, problem: Problem, state: Iterate) -> Iterate:
         start = state.p
         state = self._by_newton(problem, state)
-        if not problem.system.suits_bracketing:
+        if not problem.system.suits_bisection:
             return state
         going = self._may_go_on(state)
         if not is_quick_without_slopes(problem):
@@ -119,9 +121,11 @@ class Auto(Solver):
         return when(self._may_go_on(state), lambda s: self._last_resort(problem, start, s), state)
 
     def _last_resort(self, problem: Problem, start: Vector, state: Iterate) -> Iterate:
-        sweeps = min(self.max_steps, max(int(_LAST_RESORT_WORK / problem.system.cost), 20))
+        sweeps = min(
+            self.max_steps, max(int(_LAST_RESORT_WORK / problem.system.own_residual_cost), 20)
+        )
         allowed = jnp.minimum(sweeps, self.max_steps - state.steps)
-        fewer = min(sweeps, int(_WORK_WITHOUT_SLOPES / problem.system.cost))
+        fewer = min(sweeps, int(_WORK_WITHOUT_SLOPES / problem.system.own_residual_cost))
         allowed = jnp.where(
             lacked_slopes(state.status, state.steps), jnp.minimum(allowed, fewer), allowed
         )

@@ -105,7 +105,7 @@ def dichotomy(
         if isinstance(problem.normalization, Pin):
             state = state.marked(end.status != CONVERGED, end.status)
         state = state.marked((end.status == INVALID_INPUT) & (search.rounds == 0), INVALID_INPUT)
-        verdict = system.refute(end.p)
+        verdict = system.status_of_failure(end.p)
         state = state.marked((end.status != CONVERGED) & (verdict != UNSOLVED), verdict)
         return _Search(state.judged(budget.tol), low, high, pin, search.rounds + 1)
 

@@ -128,7 +128,7 @@ class Jacobi(Solver):
             return (state.status == UNSOLVED) & (state.error > tol) & (state.steps < self.max_steps)
 
         state = jax.lax.while_loop(going, climb, (state, residual, jnp.ones_like(p)))[0].judged(tol)
-        verdict = system.refute(state.p)
+        verdict = system.status_of_failure(state.p)
         return state.marked((state.error > tol) & (verdict != UNSOLVED), verdict)
 
     def _one_sided_start(

@@ -32,7 +32,7 @@ class Goal(NamedTuple):
     aim: float  # an error this small ends the solve at once, and one within `tol` a step later
     steps: Array
     # Whether prices that are right to their last digits pass, if rounding keeps `tol` out of reach.
-    takes_rounding: bool
+    accepts_rounding: bool
 
 
 class _Search(NamedTuple):
@@ -107,10 +107,10 @@ def _tried(problem: Problem, transport: Transport, search: _Search, goal: Goal) 
     progress = accepted & (error < 0.9 * search.best)
     idle = jnp.where(progress, 0, search.idle + 1)
     at_rounding = largest(direction) <= 64 * limits().eps * jnp.maximum(largest(state.p), 1)
-    patience = _PATIENCE_IN_A_FIT if goal.takes_rounding else _PATIENCE
+    patience = _PATIENCE_IN_A_FIT if goal.accepts_rounding else _PATIENCE
     stalled = idle >= jnp.where(started & at_rounding, _PATIENCE_AT_ROUNDING, patience)
     stalled |= ~accepted & ~lifting & (at_own_start | ~(next_length > _SHORTEST))
-    exact = goal.takes_rounding & accepted & at_rounding & (error < limits().eps ** 0.35)
+    exact = goal.accepts_rounding & accepted & at_rounding & (error < limits().eps ** 0.35)
     done = (state.error <= goal.aim) | (search.state.error <= goal.tol) & started | exact
     done &= (state.error <= goal.tol) | exact
     going = ~done & ~stalled & ((state.steps < goal.steps) | ~(started | accepted))

@@ -4,7 +4,9 @@ The sizes at the start may be wrong by many orders of magnitude. So the solver r
 a point has converged only if it meets the tolerance under the sizes measured at that very point.
 """
 
-from typing import NamedTuple
+import abc
+import dataclasses
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +17,26 @@ from eqsolve.core.probes.scales import Scales
 from eqsolve.core.problem import Iterate, Problem, largest
 from eqsolve.core.solvers.base import Solver
 from eqsolve.core.status import CONVERGED, STALLED, UNSOLVED
+from eqsolve.core.system import System
 
 _MOST_ROUNDS = 12
 _NARROWING = 1e-6  # by round, of the distance over which prices near zero are taken to vary
 _FURTHEST = 1e12  # that prices are ever expected to move
 _MISJUDGED = 100.0  # sizes that were wrong by this factor may be why a solver failed
 _RUNAWAY = 1e6  # a failure with prices beyond this is not blamed on the sizes
+
+
+class Rescalable(System):
+    """A system in which a target may be zero. That equation's residual is `Q(p) / size`."""
+
+    sizes: Vector | None  # None if no target is zero
+
+    @abc.abstractmethod
+    def scales_near(self, p: Vector) -> Scales:
+        """Measure how much each quantity responds to the prices near `p`."""
+
+    def with_sizes(self, sizes: Vector) -> Self:
+        return dataclasses.replace(self, sizes=sizes)
 
 
 class _Round(NamedTuple):
@@ -36,6 +52,7 @@ def run_rescaling(
 ) -> tuple[Iterate, Vector]:
     """The last iterate, and sizes under which the Jacobian there is well scaled."""
     system, first = problem.system, problem.begin(init)
+    assert isinstance(system, Rescalable)
 
     def error_at(p: Vector, size: Vector) -> Array:
         return problem.error(p, system.with_sizes(size).residual(p))

@@ -13,8 +13,9 @@ from jaxtyping import Array, Bool, Float
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import Mean, Scalar
 from eqsolve.core.problem import Iterate, Problem
-from eqsolve.core.solvers.newton import PolishedNewton
+from eqsolve.core.solvers.newton import NewtonMethod
 from eqsolve.core.status import CONVERGED, NO_EQUILIBRIUM
+from eqsolve.runtime.arrays import default_tolerance
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.control import select
 
@@ -44,7 +45,7 @@ def follow_curve(problem: Problem, state: Iterate, tol: float) -> Iterate:
     def advance(walk: _Walk) -> _Walk:
         along = Problem(system, Mean(walk.mean))
         warm = jnp.where(jnp.isfinite(walk.low.mean), walk.low.p, walk.high.p)
-        found = PolishedNewton(tol=tol).run(along, along.begin(warm))
+        found = NewtonMethod(tol=tol, polishes=True).run(along, along.begin(warm))
         point = _Point(walk.mean, found.p, problem.gap(found.p))
         above = point.gap > 0
         low, high = select(above, walk.low, point), select(above, point, walk.high)
@@ -80,7 +81,7 @@ def level_range(problem: Problem) -> Float[Array, "2"]:
     def end(sign: Scalar) -> Scalar:
         target = sign * 4 * horizon
         far = Problem(problem.system, eqx.tree_at(lambda r: r.value, rule, target))
-        found = follow_curve(far, far.begin(None), PolishedNewton().tolerance)
+        found = follow_curve(far, far.begin(None), default_tolerance())
         level = jnp.where(found.status == NO_EQUILIBRIUM, far.level(found.p), jnp.nan)
         return jnp.where(found.status == CONVERGED, sign * jnp.inf, level)
 

@@ -47,7 +47,9 @@ class _Carry(NamedTuple):
     memory: _Memory | None
 
 
-def head_start(rescale: Callable[[Array], Array], factors: Array, size: int, passes: int) -> Array:
+def extrapolated_passes(
+    rescale: Callable[[Array], Array], factors: Array, size: int, passes: int
+) -> Array:
     """Positive factors, moved towards a fixed point of `rescale` ahead of a sweep's own pass.
 
     In a small market the loop's bookkeeping outweighs a pass, so it pays to make several, each

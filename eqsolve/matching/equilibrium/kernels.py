@@ -10,7 +10,7 @@ from jaxtyping import Array
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.linear.bipartite import Bipartite
 from eqsolve.core.problem import largest
-from eqsolve.core.solvers.sweeps import head_start
+from eqsolve.core.solvers.sweeps import extrapolated_passes
 from eqsolve.core.system import Equations, Sweep
 from eqsolve.matching.equilibrium.margins import Columns, Margins, Rows
 from eqsolve.matching.equilibrium.passes import newton_by_passes
@@ -20,7 +20,7 @@ from eqsolve.runtime.special.exponential import SHORTEST, bulk_exp, bulk_log
 NEWTON_GRACE = 14  # sweeps; Newton's steps are long before they are short
 
 
-class Slopes(NamedTuple):
+class CellMasses(NamedTuple):
     """The cell masses, and their derivatives in `a` and in `b`."""
 
     mass: Cells
@@ -28,7 +28,7 @@ class Slopes(NamedTuple):
     by_b: Cells
 
 
-def linearized(margins: Margins, p: Vector, cells: Slopes) -> tuple[Vector, Bipartite]:
+def linearized(margins: Margins, p: Vector, cells: CellMasses) -> tuple[Vector, Bipartite]:
     residual = margins.residual(p, *margins.totals(cells.mass))
     own = jnp.concatenate([cells.by_a.sum(1), cells.by_b.sum(0)]) + margins.unmatched(p)
     totals = margins.safe * jnp.exp(margins.signs * residual)
@@ -40,7 +40,7 @@ class _Kernel(Equations):
     anchor: Vector
 
     @abc.abstractmethod
-    def slopes(self, p: Vector) -> Slopes: ...
+    def slopes(self, p: Vector) -> CellMasses: ...
 
     def linearize(self, p: Vector) -> tuple[Vector, Bipartite]:
         return linearized(self.margins, p, self.slopes(p))
@@ -61,10 +61,10 @@ class ScalingKernel(_Kernel):
         u, v = self._factors(p, self.exponent)
         return self.margins.residual(p, u * (self.mass @ v), v * (u @ self.mass))
 
-    def slopes(self, p: Vector) -> Slopes:
+    def slopes(self, p: Vector) -> CellMasses:
         u, v = self._factors(p, self.exponent)
         mass = u[:, None] * self.mass * v
-        return Slopes(mass, *(self.exponent * mass,) * 2)
+        return CellMasses(mass, *(self.exponent * mass,) * 2)
 
     def sweep(self) -> Sweep:
         margins = self.margins
@@ -88,7 +88,7 @@ class ScalingKernel(_Kernel):
 
         def sweep(p: Vector, level: Vector) -> tuple[Vector, Array]:
             start = self._factors(p, self.exponent)[1]
-            before = head_start(lambda v: both(v)[1], start, len(p), passes=9)
+            before = extrapolated_passes(lambda v: both(v)[1], start, len(p), passes=9)
             u, v = both(before)
             moved = margins.signs * bulk_log(jnp.concatenate([u, v])) / self.exponent
             change = jnp.where(y_side[2], v / before - 1, 0)
@@ -106,13 +106,13 @@ class HarmonicKernel(_Kernel):
     left: Cells
     right: Cells
 
-    def _slopes(self, u: Rows, v: Columns) -> Slopes:
+    def _slopes(self, u: Rows, v: Columns) -> CellMasses:
         left, right = self.left * u[:, None], self.right * v
         mass = 1 / (left + right)
         mass = jnp.where(mass < 0, 0, mass)
-        return Slopes(mass, mass * (mass * left), mass * (mass * right))
+        return CellMasses(mass, mass * (mass * left), mass * (mass * right))
 
-    def slopes(self, p: Vector) -> Slopes:
+    def slopes(self, p: Vector) -> CellMasses:
         return self._slopes(*self._factors(p, -1.0))
 
     def residual(self, p: Vector) -> Vector:
@@ -126,6 +126,6 @@ class HarmonicKernel(_Kernel):
             u, v = self._factors(p, -1.0)
             singles = unmatched / jnp.concatenate([u, v]) if margins.singles else 0 * p
             step = newton_by_passes(margins, self._slopes(u, v)[1:], singles, level)
-            return p - margins.signs * step.fall, step.size**2 + step.unsettled
+            return p - margins.signs * step.decrease, step.size**2 + step.remaining
 
         return Sweep(sweep, NEWTON_GRACE)

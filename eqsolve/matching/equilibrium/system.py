@@ -7,12 +7,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from eqsolve.core.jacobians import Jacobian, Vector
 from eqsolve.core.status import INVALID_INPUT, NO_EQUILIBRIUM, NOT_UNIQUE, UNSOLVED
-from eqsolve.core.system import Equations, Sweep, System
+from eqsolve.core.system import Equations, Sweep, SweepKind, System
 from eqsolve.matching.equilibrium.kernels import (
     NEWTON_GRACE,
+    CellMasses,
     HarmonicKernel,
     ScalingKernel,
-    Slopes,
     linearized,
 )
 from eqsolve.matching.equilibrium.margins import Columns, Margins, Rows, capped_exp
@@ -52,7 +52,7 @@ class Market(System):
     def margins(self) -> Margins:
         n, m = self.n, self.m
         if not self.singles:
-            # Totals that differ by rounding meet halfway; `screen` refuses any larger gap.
+            # Totals that differ by rounding meet halfway. A larger gap is an invalid input.
             ratio = jnp.sqrt(m.sum() / n.sum())
             n, m = n * ratio, m / ratio
         return Margins(jnp.concatenate([n, m]), len(n), self.singles)
@@ -72,8 +72,9 @@ class Market(System):
         return sum(self.shape)
 
     @property
-    def has_sweeps(self) -> bool:
-        return self.function.exponent is not None or isinstance(self.function, Frontier)
+    def sweep_kind(self) -> SweepKind | None:
+        has_sweeps = self.function.exponent is not None or isinstance(self.function, Frontier)
+        return "iterative" if has_sweeps else None
 
     @property
     def active(self) -> Bool[Array, "n"]:
@@ -88,7 +89,7 @@ class Market(System):
         return len(self.n) * len(self.m)
 
     @property
-    def cost(self) -> int:
+    def own_residual_cost(self) -> int:
         return 30 * self.cells
 
     @property
@@ -142,17 +143,17 @@ class Market(System):
             return super().linearize(p)
         if (exponent := self.function.exponent) is not None:
             mass = self.mass(p)
-            return linearized(self.margins, p, Slopes(mass, *(exponent * mass,) * 2))
+            return linearized(self.margins, p, CellMasses(mass, *(exponent * mass,) * 2))
         if self.function.harmonic:
             left, right = self._harmonic_parts(p)
             mass = jnp.where(self.pairs, 1 / (left + right), 0)
             return linearized(
-                self.margins, p, Slopes(mass, mass * (mass * left), mass * (mass * right))
+                self.margins, p, CellMasses(mass, mass * (mass * left), mass * (mass * right))
             )
         # A cell depends on one a and one b, so two products give every derivative.
         mass, product = jax.linearize(self.mass, p)
         first = self.first_side.astype(p.dtype)
-        return linearized(self.margins, p, Slopes(mass, product(-first), product(1 - first)))
+        return linearized(self.margins, p, CellMasses(mass, product(-first), product(1 - first)))
 
     def near(self, p: Vector) -> Equations:
         if (exponent := self.function.exponent) is not None:
@@ -173,7 +174,9 @@ class Market(System):
             by_a = jnp.where(pairs, mass * weight, 0)
             step = newton_by_passes(margins, (by_a, mass - by_a), margins.unmatched(p), level)
             # A step across a kink leaves an error in proportion to its length.
-            return p - margins.signs * step.fall, step.size * (step.size + 1e-3) + step.unsettled
+            return p - margins.signs * step.decrease, step.size * (
+                step.size + 1e-3
+            ) + step.remaining
 
         return Sweep(sweep, NEWTON_GRACE)
 
@@ -225,7 +228,7 @@ class Market(System):
             (jnp.where(self.first_side, 0, 1), 2) if self.function.is_cellwise else super().groups()
         )
 
-    def screen(self) -> Int[Array, ""]:
+    def status_of_inputs(self) -> Int[Array, ""]:
         masses = jnp.concatenate([self.n, self.m])
         valid = jnp.all(jnp.isfinite(masses) & (masses >= 0))
         if (in_range := self.function.in_range()) is not True:
@@ -237,7 +240,7 @@ class Market(System):
                 status = jnp.where(is_connected(self.pairs, self.active), status, NOT_UNIQUE)
         return jnp.where(valid, status, INVALID_INPUT)
 
-    def refute(self, p: Vector) -> Int[Array, ""]:
+    def status_of_failure(self, p: Vector) -> Int[Array, ""]:
         if self.singles:
             return jnp.array(UNSOLVED)
         # The effects of types that cannot be placed run off to infinity, ahead of the others.

@@ -1,4 +1,8 @@
-"""Sharing the cores: XLA runs small operations on one, so the library brings its own threads."""
+"""Using every core of a CPU.
+
+XLA runs a small operation on one core. So the library divides the markets into slices, and runs
+the program for each slice in a thread of its own.
+"""
 
 import concurrent.futures
 import contextlib
@@ -14,17 +18,17 @@ import threadpoolctl
 
 from eqsolve.runtime.arrays import working_dtype
 from eqsolve.runtime.compilation.options import is_debugging
+from eqsolve.runtime.machine.cgroups import usable_cores
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 
 def workers() -> int:
-    """The threads worth using."""
+    """How many threads to use. On a GPU or on several devices, XLA divides the work itself."""
     if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 16)
+    return min(usable_cores(), 16)
 
 
 @functools.cache
@@ -34,9 +38,10 @@ def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
 
 
 def in_threads(function: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
-    """`function` of each item, side by side.
+    """`[function(item) for item in items]`, computed in several threads at once.
 
-    It may run compiled programs, but must trace nothing: JAX's settings belong to one thread.
+    `function` may run compiled programs. It must trace nothing, because the caller's settings of
+    JAX do not reach the other threads.
     """
     threads = min(len(items), workers())
     if threads <= 1 or is_debugging():
@@ -77,7 +82,10 @@ class _Blas:
 
 @contextlib.contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """BLAS's idle threads spin, and so take the cores from the library's and from the compiler."""
+    """Hold BLAS to one thread inside this context, which may be nested or shared by threads.
+
+    Idle threads of BLAS keep spinning, which takes cores from the solvers and from the compiler.
+    """
     with _Blas.lock:
         if not _Blas.users:
             _Blas.limit = _Blas.libraries().limit(limits=1)

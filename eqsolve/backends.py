@@ -46,7 +46,7 @@ _WORK = {"ETU, 30 × 30": _matching, "mixed logit, 25 × 500": _demand}
 
 
 def _measure(path: str, sizes: Sequence[int]) -> None:
-    """In this process's default backend: the seconds, and each market's value and gradient."""
+    """Solve the markets on the default backend, and save the times, values and gradients."""
     found: dict[str, Any] = {
         "device": f"{jax.local_device_count()} × {jax.devices()[0].device_kind}"
     }
@@ -64,7 +64,14 @@ def _measure(path: str, sizes: Sequence[int]) -> None:
 
 
 def compared(backends: Mapping[str, Mapping[str, str]], sizes: Sequence[int]) -> pd.DataFrame:
-    """Each backend is an environment, since a process picks its methods by its default one."""
+    """The times on each backend, and the largest gap between its results and the first one's.
+
+    A process picks its algorithms by its default backend, so each backend gets its own process.
+
+    Args:
+        backends: For each backend's name, the environment variables that select it.
+        sizes: The numbers of markets to solve.
+    """
     rows: dict[tuple[str, int], dict[str, float]] = {(w, n): {} for w in _WORK for n in sizes}
     first: dict[str, np.ndarray] = {}
     for backend, environment in backends.items():
@@ -86,7 +93,7 @@ def compared(backends: Mapping[str, Mapping[str, str]], sizes: Sequence[int]) ->
 
 
 def run(sizes: Sequence[int]) -> bool:
-    """Whether the backends agree."""
+    """Print the comparison, and return whether the backends agree."""
     # This process only asks what there is, and must leave the GPU's memory to the one that works.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     default = jax.default_backend()

@@ -20,7 +20,7 @@ class NoEquilibriumError(SolveError):
 
 
 class Unsaid(str):
-    """An argument's default, which can be told from the same text given on purpose."""
+    """The default of a text argument. Its type tells it from the same text passed by the user."""
 
 
 def users_frame() -> tuple[types.FrameType, int]:
@@ -33,7 +33,7 @@ def users_frame() -> tuple[types.FrameType, int]:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the user's own line."""
+    """Issue a warning that points at the line of the user's own code that led to it."""
     warnings.warn(message, category, stacklevel=users_frame()[1] + 1)
 
 
@@ -64,10 +64,12 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 
 
 def check_choice(argument: str, value: object, choices: Sequence[object]) -> None:
+    """Raise an `InputError` unless the argument's value is one of the choices."""
     if value not in choices:
         raise InputError(f"{argument}={value!r} is not an option. {suggestion(value, choices)}")
 
 
 def check_count(argument: str, value: object, least: int = 1) -> None:
+    """Raise an `InputError` unless the argument's value is an integer of at least `least`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise InputError(f"{argument} must be an integer of at least {least}, not {value!r}.")

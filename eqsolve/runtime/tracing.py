@@ -1,8 +1,8 @@
 """The library's objects, and users' Python functions, as pytrees.
 
-A function is traced afresh at each public call, and whatever it closes over becomes a leaf. So
-closed-over values get gradients; a global that has changed since the last call is never stale;
-and a new lambda with the same structure reuses the compiled code.
+A user's function is traced afresh at each public call, and the values that it closes over become
+the leaves of a pytree. Those values therefore get gradients, a global that has changed since the
+last call is never stale, and a new lambda with the same operations reuses the compiled code.
 """
 
 from collections.abc import Callable
@@ -11,11 +11,19 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend import core as jex
 
 from eqsolve.runtime.arrays import full_precision
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.compilation.fingerprints import Fingerprinted, digest_of_values, fingerprint
+from eqsolve.runtime.compilation.programs import (
+    INTERFACE_ERRORS,
+    Jaxpr,
+    Literal,
+    Program,
+    Var,
+    body_of,
+    eval_jaxpr,
+)
 from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.snapshots.copies import copied_data
 from eqsolve.runtime.snapshots.held import recorded_trace
@@ -28,7 +36,8 @@ _ARITHMETIC = frozenset({"add", "sub", "mul", "div", "neg", "exp", "log", "max",
 class Module(eqx.Module):
     """An Equinox module whose methods are plain ones, for classes that users never call.
 
-    Equinox makes a pytree of each method that is read, which takes as long as a small solve.
+    Equinox wraps each method in a pytree whenever it is read, which can take as long as a small
+    solve. This class skips that.
     """
 
     __getattribute__ = object.__getattribute__
@@ -42,19 +51,23 @@ class Traced(eqx.Module):
 
     def __call__(self, *args: Any) -> Any:
         jaxpr, results = self.program.value
-        flat = jax.core.eval_jaxpr(jaxpr, self.constants, *jax.tree.leaves(args))
+        flat = eval_jaxpr(jaxpr, self.constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(results, flat)
 
 
 @compiled("your model", runs_once=True)
 def evaluated(function: Traced, *args: Any) -> Any:
+    """`function(*args)`, run as one compiled program."""
     return function(*args)
 
 
 def trace(function: Callable[..., Any], *example: Any, name: str) -> tuple[Traced, Any]:
-    """`function` as a `Traced`, and the shapes of its result, for arguments like `example`."""
+    """`function` as a `Traced`, and the shapes of its result, for arguments like `example`.
 
-    def once() -> tuple[jex.ClosedJaxpr, Any]:
+    If it cannot be traced, an `InputError` says why, and calls the function by `name`.
+    """
+
+    def once() -> tuple[Program, Any]:
         # The fresh lambda defeats JAX's own cache of traces, which would hold stale globals.
         with full_precision():
             return jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*example)
@@ -81,12 +94,16 @@ def trace(function: Callable[..., Any], *example: Any, name: str) -> tuple[Trace
     return traced, result
 
 
-def _digest(found: tuple[jex.ClosedJaxpr, Any]) -> bytes:
+def _digest(found: tuple[Program, Any]) -> bytes:
     return digest_of_values((found[0], jax.tree.structure(found[1])))
 
 
-def as_traced(closed: jex.ClosedJaxpr, result: Any, differentiable: bool = True) -> Traced:
-    jaxpr, numbers = _hoist_numbers(closed.jaxpr)
+def as_traced(closed: Program, result: Any, differentiable: bool = True) -> Traced:
+    """A `Traced` from the program and the shapes that `jax.make_jaxpr` has returned."""
+    try:
+        jaxpr, numbers = _hoist_numbers(body_of(closed))
+    except INTERFACE_ERRORS:  # the numbers stay in the program, so each new value recompiles it
+        jaxpr, numbers = body_of(closed), []
     constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
     program = jaxpr, jax.tree.structure(result)
     with full_precision():  # custom rules are traced here
@@ -120,14 +137,15 @@ def _first_line(error: Exception) -> str:
     return str(error).strip().split("\n")[0]
 
 
-def _hoist_numbers(jaxpr: jex.Jaxpr) -> tuple[jex.Jaxpr, list[np.ndarray]]:
+def _hoist_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
+    """The jaxpr with new leading constants in place of its literal floats, and their values."""
     variables, numbers = [], []
 
     def hoist(atom: Any) -> Any:
         aval = atom.aval
-        if not isinstance(atom, jex.Literal) or aval.dtype.kind != "f":
+        if not isinstance(atom, Literal) or aval.dtype.kind != "f":
             return atom
-        variables.append(jex.Var(aval.update(weak_type=False)))
+        variables.append(Var(aval.update(weak_type=False)))
         numbers.append(np.asarray(atom.val, aval.dtype))
         return variables[-1]
 

@@ -1,4 +1,8 @@
-"""Loops compiled whole give what the same code gives when it is compiled as usual."""
+"""Loops compiled whole give what the same code gives when it is compiled as usual.
+
+These tests compile loops whole on any release of JAX. Once they pass on a release newer than
+`native._NEWEST`, raise that, so that its users get such loops too.
+"""
 
 import functools
 
@@ -8,10 +12,20 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from eqsolve.runtime.compilation.native import natively, runs_natively
+from eqsolve.runtime.compilation import native
+from eqsolve.runtime.compilation.native import natively
 
 RNG = np.random.default_rng(0)
 A, X = RNG.uniform(size=(6, 6)), RNG.uniform(size=(4, 3, 6))
+
+pytestmark = pytest.mark.skipif(
+    jax.default_backend() != "cpu" or jax.device_count() > 1, reason="it needs a single CPU device"
+)
+
+
+@pytest.fixture(autouse=True)
+def on_this_release_of_jax(monkeypatch):
+    monkeypatch.setattr(native, "_NEWEST", jax.__version_info__)
 
 
 def settled(matrix, x):
@@ -45,8 +59,16 @@ def test_nested_maps(inner, outer, shapes):
 
     matrix, x = (RNG.uniform(size=shape) for shape in shapes)
     whole = mapped(functools.partial(natively, settled))
-    assert is_whole(whole, matrix, x) == runs_natively()
-    agrees(jax.jit(whole)(matrix, x), mapped(settled)(matrix, x))
+    program = jax.jit(whole).lower(matrix, x).compile()
+    # The marked call has survived XLA's own passes.
+    assert 'inlineable="false",xla_cpu_small_call="true"' in program.as_text()
+    agrees(program(matrix, x), mapped(settled)(matrix, x))
+
+
+def test_an_untested_release_of_jax_gets_an_ordinary_call(monkeypatch):
+    monkeypatch.setattr(native, "_NEWEST", (0, 0, 0))
+    assert not is_whole(functools.partial(natively, settled), A, X[0, 0])
+    agrees(natively(settled, A, X[0, 0]), settled(A, X[0, 0]))
 
 
 AWKWARD = {
@@ -73,7 +95,7 @@ def test_arguments_that_the_compiler_simplifies(case):
             lambda x: [call(*AWKWARD[case](x[0])), jax.vmap(lambda x: call(*AWKWARD[case](x)))(x)]
         )
 
-    assert is_whole(through(natively), X[0]) == runs_natively()
+    assert is_whole(through(natively), X[0])
     agrees(through(natively)(X[0]), through(lambda function, *args: function(*args))(X[0]))
 
 
@@ -92,7 +114,7 @@ def test_every_function_that_it_admits(dtype):
         read = x[jnp.argmin(x.reshape(2, 3), 0)], jnp.pad(x, 1).prod(), jnp.clip(x, 0.3, 0.6)
         return values, jnp.arccosh(1 + x), read, jnp.einsum("i,ij->ij", x, A.astype(dtype))
 
-    assert is_whole(functools.partial(natively, each), x) == runs_natively()
+    assert is_whole(functools.partial(natively, each), x)
     found, expected = jax.jit(functools.partial(natively, each))(x), jax.jit(each)(x)
     jax.tree.map(functools.partial(assert_allclose, rtol=50 * np.finfo(dtype).eps), found, expected)
 

@@ -1,7 +1,9 @@
-"""Keys that two values share only if they compute the same thing.
+"""Fingerprints: keys that two values share only if they compute the same thing.
 
-A function is known by its jaxpr, literals and custom derivative rules included, and never by its
-name or its place in a file.
+A user's function is known by its jaxpr, including its literals and its custom derivative rules, and
+never by its name or its place in a file. An object that this file does not recognise, such as one
+that a later JAX puts in a jaxpr, is *opaque*: it is compared by identity. That can cost a
+compilation, but cannot confuse two programs.
 """
 
 import dataclasses
@@ -16,7 +18,15 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend import core as jex
+
+from eqsolve.runtime.compilation.programs import (
+    ClosedJaxpr,
+    Jaxpr,
+    Literal,
+    Primitive,
+    Program,
+    body_of,
+)
 
 # Packages whose versions are part of every stored key, so that a name stands for their code.
 _VERSIONED = ("eqsolve", "jax", "jaxlib", "equinox", "numpy", "builtins")
@@ -42,7 +52,12 @@ class Fingerprinted:
 
 
 def fingerprint(value: Any, differentiable: bool = True) -> Fingerprint:
-    """What will never be differentiated needs no rules, whose chains can take a minute to trace."""
+    """The key of a value, which may be any nest of arrays, jaxprs and the library's objects.
+
+    Args:
+        differentiable: Whether the key covers the custom derivative rules. A long chain of them
+            can take a minute to trace, so leave them out for what is never differentiated.
+    """
     return _Walk(differentiable, is_outermost=True).of(value)
 
 
@@ -54,28 +69,41 @@ def digest_of_values(value: Any) -> bytes:
     return _Walk(follows_rules=False, trusts_keys=False).of(value).digest
 
 
-_known: weakref.WeakKeyDictionary[jex.Jaxpr, Fingerprint] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[Jaxpr, Fingerprint] = weakref.WeakKeyDictionary()
 
 
-def known_as(program: jex.ClosedJaxpr, key: Fingerprint) -> None:
-    """Give this very object a key. Whatever JAX derives from it is another, and is walked."""
-    _known[program.jaxpr] = key
+def known_as(program: Program, key: Fingerprint) -> None:
+    """Record the key of this program, so that it need not be read again.
+
+    The key belongs to this one object. A program that JAX derives from it is read as usual.
+    """
+    _known[body_of(program)] = key
 
 
 @functools.cache
-def _versioned_primitives() -> frozenset[jex.Primitive]:
+def _versioned_primitives() -> frozenset[Primitive]:
+    """The primitives that JAX and the library define, whose names therefore identify them."""
     packages = "jax._src", "eqsolve.runtime"
     modules = [module for name, module in list(sys.modules.items()) if name.startswith(packages)]
     members = (member for module in modules for member in list(vars(module).values()))
-    return frozenset(member for member in members if issubclass(type(member), jex.Primitive))
+    return frozenset(member for member in members if issubclass(type(member), Primitive))
 
 
 def _is_versioned(definition: Any) -> bool:
+    """Whether a class or function is one that its name and its package's version identify."""
     package = (getattr(definition, "__module__", None) or "").partition(".")[0]
     return package in _VERSIONED and "<" not in definition.__qualname__
 
 
 class _Walk:
+    """One pass over a value and all its parts, which hashes what it meets.
+
+    Args:
+        follows_rules: Whether custom derivative rules are traced and hashed too.
+        is_outermost: Whether the keys of jaxprs may be remembered and reused.
+        trusts_keys: Whether a `Fingerprinted` value is represented by the key that it holds.
+    """
+
     def __init__(
         self, follows_rules: bool, is_outermost: bool = False, trusts_keys: bool = True
     ) -> None:
@@ -110,11 +138,11 @@ class _Walk:
             return list(item)
         if isinstance(item, Fingerprinted):
             return [item.key if self._trusts_keys else item.value]
-        if isinstance(item, jex.Jaxpr):
+        if isinstance(item, Jaxpr):
             return [self._jaxpr(item), tuple(getattr(item, "consts", ()))]
-        if isinstance(item, jex.ClosedJaxpr):
+        if isinstance(item, ClosedJaxpr):
             return [item.jaxpr, tuple(item.consts)]
-        if isinstance(item, jex.Primitive):
+        if isinstance(item, Primitive):
             return [item.name] if item in _versioned_primitives() else None
         if isinstance(item, jax.tree_util.PyTreeDef):
             return [item.node_data(), *item.children()]
@@ -140,7 +168,7 @@ class _Walk:
             return [kind, *(getattr(item, field.name) for field in dataclasses.fields(item))]
         return None
 
-    def _jaxpr(self, jaxpr: jex.Jaxpr) -> Fingerprint:
+    def _jaxpr(self, jaxpr: Jaxpr) -> Fingerprint:
         # Inside a rule, the key depends on where the chain of rules is cut.
         reusable = self._is_outermost and not self._open_rules
         if reusable and jaxpr in _known:
@@ -150,7 +178,7 @@ class _Walk:
         def atoms(group: Any) -> list[Any]:
             return [
                 (repr(atom.aval), np.asarray(atom.val))
-                if isinstance(atom, jex.Literal)
+                if isinstance(atom, Literal)
                 else f"{atom.aval!r} {numbering.setdefault(atom, len(numbering))}"
                 for atom in group
             ]
@@ -178,15 +206,15 @@ class _Walk:
         self._rules_traced += 1
         if self._rules_traced > _MOST_RULES:
             return object()
-        zeros = [
-            eqn.params["symbolic_zeros"] and atom.aval.dtype.kind in "biu"
-            for atom in eqn.invars[eqn.params["num_consts"] :]
-        ]
         try:
-            rule = eqn.params["jvp_jaxpr_fun"].call_wrapped(*zeros)
-        except Exception:  # a rule that cannot be traced matters only if it is used
+            zeros = [
+                eqn.params["symbolic_zeros"] and atom.aval.dtype.kind in "biu"
+                for atom in eqn.invars[eqn.params["num_consts"] :]
+            ]
+            body, rule = eqn.params["call_jaxpr"], eqn.params["jvp_jaxpr_fun"].call_wrapped(*zeros)
+        except Exception:  # the rule cannot be traced, or JAX now keeps it in another form
             return object()
-        alone = _Walk(follows_rules=False).of((eqn.params["call_jaxpr"], rule))
+        alone = _Walk(follows_rules=False).of((body, rule))
         if self._open_rules.count(alone) >= 2:
             return alone
         self._open_rules.append(alone)
@@ -196,6 +224,7 @@ class _Walk:
 
 
 def _contents(array: Any) -> list[Any] | None:
+    """An array's type, shape and the hash of its values, or None if those are not at hand."""
     if isinstance(array, jax.core.Tracer):
         return None
     if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):

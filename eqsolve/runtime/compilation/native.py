@@ -1,9 +1,14 @@
-"""Loops over small arrays, compiled whole and run for one item of a batch at a time.
+"""Loops over small arrays, compiled as one function and run for one item of a batch at a time.
 
 On a CPU, XLA dispatches each operation on its own, at the cost of hundreds of multiplications.
 `vmap` spreads that cost, but its arrays leave the cache and all its items wait for the slowest.
-XLA can also emit a whole call as one function, as it does for its own smallest loops. `natively`
-asks for that where it is known to work, and is an ordinary call everywhere else.
+XLA can also compile a whole call into one machine function, as it does for its own smallest loops.
+`natively` asks for that where it is known to work, and is an ordinary call everywhere else. The
+arithmetic is the same either way, up to rounding.
+
+The request is an undocumented attribute of the call, and XLA aborts the process on a function that
+it cannot emit. So it is made only on releases of JAX on which tests/runtime/test_native.py has
+passed. Those tests make the request on any release.
 """
 
 import functools
@@ -14,22 +19,25 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core as jex
-from jax.extend.mlir import ir
-from jax.interpreters import ad, batching, mlir
 
 from eqsolve.runtime.compilation.programs import (
     ENTRYWISE,
+    INTERFACE_ERRORS,
+    Jaxpr,
+    Program,
+    body_of,
+    eval_jaxpr,
     inner_programs,
     inputs_of,
-    jvp_of_moving,
+    new_primitive,
+    run_program,
     without_constants,
 )
 
 Output = TypeVar("Output")
-Levels = tuple[tuple[bool, ...], ...]  # for each `vmap` from the inside out, what it maps over
+Levels = tuple[tuple[bool, ...], ...]  # for each `vmap`, innermost first: which arguments it maps
 
-_NEWEST = (0, 12, 1)  # of the releases of JAX that the tests have run on
+_NEWEST = (0, 12, 1)  # the newest release of JAX on which the tests have passed
 _TYPES = "bool", "int32", "int64", "uint32", "uint64", "float32", "float64"
 _STRUCTURAL = frozenset(
     """add_any bitcast_convert_type broadcast_in_dim clamp closed_call clz concatenate cond
@@ -47,28 +55,36 @@ _MOST_REDUCED, _MOST_MULTIPLIED = 4095, 2**16
 
 
 def runs_natively() -> bool:
-    """Whether loops over single numbers are fast here.
+    """Whether `natively` can compile a call as one function in this process.
 
-    Among several devices, XLA might put their exchanges inside the function, and abort.
+    It needs a single CPU device, because XLA might put the exchanges among several devices inside
+    the function, and abort. The answer depends on JAX's version, so it may choose between two forms
+    of the same arithmetic, but never between two algorithms.
     """
     flags = os.environ.get("XLA_FLAGS", "")
     has_libraries = any(library in flags for library in ("onednn", "xnn", "ynn"))
     is_alone = jax.default_backend() == "cpu" and jax.device_count() == 1
-    return is_alone and jax.__version_info__ <= _NEWEST and not has_libraries
+    is_tested = _native is not None and jax.__version_info__ <= _NEWEST
+    return is_alone and is_tested and not has_libraries
 
 
 def natively(function: Callable[..., Output], *args: Any) -> Output:
     """`function(*args)`, for arrays that fit in the cache. Derivatives are taken of it as usual."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    jaxpr, operands = closed.jaxpr, [*closed.consts, *jax.tree.leaves(args)]
-    if jaxpr.outvars and can_emit(jaxpr) and jax.sharding.get_abstract_mesh().empty:
-        results = _native.bind(*operands, jaxpr=without_constants(closed), levels=())
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    jaxpr, leaves = body_of(program), jax.tree.leaves(args)
+    is_possible = runs_natively() and jax.sharding.get_abstract_mesh().empty
+    if is_possible and jaxpr.outvars and can_emit(jaxpr):
+        results = _native.bind(
+            *program.consts, *leaves, jaxpr=without_constants(program), levels=()
+        )
     else:
-        results = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(args))
+        results = eval_jaxpr(jaxpr, program.consts, *leaves)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def can_emit(jaxpr: jex.Jaxpr) -> bool:
+def can_emit(jaxpr: Jaxpr) -> bool:
+    """Whether a program holds only operations that XLA is known to emit inside one function."""
+
     def suits(eqn: Any) -> bool:
         name, shapes = eqn.primitive.name, [atom.aval.shape for atom in eqn.invars]
         if name == "dot_general":
@@ -85,16 +101,18 @@ def can_emit(jaxpr: jex.Jaxpr) -> bool:
     return not jaxpr.effects and is_plain and all(map(suits, jaxpr.eqns))
 
 
-def _vectorised(*args: Any, jaxpr: jex.ClosedJaxpr, levels: Levels) -> list[Any]:
-    function = jex.jaxpr_as_fun(jaxpr)
+def _vectorised(*args: Any, jaxpr: Program, levels: Levels) -> list[Any]:
+    """The program under ordinary `vmap`s, as derivatives and other platforms run it."""
+    function: Callable[..., Any] = functools.partial(run_program, jaxpr)
     for mapped in levels:
         function = jax.vmap(function, tuple(0 if flag else None for flag in mapped))
     return function(*args)
 
 
-def _in_turn(*args: Any, jaxpr: jex.ClosedJaxpr, levels: Levels) -> list[Any]:
+def _in_turn(*args: Any, jaxpr: Program, levels: Levels) -> list[Any]:
+    """The program with a loop over the items in place of each `vmap`."""
     if not levels:
-        return jex.jaxpr_as_fun(jaxpr)(*args)
+        return run_program(jaxpr, *args)
 
     def one(items: list[Any]) -> list[Any]:
         own = (whole if item is None else item for item, whole in zip(items, args))
@@ -104,11 +122,12 @@ def _in_turn(*args: Any, jaxpr: jex.ClosedJaxpr, levels: Levels) -> list[Any]:
 
 
 def _lowered_for_cpu(context: Any, *args: Any, **params: Any) -> Any:
-    if not runs_natively():
-        return mlir.lower_fun(_vectorised)(context, *args, **params)
+    """A call of `_in_turn`, marked so that XLA emits it as one function.
 
-    # XLA aborts on an argument that is not read, even if its own simplifying made it so. Hence
-    # no empty one, a result that reads each, and a barrier behind which none is seen as constant.
+    XLA aborts on an argument that is never read, even if its own simplifications made it so. So no
+    empty array is passed, an extra result reads each argument, and a barrier hides constant ones.
+    """
+
     @jax.jit
     def whole(given: list[Any]) -> tuple[list[Any], list[Any]]:
         args = [
@@ -129,33 +148,32 @@ def _lowered_for_cpu(context: Any, *args: Any, **params: Any) -> Any:
     return results
 
 
-def _shapes(*avals: Any, jaxpr: jex.ClosedJaxpr, levels: Levels) -> list[Any]:
+def _shapes(*avals: Any, jaxpr: Program, levels: Levels) -> list[Any]:
+    """The shapes of the results, which have one leading axis for each `vmap`."""
     shapes, batch = [aval.shape for aval in avals], []
     for mapped in reversed(levels):
         batch.append(shapes[mapped.index(True)][0])
         shapes = [shape[flag:] for shape, flag in zip(shapes, mapped)]
     return [
-        jax.core.ShapedArray((*batch, *aval.shape), aval.dtype, weak_type=aval.weak_type)
+        ShapedArray((*batch, *aval.shape), aval.dtype, weak_type=aval.weak_type)
         for aval in jaxpr.out_avals
     ]
 
 
-def _batched(args: Sequence[Any], axes: Sequence[Any], *, jaxpr: Any, levels: Levels) -> Any:
+def _batched(args: Sequence[Any], axes: Sequence[Any], *, jaxpr: Program, levels: Levels) -> Any:
+    """The rule for `vmap`, which only records the mapped arguments as one more level."""
     args = [jnp.moveaxis(arg, axis, 0) if axis else arg for arg, axis in zip(args, axes)]
     mapped = tuple(axis is not None for axis in axes)
     results = _native.bind(*args, jaxpr=jaxpr, levels=(*levels, mapped))
     return results, [0] * len(results)
 
 
-def _differentiated(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
-    return jvp_of_moving(functools.partial(_vectorised, **params), primals, tangents)
+try:
+    from jax.core import ShapedArray
+    from jax.extend.mlir import ir
+    from jax.interpreters import mlir
 
-
-_native = jex.Primitive("native")
-_native.multiple_results = True
-_native.def_impl(_vectorised)
-_native.def_abstract_eval(_shapes)
-batching.primitive_batchers[_native] = _batched
-ad.primitive_jvps[_native] = _differentiated
-mlir.register_lowering(_native, mlir.lower_fun(_vectorised))
-mlir.register_lowering(_native, _lowered_for_cpu, platform="cpu")
+    _native: Any = new_primitive("native", _vectorised, _shapes, _batched)
+    mlir.register_lowering(_native, _lowered_for_cpu, platform="cpu")
+except INTERFACE_ERRORS:
+    _native = None

@@ -7,13 +7,16 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from eqsolve.runtime.compilation.programs import eval_context
+
 _WORTH_A_REFERENCE = 4096  # numbers; fewer cost the compiler nothing
 
 
 class Referenced:
     """A pytree whose large arrays reach a user's `jit` as arguments.
 
-    `jit` copies the arrays that it closes over into its program, but not those in a `jax.Ref`.
+    `jit` copies the arrays that a function closes over into its program, and then compiles slowly.
+    It passes an array in a `jax.Ref` as an argument. A JAX without those gets the plain arrays.
     """
 
     def __init__(self, tree: Any) -> None:
@@ -25,14 +28,14 @@ class Referenced:
             is_large = eqx.is_array(leaf) and leaf.size > _WORTH_A_REFERENCE
             return jax.new_ref(leaf) if is_large else leaf
 
-        with jax.core.eval_context():
+        with eval_context():
             return jax.tree.map(stored, self.tree)
 
     def read(self) -> Any:
         """The tree, for use inside a transformation."""
-        # An exported program must hold its data, and nothing but the stack tells that it is one.
+        # An exported program must hold its data, and only the stack tells that this is an export.
         callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
-        if any(name.startswith("jax._src.export") for name in callers):
+        if jax.export.export.__module__ in callers or not hasattr(jax, "new_ref"):
             return self.tree
         return jax.tree.map(
             lambda leaf: leaf[...] if isinstance(leaf, jax.Ref) else leaf, self._references

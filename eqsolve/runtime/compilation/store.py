@@ -1,7 +1,7 @@
 """The folder in which compiled programs are kept between runs.
 
-An entry is a checksum followed by its contents. Whatever goes wrong here costs only the time to
-compile again, so no fault of the disk is raised.
+Each program is one file, called an entry, which holds a checksum and then the contents. A fault of
+the disk costs only the time to compile again, so none is raised.
 """
 
 import contextlib
@@ -20,7 +20,10 @@ _ABANDONED = 3600  # seconds, after which an unfinished entry's writer is taken 
 
 
 def folder() -> pathlib.Path | None:
-    """The folder, made if need be. None if caching is off, or if others could write there."""
+    """This user's folder of programs, which is made if it is missing.
+
+    The result is None if caching is off, or the folder cannot be made, or others can write to it.
+    """
     chosen = os.environ.get(VARIABLE, "").strip()
     if chosen.lower() in ("off", "0", "false", "no", "none"):
         return None
@@ -39,7 +42,7 @@ def folder() -> pathlib.Path | None:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    """An entry is machine code, so only its owner may have been able to write it."""
+    """Whether this user alone can write to it. An entry is machine code, and will be run."""
     return not hasattr(os, "getuid") or (
         status.st_uid == os.getuid() and not status.st_mode & 0o022
     )
@@ -51,6 +54,7 @@ def _checksum(key: str, contents: bytes) -> bytes:
 
 
 def read(key: str) -> bytes | None:
+    """The contents stored under this key, or None if they are missing, damaged or not private."""
     if (place := folder()) is None:
         return None
     path = place / f"{key}{_SUFFIX}"
@@ -62,7 +66,7 @@ def read(key: str) -> bytes | None:
     except OSError:
         return None
     with contextlib.suppress(OSError):
-        os.utime(path)  # the least recently used go first
+        os.utime(path)  # marks it as recently used, for `_trim`
     return contents if checksum == _checksum(key, contents) else None
 
 
@@ -82,6 +86,7 @@ def write(key: str, contents: bytes) -> None:
 
 
 def _trim(place: pathlib.Path) -> None:
+    """Delete abandoned files, and the least recently used entries beyond the limit on size."""
     entries = []
     for entry in os.scandir(place):
         with contextlib.suppress(OSError):  # another process may be trimming too

@@ -85,7 +85,7 @@ def _is_pytree(kind: type) -> bool:
 
 
 def is_plain_class(kind: type) -> bool:
-    """Whether it is the user's, and a subclass can stand for it with no other effect."""
+    """Whether a class is the user's own, and a subclass can replace it with no side effect."""
     if type(kind) not in (type, abc.ABCMeta) or is_installed(kind.__module__):
         return False
     if "__init_subclass__" in vars(kind) or hasattr(kind, "__del__") or _is_pytree(kind):
@@ -100,7 +100,7 @@ def is_plain_class(kind: type) -> bool:
 
 
 class Copier:
-    """Call it on a value. Whatever several values share, their copies share too."""
+    """A callable that copies values. Whatever the originals share, their copies share too."""
 
     def __init__(self) -> None:
         self._copies: dict[int, tuple[Any, Any]] = {}  # by id: the original, and its copy
@@ -113,7 +113,7 @@ class Copier:
         self._mentioned.update(names)
 
     def __call__(self, value: Any) -> Any:
-        """If it cannot be copied, as when it is nested too deeply, it is returned as it is."""
+        """A copy of the value, or the value itself if copying fails, as on very deep nesting."""
         try:
             found = self.copy(value)
             while due := [action for name, action in self._waiting if name in self._mentioned]:
@@ -133,7 +133,7 @@ class Copier:
         return self._copies[id(value)][1]
 
     def _noted(self, value: Any, new: Any) -> Any:
-        """A copy is noted before it is filled, since its contents may refer back to it."""
+        """Register `new` as the copy of `value`, before the parts that refer back to it."""
         return self._copies.setdefault(id(value), (value, new))[1]
 
     def _new_copy(self, value: Any) -> Any:

@@ -20,16 +20,17 @@ import jax
 import numpy as np
 
 from eqsolve.runtime.compilation.compiled import is_tracing
+from eqsolve.runtime.compilation.programs import eval_context
 from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.snapshots.copies import Copier, copied_data
 from eqsolve.runtime.threads import single_threaded_blas
 
-_MOST_CHECKS = 8  # for a function that a formula calls once for each row
+_MOST_CHECKS = 8  # recorded calls of one function, which a formula may call once for each row
 
 
 class _Thread(threading.local):
-    called: list["Held"] | None = None  # in the outermost trace that is under way
-    is_repeating = False
+    called: list["Held"] | None = None  # the functions that the current outermost trace has called
+    is_repeating = False  # whether recorded calls are being repeated as a check
 
 
 _thread = _Thread()
@@ -84,13 +85,13 @@ class Held:
         x64, no_jit = jax.config.jax_enable_x64, jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
         def check() -> bool:
-            with jax.core.eval_context(), jax.enable_x64(x64), jax.disable_jit(no_jit):
+            with eval_context(), jax.enable_x64(x64), jax.disable_jit(no_jit):
                 return is_same()
 
         self._checks.setdefault(key, check)
 
     def _use_copy(self) -> bool:
-        """Whether a copy has just taken the original's place."""
+        """Replace the original by a copy, unless that was tried before. Return whether it did."""
         copier, self._copier = self._copier, None
         if copier is None:
             return False
@@ -98,6 +99,8 @@ class Held:
         return self._current is not self._original
 
     def _refuse_if_changed(self) -> None:
+        """Repeat the recorded calls, and raise an `InputError` if any gives another result."""
+
         def is_unchanged() -> bool:
             with single_threaded_blas():  # as in the fit, since threads change the rounding
                 return all(check() for check in self._checks.values())
@@ -124,13 +127,13 @@ def unwrapped(function: Any) -> Any:
 
 
 def finish(function: Held) -> None:
-    """Enter the last stage."""
+    """End the recording. From now on, each call first checks that the function has not changed."""
     function._use_copy()
     function._is_finished = True
 
 
 def _falling_back(action: Callable[[], Any], functions: list[Held]) -> Any:
-    """`action()`. If it fails with the copies but not with the originals, those take over."""
+    """`action()`. If it fails with the copies but works with the originals, those are kept."""
     try:
         return action()
     except Exception:
@@ -178,7 +181,7 @@ def recorded_trace(
     Args:
         trace: Traces some function, and gives a closed jaxpr and the shapes of its results.
         key: Of the traces that share a key, only the first is recorded.
-        digest: Of what `trace` gives. It is equal only for traces that compute the same thing.
+        digest: Hashes what `trace` gives. Two hashes are equal only if the traces compute the same.
     """
     if _thread.called is not None or _thread.is_repeating or is_tracing():
         return trace(), False
@@ -186,7 +189,8 @@ def recorded_trace(
     with _noting_calls(called):
         found = _falling_back(trace, called)
     closed, results = found
-    # The callbacks in a program are there to reach the user's own variables, and not copies.
+    # A program with callbacks keeps the originals, since a callback is meant to reach the user's
+    # own variables.
     is_copied = not closed.effects and sum(function._use_copy() for function in called)
     if not (called and jax.tree.leaves(results)):
         return found, False

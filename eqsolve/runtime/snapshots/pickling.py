@@ -32,7 +32,7 @@ _FUNCTION_STATE = (
 
 
 def pickled(value: Any) -> bytes | None:
-    """None if some part of it cannot be pickled."""
+    """The value as bytes, or None if some part of it cannot be pickled."""
     stream = io.BytesIO()
     stream.write(importlib.util.MAGIC_NUMBER)
     try:
@@ -43,7 +43,7 @@ def pickled(value: Any) -> bytes | None:
 
 
 def unpickled(contents: bytes | None) -> Any:
-    """None if it is from another version of Python, or needs a class that is not here."""
+    """The value that was pickled, or None if it needs another Python or a missing class."""
     if contents is None or not contents.startswith(importlib.util.MAGIC_NUMBER):
         return None
     try:
@@ -99,7 +99,7 @@ def _importable_name(function: Any) -> str | None:
 
 
 def _filled(make: Any, arguments: tuple[Any, ...], attributes: dict[str, Any]) -> tuple[Any, ...]:
-    """The attributes are set afterwards, since they may refer back to the object."""
+    """A recipe for `pickle` that sets the attributes last, since they may refer to the object."""
     return make, arguments, attributes, None, None, _set_attributes
 
 

@@ -24,7 +24,7 @@ def _is_users_function(value: Any) -> bool:
 
 
 class Snapshot(Copier):
-    """Call it on a model's arguments. They are copied, and the user's functions become `Held`."""
+    """A callable that copies a model's arguments, and wraps the user's functions in `Held`."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -50,11 +50,14 @@ class Snapshot(Copier):
         return bool(self._held)
 
     def arrays_in(self, theta: Any) -> Any:
-        """A copy of a θ. Its functions stay, so that it keeps the structure of the user's."""
+        """θ with copies of its arrays. Functions in it are kept, so its structure is unchanged."""
         return jax.tree.map(copied_data, theta)
 
     def recorder(self) -> Callable[[], contextlib.AbstractContextManager[None]]:
-        """Makes a context for the fit, after which the functions must give what they gave in it."""
+        """A maker of the context in which the fit runs, and records calls of the user's functions.
+
+        Once that context has ended, the functions must give what they gave inside it.
+        """
         return functools.partial(_recording, self._held)
 
 

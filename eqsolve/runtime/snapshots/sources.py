@@ -39,13 +39,13 @@ def _is_library_file(path: str) -> bool:
 
 
 def is_library_definition(function: Any) -> bool:
-    """Whether an installed library defines it once and for all, unlike a closure that it makes."""
+    """Whether a function is one of an installed library's own, and not a closure or a lambda."""
     name = getattr(function, "__qualname__", "<")
     return "<" not in name and is_installed(getattr(function, "__module__", None))
 
 
 class Names(NamedTuple):
-    """Those in a function's code, and in the code of the functions that it defines."""
+    """The names in a function's code, and in the code of the functions that it defines."""
 
     globals: frozenset[str]
     mentioned: frozenset[str]  # also attributes, and any text that could name one

@@ -49,11 +49,16 @@ class CopiedClass(abc.ABCMeta):
 
 
 def blank_class(original: type, copied_bases: tuple[type, ...]) -> type:
+    """An empty `CopiedClass` for the original, to be filled with copies of its attributes."""
     names = {"__module__": original.__module__, "__qualname__": original.__qualname__}
     return CopiedClass(original.__name__, (original, *copied_bases), names | {"__slots__": ()})
 
 
 def jit_options(jitted: Any) -> dict[str, Any]:
+    """Which arguments of a jitted function are static.
+
+    This reads private state of JAX's. If it fails, `Copier` keeps the original function.
+    """
     state = jitted.__getstate__()
     return {name: state[name] for name in ("static_argnums", "static_argnames")}
 

@@ -1,1 +1,1 @@
-"""Special functions, in forms that a CPU vectorises."""
+"""Special functions and small pieces of linear algebra, in forms that XLA compiles well."""

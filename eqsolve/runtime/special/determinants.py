@@ -1,4 +1,8 @@
-"""A determinant with short derivatives. JAX's own factorizes the matrix again for each of them."""
+"""A log-determinant whose derivatives of every order share one inverse of the matrix.
+
+The rules are d log|det A| = tr(A⁻¹ dA) and d(A⁻¹) = −A⁻¹ dA A⁻¹. JAX's own would factorize the
+matrix again for each derivative.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +15,7 @@ Square = Float[Array, "n n"]
 
 @jax.custom_jvp
 def log_determinant(matrix: Square) -> Float[Array, ""]:
-    """The log of its absolute value."""
+    """log|det A|, as the sum of the logs of the pivots in the LU factorization of A."""
     return jnp.log(jnp.abs(jnp.diag(jax.lax.linalg.lu(matrix)[0]))).sum()
 
 

@@ -1,4 +1,8 @@
-"""The standard normal distribution on large arrays, with short derivatives of every order."""
+"""The standard normal distribution on large arrays.
+
+Φ is its distribution function and φ its density. Each derivative is written in terms of the values,
+through Φ′ = φ and φ′(x) = −x φ(x), so that derivatives of any order make short programs.
+"""
 
 import functools
 import math
@@ -13,7 +17,7 @@ from jaxtyping import Array
 from eqsolve.runtime.special.exponential import bulk_exp, bulk_log, polynomial, prefers_series
 from eqsolve.runtime.special.rules import LastingRule
 
-_WORTH_COMPILING = 128  # entries; XLA's own error function is long too
+_WORTH_COMPILING = 128  # entries; fewer than for `exp`, since XLA's own erfc is long too
 _PIVOT = 5.0
 _DEGREE = 21
 _MIDDLE, _HALF_WIDTH = 5.15, 0.628
@@ -21,9 +25,10 @@ _MIDDLE, _HALF_WIDTH = 5.15, 0.628
 
 @functools.cache
 def _mills_series() -> np.ndarray:
-    """(1 + x) × tail / density, in powers of (x − pivot) / (x + pivot).
+    """The coefficients of (1 + x) Φ(−x) / φ(x), in powers of t = (x − pivot) / (x + pivot).
 
-    In that variable it is nearly a polynomial for all x >= 0 (Shepherd and Laframboise 1981).
+    Φ(−x) / φ(x) is Mills's ratio. The product is nearly a polynomial in t for all x >= 0 (Shepherd
+    and Laframboise 1981), which is found by interpolation at Chebyshev's points.
     """
 
     def ratio(t: Any) -> Any:
@@ -37,7 +42,7 @@ def _mills_series() -> np.ndarray:
 @LastingRule
 @jax.jit
 def normal(x: Array) -> tuple[Array, Array, Array]:
-    """The lower tail, the upper tail and the density, each to full relative precision."""
+    """Φ(x), 1 − Φ(x) and φ(x), each to full relative precision."""
     size = jnp.minimum(jnp.abs(x), 40)
     density = bulk_exp(size * size / -2, _WORTH_COMPILING) * (2 * math.pi) ** -0.5
     if prefers_series(x, _WORTH_COMPILING):  # one exponential then serves all three
@@ -57,9 +62,10 @@ def _normal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, t
 
 @functools.cache
 def _quantile_series() -> np.ndarray:
-    """The quantile over t = sqrt(−2 log tail), in powers of (t − middle) / (t + middle).
+    """The coefficients of Φ⁻¹(p) / t, where t = √(−2 log p), for p from 1e-110 to one half.
 
-    That is scaled to [−1, 1] for tails from 1e-110 to one half.
+    They are those of the powers of (t − middle) / (half_width (t + middle)), which lies in [−1, 1],
+    and are found by interpolation at Chebyshev's points.
     """
 
     def ratio(scaled: Any) -> Any:
@@ -73,7 +79,10 @@ def _quantile_series() -> np.ndarray:
 @LastingRule
 @jax.jit
 def normal_quantile(level: Array) -> Array:
-    """For levels of at least 1e-110. One series does the work of JAX's three."""
+    """Φ⁻¹(level), for levels from 1e-110 to just below 1. Its derivative is 1 / φ(Φ⁻¹(level)).
+
+    One series covers the whole range, where JAX's `ndtri` computes three and picks one.
+    """
     tail = jnp.where(level < 0.5, level, 1 - level)
     t = jnp.sqrt(-2 * bulk_log(tail, _WORTH_COMPILING))
     scaled = (t - _MIDDLE) / (_HALF_WIDTH * (t + _MIDDLE))

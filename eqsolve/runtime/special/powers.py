@@ -1,6 +1,7 @@
-"""Logarithms and powers for tables of a user's function. XLA takes its own one number at a time.
+"""Vectorised logarithms and powers that can stand in for JAX's inside a user's function.
 
-They accept any number, as those that they replace do.
+On a CPU, XLA computes its own one number at a time. Unlike the series in `exponential.py`, these
+accept any argument, including zero, a negative number, an infinity and NaN.
 """
 
 import math
@@ -15,13 +16,14 @@ from eqsolve.runtime.special.rules import LastingRule
 
 
 def any_log(x: Array) -> Array:
+    """`jnp.log(x)`, by a series where that is faster."""
     return _any_log(x) if prefers_series(x) else jnp.log(x)
 
 
 @LastingRule
 @jax.jit
 def _any_log(x: Array) -> Array:
-    # Near either end of the range, the series' own terms would leave it.
+    # A very large or very small x is scaled first, or the series would overflow or underflow.
     is_huge, is_tiny = x > 2.0**900, x < 2.0**-900
     found = series_log(x * jnp.where(is_huge, 2.0**-128, jnp.where(is_tiny, 2.0**128, 1)))
     found += jnp.where(is_huge, 128.0, jnp.where(is_tiny, -128.0, 0)) * math.log(2)
@@ -36,7 +38,10 @@ def _any_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 
 def any_power(x: Array, y: Array) -> Array:
-    """Its relative error is that of rounding, times the size of the result's logarithm."""
+    """`x ** y`, computed as ±exp(y log|x|) where that is faster.
+
+    The relative error is then about the machine's epsilon times |y log|x||.
+    """
     cells = jnp.broadcast_arrays(x, y)[0]
     if x.dtype != y.dtype or not prefers_series(cells):
         return jax.lax.pow(x, y)

@@ -1,7 +1,8 @@
 """A user's function with series in place of its logarithms, for a solver's steps.
 
-On a CPU, XLA takes logarithms one number at a time, and so all that it fuses with them. The series
-lose the relative accuracy of tiny results, so a solution is judged by the function as written.
+On a CPU, XLA computes a logarithm one number at a time, and with it every operation that it fuses
+into the same loop. A series is vectorised. It loses the relative accuracy of tiny results, so the
+solver takes its steps with the series and judges its solution by the function as it was written.
 """
 
 import math
@@ -10,9 +11,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core as jex
 from jaxtyping import Array
 
+from eqsolve.runtime.compilation.programs import (
+    INTERFACE_ERRORS,
+    Program,
+    body_of,
+    run_program,
+    with_constants,
+)
 from eqsolve.runtime.special.exponential import log_mean_exp, prefers_series
 from eqsolve.runtime.special.powers import any_log
 
@@ -30,20 +37,26 @@ _SERIES: dict[str, Callable[..., Array]] = {
 
 
 def with_series(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The function with series for its logarithms, wherever that is faster and JAX allows it."""
+
     def rewritten(x: Array) -> Array:
         if not prefers_series(x):
             return function(x)
-        return jex.jaxpr_as_fun(_rewritten(jax.make_jaxpr(function)(x)))(x)[0]
+        try:
+            return run_program(_rewritten(jax.make_jaxpr(function)(x)), x)[0]
+        except INTERFACE_ERRORS:  # if the fault is the function's own, this raises it again
+            return function(x)
 
     return rewritten
 
 
-def _rewritten(closed: jex.ClosedJaxpr) -> jex.ClosedJaxpr:
-    eqns = [_replaced(eqn) for eqn in closed.jaxpr.eqns]
-    return jex.ClosedJaxpr(closed.jaxpr.replace(eqns=eqns), closed.consts)
+def _rewritten(program: Program) -> Program:
+    jaxpr = body_of(program)
+    return with_constants(jaxpr.replace(eqns=list(map(_replaced, jaxpr.eqns))), program.consts)
 
 
 def _replaced(eqn: Any) -> Any:
+    """The equation as a call of its series, if it has one. Nested `jit`s are searched too."""
     if eqn.primitive.name == "jit":
         return eqn.replace(params=eqn.params | {"jaxpr": _rewritten(eqn.params["jaxpr"])})
     series = _SERIES.get(_operation(eqn))
@@ -56,7 +69,7 @@ def _replaced(eqn: Any) -> Any:
 def _operation(eqn: Any) -> str:
     """The name of a primitive, or of one of JAX's own functions that has a derivative rule."""
     if eqn.primitive.name == "custom_jvp_call":
-        source = eqn.params["call_jaxpr"].jaxpr.debug_info
+        source = body_of(eqn.params["call_jaxpr"]).debug_info
         if (source.func_filename or "").startswith(jax.__path__[0]):
             return source.func_name
     return eqn.primitive.name

@@ -1,8 +1,9 @@
-"""Keeping a derivative rule where JAX would lose it.
+"""Keeping a custom derivative rule where an older JAX would lose it.
 
-Reverse mode through `scan` or `map` replaces each `custom_jvp` in the loop by its plain body, in
-JAX 0.9 to 0.11. A second derivative then misses the rule, and is wrong with no warning. JAX cannot
-look inside a primitive of ours, so a call that is `sealed` in one keeps its rule.
+Before JAX 0.12.1, reverse mode through `scan` or `map` replaces each `custom_jvp` in the loop by
+its plain body. A second derivative then misses the rule, and is wrong with no warning. JAX cannot
+look inside a primitive of the library's, so a call that is `sealed` in one keeps its rule. On a
+newer JAX this file defines no primitive, and the calls are ordinary ones.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,52 +11,51 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-from jax.extend import core as jex
-from jax.interpreters import ad, batching, mlir
 
-from eqsolve.runtime.compilation.programs import jvp_of_moving, without_constants
+from eqsolve.runtime.compilation.programs import (
+    Program,
+    new_primitive,
+    run_program,
+    without_constants,
+)
 
 Output = TypeVar("Output")
 
-_MENDED = (0, 12, 1)  # the oldest release of JAX that is known to keep rules
+_LOSES_RULES = jax.__version_info__ < (0, 12, 1)
 
 
 def sealed(function: Callable[..., Output], *args: Any) -> Output:
-    """`function(*args)`, for one whose body would not give the derivatives that its rule does."""
-    if jax.__version_info__ >= _MENDED:
+    """`function(*args)`, in a form that keeps the function's derivative rules inside any loop."""
+    if not _LOSES_RULES:
         return function(*args)
     arrays, rest = eqx.partition(args, eqx.is_array)
-    closed, shapes = jax.make_jaxpr(
+    program, shapes = jax.make_jaxpr(
         lambda arrays: function(*eqx.combine(arrays, rest)), return_shape=True
     )(arrays)
-    found = _sealed.bind(*closed.consts, *jax.tree.leaves(arrays), jaxpr=without_constants(closed))
-    return jax.tree.unflatten(jax.tree.structure(shapes), found)
+    operands = *program.consts, *jax.tree.leaves(arrays)
+    results = _sealed.bind(*operands, jaxpr=without_constants(program))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 class LastingRule(jax.custom_jvp):
-    """A `custom_jvp` whose calls are all sealed: its body has other derivatives, or longer ones."""
+    """A `custom_jvp` whose every call is `sealed`.
+
+    Use it where differentiating the function's body would give a wrong result, or a far longer
+    program, than its rule does.
+    """
 
     def __call__(self, *args: Any) -> Any:
         return sealed(super().__call__, *args)
 
 
-def _opened(*args: Any, jaxpr: jex.ClosedJaxpr) -> list[Any]:
-    return jex.jaxpr_as_fun(jaxpr)(*args)
+def _opened(*args: Any, jaxpr: Program) -> list[Any]:
+    return run_program(jaxpr, *args)
 
 
-def _batched(args: Sequence[Any], axes: Sequence[Any], *, jaxpr: jex.ClosedJaxpr) -> Any:
-    found = sealed(jax.vmap(lambda *own: _opened(*own, jaxpr=jaxpr), tuple(axes)), *args)
-    return found, [0] * len(found)
+def _batched(args: Sequence[Any], axes: Sequence[Any], *, jaxpr: Program) -> Any:
+    results = sealed(jax.vmap(lambda *one: run_program(jaxpr, *one), tuple(axes)), *args)
+    return results, [0] * len(results)
 
 
-def _differentiated(primals: Sequence[Any], tangents: Sequence[Any], *, jaxpr: Any) -> Any:
-    return jvp_of_moving(lambda *args: _opened(*args, jaxpr=jaxpr), primals, tangents)
-
-
-_sealed = jex.Primitive("sealed")
-_sealed.multiple_results = True
-_sealed.def_impl(_opened)
-_sealed.def_abstract_eval(lambda *_, jaxpr: jaxpr.out_avals)
-batching.primitive_batchers[_sealed] = _batched
-ad.primitive_jvps[_sealed] = _differentiated
-mlir.register_lowering(_sealed, mlir.lower_fun(_opened))
+if _LOSES_RULES:
+    _sealed = new_primitive("sealed", _opened, lambda *_, jaxpr: jaxpr.out_avals, _batched)

@@ -45,28 +45,12 @@ class Hosts:
 
     def codes(self, codes: np.ndarray, names: Any) -> tuple[np.ndarray, int]:
         """Local codes for `names`, renumbered so that all processes agree; and their count."""
-        if not self.several:
-            used, renumbered = np.unique(codes, return_inverse=True)
-            return renumbered, len(used)
         used, renumbered = np.unique(codes, return_inverse=True)
+        if not self.several:
+            return renumbered, len(used)
         own = [str(name) for name in names[used]]
         everyone = np.unique([name for listed in self.each(own) for name in listed])
         return np.searchsorted(everyone, own)[renumbered], len(everyone)
-
-    def clustered(
-        self, scores: np.ndarray, clusters: tuple[np.ndarray, Any], groups: np.ndarray, count: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """By group, the sum of the outer products of the clusters' totals, and their number."""
-        if count == 1 or self.several:
-            codes, size = self.codes(*clusters)
-            codes = groups * size + codes
-            totals = self.sum(sum_by(codes, scores, count * size)).reshape(count, size, -1)
-            used = self.sum(np.bincount(codes, minlength=count * size)).reshape(count, size)
-            return totals.mT @ totals, np.count_nonzero(used, axis=1)
-        pairs, codes = np.unique(groups * len(clusters[1]) + clusters[0], return_inverse=True)
-        totals, owner = sum_by(codes, scores, len(pairs)), pairs // len(clusters[1])
-        squares = sum_by(owner, totals[:, None] * totals[..., None], count)
-        return squares, np.bincount(owner, minlength=count)
 
 
 _pooled: contextvars.ContextVar[Hosts | None] = contextvars.ContextVar("pooled", default=None)

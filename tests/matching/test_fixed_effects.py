@@ -8,7 +8,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import eqsolve as eq
-from eqsolve.estimation.engine import effects
+from eqsolve.estimation.inference import poisson_effects
 from tests.support import close
 
 
@@ -62,7 +62,7 @@ def test_criteria_and_tests_count_the_absorbed_effects(table, absorb, monkeypatc
     model = eq.MatchingModel.linear(eq.NTU, phi="u", absorb=absorb)
     fit = eq.fit(model, data_of(table))
     close(fit.aic / 2 + fit.log_likelihood, 1 + ranks[0] - ranks[1], 1e-8)
-    monkeypatch.setattr(effects, "_DENSE_AT_MOST", 0)
+    monkeypatch.setattr(poisson_effects, "_DENSE_AT_MOST", 0)
     excess = eq.fit(model, data_of(table)).aic - fit.aic
     assert excess > -1e-6 and (absorb != ["pair"] or excess < 1e-6)
 

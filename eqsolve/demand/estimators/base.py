@@ -34,11 +34,14 @@ from eqsolve.demand.maps.slopes import gives_slopes, has_rough_slopes
 from eqsolve.estimation.engine.derivatives import Curvature, Slopes
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.engine.markets import Outputs, Pool
+from eqsolve.estimation.inference.covariance import refuse_one_cluster
+from eqsolve.estimation.inference.resampling import times_drawn
+from eqsolve.estimation.inference.scores import Scores, Units
 from eqsolve.estimation.inference.tests import Test, chi_squared
 from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.study import IntegrationError, Optimum, Study
 from eqsolve.runtime.errors import InputError, Unsaid, check_choice, listing, raise_problems, warn
-from eqsolve.runtime.hosts import pooling, sum_by
+from eqsolve.runtime.hosts import pooling
 from eqsolve.tables.markets import by_market
 from eqsolve.tables.table import Labels, Table
 
@@ -291,17 +294,12 @@ class DemandStudy(SpecifiedStudy):
         return self.regression.basis * self.xi(point)[:, None]
 
     def moment_covariance(self, point: Evaluation) -> np.ndarray:
-        regression, hosts, size = self.regression, self.pool.hosts, self.pool.size
-        moments, groups = self.moments_by_row(point), regression.groups
-        totals = hosts.sum(sum_by(groups, moments, size))
-        moments = moments - (totals / self.count_by_group(groups)[:, None])[groups]
-        if self.clusters is None:
-            return hosts.sum([moments[own].T @ moments[own] for own in regression.members])
-        clusters = self.clusters.codes[regression.rows], self.clusters.names
-        squares, count = hosts.clustered(moments, clusters, groups, size)
-        if size == 1 and count[0] < 2:
-            raise InputError('se="cluster" needs at least two clusters.')
-        return squares
+        rows, groups = self.regression.rows, self.regression.groups
+        moments = Scores(self.moments_by_row(point), rows, groups, self.pool).demeaned()
+        if self.clusters is not None:
+            moments = moments.by_unit(Units.named(self.clusters, self.pool.hosts))
+            refuse_one_cluster(moments.number())
+        return moments.squares()
 
     @property
     def has_exact_information(self) -> bool:
@@ -319,23 +317,22 @@ class DemandStudy(SpecifiedStudy):
             raise InputError("The model is exactly identified, so there is nothing to test.")
         return chi_squared(self.criterion.at(point.totals)[0], moments - free)
 
-    def market_clusters(self) -> Labels:
+    def market_units(self) -> Units:
         """The cluster of each of the data's markets; without clusters, each is its own."""
-        products = self.data.products
+        products, hosts = self.data.products, self.pool.hosts
         if self.clusters is None:
-            count = len(products.markets.names)
-            return Labels(np.arange(count), self.pool.hosts.own_names(count))
-        return by_market(products.table, products.markets, "clustering_ids")
+            return Units.local(np.arange(len(products.markets.names)), hosts)
+        return Units.named(by_market(products.table, products.markets, "clustering_ids"), hosts)
 
     def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> Study:
         """Draw markets, or clusters of them."""
-        codes, count = self.pool.hosts.codes(*self.market_clusters())
-        if count < _FEWEST_TO_RESAMPLE:
+        units = self.market_units()
+        if units.count < _FEWEST_TO_RESAMPLE:
             raise InputError(
-                f"The bootstrap draws whole markets or clusters, and {count} are too few. "
+                f"The bootstrap draws whole markets or clusters, and {units.count} are too few. "
                 "Use the analytic errors."
             )
-        times = rng.multinomial(count, np.full(count, 1 / count), replicates)[:, codes]
+        times = times_drawn(units, replicates, rng).values[:, units.codes]
         groups, chosen = (index.ravel().repeat(times.ravel()) for index in np.indices(times.shape))
         pool = Pool(self.pool.names[chosen], chosen, groups, replicates, self.pool.hosts)
         return self.of(self.specification, self.estimator, pool)

@@ -37,12 +37,15 @@ from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.engine.kernels import Kernel
 from eqsolve.estimation.engine.markets import Outputs, Pool, Theta
 from eqsolve.estimation.engine.runner import Runner
+from eqsolve.estimation.inference.covariance import clustered, refuse_one_cluster, sandwich
+from eqsolve.estimation.inference.resampling import times_drawn
+from eqsolve.estimation.inference.scores import Scores, Units
 from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.study import Optimum
 from eqsolve.runtime.arrays import safe_log
 from eqsolve.runtime.errors import InputError
 from eqsolve.tables.layout import Members, gather
-from eqsolve.tables.table import Labels, first_rows, joint_codes
+from eqsolve.tables.table import first_rows, joint_codes
 
 
 class _Probabilities(Kernel):
@@ -162,11 +165,11 @@ class ChoiceLikelihood(DemandStudy):
         return "clustering_ids" in self.choices.table
 
     @functools.cached_property
-    def units(self) -> Labels:
+    def units(self) -> Units:
         """What is sampled: each occasion's cluster, or else its person."""
         if self.estimator.se == "cluster":
-            return self.choices.clusters()
-        return Labels(self.choices.person, self.pool.hosts.own_names(self.choices.people))
+            return Units.named(self.choices.clusters(), self.pool.hosts)
+        return Units.local(self.choices.person, self.pool.hosts)
 
     def check(self) -> None:
         # An old saved fit left out the occasions with no good, and must pass whatever they hold.
@@ -179,8 +182,8 @@ class ChoiceLikelihood(DemandStudy):
                 "own, so they cannot keep their tastes. Fit with xi=False, with dummies for the "
                 "constants; or give them other agent_ids in each market."
             )
-        if self.estimator.se == "cluster" and self.pool.hosts.codes(*choices.clusters())[1] < 2:
-            raise InputError('se="cluster" needs at least two clusters.')
+        if self.estimator.se == "cluster":
+            refuse_one_cluster(Units.named(choices.clusters(), self.pool.hosts).count)
 
     @functools.cached_property
     def observations(self) -> np.ndarray:
@@ -221,50 +224,51 @@ class ChoiceLikelihood(DemandStudy):
     def prepare_covariance(self, runner: Runner, theta: np.ndarray, p: np.ndarray) -> None:
         runner.prepare(_Sensitivity(), theta, p)
 
-    def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
-        """People are sampled. beta also bears the error of its regression of delta on X."""
-        point, projection = optimum.point, self.projection
+    def influence(self, engine: Engine, optimum: Optimum) -> list[np.ndarray]:
+        """By block, each possible choice's influence: markets × occasions × goods × parameters.
+
+        Its influence on θ is ψ = −H⁻¹s, where s is its score and H is the Hessian. Its influence on
+        β is A (d + G ψ). There A is `projection`, G is the Jacobian of the moments in θ, and d is
+        the moments' response to the choice through the shares, at a fixed θ.
+        """
         jacobian = engine.pooled([own.statistics for own in free_slopes(engine, optimum)])[:, 2:]
-        direct = engine.each(_Sensitivity(), point)
+        direct, found = engine.each(_Sensitivity(), optimum.point), []
         scores = [change[..., :0] for change in direct]
         if self.labels:
-            scores = engine.influence(point, self.criterion)
-        samples = [block.markets.sample for block in self.blocks]
+            scores = engine.influence(optimum.point, self.criterion)
+        for change, score, groups in zip(direct, scores, engine.groups):
+            on_theta = -score @ optimum.bread[groups, None]
+            moments = change + on_theta @ jacobian[groups, None].mT
+            found.append(np.concatenate([moments @ self.projection[groups, None].mT, on_theta], -1))
+        return found
+
+    def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
+        """Σ_c ψ_c ψ_cᵀ, where ψ_c is the total influence of a person's or a cluster's choices.
+
+        With se="model", each person's ψψᵀ is averaged over the goods by her fitted probabilities.
+        The block of β also gets A S Aᵀ, the covariance of the regression of δ on X, where A is
+        `projection` and S is `moment_covariance`.
+        """
+        influence, point = self.influence(engine, optimum), optimum.point
+        counts = [block.markets.sample for block in self.blocks]
         if self.estimator.se == "model":
             chances = engine.each(_Probabilities(), point)
-            samples = [own * seen.sum(2, keepdims=True) for own, seen in zip(chances, samples)]
-        effects, squares = [], []
-        for index, (block, groups) in enumerate(zip(self.blocks, engine.groups)):
-            on_theta = -scores[index] @ optimum.bread[groups, None]
-            moments = direct[index] + on_theta @ jacobian[groups, None].mT
-            effect = np.concatenate([moments @ projection[groups, None].mT, on_theta], -1)
-            # A sampling weight enters a variance twice.
-            weights = samples[index] * block.layout.occasion_weights[..., None]
-            squares.append(np.einsum("tpj,tpjk,tpjl->tkl", weights, effect, effect))
-            effects.append(np.einsum("tpj,tpjk->tpk", samples[index], effect))
+            counts = [own * seen.sum(2, keepdims=True) for own, seen in zip(chances, counts)]
         is_clustered = self.estimator.se == "cluster" or self.choices.is_panel
-        cov = self._clustered(engine, effects) if is_clustered else engine.pooled(squares)
-        size = projection.shape[1]
-        cov[:, :size, :size] += projection @ self.moment_covariance(point) @ projection.mT
+        if not is_clustered:  # a sampling weight enters a variance twice
+            counts = [n * b.layout.occasion_weights[..., None] for n, b in zip(counts, self.blocks)]
+        occasions = [block.layout.occasions[..., None] for block in self.blocks]
+        scores = Scores.of_blocks(influence, occasions, engine.groups, self.pool, counts)
+        cov = clustered(scores, self.units) if is_clustered else scores.squares()
+        size = self.projection.shape[1]
+        cov[:, :size, :size] += sandwich(self.projection, self.moment_covariance(point))
         return cov
 
-    def _clustered(self, engine: Engine, effects: list[np.ndarray]) -> np.ndarray:
-        (codes, names), people = self.units, [block.layout.occasions for block in self.blocks]
-        owners = [groups.repeat((own >= 0).sum(1)) for groups, own in zip(engine.groups, people)]
-        scores = np.concatenate([effect[own >= 0] for effect, own in zip(effects, people)])
-        clusters = np.concatenate([codes[own[own >= 0]] for own in people]), names
-        squares, count = self.pool.hosts.clustered(
-            scores, clusters, np.concatenate(owners), self.pool.size
-        )
-        return np.where((count > 1)[:, None, None], squares, np.nan)
-
     def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> Self:
-        """Draw people, or clusters of them."""
+        """Draw people, or clusters of them, with replacement."""
         study = self.of(self.specification, self.estimator, self.pool.repeated(replicates))
-        codes, count = self.pool.hosts.codes(*self.units)
-        times = rng.multinomial(count, np.full(count, 1 / count), replicates)
-        blocks = []
+        times, blocks = times_drawn(self.units, replicates, rng), []
         for block in study.blocks:
-            drawn = times[study.pool.groups[block.ids, None], codes[block.layout.occasions], None]
-            blocks.append(block.with_data(sample=block.markets.sample * drawn))
+            drawn = times.at(study.pool.groups[block.ids], block.layout.occasions)
+            blocks.append(block.with_data(sample=block.markets.sample * drawn[..., None]))
         return dataclasses.replace(study, blocks=blocks)

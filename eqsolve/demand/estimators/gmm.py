@@ -11,6 +11,7 @@ from eqsolve.demand.estimators.base import DemandStudy, free_slopes
 from eqsolve.demand.estimators.linear import check_moments, scaled_pinv
 from eqsolve.estimation.engine.criteria import Criterion, WeightedMoments
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation
+from eqsolve.estimation.inference.covariance import sandwich
 from eqsolve.estimation.options import GMM
 from eqsolve.estimation.study import Optimum
 from eqsolve.runtime.errors import InputError
@@ -117,5 +118,4 @@ class DemandGMM(DemandStudy):
 
     def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
         """The sandwich, with no small-sample factor."""
-        influence = self.influence(engine, optimum)
-        return influence @ self.moment_covariance(optimum.point) @ influence.mT
+        return sandwich(self.influence(engine, optimum), self.moment_covariance(optimum.point))

@@ -6,76 +6,14 @@ Everything is built from sums over rows, so the rows may be spread over several 
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from eqsolve.runtime.errors import InputError, SolveError, listing
+from eqsolve.estimation.inference.fixed_effects import FixedEffects
+from eqsolve.runtime.errors import InputError, listing
 from eqsolve.runtime.hosts import Hosts
 from eqsolve.runtime.memory import require_memory
-from eqsolve.tables.table import Labels, rounding_of
+from eqsolve.tables.table import rounding_of
 
 _DEPENDENT = 1e-13  # an eigenvalue of the columns' correlation matrix
-
-
-class Effects:
-    """Fixed effects over some rows."""
-
-    def __init__(self, columns: list[Labels], hosts: Hosts) -> None:
-        self._hosts, self._ways, self._columns = hosts, len(columns), columns
-        blocks = []
-        for column in columns:
-            codes, count = hosts.codes(*column)
-            rows = len(codes)
-            blocks.append(
-                sparse.csr_array((np.ones(rows), codes, np.arange(rows + 1)), (rows, count))
-            )
-        if columns:
-            self.dummies = sparse.hstack(blocks, format="csr") if len(blocks) > 1 else blocks[0]
-            self._sizes = hosts.sum(self.dummies.sum(0))
-
-    def __bool__(self) -> bool:
-        return self._ways > 0
-
-    def removed(self, values: np.ndarray) -> np.ndarray:
-        """The residuals of each column on the effects."""
-        if not self._ways or not values.size:
-            return values
-        columns = values.reshape(len(values), -1)
-        return (columns - self.dummies @ self._fitted(columns)).reshape(values.shape)
-
-    def _fitted(self, columns: np.ndarray) -> np.ndarray:
-        totals = self._hosts.sum(self.dummies.T @ columns)
-        if self._ways == 1:
-            return totals / self._sizes[:, None]
-        scales = np.sqrt(self._hosts.sum((columns**2).sum(0)))
-        return np.column_stack([self._solve(*pair) for pair in zip(totals.T, scales)])
-
-    def at(self, values: np.ndarray, levels: list[np.ndarray]) -> np.ndarray:
-        """Each column's fitted effects, for new rows with these labels. A new one gets the mean."""
-        if self._hosts.several:
-            raise InputError("A new product's absorbed effects need all markets in one process.")
-        effects, total, first = self._fitted(values), np.zeros((len(levels[0]), values.shape[1])), 0
-        for (codes, names), labels in zip(self._columns, levels):
-            known = names[np.unique(codes)]
-            own = slice(first, first := first + len(known))
-            mean = self._sizes[own] @ effects[own] / self._sizes[own].sum()
-            total += np.vstack([effects[own], mean])[known.get_indexer(labels)]
-        return total
-
-    def _solve(self, totals: np.ndarray, scale: float) -> np.ndarray:
-        if not np.isfinite(scale):
-            return totals * np.nan
-        root, size = np.sqrt(self._sizes), len(totals)
-
-        def normal(v: np.ndarray) -> np.ndarray:
-            return self._hosts.sum(self.dummies.T @ (self.dummies @ (v / root))) / root
-
-        operator = sparse.linalg.LinearOperator((size, size), normal, dtype=float)
-        effects, unfinished = sparse.linalg.cg(
-            operator, totals / root, rtol=0, atol=1e-13 * scale + 1e-300, maxiter=20 * size + 100
-        )
-        if unfinished:
-            raise SolveError("The fixed effects could not be absorbed accurately. Absorb fewer.")
-        return effects / root
 
 
 def orthonormal(columns: np.ndarray, hosts: Hosts) -> tuple[np.ndarray, np.ndarray]:
@@ -108,7 +46,7 @@ class Linear:
     it leaves of the index is xi.
     """
 
-    def __init__(self, x: Columns, z: Columns | None, effects: Effects, hosts: Hosts) -> None:
+    def __init__(self, x: Columns, z: Columns | None, effects: FixedEffects, hosts: Hosts) -> None:
         self.effects, self.hosts, self.problems = effects, hosts, list[str]()
         self.x, self.basis = self._checked(x, "The mean's terms")
         if z is not None:

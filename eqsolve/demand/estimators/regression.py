@@ -11,9 +11,10 @@ import numpy as np
 
 from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.blocks import DemandBlock
-from eqsolve.demand.estimators.linear import Columns, Effects, Linear, check_moments
+from eqsolve.demand.estimators.linear import Columns, Linear, check_moments
 from eqsolve.estimation.engine.markets import Pool
-from eqsolve.tables.table import Labels
+from eqsolve.estimation.inference.fixed_effects import FixedEffects
+from eqsolve.estimation.inference.scores import members_of
 
 
 def flat(blocks: Sequence[DemandBlock], by_block: Sequence[Any]) -> np.ndarray:
@@ -102,10 +103,9 @@ class Regression:
             blocks, [np.broadcast_to(b.ids[:, None], b.layout.rows.shape) for b in blocks]
         )
         groups = pool.groups[owners]
-        ends = np.cumsum(np.bincount(groups, minlength=pool.size))[:-1]
-        members, parts = np.split(np.argsort(groups, kind="stable"), ends), []
+        members, parts = members_of(groups, pool.size), []
         for own in (rows[positions] for positions in members):
-            removed = Effects([Labels(codes[own], names) for codes, names in effects], pool.hosts)
+            removed = FixedEffects([(codes[own], names) for codes, names in effects], pool.hosts)
             parts.append(Linear(x.take(own), z and z.take(own), removed, pool.hosts))
         width = max(part.basis.shape[1] for part in parts)
         basis, loadings = np.zeros((len(rows), width)), np.zeros((pool.size, width, len(x.names)))

@@ -22,6 +22,8 @@ from eqsolve.demand.system import Inversion
 from eqsolve.estimation.engine.criteria import ProfiledNormal
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.engine.markets import Outputs, Theta
+from eqsolve.estimation.inference.covariance import sandwich
+from eqsolve.estimation.inference.scores import Scores
 from eqsolve.estimation.study import Optimum
 from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.hosts import sum_by
@@ -163,13 +165,11 @@ class ShareLikelihood(DemandStudy):
         scores[:, -1] -= (not self._is_pinned) / sd[self.pool.groups]
         for block, own_slopes in zip(self.blocks, slopes):
             scores[block.ids, x.shape[1] : -1] += own_slopes.statistics[:, 0]
-        codes, names = self.market_clusters()
-        squares, count = hosts.clustered(
-            scores, (codes[self.pool.chosen], names), self.pool.groups, self.pool.size
-        )
-        if np.any(count <= scores.shape[1]):
+        totals = Scores(scores, self.pool.chosen, self.pool.groups, self.pool)
+        totals = totals.by_unit(self.market_units())
+        if (fewest := totals.number().min()) <= scores.shape[1]:
             raise InputError(
-                f"Robust errors for this likelihood need more markets or clusters ({count.min()}) "
+                f"Robust errors for this likelihood need more markets or clusters ({fewest}) "
                 f'than parameters ({scores.shape[1]}). Use eq.MLE(se="model").'
             )
-        return bread @ squares @ bread
+        return sandwich(bread, totals.squares())

@@ -14,12 +14,12 @@ import pandas as pd
 
 from eqsolve.core.status import CONVERGED, STALLED
 from eqsolve.estimation.engine.criteria import Criterion
-from eqsolve.estimation.engine.effects import Effects
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation, Local, Plan
 from eqsolve.estimation.engine.places import Place
+from eqsolve.estimation.inference.poisson_effects import PoissonEffects
+from eqsolve.estimation.inference.scores import Scores
 from eqsolve.estimation.study import Optimum
 from eqsolve.matching.design import Specification
-from eqsolve.matching.estimators.covariance import centred
 from eqsolve.matching.estimators.likelihood import MatchLikelihood
 from eqsolve.matching.existence.screening import without_crowded_cells
 from eqsolve.matching.inputs.matches import Matches
@@ -38,7 +38,7 @@ class _Regression(NamedTuple):
     counts: np.ndarray
     design: np.ndarray  # in log masses, as is the offset
     offset: np.ndarray
-    effects: Effects  # x types, y types, then the absorbed ways
+    effects: PoissonEffects  # x types, y types, then the absorbed ways
     constant: float  # Σ over markets of N log N
 
 
@@ -151,7 +151,7 @@ class AbsorbingLikelihood(MatchLikelihood):
             counts=data.counts[cells],
             design=exponent * np.concatenate(designs),
             offset=exponent * (np.zeros(len(cells)) if offsets is None else offsets[cells]),
-            effects=Effects([joint_codes(codes[cells]) for codes in ways]),
+            effects=PoissonEffects([joint_codes(codes[cells]) for codes in ways]),
             constant=float(totals @ np.log(totals)),
         )
 
@@ -179,14 +179,8 @@ class AbsorbingLikelihood(MatchLikelihood):
         if kind == "model" or not self.labels:
             return bread
         masses, _, net = engine.net(optimum.point)
-        effects = net @ bread[0]
-        if kind == "robust":
-            scores = own.counts[:, None] * effects
-            return centred((scores.T @ effects)[None], scores.sum(0)[None], self.observations)
-        scores = (own.counts - masses)[:, None] * effects
-        if kind == "cells":
-            return (scores.T @ scores)[None]
-        return self.sampling.clustered(scores, own.rows, np.zeros(len(scores), int))
+        influence = Scores(net @ bread[0], own.rows, np.zeros_like(own.rows), self.pool)
+        return self.sampling.covariance_of(influence, own.counts - masses)
 
     def facts(self) -> dict[str, object]:
         return super().facts() | {"Absorbed": listing(self.specification.absorb)}
@@ -239,7 +233,7 @@ class AbsorbingLikelihood(MatchLikelihood):
         is_open = np.isfinite(change)
         if not is_open.any():
             return True
-        types = Effects([joint_codes(side.of_row[is_open]) for side in (data.x, data.y)])
+        types = PoissonEffects([joint_codes(side.of_row[is_open]) for side in (data.x, data.y)])
         return bool(np.abs(types.residuals(change[is_open])).max() < 1e-6)
 
 

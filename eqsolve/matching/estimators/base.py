@@ -15,13 +15,14 @@ from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.engine.kernels import Spread
 from eqsolve.estimation.engine.markets import Pool
 from eqsolve.estimation.engine.runner import Runner
+from eqsolve.estimation.inference.covariance import centred, sandwich
 from eqsolve.estimation.inference.tests import Test
 from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.parameters import Bounds
 from eqsolve.estimation.study import Optimum, Study
 from eqsolve.matching.design import LinearSpecification, Specification
 from eqsolve.matching.equilibrium.faults import explain
-from eqsolve.matching.estimators.covariance import Effects, Sampling, Scatter, centred
+from eqsolve.matching.estimators.covariance import Influence, InfluenceSums, Sampling
 from eqsolve.matching.estimators.equations import (
     Expected,
     MatchingBlock,
@@ -185,9 +186,9 @@ class MatchingStudy(Study):
         else:
             kernel, given = PoissonInfluence(), engine.second_order(point, self.criterion)[0].moves
             bread = bread / self.observations[:, None, None]
-        (found,) = engine.each(Scatter(kernel), point, [given])
+        (found,) = engine.each(InfluenceSums(kernel), point, [given])
         squares, total = (engine.pooled([own]) for own in found)
-        return bread @ centred(squares, total, self.observations) @ bread
+        return sandwich(bread, centred(squares, total, self.observations))
 
     def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
         if not self.reported:
@@ -196,17 +197,17 @@ class MatchingStudy(Study):
             return self.covariance_at_fit(engine, optimum)
         if self._streams:
             return self._streamed_covariance(engine, optimum)
-        return self.sampling.covariance(engine, optimum.point, self.effects(engine, optimum))
+        return self.sampling.covariance(engine, optimum.point, self.influence(engine, optimum))
 
     def prepare_covariance(self, runner: Runner, theta: np.ndarray, p: np.ndarray) -> None:
         if self._streams:
             return
         if self.estimator.se != "model" and self.curvature is PoissonCurvature and self.labels:
             runner.prepare(PoissonInfluence(), theta, p, np.zeros((*p.shape, theta.shape[1])))
-        if self.estimator.se in ("cells", "cluster") and not self.data.by_couple:
+        if self.is_of_flows:
             runner.prepare(Expected(), theta, p)
 
-    def effects(self, engine: Engine, optimum: Optimum) -> list[Effects]:
+    def influence(self, engine: Engine, optimum: Optimum) -> list[Influence]:
         point, bread = optimum.point, optimum.bread
         if self.curvature is Curvature:
             scores = [of_count for of_count, _ in engine.influence(point, self.criterion)]
@@ -218,7 +219,7 @@ class MatchingStudy(Study):
                 for own in engine.each(PoissonInfluence(), point, moves)
             ]
             bread = bread / self.observations[:, None, None]
-        return [Effects(own @ -bread[groups]) for own, groups in zip(scores, engine.groups)]
+        return [Influence(own @ -bread[groups]) for own, groups in zip(scores, engine.groups)]
 
     @property
     def inflation(self) -> float:
@@ -245,8 +246,8 @@ class MatchingStudy(Study):
             spread = Spread(runner.block.work)
             found.append(runner(spread, point.theta[groups], p, slope[groups], *drawn))
         hessian, squares, total = (engine.pooled(part) for part in zip(*found))
-        bread = optimum.inverse(hessian)
-        return bread @ centred(squares, total, self.inflation * self.observations) @ bread
+        meat = centred(squares, total, self.inflation * self.observations)
+        return sandwich(optimum.inverse(hessian), meat)
 
     def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> Self:
         study = self.on(self.specification, self.pool.repeated(replicates))
@@ -260,7 +261,7 @@ class MatchingStudy(Study):
 
         The values may then be in any unit. Otherwise each unit is one sampled household.
         """
-        return self.estimator.se in ("cells", "cluster") and not self.data.by_couple
+        return self.sampling.is_of_cells
 
     @functools.cached_property
     def _cells(self) -> int:

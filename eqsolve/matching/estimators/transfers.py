@@ -19,7 +19,7 @@ from eqsolve.estimation.engine.markets import Outputs, Theta
 from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.study import Optimum
 from eqsolve.matching.estimators.base import MatchingStudy
-from eqsolve.matching.estimators.covariance import Effects
+from eqsolve.matching.estimators.covariance import Influence
 from eqsolve.matching.estimators.equations import MatchingEquations, Observed, Sample
 from eqsolve.runtime.errors import InputError
 
@@ -82,7 +82,7 @@ class TransferLikelihood(MatchingStudy):
             runner.prepare(Slopes(runner.block.work, False), theta, p)
             runner.prepare(Sensitivity(), theta, p)
 
-    def effects(self, engine: Engine, optimum: Optimum) -> list[Effects]:
+    def influence(self, engine: Engine, optimum: Optimum) -> list[Influence]:
         """Each observation acts through the profiled variance as well."""
         point, size = optimum.point, len(self.labels)
         slope, variance = self.criterion.slope(point.totals), self.noise_variance(point)
@@ -100,7 +100,7 @@ class TransferLikelihood(MatchingStudy):
                 on_variance = on_variance + on_theta @ lean.mT / count
                 both.append(np.concatenate([on_theta, on_variance / (2 * np.sqrt(noise))], -1))
             seen = block.markets.sample.transfer_weights[..., None]
-            effects.append(Effects(both[0], both[1] * seen))
+            effects.append(Influence(both[0], both[1] * seen))
         return effects
 
     def variances(self, expected: Any, point: Evaluation, groups: np.ndarray) -> Sample:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -22,13 +22,15 @@ from eqsolve.estimation.engine.criteria import MeanLoss
 from eqsolve.estimation.engine.direct import DirectEngine
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation, Plan
 from eqsolve.estimation.engine.markets import Pool
+from eqsolve.estimation.inference.covariance import clustered, sandwich
+from eqsolve.estimation.inference.resampling import redrawn_shares, times_drawn
+from eqsolve.estimation.inference.scores import Scores, Units
 from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.parameters import WithCoefficients
 from eqsolve.estimation.study import Optimum
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.errors import InputError, Unsaid, check_choice, raise_problems
 from eqsolve.tables.markets import by_market
-from eqsolve.tables.table import Labels
 
 
 def without_level(specification: Specification) -> Specification:
@@ -88,7 +90,7 @@ class PlainLikelihood(SpecifiedStudy):
     def check(self) -> None:
         if self._knows_no_sample_size and self.estimator.se == "model":
             raise InputError('se="model" needs the number of consumers, in a column market_size.')
-        if not self._samples_consumers and self.pool.hosts.codes(*self.units)[1] < 2:
+        if not self._samples_consumers and self.units.count < 2:
             raise InputError(
                 "The standard errors need at least two clusters, people or markets. For one "
                 "market's shares, give the number of consumers in a column market_size."
@@ -105,15 +107,15 @@ class PlainLikelihood(SpecifiedStudy):
         return is_counts and self.estimator.se != "cluster"
 
     @functools.cached_property
-    def units(self) -> Labels:
+    def units(self) -> Units:
         """Each occasion's cluster; or else its person, or with counts its market."""
-        choices, products = self.data.choices, self.data.products
-        if self.estimator.se == "cluster":
-            if choices is not None:
-                return choices.clusters()
-            return by_market(products.table, products.markets, "clustering_ids")
-        codes = np.arange(len(products.markets.names)) if choices is None else choices.person
-        return Labels(codes, self.pool.hosts.own_names(codes.max() + 1))
+        choices, products, hosts = self.data.choices, self.data.products, self.pool.hosts
+        if self.estimator.se != "cluster":
+            codes = np.arange(len(products.markets.names)) if choices is None else choices.person
+            return Units.local(codes, hosts)
+        if choices is not None:
+            return Units.named(choices.clusters(), hosts)
+        return Units.named(by_market(products.table, products.markets, "clustering_ids"), hosts)
 
     @functools.cached_property
     def observations(self) -> np.ndarray:
@@ -141,42 +143,25 @@ class PlainLikelihood(SpecifiedStudy):
         bread = optimum.bread / self.observations[:, None, None]
         if not self.labels or (self.estimator.se == "model" and self.has_exact_information):
             return bread
-        slopes = engine.influence(optimum.point, self.criterion)
+        gradients = engine.influence(optimum.point, self.criterion)
         counts = [block.model.counts(block.markets) for block in self.blocks]
-        return bread @ self._spread(slopes, counts) @ bread
-
-    def _spread(self, slopes: list[np.ndarray], counts: list[Any]) -> np.ndarray:
-        """The covariance of the total score."""
-        if self._samples_consumers:
-            each = [np.einsum("bpj,bpjk,bpjl->bkl", n, own, own) for n, own in zip(counts, slopes)]
-            return self.pool.total(self.blocks, each)
-        scores, firsts, groups = [], [], []
-        for block, own, count in zip(self.blocks, slopes, counts):
-            real = block.occasions[..., 0] >= 0
-            scores.append(np.einsum("pj,pjk->pk", count[real], own[real]))
-            firsts.append(block.occasions[real, 0])
-            groups.append(self.pool.groups[block.ids].repeat(real.sum(1)))
-        clusters = self.units.codes[np.concatenate(firsts)], self.units.names
-        squares, count = self.pool.hosts.clustered(
-            np.concatenate(scores), clusters, np.concatenate(groups), self.pool.size
-        )
-        return np.where((count > 1)[:, None, None], squares, np.nan)
+        firsts = [block.occasions[..., :1] for block in self.blocks]
+        scores = Scores.of_blocks(gradients, firsts, engine.groups, self.pool, counts)
+        meat = scores.squares() if self._samples_consumers else clustered(scores, self.units)
+        return sandwich(bread, meat)
 
     def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> Self:
         """Draw people, clusters or markets; or, for counts, each market's consumers."""
-        codes, units = self.pool.hosts.codes(*self.units)
-        times = rng.multinomial(units, np.full(units, 1 / units), replicates)
+        times = times_drawn(self.units, replicates, rng)
         count, blocks, rng = len(self.pool.names), [], self.pool.hosts.own(rng)
         for block in self.blocks:
             replicate, again = np.divmod(np.arange(replicates * len(block.ids)), len(block.ids))
             own, occasions = block.market(again), block.occasions[again]
             if self._samples_consumers:
-                sizes = np.maximum(own.weights.round().astype(int), 1)[..., None]
-                drawn = rng.multinomial(sizes, own.occasions.chosen) / sizes[..., None]
+                drawn = redrawn_shares(own.occasions.chosen, own.weights[..., None], rng)
                 own = own._replace(occasions=own.occasions._replace(chosen=drawn))
             else:
-                drawn = times[replicate[:, None], codes[occasions[..., 0]]]
-                own = own._replace(weights=own.weights * drawn)
+                own = own._replace(weights=own.weights * times.at(replicate, occasions[..., 0]))
             ids = count * replicate + block.ids[again]
             blocks.append(dataclasses.replace(block, markets=own, ids=ids, occasions=occasions))
         return dataclasses.replace(self, blocks=blocks, pool=self.pool.repeated(replicates))

@@ -1,12 +1,12 @@
 """A Poisson regression's fixed effects in several ways, for observations that span markets."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy
 from scipy import sparse
 
+from eqsolve.estimation.inference.fixed_effects import conjugate_gradients, dummies_of
 from eqsolve.runtime.errors import SolveError
 
 _DENSE_AT_MOST = 3000  # effects; beyond, their factorization costs more than the steps it saves
@@ -24,7 +24,7 @@ def _linked(*ways: np.ndarray) -> int:
     return sparse.csgraph.connected_components(links, directed=False)[0]
 
 
-class Effects:
+class PoissonEffects:
     """Weighted regressions on dummies that are never dense.
 
     The way with the most levels is eliminated in closed form. The others are solved by conjugate
@@ -34,12 +34,7 @@ class Effects:
     def __init__(self, ways: Sequence[np.ndarray]) -> None:
         """Each way has a code for every observation, with none unused."""
         self.ways, sizes = ways, np.array([codes.max() + 1 for codes in ways])
-        self.ends, rows = np.cumsum(sizes), len(ways[0])
-        indices = (np.column_stack(ways) + self.ends - sizes).ravel()
-        starts = np.arange(0, len(indices) + 1, len(ways))
-        self.dummies = sparse.csr_array(
-            (np.ones(len(indices)), indices, starts), (rows, self.ends[-1])
-        )
+        self.ends, self.dummies = np.cumsum(sizes), dummies_of(ways, sizes.tolist())
         widest = int(sizes.argmax())
         self._is_widest = np.repeat(np.arange(len(ways)) == widest, sizes)
         self._wide, self._rest = self.dummies[:, self._is_widest], self.dummies[:, ~self._is_widest]
@@ -72,7 +67,10 @@ class Effects:
         target = (totals[~self._is_widest] - links.T @ wide) / root
         floor = 1e-14 * np.linalg.norm(np.abs(totals[~self._is_widest]) / root, axis=0)
         enough = np.maximum(accuracy * np.linalg.norm(target, axis=0), floor)
-        rest = self._conjugate_gradients(multiply, precondition, target, enough) / root
+        scaled, steps = conjugate_gradients(multiply, target, enough, _MOST_STEPS, precondition)
+        if _WORTH_REFACTORING <= steps < _MOST_STEPS:
+            self._factor = None
+        rest = scaled / root
         effects = np.empty_like(totals)
         effects[self._is_widest], effects[~self._is_widest] = wide - links @ rest / own, rest
         return effects
@@ -90,7 +88,7 @@ class Effects:
         They fit the same values as `effects`, once those of the first ways have made up for the
         change. From a start of zero, LSQR converges to the solution of least length.
         """
-        first, dummies = Effects(self.ways[:free]), self.dummies[:, self.ends[free - 1] :]
+        first, dummies = PoissonEffects(self.ways[:free]), self.dummies[:, self.ends[free - 1] :]
         values = dummies @ effects[self.ends[free - 1] :]
         target = first.residuals(values)
         if np.linalg.norm(target) <= 1e-11 * np.linalg.norm(values):
@@ -125,24 +123,6 @@ class Effects:
         reduced = (self._rest.T @ self._rest - explained).toarray() / root / root[:, None]
         rank = scipy.linalg.lapack.dpstrf(reduced, tol=1e-9)[2] if reduced.max() > 1e-9 else 0
         return int(self._wide.shape[1] + rank - self.ends[1] + _linked(x, y))
-
-    def _conjugate_gradients(
-        self, multiply: Any, precondition: Any, target: np.ndarray, enough: np.ndarray
-    ) -> np.ndarray:
-        solution, residual, direction = 0 * target, target.copy(), 0 * target
-        last = np.ones(target.shape[1])
-        for step in range(_MOST_STEPS):
-            going = np.linalg.norm(residual, axis=0) > enough
-            if not going.any():
-                self._factor = self._factor if step < _WORTH_REFACTORING else None
-                return solution
-            guess = precondition(residual)
-            size = np.where(going, (residual * guess).sum(0), 1)
-            direction, last = (guess + size / last * direction) * going, size
-            image = multiply(direction)
-            length = size / np.where(going, (direction * image).sum(0), 1)
-            solution, residual = solution + length * direction, residual - length * image
-        return solution * np.nan
 
     def fitted(
         self, index: np.ndarray, counts: np.ndarray, effects: np.ndarray, tol: float

@@ -12,10 +12,10 @@ from scipy import special
 import eqsolve as eq
 from benchmarks import automobiles, maps
 from eqsolve.core.problem import Problem
-from eqsolve.demand.maps.narum.entries import Entries
 from eqsolve.demand.maps.quadrature import Rule
 from eqsolve.demand.system import Inversion
 from eqsolve.runtime.arrays import cast
+from eqsolve.runtime.special.entries import Entries
 from eqsolve.runtime.special.normal import normal, normal_quantile
 from tests.support import check_derivatives, close
 

@@ -14,11 +14,11 @@ from benchmarks import maps
 from eqsolve.core.jacobians import Border
 from eqsolve.core.linear.low_rank import Links
 from eqsolve.demand.maps.distributions import Named
-from eqsolve.demand.maps.narum.entries import by_good, reads_own_delta
 from eqsolve.demand.maps.narum.flows import Flows
 from eqsolve.demand.maps.narum.levels import Utilities
 from eqsolve.demand.maps.narum.trapezoid import by_trapezoid
 from eqsolve.runtime.arrays import cast
+from eqsolve.runtime.special.entries import is_entrywise, table_of
 from eqsolve.runtime.special.powers import any_log, any_power
 from tests.support import check_derivatives, close, differences
 
@@ -322,9 +322,9 @@ X = np.random.default_rng(0).uniform(1, 2, (30, 3))
 def test_tables_of_a_users_utility(utility, is_own):
     shocks, delta = np.random.default_rng(1).uniform(size=(30, 3)), jnp.linspace(0, 1, 30)
     traced = eq.NARUM(utility, eq.Draws(shocks)).checked(30).utility
-    assert reads_own_delta(traced) == is_own
+    assert is_entrywise(traced) == is_own
     found, wanted = (
         jax.jit(lambda *at, table=table: jax.jvp(table, at, at))(delta, jnp.asarray(shocks))
-        for table in (lambda *at: by_good(traced, *at), jax.vmap(utility, (None, 0), 1))
+        for table in (lambda *at: table_of(traced, *at), jax.vmap(utility, (None, 0), 1))
     )
     close(found, wanted, 1e-13)

@@ -1,7 +1,6 @@
 """The pure characteristics model: no logit error, and one taste integrated exactly."""
 
 import dataclasses
-import functools
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -20,7 +19,8 @@ from eqsolve.demand.maps.quadrature import Lattice, Rule, Trapezoid, shared_rule
 from eqsolve.demand.maps.slopes import MapWithSlopes, SlopeMatrix
 from eqsolve.demand.maps.weights import as_weights
 from eqsolve.runtime.arrays import as_array, limits
-from eqsolve.runtime.compilation.native import natively, runs_natively
+from eqsolve.runtime.compilation.native import runs_natively
+from eqsolve.runtime.control import small_map
 from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.labels import labels_of, with_axes
 from eqsolve.runtime.special.columns import column_maxima
@@ -188,7 +188,7 @@ class PureCharacteristics(MapWithSlopes):
         rate = self._nodes(delta.dtype)[1] * self.dist.density(taste) * widening
         wanted = jnp.zeros_like(wanted).at[place].set(wanted)
 
-        return jax.vmap(functools.partial(natively, _rise))(behind, rate, wanted)[place]
+        return small_map(_rise, behind, rate, wanted)[place]
 
     def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers] | None:
         x = self._traits(available)

@@ -16,8 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from eqsolve.demand.maps.distributions import Distribution
 from eqsolve.runtime.arrays import item, with_item
-from eqsolve.runtime.compilation.native import natively
-from eqsolve.runtime.control import select
+from eqsolve.runtime.control import select, small_map, small_scan
 from eqsolve.runtime.special.rules import LastingRule
 
 Table = Float[Array, "J I"]
@@ -124,7 +123,7 @@ def _by_stack(heights: Table, slopes: Array, present: Array) -> Table:
     def starts(heights: Array) -> Array:
         return jnp.fmax(stacked(heights, slopes, present)[0], -FAR)
 
-    found = jax.vmap(functools.partial(natively, starts), 1, 1)(heights)
+    found = small_map(starts, heights, axis=1)
     return jnp.where(present[:, None], found, jnp.inf)
 
 
@@ -207,5 +206,5 @@ def walked(
         return (add(masses, 0, weight * below), flows), None
 
     empty = jnp.zeros_like(slopes), jnp.zeros(size * size, slopes.dtype)
-    masses, flows = natively(lambda: jax.lax.scan(at_node, empty, rule)[0])
+    masses, flows = small_scan(at_node, empty, rule)[0]
     return masses, flows.reshape(size, size)

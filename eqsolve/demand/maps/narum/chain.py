@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, Float, Int
 from eqsolve.core.roots import Separable, last_newton_step, plain_steps, unbracketed_roots
 from eqsolve.demand.maps.base import Available, Goods
 from eqsolve.demand.maps.distributions import Distribution
-from eqsolve.demand.maps.narum.entries import Entries
 from eqsolve.runtime.arrays import entry
-from eqsolve.runtime.compilation.native import natively
+from eqsolve.runtime.control import small_while
+from eqsolve.runtime.special.entries import Entries
 
 Parents = Int[Array, "J"]
 
@@ -58,8 +58,8 @@ def chain_inverse(chain: Chain, delta: Goods, carefully: bool) -> Goods:
         met = unbracketed_roots(meeting, delta)
     else:
         reach = jnp.where(available, jnp.inf, 0)
-        met = natively(lambda: plain_steps(meeting, delta - reach, delta + reach, delta)[0])
-    slopes = jax.jvp(lambda e: entries.utility(met, e), (median,), (jnp.ones_like(median),))[1]
+        met = plain_steps(meeting, delta - reach, delta + reach, delta)[0]
+    slopes = jax.jvp(lambda e: entries.function(met, e), (median,), (jnp.ones_like(median),))[1]
     order = jnp.argsort(jnp.where(available, slopes, jnp.inf))
     cuts = cuts_between(dist, jnp.where(available, target, 0)[order])
     ranks = jnp.zeros_like(order).at[order].set(goods)
@@ -69,7 +69,7 @@ def chain_inverse(chain: Chain, delta: Goods, carefully: bool) -> Goods:
         entries, delta, jnp.where(follows, cuts[jnp.minimum(ranks, nearer)], median), level
     )
     parents, start = jnp.where(follows, order[nearer], goods), jnp.where(follows, met, delta)
-    return natively(lambda: _followed(links, parents, start, carefully))
+    return _followed(links, parents, start, carefully)
 
 
 def _followed(links: _Attains, parents: Parents, start: Goods, carefully: bool) -> Goods:
@@ -104,8 +104,7 @@ def _followed(links: _Attains, parents: Parents, start: Goods, carefully: bool) 
         return carry[2] & (carry[3] <= 2 * len(start))
 
     begin: tuple[Array, ...] = jnp.nan_to_num(start), follows, jnp.array(True), jnp.array(0)
-    delta, lost, *_ = jax.lax.while_loop(unsettled, improve, begin)
-    return jnp.where(lost, jnp.nan, delta)
+    return small_while(unsettled, improve, begin, lambda end: jnp.where(end[1], jnp.nan, end[0]))
 
 
 def _passed_down(changes: Goods, rates: Goods, parents: Parents) -> Goods:

@@ -12,7 +12,6 @@ from eqsolve.core.linear.low_rank import Links, from_links
 from eqsolve.demand.maps.base import Available, Choices, Consumers, Goods
 from eqsolve.demand.maps.logit import logit
 from eqsolve.demand.maps.narum.base import Shocks, Utility, in_words
-from eqsolve.demand.maps.narum.entries import by_good, reads_own_delta
 from eqsolve.demand.maps.slopes import AnySlopes, SlopeMatrix
 from eqsolve.demand.maps.weights import (
     as_weights,
@@ -23,6 +22,7 @@ from eqsolve.demand.maps.weights import (
 from eqsolve.runtime.arrays import as_array, limits
 from eqsolve.runtime.control import when
 from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.special.entries import is_entrywise, table_of
 from eqsolve.runtime.special.tables import odds_in_columns
 
 
@@ -63,7 +63,7 @@ class Draws(Shocks):
         return odds @ (self.weights / self.weights.sum() * scales)
 
     def _by_good(self, utility: Utility, delta: Goods) -> Float[Array, "J I"]:
-        return by_good(utility, delta, self.nodes) * (1 / self.smoothing)
+        return table_of(utility, delta, self.nodes) * (1 / self.smoothing)
 
     def _with_links(
         self, utility: Utility, delta: Goods, available: Available
@@ -80,7 +80,7 @@ class Draws(Shocks):
     def with_slopes_for_step(
         self, utility: Utility, delta: Goods, available: Available
     ) -> tuple[Goods, AnySlopes]:
-        method = self._with_links if reads_own_delta(utility) else self.with_slopes
+        method = self._with_links if is_entrywise(utility) else self.with_slopes
         return method(utility, delta, available)
 
     def with_slopes(
@@ -88,7 +88,7 @@ class Draws(Shocks):
     ) -> tuple[Goods, SlopeMatrix]:
         shares, links = self._with_links(utility, delta, available)
         slopes = from_links(links.matrix())
-        if reads_own_delta(utility):
+        if is_entrywise(utility):
             return shares, slopes
 
         @jax.checkpoint

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Int
 from eqsolve.demand.maps.base import Available
 from eqsolve.demand.maps.narum.base import Table
 from eqsolve.runtime.arrays import item, limits
-from eqsolve.runtime.compilation.native import natively
+from eqsolve.runtime.control import small_fori
 
 Pairs = Bool[Array, "J J"]
 BODY = slice(4, 13)  # of the grid. Overflow in the far tails does no harm, but a NaN here does
@@ -29,7 +29,7 @@ def bits_ahead(table: Table) -> Int[Array, "J J"]:
         return 2 * ahead + (item(floors[::-1], point)[:, None] > item(table[::-1], point))
 
     none = jnp.zeros((table.shape[1],) * 2, jnp.int32)
-    return natively(lambda: jax.lax.fori_loop(0, len(table), with_point, none))
+    return small_fori(0, len(table), with_point, none)
 
 
 def precedes(first: Array, second: Array) -> Array:

@@ -16,7 +16,6 @@ from eqsolve.demand.maps.distributions import Distribution, as_distribution
 from eqsolve.demand.maps.faults import tie_faults
 from eqsolve.demand.maps.narum.base import Shocks, Table, Utility, in_words
 from eqsolve.demand.maps.narum.chain import Chain, chain_inverse, cuts_between
-from eqsolve.demand.maps.narum.entries import Entries, by_good, reads_own_delta
 from eqsolve.demand.maps.narum.flows import Flows
 from eqsolve.demand.maps.narum.pairs import (
     BODY,
@@ -33,6 +32,7 @@ from eqsolve.demand.maps.slopes import AnySlopes, SlopeMatrix
 from eqsolve.runtime.arrays import entry, limits, working_dtype
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.control import when, while_any
+from eqsolve.runtime.special.entries import Entries, is_entrywise, table_of
 
 _FAR = 1e15
 
@@ -229,14 +229,14 @@ class _AtTarget(Shared):
 
     def probabilities(self, utility: Utility, delta: Goods, available: Available) -> Goods:
         """The slopes are taken only at a solution, and so do not repeat this check."""
-        table = by_good(*jax.lax.stop_gradient((utility, delta, self.dist.grid()))).T
+        table = table_of(*jax.lax.stop_gradient((utility, delta, self.dist.grid()))).T
         shares = super().probabilities(utility, delta, available)
         return jnp.where(is_unclear(table, bits_ahead(table), available), jnp.nan, shares)
 
     def with_slopes_for_step(
         self, utility: Utility, delta: Goods, available: Available
     ) -> tuple[Goods, AnySlopes]:
-        if not reads_own_delta(utility):
+        if not is_entrywise(utility):
             return self.with_slopes(utility, delta, available)
         shares, crossing, envelope = self._crossings(utility, delta, available)
         crossing, (_, before, _, starts) = jax.lax.stop_gradient((crossing, envelope))
@@ -249,7 +249,7 @@ class _AtTarget(Shared):
             for goods in (crossing.winners, before)
         )
         order = jax.lax.stop_gradient(self)._order(
-            crossing.entries.utility, crossing.delta, available
+            crossing.entries.function, crossing.delta, available
         )
         return shares, Flows(order, own, rival)
 

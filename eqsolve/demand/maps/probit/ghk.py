@@ -23,16 +23,12 @@ from eqsolve.demand.maps.quadrature import Rule
 from eqsolve.demand.maps.slopes import SlopeMatrix, normalized
 from eqsolve.runtime.arrays import full_precision
 from eqsolve.runtime.batching import map_chunks
-from eqsolve.runtime.compilation.native import natively
+from eqsolve.runtime.control import small_map
 from eqsolve.runtime.policy import piece_size
 from eqsolve.runtime.special.rules import LastingRule
 
 Rivals = Float[Array, "R"]
 _PIECE = 2**17  # numbers in the goods that are taken together
-
-
-def _over_tiles(function: Callable[[ByRival, Consumers], Any], tiles: tuple[Any, Any]) -> Any:
-    return jax.vmap(functools.partial(natively, function))(*tiles)
 
 
 def _tiles(rule: Rule, goods: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -46,13 +42,9 @@ def _tiles(rule: Rule, goods: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     return draws.reshape(*weights.shape, -1).transpose(0, 2, 1), weights
 
 
-def _passes(rule: Rule, goods: int, contest: Contest) -> tuple[Array, ...]:
-    return jax.vmap(functools.partial(passes, contest))(*_tiles(rule, goods, contest.root.dtype))
-
-
 def _with_pulls(rule: Rule, goods: int, contest: Contest) -> tuple[Array, Rivals]:
     """The share, and its slopes in the margins."""
-    chance, pulls, _ = _passes(rule, goods, contest)
+    chance, pulls, _ = passes(contest, *_tiles(rule, goods, contest.root.dtype))
     return chance.sum(), (pulls * chance[:, None]).sum((0, 2))
 
 
@@ -62,10 +54,10 @@ def _with_fixed_pulls(
     """Likewise without derivatives, in cache. The way back may take another `dtype`."""
 
     def tile(draws: ByRival, weights: Consumers) -> tuple[Array, Array]:
-        found = contest.both_ways(draws, weights, dtype or draws.dtype)
+        found = contest.both_ways(draws, weights, dtype)
         return found.chance.sum(), found.pulls.astype(draws.dtype) @ found.chance
 
-    shares, pulls = _over_tiles(tile, _tiles(rule, goods, contest.root.dtype))
+    shares, pulls = small_map(tile, *_tiles(rule, goods, contest.root.dtype))
     return shares.sum(), pulls.sum(0)
 
 
@@ -78,7 +70,7 @@ def _share(rule: Rule, goods: int, contest: Contest, pulled: bool) -> tuple[Arra
     def tile(draws: ByRival, weights: Consumers) -> Array:
         return contest.forward(draws, weights)[0][1].sum()
 
-    return _over_tiles(tile, _tiles(rule, goods, contest.root.dtype)).sum(), None
+    return small_map(tile, *_tiles(rule, goods, contest.root.dtype)).sum(), None
 
 
 @_share.defjvp
@@ -86,7 +78,8 @@ def _share_jvp(
     rule: Rule, goods: int, pulled: bool, primals: tuple[Contest], tangents: tuple[Contest]
 ) -> tuple[Any, Any]:
     # One pass back serves any number of tangents.
-    (change,), (chance, pulls, shocks) = tangents, _passes(rule, goods, *primals)
+    (contest,), (change,) = primals, tangents
+    chance, pulls, shocks = passes(contest, *_tiles(rule, goods, contest.root.dtype))
     pulls *= chance[:, None]
     with full_precision():
         by_margin, by_root = pulls.sum((0, 2)), jnp.einsum("tri,tsi->rs", pulls, shocks)

@@ -9,17 +9,21 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from eqsolve.demand.maps.base import Available, Consumers, Goods
 from eqsolve.runtime.arrays import full_precision, item, limits, with_item
-from eqsolve.runtime.compilation.native import natively
+from eqsolve.runtime.control import small_map, small_scan
 from eqsolve.runtime.special.exponential import bulk_exp
 from eqsolve.runtime.special.normal import normal, normal_quantile
 from eqsolve.runtime.special.rules import LastingRule
 
 Covariance = Float[Array, "J J"]
 ByRival = Float[Array, "R I"]
+Tiles = Float[Array, "T R I"] | np.ndarray  # the uniform draws, in T tiles of I nodes
+TileWeights = Float[Array, "T I"] | np.ndarray
+Scan = Callable[..., Any]  # `jax.lax.scan`, or `small_scan` where no `small_map` is around it
 TILE = 128  # nodes, so that a good's recursion stays in cache
 _SURE = 40.0  # a score at which the normal tail and density are zero
 _BLOCK = 10  # at most this many rivals' draws are added up in one pass
@@ -34,7 +38,12 @@ def padding(rivals: int) -> int:
 
 
 def _substituted(
-    matrix: Float[Array, "R R"], solve: Callable[..., Any], rows: Any, kept: Any, reverse: bool
+    matrix: Float[Array, "R R"],
+    solve: Callable[..., Any],
+    rows: Any,
+    kept: Any,
+    reverse: bool,
+    scan: Scan = jax.lax.scan,
 ) -> tuple[tuple[ByRival, Any], Any]:
     """Substitution in a triangular system whose unknowns are not linear in what is left.
 
@@ -64,7 +73,7 @@ def _substituted(
         return (with_item(unknowns, index, unknown), kept), more
 
     numbered = jnp.arange(len(matrix)), matrix.astype(empty.dtype), rows
-    return jax.lax.scan(one, (empty, kept), numbered, reverse=reverse)
+    return scan(one, (empty, kept), numbered, reverse=reverse)
 
 
 class Passes(NamedTuple):
@@ -123,15 +132,17 @@ class Contest(NamedTuple):
 
         return _substituted(self.root, beat, (draws, self.margins, self.rivals), weights, False)
 
-    def both_ways(self, draws: ByRival, weights: Consumers, dtype: Any) -> Passes:
-        (shocks, chance), (hazards, ratios) = self.forward(draws, weights, dtype)
-        return Passes(chance, _backward(self.root, ratios, hazards), shocks, hazards, ratios)
+    def both_ways(self, draws: ByRival, weights: Consumers, dtype: Any = None) -> Passes:
+        (shocks, chance), (hazards, ratios) = self.forward(draws, weights, dtype or draws.dtype)
+        return Passes(
+            chance, _backward(self.root, ratios, hazards, jax.lax.scan), shocks, hazards, ratios
+        )
 
 
 @LastingRule
-def passes(contest: Contest, draws: ByRival, weights: Consumers) -> tuple[Array, ...]:
+def passes(contest: Contest, draws: Tiles, weights: TileWeights) -> tuple[Array, ...]:
     """The chances, pulls and shocks of `both_ways`. Only its derivatives write out the rest."""
-    return natively(lambda: contest.both_ways(draws, weights, draws.dtype)[:3])
+    return small_map(lambda *tile: contest.both_ways(*tile)[:3], draws, weights)
 
 
 @passes.defjvp
@@ -140,14 +151,18 @@ def _passes_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
 
 
 @LastingRule
-def _whole(contest: Contest, draws: ByRival, weights: Consumers) -> Passes:
-    return natively(lambda: contest.both_ways(draws, weights, draws.dtype))
+def _whole(contest: Contest, draws: Tiles, weights: TileWeights) -> Passes:
+    return small_map(contest.both_ways, draws, weights)
 
 
 @_whole.defjvp
 @jax.jit  # so that it is traced once
 def _whole_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Passes, Passes]:
-    at, contest, change = _whole(*primals), primals[0], tangents[0]
+    at = _whole(*primals)
+    return at, jax.vmap(_tangent, (None, None, 0))(primals[0], tangents[0], at)
+
+
+def _tangent(contest: Contest, change: Contest, at: Passes) -> Passes:
     below, moved_below = jnp.tril(contest.root, -1), jnp.tril(change.root, -1)
     with full_precision():
         scores = contest.margins[:, None] - below @ at.shocks
@@ -158,21 +173,21 @@ def _whole_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Pas
         left = hazards - ratios * (below.T @ at.pulls) - at.ratios * (moved_below.T @ at.pulls)
         pulls = _solved(below, at.ratios, left, True)
     chance = at.chance * (at.pulls * pushes).sum(0)
-    return at, Passes(chance, pulls, at.ratios * moves, hazards, ratios)
+    return Passes(chance, pulls, at.ratios * moves, hazards, ratios)
 
 
-def _onward(below: Float[Array, "R R"], ratios: ByRival, rhs: ByRival) -> ByRival:
+def _onward(below: Float[Array, "R R"], ratios: ByRival, rhs: ByRival, scan: Scan) -> ByRival:
     def step(known: Array, row: tuple[Array, Array], _: None) -> tuple[Array, None, Array]:
         return (row[0] - known) * row[1], None, row[0] - known
 
-    return _substituted(below, step, (rhs, ratios), None, False)[1]
+    return _substituted(below, step, (rhs, ratios), None, False, scan)[1]
 
 
-def _backward(below: Float[Array, "R R"], ratios: ByRival, rhs: ByRival) -> ByRival:
+def _backward(below: Float[Array, "R R"], ratios: ByRival, rhs: ByRival, scan: Scan) -> ByRival:
     def step(later: Array, row: tuple[Array, Array], _: None) -> tuple[Array, None, None]:
         return row[0] - later * row[1], None, None
 
-    return _substituted(below.T, step, (rhs, ratios), None, True)[0][0]
+    return _substituted(below.T, step, (rhs, ratios), None, True, scan)[0][0]
 
 
 def _solved(below: Float[Array, "R R"], ratios: ByRival, rhs: ByRival, transposed: bool) -> ByRival:
@@ -182,5 +197,5 @@ def _solved(below: Float[Array, "R R"], ratios: ByRival, rhs: ByRival, transpose
         return x + (ratios * (below.T @ x) if transposed else below @ (ratios * x))
 
     ways = (_backward, _onward) if transposed else (_onward, _backward)
-    solvers = (lambda _, rhs, way=way: natively(way, below, ratios, rhs) for way in ways)
+    solvers = (lambda _, rhs, way=way: way(below, ratios, rhs, small_scan) for way in ways)
     return jax.lax.custom_linear_solve(multiply, rhs, *solvers)

@@ -1,7 +1,9 @@
-"""A user's utility, computed in other shapes than the one that it was written for.
+"""A user's function, computed in other shapes than the one that it was written for.
 
-The function gives the utilities of all goods at one shock. Most such functions work entry by entry,
-and their traced program then tells how to compute a single entry, or a whole table.
+The function `f(x, draw)` gives a vector of the same length as `x`, such as the utilities of all
+goods at one shock. If it has been traced, its program shows whether it works entry by entry. The
+same program can then be run for a single entry, or for a whole table of draws. This file interprets
+such programs.
 """
 
 import functools
@@ -14,66 +16,75 @@ import jax.numpy as jnp
 from jax.extend import core as jex
 from jaxtyping import Array, Float, Int
 
-from eqsolve.core.normalizations import Scalar
-from eqsolve.demand.maps.base import Goods
 from eqsolve.runtime.arrays import entry
 from eqsolve.runtime.compilation.programs import ENTRYWISE, inputs_of
 from eqsolve.runtime.special.powers import any_log, any_power
 from eqsolve.runtime.tracing import Traced
 
+Scalar = Float[Array, ""]
+Vector = Float[Array, "J"]
+
 _QUICKER: dict[str, Callable[..., Array]] = {"log": any_log, "pow": any_power}
 
 
 class Entries(eqx.Module):
-    """`utility(delta, shock)` for a scalar shock. What depends on neither is computed once."""
+    """Single entries of `function(x, draw)`, for a scalar draw.
 
-    utility: Callable[[Goods, Scalar], Goods]
+    If the function works entry by entry, an entry costs a few scalar operations, and the terms that
+    depend on neither argument are computed once. Otherwise each entry runs the whole function.
+    """
+
+    function: Callable[[Vector, Scalar], Vector]
     terms: tuple[Array, ...] | None  # None if the whole function must run for each entry
 
     @classmethod
-    def of(cls, utility: Callable[[Goods, Scalar], Goods]) -> Self:
-        if not isinstance(utility, Traced):
-            return cls(utility, None)
-        jaxpr = utility.program.value[0]
+    def of(cls, function: Callable[[Vector, Scalar], Vector]) -> Self:
+        if not isinstance(function, Traced):
+            return cls(function, None)
+        jaxpr = function.program.value[0]
         fixed, moving, terms = _split(jaxpr, inputs_of(jaxpr)[-2:])
-        *constants, delta, _ = inputs_of(jaxpr)
-        if not _is_entrywise(moving, delta.aval.shape):
-            return cls(utility, None)
+        *constants, x, _ = inputs_of(jaxpr)
+        if not _are_entrywise(moving, x.aval.shape):
+            return cls(function, None)
         prelude = jaxpr.replace(constvars=[], invars=constants, outvars=terms, eqns=fixed)
-        found = jax.core.eval_jaxpr(prelude, [], *utility.constants)
-        return cls(utility, tuple(map(jnp.asarray, found)))
+        found = jax.core.eval_jaxpr(prelude, [], *function.constants)
+        return cls(function, tuple(map(jnp.asarray, found)))
 
     @eqx.filter_jit  # so that it is traced and differentiated once for all its uses
-    def at(self, good: Int[Array, ""], own: Scalar, shock: Scalar, delta: Goods) -> Scalar:
-        """The utility of `good` when its entry of `delta` is `own`."""
-        if self.terms is None or not isinstance(self.utility, Traced):
-            return self.utility(jnp.where(jnp.arange(len(delta)) == good, own, delta), shock)[good]
-        jaxpr = self.utility.program.value[0]
+    def at(self, index: Int[Array, ""], own: Scalar, draw: Scalar, x: Vector) -> Scalar:
+        """Entry `index` of `function(x, draw)`, with entry `index` of `x` replaced by `own`."""
+        if self.terms is None or not isinstance(self.function, Traced):
+            return self.function(jnp.where(jnp.arange(len(x)) == index, own, x), draw)[index]
+        jaxpr = self.function.program.value[0]
         _, moving, terms = _split(jaxpr, inputs_of(jaxpr)[-2:])
-        known = [entry(term, good) if term.size > 1 else term.reshape(()) for term in self.terms]
-        values = dict(zip([*terms, *inputs_of(jaxpr)[-2:]], [*known, own, shock]))
+        known = [entry(term, index) if term.size > 1 else term.reshape(()) for term in self.terms]
+        values = dict(zip([*terms, *inputs_of(jaxpr)[-2:]], [*known, own, draw]))
         return _on_scalars(moving, values, jaxpr.outvars)[0]
 
 
-def reads_own_delta(utility: Callable[..., Goods]) -> bool:
-    """Whether the program of `utility(delta, shock)` shows that no good reads another's delta."""
-    if not isinstance(utility, Traced):
+def is_entrywise(function: Callable[..., Vector]) -> bool:
+    """Whether the program of `function(x, draw)` proves that entry j reads only entry j of `x`."""
+    if not isinstance(function, Traced):
         return False
-    jaxpr = utility.program.value[0]
-    delta = inputs_of(jaxpr)[-2]
-    return _is_entrywise(_split(jaxpr, [delta])[1], delta.aval.shape)
+    jaxpr = function.program.value[0]
+    x = inputs_of(jaxpr)[-2]
+    return _are_entrywise(_split(jaxpr, [x])[1], x.aval.shape)
 
 
-def by_good(
-    utility: Callable[..., Goods], delta: Goods, shocks: Float[Array, "I ..."]
+def table_of(
+    function: Callable[..., Vector], x: Vector, draws: Float[Array, "I ..."]
 ) -> Float[Array, "J I"]:
-    """The utilities at each shock. Under `vmap`, some terms would be laid out the other way."""
-    if not isinstance(utility, Traced):
-        return jax.vmap(utility, (None, 0), 1)(delta, shocks)
-    jaxpr = utility.program.value[0]
+    """The table whose column i is `function(x, draws[i])`.
+
+    It equals `jax.vmap(function, (None, 0), 1)(x, draws)`. Here every intermediate value has the
+    draws on its last axis too, which is the axis that a CPU vectorises.
+    """
+    if not isinstance(function, Traced):
+        return jax.vmap(function, (None, 0), 1)(x, draws)
+    jaxpr = function.program.value[0]
     inputs = inputs_of(jaxpr)
-    values = dict(zip(inputs, [*utility.constants, delta, jnp.moveaxis(shocks, 0, -1)]))
-    varying = {inputs[-1]}  # these values have a last axis, for the shocks
+    values = dict(zip(inputs, [*function.constants, x, jnp.moveaxis(draws, 0, -1)]))
+    varying = {inputs[-1]}  # these values have a last axis, for the draws
 
     def read(atom: Any) -> Any:
         return atom.val if isinstance(atom, jex.Literal) else values[atom]
@@ -100,11 +111,11 @@ def by_good(
             found = jax.vmap(run, axes, -1)(*map(read, operands))
         values.update(zip(eqn.outvars, found))
         varying.update(eqn.outvars * any(axes))
-    return jnp.broadcast_to(as_table(jaxpr.outvars[0], 1), (len(delta), len(shocks)))
+    return jnp.broadcast_to(as_table(jaxpr.outvars[0], 1), (len(x), len(draws)))
 
 
 def _split(jaxpr: jex.Jaxpr, arguments: list[Any]) -> tuple[list[Any], list[Any], list[jex.Var]]:
-    """The equations that read none of these, the others, and what those take from the first."""
+    """The equations free of `arguments`, the other equations, and the values passed between."""
     varying = set(arguments)
     fixed, moving = [], []
     for eqn in jaxpr.eqns:
@@ -121,19 +132,23 @@ def _variables(atoms: Sequence[Any]) -> list[jex.Var]:
     return [atom for atom in atoms if not isinstance(atom, jex.Literal)]
 
 
-def _is_entrywise(equations: Sequence[Any], shape: tuple[int, ...]) -> bool:
+def _are_entrywise(equations: Sequence[Any], shape: tuple[int, ...]) -> bool:
+    """Whether every equation acts entry by entry on scalars, or on vectors of this shape."""
+
     def suits(eqn: Any) -> bool:
         if any(atom.aval.shape not in ((), (1,), shape) for atom in [*eqn.invars, *eqn.outvars]):
             return False
         if eqn.primitive.name == "jit":
             inner = eqn.params["jaxpr"]
-            return not inner.consts and _is_entrywise(inner.jaxpr.eqns, shape)
+            return not inner.consts and _are_entrywise(inner.jaxpr.eqns, shape)
         return eqn.primitive.name in ENTRYWISE or eqn.primitive.name == "broadcast_in_dim"
 
     return all(map(suits, equations))
 
 
 def _on_scalars(equations: Sequence[Any], values: dict[Any, Any], results: Sequence[Any]) -> Any:
+    """The `results` of entrywise equations, given one entry of each input in `values`."""
+
     def read(atom: Any) -> Any:
         return atom.val if isinstance(atom, jex.Literal) else values[atom]
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import eqsolve as eq
-from eqsolve.demand.maps.factored import FactoredLogit, Factors
+from eqsolve.demand.maps.factored import FactoredLogit, TastesAndTraits
 from tests.support import close
 
 
@@ -23,7 +23,7 @@ def test_two_derivatives_in_every_argument(consumers):
 
         return jax.tree.leaves(jax.jit(lambda: jax.jvp(jax.grad(loss), [point], [direction]))())
 
-    found = derivatives(lambda tastes, traits, w: FactoredLogit(Factors(tastes, traits), w))
+    found = derivatives(lambda tastes, traits, w: FactoredLogit(TastesAndTraits(tastes, traits), w))
     wanted = derivatives(lambda tastes, traits, w: eq.MixedLogit(tastes @ traits.T, w))
     for ours, plain in zip(found, wanted, strict=True):
         assert np.abs(plain).max() > 1e-6

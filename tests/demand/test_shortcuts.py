@@ -1,4 +1,4 @@
-"""The short rules and structured solves of the demand maps, and the fallbacks behind them."""
+"""The trapezoid rule and structured solves of the demand maps, and the fallbacks behind them."""
 
 import itertools
 
@@ -15,7 +15,7 @@ from eqsolve.core.jacobians import Border
 from eqsolve.core.linear.low_rank import Links
 from eqsolve.demand.maps.distributions import Named
 from eqsolve.demand.maps.narum.flows import Flows
-from eqsolve.demand.maps.narum.levels import Utilities
+from eqsolve.demand.maps.narum.levels import RandomUtilities
 from eqsolve.demand.maps.narum.trapezoid import by_trapezoid
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.special.entries import is_entrywise, table_of
@@ -48,15 +48,17 @@ def by_quadrature(law, delta, scales, kink=0.0):
 
 
 @pytest.mark.parametrize("name", LAWS)
-def test_the_short_rule_is_right_whenever_it_says_so(name):
+def test_the_trapezoid_rule_is_right_whenever_it_says_so(name):
     @jax.jit
     def short(delta, scales, kink):
         def utility(delta, shock):
             return delta + scales * (shock + kink * jnp.maximum(shock, 0))
 
-        own = Utilities.of(jax.tree_util.Partial(utility), Named(name), delta, jnp.arange(5) != 2)
-        found, is_right = by_trapezoid(own, 72)
-        return found.shares(), is_right
+        own = RandomUtilities.of(
+            jax.tree_util.Partial(utility), Named(name), delta, jnp.arange(5) != 2
+        )
+        found, is_accurate = by_trapezoid(own, 72)
+        return found.shares(), is_accurate
 
     rng, verdicts = np.random.default_rng(0), []
     for spread, unevenness, kink in [
@@ -64,25 +66,25 @@ def test_the_short_rule_is_right_whenever_it_says_so(name):
         *((0.5, 0, kink) for kink in (1e-7, 1e-4, 0.5)),
     ]:
         delta, scales = spread * rng.normal(size=5), np.exp(unevenness * rng.normal(size=5))
-        shares, is_right = short(delta, scales, kink)
-        verdicts.append(bool(is_right))
-        if is_right:
+        shares, is_accurate = short(delta, scales, kink)
+        verdicts.append(bool(is_accurate))
+        if is_accurate:
             wanted = by_quadrature(LAWS[name], np.delete(delta, 2), np.delete(scales, 2), kink)
             close(shares, np.insert(wanted, 2, 0), rtol=5e-9)
     assert all(verdicts[:2]) and not any(verdicts[k] for k in (4, 9, 11, 12))
 
 
 @pytest.mark.parametrize("name", ["normal", "logistic"])
-def test_the_short_rule_serves_utilities_that_fall_in_their_shock(name):
+def test_the_trapezoid_rule_serves_utilities_that_fall_in_their_shock(name):
     delta, signs = np.linspace(0, 1, 8), np.resize([-1, -1, 1], 8)
     utility = jax.tree_util.Partial(lambda delta, shock: delta + signs * shock)
-    own = Utilities.of(utility, Named(name), jnp.asarray(delta), jnp.ones(8, bool))
-    found, is_right = by_trapezoid(own, 72)
-    assert is_right
+    own = RandomUtilities.of(utility, Named(name), jnp.asarray(delta), jnp.ones(8, bool))
+    found, is_accurate = by_trapezoid(own, 72)
+    assert is_accurate
     close(found.shares(), by_quadrature(LAWS[name], delta, np.ones(8)), rtol=1e-9)
 
 
-def test_a_rejected_short_rule_leaves_no_trace_in_a_gradient():
+def test_a_rejected_trapezoid_rule_leaves_no_trace_in_a_gradient():
     delta, sizes = jnp.array([0, 0.2, -0.1, 0.1]), np.array([1, 1.3, 0.7, 1])
 
     @jax.jit
@@ -103,7 +105,7 @@ def test_a_rejected_short_rule_leaves_no_trace_in_a_gradient():
 
 
 @pytest.mark.slow
-def test_markets_that_the_short_rule_cannot_serve_go_on_to_the_panels():
+def test_markets_that_the_trapezoid_rule_cannot_serve_go_on_to_the_panels():
     scales = np.array([[1, 1, 1, 1], [1, -1.2, 0.9, 1], [1, 0.01, 3, 1], [1, 1.1, 1, 1]])
 
     def one(scales):

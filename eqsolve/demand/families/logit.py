@@ -16,7 +16,7 @@ from eqsolve.demand.families.starts import all_free, parameters_of, rho_start
 from eqsolve.demand.inputs.purchases import Purchases
 from eqsolve.demand.inputs.view import MarketView, read_key
 from eqsolve.demand.maps.base import DemandMap
-from eqsolve.demand.maps.factored import FactoredLogit, Factors
+from eqsolve.demand.maps.factored import FactoredLogit, TastesAndTraits
 from eqsolve.demand.maps.logit import Logit, MixedLogit, NestedLogit
 from eqsolve.tables.formulas.design import Design
 from eqsolve.tables.formulas.syntax import ONE, Formula, Scope
@@ -117,25 +117,25 @@ def _twins(designs: Mapping[str, Design]) -> tuple[int, ...]:
 
 def _factors(
     theta: Any, market: MarketView, drawn: Drawn | None, twins: tuple[int, ...]
-) -> tuple[Factors | None, list[Array]]:
+) -> tuple[TastesAndTraits | None, list[Array]]:
     """The utilities that are coefficients times terms, and any others."""
     factors, extra, places = None, [], np.array(twins, int)
     if drawn is not None:
         traits = read_key(market, ("design", "random"))
         if drawn[0].ndim == 2:
-            factors = Factors(drawn[0], traits)
+            factors = TastesAndTraits(drawn[0], traits)
         else:
             extra.append((drawn[0] * traits).sum(2))
     if "individual" not in theta:
         return factors, extra
     fixed, terms = theta["individual"], read_key(market, ("design", "individual"))
     if factors is None:
-        return Factors(fixed[None], terms), extra
+        return TastesAndTraits(fixed[None], terms), extra
     shifts = (places[:, None] == np.arange(factors.traits.shape[1])).astype(fixed.dtype)
     alone = np.flatnonzero(places < 0)
     rest = jnp.broadcast_to(fixed[alone], (len(factors.tastes), len(alone)))
     tastes = jnp.hstack([factors.tastes + fixed @ shifts, rest])
-    return Factors(tastes, jnp.hstack([factors.traits, terms[:, alone]])), extra
+    return TastesAndTraits(tastes, jnp.hstack([factors.traits, terms[:, alone]])), extra
 
 
 def _remembering(demand: MixedLogit | NestedLogit, drawn: Drawn | None) -> DemandMap:

@@ -1,1 +1,1 @@
-"""Demand maps, from mean utilities to shares, one a file."""
+"""Demand maps, which take the mean utilities of goods to their shares. Start with `base.py`."""

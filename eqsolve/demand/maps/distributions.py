@@ -1,4 +1,8 @@
-"""The distributions of scalar shocks, with both tails kept accurate."""
+"""The distributions of scalar shocks.
+
+A probability near one has lost the digits of its complement. So these functions give or take both
+tails, P(shock ≤ x) and P(shock > x), and compute with whichever is smaller.
+"""
 
 import abc
 from collections.abc import Callable
@@ -18,17 +22,22 @@ from eqsolve.runtime.special.normal import normal, normal_quantile
 from eqsolve.runtime.tracing import trace_array
 
 Tails = tuple[Array, Array]  # P(shock <= x) and P(shock > x)
+MEDIAN = 8  # the place in every `grid` of the point nearest the median
 
 
 class Distribution(eqx.Module):
+    """A continuous distribution on the line."""
+
     @abc.abstractmethod
-    def tails(self, x: Array) -> Tails: ...
+    def tails(self, x: Array) -> Tails:
+        """P(shock ≤ x) and P(shock > x)."""
 
     @abc.abstractmethod
     def grid(self) -> Float[Array, "grid"]:
-        """Increasing quantiles, about a standard normal score apart, that span the support."""
+        """Increasing quantiles that span the support. The first 17 are at `grid_scores`."""
 
     def checked(self) -> "Distribution":
+        """The same distribution, with any function of the user's traced and checked."""
         return self
 
     @property
@@ -38,10 +47,11 @@ class Distribution(eqx.Module):
 
     @property
     def is_analytic(self) -> bool:
-        """Whether the density is known to be so, on the whole line."""
+        """Whether the density is known to be analytic on the whole line."""
         return False
 
     def density(self, x: Array) -> Array:
+        """The derivative of the smaller tail, with its sign made positive."""
         (below, _), (rise, fall) = jax.jvp(self.tails, (x,), (jnp.ones_like(x),))
         return jnp.where(below < 0.5, rise, -fall)
 
@@ -56,7 +66,9 @@ class Distribution(eqx.Module):
     def quantile(self, below: Array, above: Array) -> Array:
         """The points that have these two tail probabilities, which sum to one."""
         low, high = (jnp.full_like(below, self.grid()[end]) for end in (0, -1))
-        return bracketed_roots(_HasTails(self, below, above), low, high, below * 0 + self.grid()[8])
+        return bracketed_roots(
+            _QuantileEquations(self, below, above), low, high, below * 0 + self.grid()[MEDIAN]
+        )
 
     def between(self, low: Array, high: Array) -> Array:
         """P(low < shock <= high), from whichever tail is smaller; zero if `high <= low`."""
@@ -65,7 +77,9 @@ class Distribution(eqx.Module):
         return jnp.where(high > low, mass, 0)
 
 
-class _HasTails(Separable):
+class _QuantileEquations(Separable):
+    """The equations F(x) = below, each written in its smaller tail."""
+
     dist: Distribution
     below: Array
     above: Array
@@ -76,6 +90,7 @@ class _HasTails(Separable):
 
 
 def _symmetric(x: Array, outer_tail: Callable[[Array], Array]) -> Tails:
+    """Both tails of a distribution that is symmetric about zero, given P(shock > |x|)."""
     tail = outer_tail(jnp.where(x < 0, -x, x))
     return jnp.where(x < 0, tail, 1 - tail), jnp.where(x < 0, 1 - tail, tail)
 
@@ -100,51 +115,58 @@ def _uniform_tails(x: Array) -> Tails:
 
 
 def _mirrored(lower: Callable[[Array], Array]) -> Callable[[Array, Array], Array]:
+    """The quantile function of a symmetric distribution, given that of its lower half."""
     return lambda below, above: jnp.where(below < 0.5, 1, -1) * lower(jnp.minimum(below, above))
 
 
 def _minus_log(level: Array, rest: Array) -> Array:
-    """Of a probability, given one less it too."""
+    """−log(level) for a probability, given `rest = 1 − level` to its own precision."""
     return -jnp.where(level < 0.5, jnp.log(level), jnp.log1p(-rest))
 
 
-class _Law(NamedTuple):
+class _Formulas(NamedTuple):
+    """The closed forms of one named distribution."""
+
     tails: Callable[[Array], Tails]
-    quantile: Callable[[Array, Array], Array]  # of both tails
+    quantile: Callable[[Array, Array], Array]  # takes both tail probabilities
     in_scipy: str  # scipy.stats is slow to import, and so is loaded when needed
 
 
 _normal_quantile = _mirrored(lambda tail: normal_quantile(jnp.maximum(tail, limits().tiny ** 0.3)))
 _NAMED = {
-    "normal": _Law(normal_tails, _normal_quantile, "norm"),
-    "gumbel": _Law(_gumbel_tails, lambda *tails: -jnp.log(_minus_log(*tails)), "gumbel_r"),
-    "logistic": _Law(
+    "normal": _Formulas(normal_tails, _normal_quantile, "norm"),
+    "gumbel": _Formulas(_gumbel_tails, lambda *tails: -jnp.log(_minus_log(*tails)), "gumbel_r"),
+    "logistic": _Formulas(
         lambda x: (jax.nn.sigmoid(x), jax.nn.sigmoid(-x)),
         lambda below, above: jnp.log(below / above),
         "logistic",
     ),
-    "laplace": _Law(
+    "laplace": _Formulas(
         lambda x: _symmetric(x, lambda size: jnp.exp(-size) / 2),
         _mirrored(lambda tail: jnp.log(2 * tail)),
         "laplace",
     ),
-    "lognormal": _Law(
+    "lognormal": _Formulas(
         lambda x: normal_tails(jnp.log(jnp.maximum(x, 1e-30))),
         lambda *tails: jnp.exp(_normal_quantile(*tails)),
         "lognorm",
     ),
-    "exponential": _Law(_exponential_tails, lambda below, above: _minus_log(above, below), "expon"),
-    "uniform": _Law(_uniform_tails, lambda below, _: below, "uniform"),
+    "exponential": _Formulas(
+        _exponential_tails, lambda below, above: _minus_log(above, below), "expon"
+    ),
+    "uniform": _Formulas(_uniform_tails, lambda below, _: below, "uniform"),
 }
 
 
 def grid_scores() -> np.ndarray:
-    """Normal scores out to where a probability can still be told from one."""
+    """17 evenly spaced normal scores, out to where a probability can still be told from one."""
     # The shift keeps them off round numbers, at which a utility such as CRRA is 0/0.
     return np.linspace(-1, 1, 17) * (8 if limits().bits == 64 else 5) - 1 / (23 * np.pi)
 
 
 class Named(Distribution):
+    """One of the standard distributions, by its name."""
+
     name: str = eqx.field(static=True)
 
     def tails(self, x: Array) -> Tails:
@@ -171,6 +193,8 @@ class Named(Distribution):
 
 
 class Custom(Distribution):
+    """A user's distribution, given by its distribution function and the inverse of that."""
+
     cdf: Callable[[Array], Array]
     icdf: Callable[[Array], Array]
 
@@ -190,6 +214,7 @@ class Custom(Distribution):
 
 
 def as_distribution(dist: Any) -> Distribution:
+    """The distribution that a user means by a name, or by an object with `cdf` and `icdf`."""
     if isinstance(dist, Distribution):
         return dist
     if isinstance(dist, str):

@@ -1,8 +1,13 @@
-"""The upper envelope of lines, at many nodes at once.
+"""The upper envelope of J lines, at I nodes at once.
 
-The slopes are the same at every node, so one sort serves them all. A line starts where it has
-overtaken all the flatter ones, and it shows if every steeper one starts later. The starts come
-from comparing all pairs or, among many lines, from a stack, in time linear in the lines.
+At node i, line j is a_ji + b_j t as a function of a taste t. The slopes b are the same at every
+node, so one sort puts the lines in order of slope at all of them. Line j *starts* where it has
+overtaken all the flatter lines,
+
+    start_ji = max over k < j of (a_ki − a_ji) / (b_j − b_k).
+
+It is *visible*, which means on top for some t, if every steeper line starts later. The starts come
+from comparing all pairs of lines or, among many lines, from a stack in time linear in J.
 """
 
 import functools
@@ -19,25 +24,29 @@ from eqsolve.runtime.arrays import item, with_item
 from eqsolve.runtime.control import select, small_map, small_scan
 from eqsolve.runtime.special.rules import LastingRule
 
-Table = Float[Array, "J I"]
+ByLine = Float[Array, "J I"]
 Lines = Int[Array, "J I"]
-FAR = 1e15
-_MOST_FOR_PAIRS = 320  # lines; up to here, vectorised pairs beat the scattered reads of a stack
-_UNROLLED = 4  # turns of a loop whose own bookkeeping would outweigh one
+FAR = 1e15  # stands for an infinite taste
+_MOST_FOR_PAIRS = 320  # lines; for more, the stack takes less time than comparing all pairs
+_UNROLLED = 4  # lines that one turn of a very short loop takes
 _BLOCK = 12  # flatter lines that one pass compares
 
 
 class Envelope(NamedTuple):
-    """Lines in order of slope. Which ones show is found without derivatives, and needs none."""
+    """Lines in order of slope, with their starts, and which of them are visible.
 
-    heights: Table
+    The `heights` are the intercepts a. The starts have no derivatives; `differentiable_starts` adds
+    them.
+    """
+
+    heights: ByLine
     slopes: Float[Array, "J"]
-    starts: Table
+    starts: ByLine
     visible: Bool[Array, "J I"]
 
     @classmethod
-    def of(cls, heights: Table, slopes: Float[Array, "J"], present: Bool[Array, "J"]) -> Self:
-        """The lines that are `present` come first, with slopes that increase strictly."""
+    def of(cls, heights: ByLine, slopes: Float[Array, "J"], present: Bool[Array, "J"]) -> Self:
+        """The envelope of the `present` lines, which come first, with strictly rising slopes."""
         method = _by_pairs if len(slopes) <= _MOST_FOR_PAIRS else _by_stack
         starts = method(*jax.lax.stop_gradient((heights, slopes)), present)
 
@@ -48,9 +57,10 @@ class Envelope(NamedTuple):
         return cls(heights, slopes, starts, visible | (_lines(slopes) == 0)[:, None])
 
     def nearest(self, values: Any, none: Any, steeper: bool) -> Any:
-        """For each line, the values of the nearest visible one on that side.
+        """For each line and node, the `values` of the nearest visible line that is steeper.
 
-        They are carried along the lines, which unlike reading them by index is vectorised.
+        With `steeper=False` it is the nearest flatter one. Where there is no such line, the result
+        is `none`.
         """
 
         def carry(last: Any, row: tuple[Array, Any]) -> tuple[Any, Any]:
@@ -61,79 +71,89 @@ class Envelope(NamedTuple):
         return jax.lax.scan(carry, start, (self.visible, values), reverse=steeper)[1]
 
     def beneath(self) -> Lines:
-        """The nearest flatter line that shows; -1 where there is none."""
+        """For each line and node, the nearest flatter line that is visible, or −1."""
         return self.nearest(_lines(self.slopes), -1, steeper=False)
 
-    def intervals(self) -> tuple[Table, Table]:
-        """Where each line is on top. For a hidden one, both ends are where it comes nearest."""
+    def intervals(self) -> tuple[ByLine, ByLine]:
+        """The lowest and the highest taste at which each line is on top.
+
+        For a hidden line, both are the taste at which it comes closest to the envelope.
+        """
         high = self.nearest(self.starts, FAR, steeper=True)
         return jnp.where(self.visible, self.starts, high), high
 
 
 @LastingRule
-def moving_starts(envelope: Envelope) -> Table:
-    """`starts`, with the derivatives of those of the visible lines."""
+def differentiable_starts(envelope: Envelope) -> ByLine:
+    """The starts, each visible one with the derivative of the crossing that gives it."""
     return envelope.starts
 
 
-@moving_starts.defjvp
-def _starts_jvp(primals: tuple[Envelope], tangents: tuple[Envelope]) -> tuple[Table, Table]:
+@differentiable_starts.defjvp
+def _starts_jvp(primals: tuple[Envelope], tangents: tuple[Envelope]) -> tuple[ByLine, ByLine]:
     (envelope,), (change,) = primals, tangents
-    moves = envelope.visible & (envelope.starts > -FAR)
+    is_crossing = envelope.visible & (envelope.starts > -FAR)
 
-    def crossings(heights: Table, slopes: Array) -> Table:
+    def crossings(heights: ByLine, slopes: Array) -> ByLine:
         height, slope = envelope.nearest((heights, slopes), (0, 0), steeper=False)
-        return jnp.where(moves, height - heights, 0) / jnp.where(moves, slopes[:, None] - slope, 1)
+        return jnp.where(is_crossing, height - heights, 0) / jnp.where(
+            is_crossing, slopes[:, None] - slope, 1
+        )
 
-    return moving_starts(envelope), jax.jvp(crossings, envelope[:2], change[:2])[1]
+    return differentiable_starts(envelope), jax.jvp(crossings, envelope[:2], change[:2])[1]
 
 
 def _lines(slopes: Array) -> Int[Array, "J"]:
     return jnp.arange(len(slopes), dtype=jnp.int32)
 
 
-def _later(first: Array, second: Array) -> Array:
-    return jnp.where(second > first, second, first)  # one instruction, and a NaN second is ignored
+def _larger(first: Array, second: Array) -> Array:
+    """The larger of two numbers, or the first if the second is NaN."""
+    return jnp.where(second > first, second, first)
 
 
-def _by_pairs(heights: Table, slopes: Array, present: Array) -> Table:
+def _by_pairs(heights: ByLine, slopes: Array, present: Array) -> ByLine:
+    """The starts, from the crossings of every line with every flatter one."""
     gains = slopes[:, None] - slopes
     rates = jnp.where(jnp.tri(len(slopes), k=-1, dtype=bool), 1 / gains, jnp.nan)
 
-    def starts_of(first: int, last: int) -> Table:
+    def starts_of(first: int, last: int) -> ByLine:
         own, blocks = heights[first:last], max(-(-(last - 1) // _BLOCK), 1)
         size = max(-(-(last - 1) // blocks), 1)
 
-        def compare(block: Array, starts: Table) -> Table:
+        def compare(block: Array, starts: ByLine) -> ByLine:
             rivals = jax.lax.dynamic_slice_in_dim(heights, block * size, size)
             columns = jax.lax.dynamic_slice_in_dim(rates[first:last].T, block * size, size)
             crossings = ((rival - own) * rate[:, None] for rival, rate in zip(rivals, columns))
-            return functools.reduce(_later, crossings, starts)
+            return functools.reduce(_larger, crossings, starts)
 
         floor = jnp.where(present[first:last, None], jnp.full_like(own, -FAR), jnp.inf)
         return jax.lax.fori_loop(0, blocks, compare, floor)
 
-    # The flatter lines have fewer to overtake, so a few bands skip most of the idle pairs.
+    # A line meets only flatter ones, so splitting the lines into bands skips most other pairs.
     bands = min(-(-len(slopes) // (2 * _BLOCK)), 4)
     cuts = [len(slopes) * band // bands for band in range(bands + 1)]
     return jnp.concatenate([starts_of(*band) for band in itertools.pairwise(cuts)])
 
 
-def _by_stack(heights: Table, slopes: Array, present: Array) -> Table:
+def _by_stack(heights: ByLine, slopes: Array, present: Array) -> ByLine:
+    """The starts, from a stack of the visible lines at each node."""
+
     def starts(heights: Array) -> Array:
-        return jnp.fmax(stacked(heights, slopes, present)[0], -FAR)
+        return jnp.fmax(_monotone_chain(heights, slopes, present)[0], -FAR)
 
     found = small_map(starts, heights, axis=1)
     return jnp.where(present[:, None], found, jnp.inf)
 
 
-def stacked(heights: Array, slopes: Array, present: Array) -> tuple[Array, Int[Array, "J"]]:
-    """At one node, where each line overtakes the flatter ones, and which it overtakes last.
+def _monotone_chain(heights: Array, slopes: Array, present: Array) -> tuple[Array, Int[Array, "J"]]:
+    """At one node, each line's start, and the flatter line that it overtakes there.
 
-    Each line is pushed once, and popped at most once (Andrew's monotone chain). The first starts
-    at NaN, so that it is never popped, and one that is ruled out beforehand starts at infinity.
+    This is Andrew's (1979) monotone chain. Each line in turn pops from a stack the lines that it
+    overtakes before they start, and is then pushed. The first line starts at NaN, so that it is
+    never popped. A line that is not a candidate starts at infinity.
     """
-    lines, count = _contenders(jnp.where(present, heights, -jnp.inf))
+    lines, count = _candidates(jnp.where(present, heights, -jnp.inf))
 
     def push(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (starts, beneath), line = carry, item(lines, turn)
@@ -155,14 +175,15 @@ def stacked(heights: Array, slopes: Array, present: Array) -> tuple[Array, Int[A
     return jax.lax.fori_loop(1, count, push, (empty, jnp.zeros(len(heights), int)))
 
 
-def _contenders(heights: Array) -> tuple[Int[Array, "J"], Array]:
-    """The lines that are not below both a flatter and a steeper one at zero, and their number.
+def _candidates(heights: Array) -> tuple[Int[Array, "J"], Array]:
+    """The lines that could be visible at one node, and their number.
 
-    The others never show. Dropping them takes no branch, whereas the stack's cannot be predicted.
+    A line that is below both a flatter and a steeper line at t = 0 is below one of them at every t.
+    Dropping those lines first leaves the stack far fewer.
     """
 
     def rise(best: Array, height: Array) -> tuple[Array, Array]:
-        return _later(best, height), best
+        return _larger(best, height), best
 
     lowest = jnp.full_like(heights[0], -jnp.inf)
     steeper = jax.lax.scan(rise, lowest, heights, reverse=True, unroll=_UNROLLED)[1]
@@ -170,7 +191,7 @@ def _contenders(heights: Array) -> tuple[Int[Array, "J"], Array]:
     def keep(line: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         (lines, count, flatter), height = carry, item(heights, line)
         is_kept = ((height >= flatter) | (height >= item(steeper, line))) & (height > lowest)
-        return with_item(lines, count, line), count + is_kept, _later(flatter, height)
+        return with_item(lines, count, line), count + is_kept, _larger(flatter, height)
 
     none: tuple[Array, ...] = jnp.zeros(len(heights), int), jnp.array(0), lowest
     return jax.lax.fori_loop(0, len(heights), keep, none, unroll=_UNROLLED)[:2]
@@ -181,8 +202,8 @@ def walked(
 ) -> tuple[Array, Float[Array, "J J"]]:
     """Each line's mass, and the density where it overtakes each other, summed over the nodes.
 
-    It visits only the lines that show, one number at a time, and so needs `runs_natively`.
-    `lines` gives their heights at a node, and `rule` is the nodes and their weights.
+    It visits only the visible lines, one number at a time. `lines` gives their heights at a node,
+    and `rule` is the nodes and their weights.
     """
     size, steepest = len(slopes), present.sum() - 1
 
@@ -191,7 +212,7 @@ def walked(
 
     def at_node(totals: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, None]:
         node, weight = row
-        starts, beneath = stacked(lines(node), slopes, present)
+        starts, beneath = _monotone_chain(lines(node), slopes, present)
 
         def descend(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             line, last_below, last_above, masses, flows = carry

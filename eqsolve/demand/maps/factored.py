@@ -1,4 +1,12 @@
-"""The mixed logit with `mu = tastes @ traits.T`, whose derivatives never form a tangent of `mu`."""
+"""The mixed logit whose `mu` is `tastes @ traits.T`, with derivatives that use those factors.
+
+With P the consumers' choice probabilities, a change dV in their utilities changes the shares by
+
+    ds_j = Σ_i w_i P_ij (dV_ij − Σ_k P_ik dV_ik).
+
+Each change dV is itself a product of two thin matrices. So ds takes a few products with P, and no
+further table of consumers × goods is formed for any parameter.
+"""
 
 from typing import Any, NamedTuple
 
@@ -12,18 +20,23 @@ from eqsolve.runtime.arrays import full_precision
 from eqsolve.runtime.special.tables import odds_in_columns, thin_product
 
 
-class Factors(NamedTuple):
+class TastesAndTraits(NamedTuple):
+    """The factors of `mu`: each consumer's K random coefficients, and each good's K traits."""
+
     tastes: Float[Array, "I K"]
     traits: Float[Array, "J K"]
 
     def product(self) -> Choices:
+        """The consumers' additive utilities `mu`."""
         return thin_product(self.tastes, self.traits)
 
     @property
     def has_goods_in_rows(self) -> bool:
+        """Whether `choices` computes the transpose, so that the longer axis comes last."""
         return len(self.tastes) >= 2 * len(self.traits)
 
     def choices(self, delta: Goods, available: Available) -> Choices:
+        """Each consumer's logit probabilities at utilities `delta + mu`."""
         if not self.has_goods_in_rows:
             return logit(delta + self.product(), available)[0]
         utilities = delta[:, None] + thin_product(self.traits, self.tastes)
@@ -32,14 +45,16 @@ class Factors(NamedTuple):
 
 
 class FactoredLogit(MixedLogit):
-    factors: Factors
+    """A `MixedLogit` that keeps the factors of its `mu`. Formulas of random tastes build one."""
 
-    def __init__(self, factors: Factors, weights: Consumers) -> None:
+    factors: TastesAndTraits
+
+    def __init__(self, factors: TastesAndTraits, weights: Consumers) -> None:
         super().__init__(factors.product(), weights)
         self.factors = factors
 
     def scalable_mu(self) -> None:
-        return None  # scaling `mu` alone would part it from its factors
+        return None  # a scaled `mu` would no longer be the product of its factors
 
     @property
     def has_goods_in_rows(self) -> bool:
@@ -57,7 +72,9 @@ class FactoredLogit(MixedLogit):
 
 
 @eqx.filter_custom_jvp
-def _shares(delta: Goods, factors: Factors, weights: Consumers, available: Available) -> Goods:
+def _shares(
+    delta: Goods, factors: TastesAndTraits, weights: Consumers, available: Available
+) -> Goods:
     return weights @ factors.choices(delta, available)
 
 
@@ -68,6 +85,7 @@ def _shares_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Go
 
 
 def _shares_with_change(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Goods, Goods]:
+    """The shares, and their change ds. A tangent of None stands for zero."""
     (delta, factors, weights, available), (d_delta, d_factors, d_weights, _) = primals, tangents
     choices = factors.choices(delta, available)
     shares = weights @ choices

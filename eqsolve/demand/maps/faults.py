@@ -10,6 +10,7 @@ FEWEST_NODES = 2.0  # a share that rests on fewer effective nodes draws a warnin
 
 
 def too_few_nodes(goods: str) -> str:
+    """The warning that the shares of the named goods each rest on about one node."""
     return (
         f"The nodes are too few for the smallest shares: each of {goods} is won at about one "
         "node, so its delta is a matter of chance. Pass a finer rule, such as "
@@ -18,7 +19,7 @@ def too_few_nodes(goods: str) -> str:
 
 
 def nonfinite_faults(name: str, by_good: np.ndarray, available: np.ndarray) -> list[str]:
-    """`by_good` has the goods along its first axis."""
+    """A message if an available good has a value that is not finite. Goods are in rows."""
     finite = np.isfinite(by_good).reshape(len(available), -1).all(1)
     if (bad := np.flatnonzero(available & ~finite)).size:
         return [f"{name} is NaN or infinite for goods {listing(bad)}. Give finite values."]
@@ -26,7 +27,7 @@ def nonfinite_faults(name: str, by_good: np.ndarray, available: np.ndarray) -> l
 
 
 def tie_faults(tied: Any, remedy: str) -> list[str]:
-    """`tied` lists the pairs of goods that consumers cannot tell apart."""
+    """A message if `tied` lists any pair of goods that consumers cannot tell apart."""
     pairs = [f"{j} and {k}" for j, k in tied]
     if not pairs:
         return []

@@ -1,4 +1,9 @@
-"""Demand maps with a logit error: plain, mixed and nested."""
+"""Demand maps with a logit error: plain, mixed and nested.
+
+A logit error is an independent standard Gumbel shock to each good's utility. Given the rest of her
+utilities V, a consumer then chooses good j with probability exp(V_j) / Σ_k exp(V_k), and her
+expected best utility is log Σ_k exp(V_k) plus a constant (McFadden 1974).
+"""
 
 from typing import Any, ClassVar, Self
 
@@ -24,19 +29,22 @@ from eqsolve.runtime.special.tables import odds_in_rows
 
 
 def logit(utilities: Choices, available: Available) -> tuple[Choices, Consumers]:
-    """Each consumer's choice probabilities, and her expected best utility."""
+    """Each consumer's choice probabilities, and her expected best utility log Σ_k exp(V_k)."""
     odds, top = odds_in_rows(utilities, available)
     return odds * (1 / odds.sum(1))[:, None], top + jnp.log(odds.sum(1))
 
 
 def mixed_shares(utilities: Choices, weights: Consumers, available: Available) -> Goods:
-    """`weights @ logit(...)[0]`, in a form whose derivatives take far fewer passes over memory."""
+    """The shares `weights @ logit(utilities, available)[0]`.
+
+    The weights are divided by the sums of the odds first, which makes the derivatives cheaper.
+    """
     odds, _ = odds_in_rows(utilities, available)
     return (odds * (weights / odds.sum(1))[:, None]).sum(0)
 
 
 class Logit(DemandMap):
-    """The multinomial logit."""
+    """The multinomial logit, with shares `exp(delta) / sum(exp(delta))`."""
 
     invariant: ClassVar[bool] = True
     is_smooth: ClassVar[bool] = True
@@ -61,11 +69,11 @@ class Logit(DemandMap):
 
 
 class _Mixture(DemandMap):
-    """Consumers with their own additive utilities `mu`."""
+    """A logit or a nested logit, averaged over consumers with their own additive utilities `mu`."""
 
     mu: eqx.AbstractVar[Choices]
     weights: eqx.AbstractVar[Consumers]
-    drawn: eqx.AbstractVar[Float[Array, "I K"] | None]  # the coefficients behind `mu`, if known
+    drawn: eqx.AbstractVar[Float[Array, "I K"] | None]  # the random coefficients behind `mu`
     invariant: ClassVar[bool] = True
     is_smooth: ClassVar[bool] = True
 
@@ -79,6 +87,7 @@ class _Mixture(DemandMap):
         return total_weight(self.weights)
 
     def start(self, log_shares: Goods, available: Available) -> Goods:
+        """The plain logit's inverse, less the consumers' mean of `mu`."""
         return log_shares - self._fractions @ jnp.where(
             available & (self.mu > -jnp.inf), self.mu, 0
         )
@@ -91,6 +100,7 @@ class _Mixture(DemandMap):
 
     @property
     def _fractions(self) -> Consumers:
+        """The weights, rescaled to sum to one."""
         return self.weights / self.weights.sum()
 
     @property
@@ -124,8 +134,12 @@ def _consumers(mu: Any, weights: Any) -> tuple[Choices, Consumers]:
 class MixedLogit(_Mixture):
     """The random-coefficients logit: consumer i has utility `delta + mu[i]` plus a logit error.
 
-    `mu` is consumers × goods. `weights` are equal by default. They are used as given, as in
-    PyBLP: if they sum to less than one, good 0 takes the rest.
+    The shares are those of Berry, Levinsohn and Pakes (1995):
+
+        s_j = Σ_i w_i exp(δ_j + μ_ij) / Σ_k exp(δ_k + μ_ik)
+
+    `mu` is consumers × goods. `weights` are equal by default. They are used as given, as in PyBLP:
+    if they sum to less than one, good 0 takes the rest.
     """
 
     mu: Choices
@@ -155,9 +169,15 @@ class MixedLogit(_Mixture):
 class NestedLogit(_Mixture):
     """The nested logit, with random coefficients if `mu` and `weights` are given.
 
-    `nests` has one label per good, the outside good's included. `rho` is in [0, 1), with 0 for
-    the plain logit: one number, or one per nest. Integer labels then index `rho`, and other
-    labels take its entries in sorted order.
+    A consumer with utilities V = δ + μ_i chooses good j in nest g with probability
+
+        P_j = exp(V_j / (1 − ρ_g) − ρ_g I_g) / Σ_h exp((1 − ρ_h) I_h),
+
+    where I_g is the log of the sum of exp(V_k / (1 − ρ_g)) over the goods k in nest g.
+
+    `nests` has one label per good, the outside good's included. `rho` is in [0, 1), with 0 for the
+    plain logit: one number, or one per nest. Integer labels then index `rho`, and other labels take
+    its entries in sorted order.
     """
 
     nests: Int[Array, "J"]
@@ -180,25 +200,28 @@ class NestedLogit(_Mixture):
         plain = np.zeros((1, len(self.nests)), np.float32)
         self.mu, self.weights = _consumers(plain if mu is None else mu, weights)
 
-    def _structure(self, available: Available) -> tuple[Int[Array, "J"], Goods]:
-        """For each good, a slot below J that stands for its nest, and that nest's 1 − rho."""
-        slots = jnp.searchsorted(jnp.sort(self.nests), self.nests, method="compare_all")
+    def _nest_structure(self, available: Available) -> tuple[Int[Array, "J"], Goods]:
+        """For each good, a number below J that stands for its nest, and that nest's 1 − ρ."""
+        nest = jnp.searchsorted(jnp.sort(self.nests), self.nests, method="compare_all")
         rho = jnp.asarray(self.rho)
-        by_good = rho.at[self.nests].get(mode="fill") if rho.ndim else rho + jnp.zeros(len(slots))
+        by_good = rho.at[self.nests].get(mode="fill") if rho.ndim else rho + jnp.zeros(len(nest))
         # rho cancels in a nest of one good. Leaving it out makes its derivatives exactly zero,
         # where rounding would pass for information about it.
-        is_alone = jax.ops.segment_sum(available * 1, slots, len(slots))[slots] <= 1
-        return slots, 1 - jnp.where(is_alone, 0, by_good)
+        is_alone = jax.ops.segment_sum(available * 1, nest, len(nest))[nest] <= 1
+        return nest, 1 - jnp.where(is_alone, 0, by_good)
 
     def _choices(self, delta: Goods, available: Available) -> tuple[Choices, Consumers]:
-        slots, scale = self._structure(available)
+        """Each consumer's probabilities and expected best utility.
+
+        They are those of a plain logit in the utilities V_j / (1 − ρ_g) − ρ_g I_g.
+        """
+        nest, scale = self._nest_structure(available)
         open_to = available & (self.mu != -jnp.inf)
         scaled = jnp.where(open_to, (delta + jnp.where(open_to, self.mu, 0)) / scale, -jnp.inf).T
-        top = jax.ops.segment_max(jax.lax.stop_gradient(scaled), slots, len(slots))[slots]
+        top = jax.ops.segment_max(jax.lax.stop_gradient(scaled), nest, len(nest))[nest]
         top = jnp.where(jnp.isfinite(top), top, 0)
         odds = jnp.exp(scaled - top)
-        total = jnp.where(open_to.T, jax.ops.segment_sum(odds, slots, len(slots))[slots], 1)
-        # A good's probability is a logit in its own utility, less rho times its nest's value.
+        total = jnp.where(open_to.T, jax.ops.segment_sum(odds, nest, len(nest))[nest], 1)
         inclusive = top + jnp.log(total)
         utilities = jnp.where(open_to.T, scaled, 0) - inclusive * (1 - scale[:, None])
         return logit(utilities.T, open_to)
@@ -213,11 +236,10 @@ class NestedLogit(_Mixture):
         return self._choices(delta, available)[1], self.weights
 
     def start(self, log_shares: Goods, available: Available) -> Goods:
-        slots, scale = self._structure(available)
-        totals = jax.ops.segment_sum(
-            jnp.where(available, jnp.exp(log_shares), 0), slots, len(slots)
-        )
-        within = log_shares - jnp.log(jnp.where(available, totals[slots], 1))
+        """Berry's (1994) inverse δ_j = log s_j − ρ log s_j|g, less the mean of `mu`."""
+        nest, scale = self._nest_structure(available)
+        totals = jax.ops.segment_sum(jnp.where(available, jnp.exp(log_shares), 0), nest, len(nest))
+        within = log_shares - jnp.log(jnp.where(available, totals[nest], 1))
         return super().start(log_shares - (1 - scale) * within, available)
 
     def checked(self, size: int) -> Self:
@@ -238,6 +260,7 @@ class NestedLogit(_Mixture):
 
 
 def _nest_codes(nests: Any, rho_shape: tuple[int, ...]) -> Any:
+    """Each good's nest as an integer, which indexes `rho` if there is one for each nest."""
     if np.ndim(nests) != 1 or len(rho_shape) > 1:
         raise InputError("nests must have one label per good, and rho be a number or a vector.")
     labels = concrete(nests)

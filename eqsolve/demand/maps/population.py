@@ -1,4 +1,4 @@
-"""The demand map of a sample of people, for individual choices."""
+"""The demand map of a sample of people, and the likelihood of one person's choices."""
 
 from collections.abc import Callable
 from typing import Any
@@ -22,23 +22,24 @@ from eqsolve.runtime.arrays import safe_log, vanishing
 from eqsolve.runtime.batching import map_chunks
 from eqsolve.runtime.control import in_pieces
 
-AT_A_TIME = 2**19  # numbers in the maps that exist at once
+AT_A_TIME = 2**19  # numbers held by all the occasions' maps that exist at once
 
 
 class Population(MapWithSlopes):
-    """Occasions of choice, each with its own demand map and choice set.
+    """The average demand over occasions of choice, each with its own map and choice set.
 
-    The maps are built a few at a time, so that memory grows with the rows and not with the nodes.
+    With s_n the shares on occasion n, the market's shares are s(δ) = Σ_n w_n s_n(δ) / Σ_n w_n. The
+    maps are built a few at a time, so that memory does not grow with the occasions times the nodes.
     """
 
-    build: Callable[[Any], DemandMap]  # a pytree
-    columns: Any  # its argument; every leaf has a leading axis of occasions
-    open_to: Bool[Array, "P J"]
-    weights: Consumers
+    build: Callable[[Any], DemandMap]  # a pytree, from one row of `columns` to that map
+    columns: Any  # every leaf has a leading axis of P occasions
+    open_to: Bool[Array, "P J"]  # the choice sets
+    weights: Consumers  # of the occasions
 
     @property
     def _example(self) -> DemandMap:
-        """One map, in structure only."""
+        """One occasion's map, with shapes in place of its arrays."""
         return jax.eval_shape(
             lambda build, columns: build(jax.tree.map(lambda leaf: leaf[0], columns)),
             self.build,
@@ -50,21 +51,24 @@ class Population(MapWithSlopes):
         return self._example.invariant
 
     def _chunk(self, goods: int) -> int:
+        """How many occasions' maps to build at once."""
         own = self._example
         return 1 if own.is_long else max(AT_A_TIME // (goods * own.nodes_per_good), 1)
 
     def each(self, of: Callable[..., Any], available: Available, *more: Any) -> Any:
-        """`of(map, choice set, *more)` on each occasion."""
+        """The results of `of(map, choice set, *more)` on each occasion, stacked."""
         rows, chunk = (self.columns, self.open_to & available, *more), self._chunk(len(available))
         return map_chunks(lambda row: of(self.build(row[0]), *row[1:]), rows, chunk)
 
     def by_occasion(self, delta: Goods, available: Available) -> Float[Array, "P J"]:
+        """The probability of each good on each occasion."""
         return self.each(lambda own, open_to: own.market_shares(delta, open_to), available)
 
     def probabilities(self, delta: Goods, available: Available) -> Goods:
         return self.mean(self.by_occasion(delta, available))
 
     def mean(self, by_occasion: Float[Array, "P J"]) -> Goods:
+        """The weighted mean over the occasions."""
         return self.weights @ by_occasion / self.weights.sum()
 
     def prefers_slopes(self, size: int) -> bool:
@@ -97,6 +101,8 @@ class Population(MapWithSlopes):
         return found[0].ravel(), (found[1] * (self.weights / self.weights.sum())[:, None]).ravel()
 
     def start(self, log_shares: Goods, available: Available) -> Goods:
+        """The mean over the occasions of each map's own start, or of its direct inverse."""
+
         def start(own: DemandMap, _: Available) -> Goods:
             delta, inverse = own.start(log_shares, available), optional.direct_inverse(own)
             return delta if inverse is None else inverse(jnp.exp(log_shares), delta, available)
@@ -123,7 +129,7 @@ class Population(MapWithSlopes):
 
 
 def keeps_tastes(demand: DemandMap, goods: int) -> bool:
-    """Whether a person's choices are dependent from one occasion to the next."""
+    """Whether a person has tastes that persist, so that her choices are not independent."""
     shapes = jax.eval_shape(
         lambda own: optional.by_consumer(own, jnp.ones(goods), jnp.ones(goods, bool)), demand
     )
@@ -133,7 +139,11 @@ def keeps_tastes(demand: DemandMap, goods: int) -> bool:
 def log_chances(
     demand: DemandMap, by_consumer: tuple[Choices, Consumers], chosen: Goods
 ) -> tuple[Consumers, Consumers, Array]:
-    """Given each taste, the log probability of a choice; the tastes' fractions; and their mass."""
+    """The log probability of the `chosen` good given each taste, the tastes' fractions and mass.
+
+    `chosen` is one for the good that was chosen, and zero for the others. If it is zero throughout,
+    as on an occasion that only pads a panel, the logs are zero.
+    """
     (choices, fractions), mass = by_consumer, demand.mass()
     logs = safe_log(jnp.where(chosen.any(), choices @ chosen, 1))
     return logs, fractions, jnp.ones_like(logs[0]) if mass is None else mass
@@ -142,7 +152,8 @@ def log_chances(
 def are_impossible(logs: Array, totals: Array, mass: Array, stays_out: Array) -> Array:
     """Whether each choice has no probability, even at the taste that suits its person best.
 
-    Tastes run along the last axis of `logs`, and of `totals`, which are over all her choices.
+    Tastes run along the last axis of `logs`, and of `totals`, which sums the logs over all her
+    choices.
     """
     best = jnp.argmax(jnp.broadcast_to(totals, logs.shape), -1, keepdims=True)
     at_best = jnp.take_along_axis(jax.lax.stop_gradient(logs), best, -1)[..., 0]
@@ -155,7 +166,11 @@ def has_vanished(logs: Array) -> Array:
 
 
 def log_likelihood(logs: Consumers, fractions: Consumers, mass: Array, stays_out: Array) -> Array:
-    """Of a person's choices, from their logs given each taste. The missing mass `stays_out`."""
+    """The log-likelihood of one person's choices, given their log probability at each taste.
+
+    The likelihood is mass · Σ_i fractions_i exp(logs_i). Consumers outside the `mass` always take
+    good 0, so a person who always chose it (`stays_out`) has 1 − mass added to her likelihood.
+    """
     top = jax.lax.stop_gradient(logs.max())
     total = top + jnp.log(mass * (fractions @ jnp.exp(logs - top)))
     # With no missing mass, the reciprocal of a tiny likelihood must not overflow.

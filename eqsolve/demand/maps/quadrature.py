@@ -1,4 +1,7 @@
-"""Rules for integrating over independent standard normal tastes."""
+"""Quadrature rules for independent standard normal tastes ν.
+
+A rule gives nodes ν_i and weights w_i that sum to one, with E[f(ν)] ≈ Σ_i w_i f(ν_i).
+"""
 
 import abc
 import dataclasses
@@ -18,6 +21,8 @@ _MOST_TO_SUGGEST = 20_000  # nodes of a product rule; beyond, Sobol points do mo
 
 @dataclasses.dataclass(frozen=True)
 class Rule(abc.ABC):
+    """A quadrature rule for standard normal tastes, in any number of dimensions."""
+
     size: int
 
     def __post_init__(self) -> None:
@@ -39,6 +44,7 @@ class Rule(abc.ABC):
         return self.size
 
     def in_words(self, dimensions: int) -> str:
+        """The rule's name and its number of nodes, for a summary."""
         whose = " for each person" * self.is_personal
         return f"{type(self).__name__}, {self.count(dimensions):,} nodes{whose}"
 
@@ -47,7 +53,7 @@ class Rule(abc.ABC):
         return dataclasses.replace(self, size=factor * self.size)
 
     def suggested(self, dimensions: int, by_person: bool) -> str:
-        """How a user would ask for a rule that is clearly finer."""
+        """The call by which a user would ask for a rule that is clearly finer."""
         size = max(1 << (4 * self.count(dimensions) - 1).bit_length(), 1024)
         return f"Sobol({size}{', by_person=True' * by_person})"
 
@@ -56,7 +62,8 @@ class Rule(abc.ABC):
         return dataclasses.replace(self, size=2 * self.size)
 
     @abc.abstractmethod
-    def _build(self, dimensions: int) -> tuple[np.ndarray, np.ndarray]: ...
+    def _build(self, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes and the weights, in one dimension or more."""
 
 
 @functools.lru_cache(maxsize=32)
@@ -66,7 +73,7 @@ def _cached(rule: Rule, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclasses.dataclass(frozen=True)
 class _Product(Rule):
-    """A rule of one dimension, with `size` nodes, applied along every axis."""
+    """A product rule: a rule of one dimension, with `size` nodes, applied along every axis."""
 
     def count(self, dimensions: int) -> int:
         return self.size**dimensions
@@ -75,7 +82,8 @@ class _Product(Rule):
         return dataclasses.replace(self, size=math.ceil(self.size * factor ** (1 / dimensions)))
 
     @abc.abstractmethod
-    def _axis(self) -> tuple[np.ndarray, np.ndarray]: ...
+    def _axis(self) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes in one dimension, and their weights up to a common factor."""
 
     def _build(self, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
         if self.count(dimensions) > _MOST_NODES:
@@ -90,7 +98,10 @@ class _Product(Rule):
 
 @dataclasses.dataclass(frozen=True)
 class GaussHermite(_Product):
-    """The Gauss–Hermite product rule, with `size` nodes in each dimension."""
+    """The Gauss–Hermite product rule, with `size` nodes in each dimension.
+
+    It is exact for polynomials of degree up to `2 * size - 1` in each taste.
+    """
 
     def _axis(self) -> tuple[np.ndarray, np.ndarray]:
         return scipy.special.roots_hermitenorm(self.size)
@@ -138,7 +149,12 @@ class Sobol(Rule):
 
 @dataclasses.dataclass(frozen=True)
 class Trapezoid(_Product):
-    """Almost equally spaced nodes: the best choice for an integrand with kinks or narrow peaks."""
+    """The trapezoid rule in t for ν = sinh(t), with `size` nodes in each dimension.
+
+    The nodes run from −8 to 8, and their weights are proportional to φ(sinh t) cosh t, for φ the
+    normal density. They lie closer together near zero than Gauss–Hermite nodes do, which suits an
+    integrand with kinks or narrow peaks.
+    """
 
     def _axis(self) -> tuple[np.ndarray, np.ndarray]:
         # Spacing grows in the tails, where there is little mass to get wrong.
@@ -148,10 +164,19 @@ class Trapezoid(_Product):
 
 @dataclasses.dataclass(frozen=True)
 class Lattice(Rule):
-    """A Korobov lattice, spread wider than the tastes and weighted back.
+    """Korobov's lattice rule, with importance weights for a wider normal distribution.
 
-    It reaches the tails where tiny shares are won, and its weights fade there, which makes the
-    integrand periodic, as a lattice needs (Sloan and Joe 1994).
+    In d dimensions, the n points of the unit cube are
+
+        u_i = ((i · (1, a, …, a^(d−1)) mod n) + 1/2) / n.
+
+    Of up to 128 odd multipliers a, the rule takes the one with the least Σ_i Π_k (1 + 2π²
+    B₂(u_ik)), for B₂ the second Bernoulli polynomial (Sloan and Joe 1994). With z_i = Φ⁻¹(u_i) and
+    c = 1 + 2/d, the nodes are c z_i, and their weights are proportional to exp((1 − c²)
+    |z_i|² / 2).
+
+    The wider nodes reach the tails, where tiny shares are won. The weights fade towards the faces
+    of the cube, which makes the integrand periodic, as a lattice rule needs.
     """
 
     def _build(self, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
@@ -175,7 +200,7 @@ class Lattice(Rule):
 
 
 def shared_rule(rule: Rule | None, default: Rule) -> Rule:
-    """A demand map's own rule, which knows nothing of people."""
+    """The `rule` that a user gave to a map, checked, or else the `default`."""
     if rule is not None and not isinstance(rule, Rule):
         raise InputError(f"rule must be eq.Sobol(n) or eq.GaussHermite(n), not {rule!r:.60}.")
     if rule is not None and rule.is_personal:

@@ -15,7 +15,7 @@ _MOST_WEIGHT = 1.5  # importance weights sum to a little over one, and counts to
 
 
 def as_weights(weights: Any, count: int) -> Any:
-    """Consumers' weights, used as given; equal by default."""
+    """The weights of `count` consumers, used as given. They are equal by default."""
     if weights is None:
         return np.full(count, 1 / count, jax.dtypes.canonicalize_dtype(float))
     weights = as_array(weights, "weights")
@@ -28,6 +28,7 @@ def as_weights(weights: Any, count: int) -> Any:
 
 
 def total_weight(weights: Consumers) -> Float[Array, ""]:
+    """The sum of the weights, made exactly one if it differs from one only by rounding."""
     total = weights.sum()
     # Rounding in a sum that is meant to be one must not leak into a tiny outside share.
     rounding = jnp.abs(total - 1) < 1e-9 + 100 * jnp.finfo(total.dtype).eps
@@ -35,6 +36,7 @@ def total_weight(weights: Consumers) -> Float[Array, ""]:
 
 
 def weights_in_range(weights: Any) -> Any:
+    """Whether the sum of the weights is positive, and not far above one."""
     return (weights.sum() > 0) & (weights.sum() <= _MOST_WEIGHT)
 
 

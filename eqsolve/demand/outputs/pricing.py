@@ -35,7 +35,7 @@ def _outcome(game: Bertrand, step: Goods, margins: Goods) -> tuple[Outcome, Arra
     shares = jnp.where(game.inside, game.demand.shares(step), 0)
     nothing, people = jnp.zeros((), step.dtype), valuations(game.demand, step)
     total, is_defined, perverse = (nothing, False, nothing) if people is None else summed(people)
-    hhi = 1e4 * (shares @ game.owners.sets) @ (game.owners.weighs @ shares) / shares.sum() ** 2
+    hhi = 1e4 * (shares @ game.owners.controls) @ (game.owners.stakes @ shares) / shares.sum() ** 2
     return Outcome(margins, shares, jnp.where(is_defined, total, jnp.nan), hhi), perverse
 
 
@@ -58,7 +58,7 @@ class _Conditions(Implicit):
 
     def equations(self, step: Goods) -> Goods:
         slopes, shares = self.game.conditions(step, self.margins + step)
-        return jnp.where(self.game.inside, self.game.per(slopes, shares), step)
+        return jnp.where(self.game.inside, self.game.inside_ratio(slopes, shares), step)
 
     def jacobian(self, step: Goods) -> Float[Array, "J J"]:
         """It holds at a root."""
@@ -78,7 +78,7 @@ class _Conditions(Implicit):
         residual, jacobian = self.equations(step), self.jacobian(step)
         # At a root, the Hessian is this Jacobian with its rows times the shares.
         root = jnp.sqrt(jnp.where(game.inside, game.demand.shares(step), 1))
-        hessian = root[:, None] * jacobian / root * (game.owners.sets @ game.owners.sets.T)
+        hessian = root[:, None] * jacobian / root * (game.owners.controls @ game.owners.controls.T)
         factor = jnp.linalg.cholesky(jnp.where(game.inside, -hessian, identity))
         return largest(residual), jnp.isfinite(factor).all()
 

@@ -1,4 +1,16 @@
-"""One market's first-order conditions under multi-product Bertrand competition."""
+"""One market's first-order conditions under multi-product Bertrand competition.
+
+Let m = p − c be the margins, and O[j, k] the weight that the firm which prices good j puts on the
+profit from good k. At an equilibrium, for every inside good j,
+
+    F_j = s_j + Σ_k O[j, k] m_k ∂s_k / ∂p_j = 0.
+
+In general the derivatives of the shares come from automatic differentiation. They have a closed
+form if each consumer i is a logit, with probabilities P_ij, whose utility for good j moves with p_j
+alone, at the rate α_ij. With the *responses* R_ij = w_i P_ij α_ij, and Λ_j = Σ_i R_ij,
+
+    ∂s_k / ∂p_j = 1[k = j] Λ_j − Σ_i P_ik R_ij.
+"""
 
 from typing import Any
 
@@ -23,17 +35,21 @@ from eqsolve.runtime.compilation.compiled import compiled
 
 
 class Demand(eqx.Module):
-    """Demand as a function of a `step` in each good's own value of one variable."""
+    """One market's demand, as a function of a `step` in each good's value of one variable.
+
+    The variable is usually the price. The unobserved qualities ξ stay as they are.
+    """
 
     model: DemandEquations
     market: Observed
     response: Response
     theta: Theta
     beta: Float[Array, "B"]
-    index: Goods
+    index: Goods  # x @ beta + xi, at the present values
     others: Goods  # the deltas of goods with no xi
 
     def at(self, step: Goods) -> tuple[DemandMap, Goods]:
+        """The demand map and the deltas after the step."""
         market = self.response.moved(self.market, step)
         index = self.index + self.response.index_change(self.beta, step)
         delta = self.model.delta(self.theta, index, market, self.others)
@@ -45,47 +61,51 @@ class Demand(eqx.Module):
 
     @property
     def work(self) -> int:
+        """Roughly how many numbers one evaluation of the shares holds."""
         return len(self.index) * jax.eval_shape(Demand.at, self, self.index)[0].nodes_per_good
 
     def logit_utilities(self, step: Goods) -> tuple[Choices, Choices, Consumers]:
-        """Each consumer's utilities, their slopes in the goods' own prices, and her weight."""
+        """Each consumer's utilities, their slopes α in the goods' own prices, and her weight."""
 
         def utilities(step: Goods) -> Any:
             demand, delta = self.at(step)
             return optional.logit_utilities(demand, delta)
 
-        (levels, weights), (rises, _) = jax.jvp(utilities, (step,), (self.response.inside,))
-        return levels, rises, weights
+        (levels, weights), (alphas, _) = jax.jvp(utilities, (step,), (self.response.inside,))
+        return levels, alphas, weights
 
     def logit_parts(self, step: Goods) -> tuple[Goods, Choices, Choices]:
-        """The inside shares, each consumer's choices, and her weighted pull towards each good.
+        """The inside goods' shares, the probabilities P, and the responses R.
 
-        They hold if each consumer is a logit in which a price moves its own good's utility alone.
+        They are right only if `is_logit` holds. The outside good's share lacks any missing weight.
         """
-        levels, rises, weights = self.logit_utilities(step)
+        levels, alphas, weights = self.logit_utilities(step)
         choices = logit(levels, self.market.available)[0]
         return (
             weights @ choices,
             choices,
-            weights[:, None] * choices * jnp.where(choices > 0, rises, 0),
+            weights[:, None] * choices * jnp.where(choices > 0, alphas, 0),
         )
 
 
 class Bertrand(eqx.Module):
+    """The pricing game of one market."""
+
     demand: Demand
     owners: Owners
-    is_logit: bool = eqx.field(static=True)  # whether `Demand.logit_parts` holds
+    is_logit: bool = eqx.field(static=True)  # whether every consumer is a logit, as above
 
     @property
     def inside(self) -> Bool[Array, "J"]:
+        """Which goods have a price."""
         return self.demand.response.inside > 0
 
     def margins(self) -> Goods:
-        """The prices less costs at which the present prices are an equilibrium."""
+        """The margins m at which the present prices are an equilibrium. F is linear in m."""
         zero = jnp.zeros_like(self.demand.index)
         if self.is_logit:
-            shares, choices, pulls = self.demand.logit_parts(zero)
-            slopes = jnp.diag(pulls.sum(0)) - choices.T @ pulls
+            shares, choices, responses = self.demand.logit_parts(zero)
+            slopes = jnp.diag(responses.sum(0)) - choices.T @ responses
         else:
             shares, slopes = jacobian_of(self.demand.shares, zero, self.demand.work)
         shares = jnp.where(self.inside, shares, 1)
@@ -93,47 +113,59 @@ class Bertrand(eqx.Module):
         return -jnp.linalg.solve(matrix, self.demand.response.inside)
 
     def conditions(self, step: Goods, margins: Goods) -> tuple[Goods, Goods]:
-        """The slope of each firm's profit in each of its prices, and the shares."""
+        """F and the shares, when prices have moved by `step` and the margins are `margins`."""
         if self.is_logit:
             return self._logit_conditions(step, margins)[:2]
         shares, pull = jax.vjp(self.demand.shares, step)
         chunk = max(2**19 // self.demand.work, 1)
-        (by_firm,) = map_chunks(pull, self.owners.weighs * margins, chunk)
-        return shares + (self.owners.sets * by_firm.T).sum(1), shares
+        (by_firm,) = map_chunks(pull, self.owners.stakes * margins, chunk)
+        return shares + (self.owners.controls * by_firm.T).sum(1), shares
 
     def _logit_conditions(self, step: Goods, margins: Goods) -> tuple[Goods, Goods, Goods]:
-        shares, choices, pulls = self.demand.logit_parts(step)
-        by_firm = pulls.T @ (choices @ (self.owners.weighs * margins).T)
-        own = pulls.sum(0)
-        return shares + own * margins - (self.owners.sets * by_firm).sum(1), shares, own
+        """F, the shares and Λ, in closed form."""
+        shares, choices, responses = self.demand.logit_parts(step)
+        by_firm = responses.T @ (choices @ (self.owners.stakes * margins).T)
+        own = responses.sum(0)
+        return shares + own * margins - (self.owners.controls * by_firm).sum(1), shares, own
 
     def logit_curvature(self, step: Goods, margins: Goods) -> Float[Array, "J J"]:
-        """The Jacobian of `conditions`, as margins move with prices, in two matrix products."""
-        (levels, rises, weights), (_, bends, _) = jax.jvp(
+        """The Jacobian ∂F_j / ∂p_k at fixed costs, in closed form.
+
+        With β_ij = ∂α_ij / ∂p_j, and E_ij = Σ_k O[j, k] m_k P_ik, let A_ij = w_i P_ij + R_ij
+        (m_j − E_ij), so that F_j = Σ_i A_ij. Then
+
+            ∂F_j / ∂p_k = 1[k = j] Σ_i (A_ij α_ij + w_i P_ij β_ij (m_j − E_ij) + R_ij)
+                          − Σ_i (A_ij − R_ij E_ij) P_ik α_ik − O[j, k] Σ_i R_ij P_ik (1 + α_ik m_k).
+        """
+        (levels, alphas, weights), (_, curvatures, _) = jax.jvp(
             self.demand.logit_utilities, (step,), (self.demand.response.inside,)
         )
         choices = logit(levels, self.demand.market.available)[0]
-        rises, bends = (jnp.where(choices > 0, own, 0) for own in (rises, bends))
-        buyers, moving = weights[:, None] * choices, choices * rises
-        pulls = buyers * rises
-        # What the good's own firm expects to earn from each consumer.
-        expected = choices @ (self.owners.weighs * margins).T @ self.owners.sets.T
-        parts = buyers + pulls * (margins - expected)
-        own = (parts * rises + buyers * bends * (margins - expected) + pulls).sum(0)
-        within = self.owners.matrix * (pulls.T @ (choices + moving * margins))
-        return jnp.diag(own) - (parts - pulls * expected).T @ moving - within
+        alphas, curvatures = (jnp.where(choices > 0, own, 0) for own in (alphas, curvatures))
+        buyers, choice_slopes = weights[:, None] * choices, choices * alphas
+        responses = buyers * alphas
+        # E, what the good's own firm expects to earn from each consumer.
+        expected = choices @ (self.owners.stakes * margins).T @ self.owners.controls.T
+        parts = buyers + responses * (margins - expected)
+        own = (parts * alphas + buyers * curvatures * (margins - expected) + responses).sum(0)
+        within = self.owners.matrix * (responses.T @ (choices + choice_slopes * margins))
+        return jnp.diag(own) - (parts - responses * expected).T @ choice_slopes - within
 
     def sweep(self, step: Goods, margins: Goods) -> tuple[Goods, Goods]:
-        """The next step of Morrow and Skerlos (2011), and the conditions relative to the shares."""
+        """The next `step` in Morrow and Skerlos's (2011) iteration p ← p − F / Λ, and F / s."""
         slopes, shares, own = self._logit_conditions(step, margins)
-        return step - self.per(slopes, own), self.per(slopes, shares)
+        return step - self.inside_ratio(slopes, own), self.inside_ratio(slopes, shares)
 
-    def per(self, values: Goods, scale: Goods) -> Goods:
+    def inside_ratio(self, values: Goods, scale: Goods) -> Goods:
+        """`values / scale` for the goods that have a price, and zero for the others."""
         return jnp.where(self.inside, values, 0) / jnp.where(self.inside, scale, 1)
 
 
 def is_logit(block: DemandBlock, response: Response, start: np.ndarray, is_custom: bool) -> bool:
-    """A user's utility may involve rivals' prices, so it is probed near the `start` of θ."""
+    """Whether every consumer is a logit whose utility for each good reads its own price alone.
+
+    A user's utility may involve rivals' prices, so it is probed at a θ near the `start`.
+    """
     if block.layout.data.choices is not None:
         return False
     delta = jax.ShapeDtypeStruct((block.goods,), float)
@@ -150,6 +182,11 @@ def is_logit(block: DemandBlock, response: Response, start: np.ndarray, is_custo
 
 @compiled("a check of the utility", runs_once=True)
 def _is_separable(demand: Demand) -> Bool[Array, ""]:
+    """Whether each utility moves with its own good's price alone, and no weight moves.
+
+    If so, its change along an uneven direction is proportional to its own entry of that direction.
+    """
+
     def utilities(step: Goods) -> Any:
         found, delta = demand.at(step)
         return optional.logit_utilities(found, delta)

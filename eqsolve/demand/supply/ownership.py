@@ -1,4 +1,4 @@
-"""Who sets each price, and whose profits count with them."""
+"""Which firm sets each price, and which goods' profits it counts."""
 
 import re
 from collections.abc import Sequence
@@ -16,18 +16,19 @@ from eqsolve.tables.table import Table, first_rows, joint_codes, tidied
 
 
 class Owners(NamedTuple):
-    """A firm sets some prices, to maximise a weighted sum of the goods' profits."""
+    """The F firms of one market. Each sets some prices to maximise a weighted sum of profits."""
 
-    sets: Float[Array, "J F"]  # 0 or 1; no firm for the outside good and for padding
-    weighs: Float[Array, "F J"]
+    controls: Float[Array, "J F"]  # 1 if the firm sets the price. The outside good has no firm
+    stakes: Float[Array, "F J"]  # the weight that each firm puts on the profit from each good
 
     @property
     def matrix(self) -> Float[Array, "J J"]:
-        return self.sets @ self.weighs
+        """The ownership matrix: the weight that the firm of good j puts on good k's profit."""
+        return self.controls @ self.stakes
 
 
 def _matrix_columns(table: Table) -> list[str]:
-    """`ownership0`, ... in the order of their numbers, which may follow an underscore."""
+    """The columns `ownership0`, ... in the order of their numbers. `ownership_0` counts too."""
     names = table.matching(r"^ownership[_ ]?\d+$")
     return sorted(names, key=_number)
 
@@ -37,6 +38,10 @@ def _number(name: str) -> int:
 
 
 def owners_of(products: Products, blocks: Sequence[DemandBlock]) -> list[Owners]:
+    """The owners in each block of markets, from the ownership columns or else from `firm_ids`.
+
+    With an ownership matrix, the goods of a market that have equal rows form one firm.
+    """
     names = _matrix_columns(products.table)
     if not (names or "firm_ids" in products.table):
         raise InputError(
@@ -62,20 +67,21 @@ def owners_of(products: Products, blocks: Sequence[DemandBlock]) -> list[Owners]
     found = []
     for layout in (block.layout for block in blocks):
         firm = gather(place, layout.rows, -1)
-        sets = 1.0 * (firm[..., None] == np.arange(firm.max() + 1))
-        weighs = sets.mT
+        controls = 1.0 * (firm[..., None] == np.arange(firm.max() + 1))
+        stakes = controls.mT
         if matrix is not None:
             rows = gather(matrix, layout.rows)[..., : layout.inside.shape[1]]
             rows = np.pad(rows, ((0, 0), (0, 0), (layout.offset, 0)))
-            weighs = sets.mT @ rows / np.maximum(sets.sum(1), 1)[..., None]
-        found.append(Owners._make([sets, weighs]))
+            stakes = controls.mT @ rows / np.maximum(controls.sum(1), 1)[..., None]
+        found.append(Owners._make([controls, stakes]))
     return found
 
 
 def _matrix(products: Products, names: list[str]) -> np.ndarray:
-    """By row, the weight on each good of its market, in the model's order of the goods.
+    """For each product, its weight on each good of its market, in the model's order of the goods.
 
-    The columns' numbers follow the market's rows: as fitted, or as they now stand.
+    The columns' numbers follow the market's rows, either as they were fitted or as they now stand.
+    A reading is valid if it puts 1 on the diagonal. Two valid readings that differ are refused.
     """
     table, markets, goods = products.table, products.markets.codes, products.goods
     count, numbers = len(names), list(map(_number, names))
@@ -107,7 +113,7 @@ def _matrix(products: Products, names: list[str]) -> np.ndarray:
 
 
 def refuse_stale_matrix(pairing: Pairing, new: Products) -> None:
-    """A merger in `firm_ids` would change nothing while the fitted matrix is still there."""
+    """Refuse new `firm_ids` beside an unchanged ownership matrix, which would override them."""
     names = _matrix_columns(new.table)
     if not (names and "firm_ids" in pairing.fitted and pairing.changed("firm_ids").any()):
         return

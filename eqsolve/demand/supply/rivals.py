@@ -50,11 +50,18 @@ def rival_instruments(
 def _differentiation(
     x: np.ndarray, goods: Members, firm: np.ndarray, how: tuple[str, bool]
 ) -> np.ndarray:
+    """Gandhi and Houde's instruments: sums over the firm's other goods k, then over rivals'.
+
+    With d = x_j − x_k, the terms for good j are d² if "quadratic", and 1[|d| < spread] if "local".
+    The spread is the standard deviation of d over all pairs of goods that share a market. `how` is
+    the kind, and whether to interact. Interactions are d_a d_b, or 1[|d_a| < spread_a] d_b, for the
+    pairs of traits a and b.
+    """
     (kind, interact), count = how, x.shape[1]
-    # Over a market's ordered pairs, the squared differences sum to twice its size times its own.
+    # In a market of n goods, Σ_jk (x_j − x_k)² = 2 n Σ_j (x_j − mean)².
     centred = x - (sum_by(goods.market, x, len(goods.sizes)) / goods.sizes[:, None])[goods.market]
     pairs = max(goods.sizes @ (goods.sizes - 1), 1)
-    reach = np.sqrt(2 * goods.sizes[goods.market] @ centred**2 / pairs)
+    spread = np.sqrt(2 * goods.sizes[goods.market] @ centred**2 / pairs)
     first, second = np.arange(count), np.arange(count)
     if interact:
         ordered = itertools.product(range(count), repeat=2)
@@ -68,7 +75,7 @@ def _differentiation(
         if kind == "quadratic":
             terms = gaps[:, first] * gaps[:, second]
         else:
-            terms = (np.abs(gaps) < reach)[:, first] * (gaps[:, second] if interact else 1.0)
+            terms = (np.abs(gaps) < spread)[:, first] * (gaps[:, second] if interact else 1.0)
         is_other, is_own = (others >= 0) & (others != np.arange(len(x))), firm[others] == firm
         totals += np.stack([is_other & is_own, is_other & ~is_own])[..., None] * terms
     return np.hstack(list(totals))

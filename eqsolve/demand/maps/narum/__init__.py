@@ -1,1 +1,1 @@
-"""Non-additive random utility, with each kind of shock in a file."""
+"""Non-additive random utility models (NARUM), with a file for each kind of shock."""

@@ -1,4 +1,11 @@
-"""Non-additive random utility: the user writes `utility(delta, shock)`."""
+"""Non-additive random utility (NARUM), in which the user writes `utility(delta, shock)`.
+
+The share of good j is
+
+    s_j(δ) = Pr(U_j(δ_j, ε) ≥ U_k(δ_k, ε) for every available k).
+
+How that is integrated depends on the distribution of ε, and is left to a `Shocks`.
+"""
 
 import abc
 import functools
@@ -20,16 +27,21 @@ from eqsolve.runtime.errors import InputError, listing
 from eqsolve.runtime.tracing import as_pytree, trace_array
 
 Utility = Callable[..., Goods]
-Table = Float[Array, "grid J"]  # each good's utility at the quantiles of its shock
+GridUtilities = Float[Array, "grid J"]  # each good's utility at the quantiles of its shock
 
 
 class Shocks(eqx.Module):
-    """How a NARUM's shocks are distributed, and so how its shares are integrated."""
+    """How a NARUM's shocks are distributed, and so how its shares are integrated.
+
+    A method or flag with the name of one in `DemandMap`, `MapWithSlopes` or `optional.py` means the
+    same here, and takes the `utility` where it needs it. A subclass that can invert the shares
+    directly adds `inverse(utility, target, delta, available)`.
+    """
 
     has_rough_slopes: ClassVar[bool] = False
     is_long: ClassVar[bool] = False
     is_smooth: ClassVar[bool] = False
-    matrices: ClassVar[int] = 0  # arrays of goods × goods that the shares take
+    matrices: ClassVar[int] = 0  # how many arrays of goods × goods one evaluation holds
 
     @abc.abstractmethod
     def probabilities(self, utility: Utility, delta: Goods, available: Available) -> Goods: ...
@@ -55,25 +67,25 @@ class Shocks(eqx.Module):
 
     @abc.abstractmethod
     def typical(self, size: int) -> tuple[Array, ...]:
-        """A few of the arguments that `utility` receives after delta, each stacked."""
+        """A few values of each argument that `utility` takes after delta, stacked by argument."""
 
     def of_some_consumers(self, size: int) -> tuple[Array, ...]:
-        """Like `typical`, for fewer consumers, of whom none is far out in the tails."""
+        """Those arguments for about four consumers, none of whom is far out in the tails."""
         return tuple(own[:: max(len(own) // 4, 1)] for own in self.typical(size))
 
     @abc.abstractmethod
     def undefined(self, utility: Utility, delta: Goods) -> tuple[np.ndarray, Callable[[int], str]]:
-        """By shock and good, whether the utility is unusable; and words for each such shock."""
+        """A table of shocks × goods that marks unusable utilities, and a name for each row."""
 
     @abc.abstractmethod
     def nodes_per_good(self) -> int: ...
 
-    def consumers(self) -> Consumers | None:
-        """Their weights, if the user listed them."""
+    def consumer_weights(self) -> Consumers | None:
+        """The weights of the consumers, if the user listed them."""
         return None
 
-    def kept(self) -> Float[Array, "I ..."] | None:
-        """What each of those consumers keeps from one occasion to the next."""
+    def personal_tastes(self) -> Float[Array, "I ..."] | None:
+        """The tastes that each listed consumer keeps from one occasion to the next."""
         return None
 
     def by_consumer(self, utility: Utility, delta: Goods, available: Available) -> Choices:
@@ -105,6 +117,7 @@ class Shocks(eqx.Module):
 
 
 def in_words(shock: Any) -> str:
+    """A shock, printed briefly for a message."""
     return np.array2string(np.asarray(shock), precision=4, threshold=6)
 
 
@@ -127,7 +140,7 @@ class NARUM(MapWithSlopes):
             )
 
     def probabilities(self, delta: Goods, available: Available) -> Goods:
-        return self.shocks.probabilities(self.utility, _defined(delta, available), available)
+        return self.shocks.probabilities(self.utility, _with_stand_ins(delta, available), available)
 
     def with_slopes(self, delta: Goods, available: Available) -> tuple[Goods, SlopeMatrix]:
         return self._among_available(self.shocks.with_slopes, delta, available)
@@ -138,15 +151,15 @@ class NARUM(MapWithSlopes):
     def with_slopes_at_solution(
         self, delta: Goods, available: Available
     ) -> tuple[Goods, AnySlopes]:
-        return self.with_slopes_for_step(
-            delta, available
-        )  # which every kind of shock gives exactly
+        # For every kind of shock, the slopes for a step are already fully accurate.
+        return self.with_slopes_for_step(delta, available)
 
     def _among_available(
         self, method: Callable[..., Any], delta: Goods, available: Available
     ) -> Any:
-        shares, slopes = method(self.utility, _defined(delta, available), available)
-        if not isinstance(slopes, jax.Array):  # and then a good that nobody chooses has no part
+        """The shares and slopes that `method` gives, with none for unavailable goods."""
+        shares, slopes = method(self.utility, _with_stand_ins(delta, available), available)
+        if not isinstance(slopes, jax.Array):  # structured slopes already leave such goods out
             return shares, slopes
         return shares, jnp.where(available[:, None] & available, slopes, 0)
 
@@ -177,7 +190,9 @@ class NARUM(MapWithSlopes):
         return functools.partial(self.shocks.inverse, self.utility)
 
     def mass(self) -> Float[Array, ""] | None:
-        return None if (weights := self.shocks.consumers()) is None else total_weight(weights)
+        return (
+            None if (weights := self.shocks.consumer_weights()) is None else total_weight(weights)
+        )
 
     def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers] | None:
         return self.shocks.welfare(self.utility, delta, available)
@@ -186,12 +201,15 @@ class NARUM(MapWithSlopes):
         return self.shocks.logit_utilities(self.utility, delta)
 
     def by_consumer(self, delta: Goods, available: Available) -> tuple[Choices, Consumers]:
-        choices = self.shocks.by_consumer(self.utility, _defined(delta, available), available)
-        weights = self.shocks.consumers()
+        choices = self.shocks.by_consumer(
+            self.utility, _with_stand_ins(delta, available), available
+        )
+        weights = self.shocks.consumer_weights()
         return choices, jnp.ones(1, delta.dtype) if weights is None else weights / weights.sum()
 
     def personal_tastes(self) -> Float[Array, "I K"] | None:
-        return None if (kept := self.shocks.kept()) is None else kept.reshape(len(kept), -1)
+        tastes = self.shocks.personal_tastes()
+        return None if tastes is None else tastes.reshape(len(tastes), -1)
 
     def mean_utilities(self, delta: Goods) -> Goods | None:
         if (found := self.logit_utilities(delta)) is None:
@@ -254,9 +272,10 @@ def refuse_broken_utility(demand: DemandMap, available: Any) -> None:
 
 
 def undefined_faults(shocks: Shocks, utility: Utility, delta: Any, available: Any) -> list[str]:
+    """A message that names a shock and a good at which the utility is not finite, if any."""
     if not np.isfinite(delta[available]).all():
         return []
-    bad, named = shocks.undefined(utility, _defined(delta, available))
+    bad, named = shocks.undefined(utility, _with_stand_ins(delta, available))
     if not (bad := bad & available).any():
         return []
     row, good = np.argwhere(bad)[0]
@@ -268,8 +287,11 @@ def undefined_faults(shocks: Shocks, utility: Utility, delta: Any, available: An
     ]
 
 
-def _defined(delta: Goods, available: Available) -> Goods:
-    """A good that is left out borrows a delta at which the utility is known to be defined."""
+def _with_stand_ins(delta: Goods, available: Available) -> Goods:
+    """`delta`, with the largest available entry in place of each unavailable one.
+
+    The utility is computed for all goods, and may not be defined at an arbitrary delta.
+    """
     return jnp.where(
         available, delta, jax.lax.stop_gradient(delta).max(where=available, initial=-jnp.inf)
     )

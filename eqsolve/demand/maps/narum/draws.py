@@ -1,4 +1,13 @@
-"""`Draws`: shocks as a list of consumers, each of whom chooses by a logit."""
+"""`Draws`: shocks as a list of consumers, each of whom chooses by a logit.
+
+Consumer i has the utilities V_ij = U_j(δ_j, ε_i) / smoothing, and the logit probabilities P_ij.
+Then
+
+    s_j = Σ_i w_i P_ij,        ∂s_j / ∂δ_k = −Σ_i w_i P_ij P_ik ∂V_ik / ∂δ_k  for k ≠ j.
+
+The second formula needs each utility to depend on its own delta alone. If one does not, the slopes
+come from automatic differentiation instead.
+"""
 
 from collections.abc import Callable
 from typing import ClassVar
@@ -47,7 +56,7 @@ class Draws(Shocks):
         self.weights = as_weights(weights, len(self.nodes))
 
     def utilities(self, utility: Utility, delta: Goods) -> Choices:
-        """In units of the logit error."""
+        """The utilities V, in units of the logit error, as consumers × goods."""
         return jax.vmap(utility, (None, 0))(delta, self.nodes) / self.smoothing
 
     def logit_utilities(self, utility: Utility, delta: Goods) -> tuple[Choices, Consumers]:
@@ -63,18 +72,20 @@ class Draws(Shocks):
         return odds @ (self.weights / self.weights.sum() * scales)
 
     def _by_good(self, utility: Utility, delta: Goods) -> Float[Array, "J I"]:
+        """The same utilities as goods × consumers."""
         return table_of(utility, delta, self.nodes) * (1 / self.smoothing)
 
     def _with_links(
         self, utility: Utility, delta: Goods, available: Available
     ) -> tuple[Goods, Links]:
-        utilities, rises = jax.jvp(
+        """The shares, and their cross slopes as two factors with a column for each consumer."""
+        utilities, responses = jax.jvp(
             lambda d: self._by_good(utility, d), (delta,), (jnp.ones_like(delta),)
         )
         odds, scales = odds_in_columns(utilities, available)
         weights = self.weights / self.weights.sum() * scales
         return odds @ weights, Links(
-            odds, odds * jnp.where(odds > 0, rises, 0) * (weights * scales)
+            odds, odds * jnp.where(odds > 0, responses, 0) * (weights * scales)
         )
 
     def with_slopes_for_step(
@@ -100,19 +111,23 @@ class Draws(Shocks):
         def one_by_one(_: SlopeMatrix) -> SlopeMatrix:
             return jax.lax.map(column, jnp.eye(len(delta), dtype=delta.dtype)).T
 
-        return shares, when(self._is_entangled(utility, delta), one_by_one, slopes)
+        return shares, when(self._reads_other_deltas(utility, delta), one_by_one, slopes)
 
-    def _is_entangled(self, utility: Utility, delta: Goods) -> Bool[Array, ""]:
-        """Whether some utility moves with another good's delta, which the formula leaves out."""
+    def _reads_other_deltas(self, utility: Utility, delta: Goods) -> Bool[Array, ""]:
+        """Whether some utility moves with another good's delta, at a few typical shocks.
 
-        def rises(change: Goods) -> Choices:
+        If none does, its change along an uneven direction is proportional to its own entry of that
+        direction.
+        """
+
+        def responses(change: Goods) -> Choices:
             def utilities(delta: Goods) -> Choices:
                 return jax.vmap(utility, (None, 0))(delta, *self.typical(len(delta)))
 
             return jax.jvp(utilities, (delta,), (change,))[1]
 
         uneven = 2 + jnp.sin(jnp.arange(len(delta), dtype=delta.dtype))
-        alone, found = uneven * rises(jnp.ones_like(delta)), rises(uneven)
+        alone, found = uneven * responses(jnp.ones_like(delta)), responses(uneven)
         return jnp.any(jnp.abs(found - alone) > limits().eps ** 0.5 * jnp.abs(alone))
 
     def typical(self, size: int) -> tuple[Array, ...]:
@@ -126,10 +141,10 @@ class Draws(Shocks):
         bad = ~(np.asarray(self.utilities(utility, delta)) < np.inf)
         return bad, lambda row: f"the shock {in_words(self.nodes[row])} (row {row} of the nodes)"
 
-    def consumers(self) -> Consumers:
+    def consumer_weights(self) -> Consumers:
         return self.weights
 
-    def kept(self) -> Float[Array, "I ..."]:
+    def personal_tastes(self) -> Float[Array, "I ..."]:
         return self.nodes
 
     def by_consumer(self, utility: Utility, delta: Goods, available: Available) -> Choices:

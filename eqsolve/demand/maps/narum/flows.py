@@ -1,4 +1,15 @@
-"""The Jacobian under one scalar shock, where consumers pass only between neighbours in a row."""
+"""The Jacobian under one scalar shock, which is tridiagonal in the order in which the goods win.
+
+Consumers pass only between neighbours in that order. For a change v in delta, the flow to good r
+from good r − 1 is
+
+    g_r = own_r v_r − rival_r v_{r−1},
+
+and the share of good r changes by ds_r = g_r − g_{r+1}. A solve takes two cumulative sums. The
+first gives the flows, g_r = Σ_{k≥r} ds_k. The second gives v_r = n_r Σ_{k≤r} g_k / (own_k n_k),
+where n_r = Π_{k≤r} rival_k / own_k. Any multiple of n may be added to v, and the normalization
+fixes it.
+"""
 
 from typing import NamedTuple
 
@@ -11,17 +22,18 @@ from eqsolve.demand.maps.base import Goods
 
 
 class Flows(NamedTuple):
-    """How each good's gain from the one before it moves with its `own` delta, and the `rival`'s."""
+    """The rates `own` and `rival` of each good's flow, listed by good."""
 
     order: Int[Array, "J"]  # in which the goods win; those that are not available come last
     own: Goods
     rival: Goods
 
     def over(self, scale: Goods) -> Jacobian:
-        return _InARow(self, scale)
+        """The Jacobian, with each row divided by its `scale`."""
+        return _Tridiagonal(self, scale)
 
 
-class _InARow(Jacobian):
+class _Tridiagonal(Jacobian):
     flows: Flows
     scale: Goods
 
@@ -38,13 +50,16 @@ class _InARow(Jacobian):
         return self._by_good(gains - jnp.roll(gains, -1)) / self.scale
 
     def factor(self, border: Border) -> Inverse:
-        """For derivatives, in which only the goods that are not available have a shift."""
+        """The solve by cumulative sums. It assumes that no available good has a `border.shift`.
+
+        That holds for the derivatives of a solution, and not for a damped step.
+        """
         order = self.flows.order
         own, rival, active, row = (part[order] for part in (*self.flows[1:], *border[1:3]))
         mass, follows = active * self.scale[order], own != 0
-        # The moves that change no share.
-        level = active * jnp.cumprod(jnp.where(follows, rival / own, 1))
-        ease = jnp.where(follows, 1 / (own * level), 0)
+        # The change in delta that moves no cutoff, and so changes no share.
+        neutral = active * jnp.cumprod(jnp.where(follows, rival / own, 1))
+        inverse_rates = jnp.where(follows, 1 / (own * neutral), 0)
         is_early = jnp.cumsum(mass) - mass < mass.sum() / 2
 
         def solve(rhs: Bordered) -> Bordered:
@@ -54,8 +69,8 @@ class _InARow(Jacobian):
             # Each flow is summed from the nearer end, so that tiny shares keep their digits.
             earlier = jnp.pad(jnp.cumsum(gains[:-1]), (1, 0))
             flows = jnp.where(is_early, -earlier, jax.lax.cumsum(gains, reverse=True))
-            moves = level * jnp.cumsum(ease * flows) + (1 - active) * wanted
-            moves += level * ((rhs[-1] - row @ moves) / (row @ level))
+            moves = neutral * jnp.cumsum(inverse_rates * flows) + (1 - active) * wanted
+            moves += neutral * ((rhs[-1] - row @ moves) / (row @ neutral))
             return jnp.append(self._by_good(moves), slack)
 
         return lambda rhs, transposed: (transpose_of(solve) if transposed else solve)(rhs)

@@ -1,4 +1,10 @@
-"""`Independent`: one shock per good, by a short rule where that will do, and else in panels."""
+"""`Independent`: one shock for each good, and no logit error.
+
+The shares are one integral over the level of the best utility (see `levels.py`). Under an analytic
+distribution, the trapezoid rule of `trapezoid.py` is tried first, and kept if it passes its own
+check. Otherwise the Gauss–Legendre panels of `panels.py` serve. Any random tastes are integrated
+outside, one node at a time.
+"""
 
 import functools
 from collections.abc import Callable
@@ -12,9 +18,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from eqsolve.core.linear.low_rank import from_links
 from eqsolve.demand.maps.base import Available, Choices, Consumers, Goods
-from eqsolve.demand.maps.distributions import Distribution, as_distribution
+from eqsolve.demand.maps.distributions import MEDIAN, Distribution, as_distribution
 from eqsolve.demand.maps.narum.base import Shocks, Utility, in_words, undefined_faults
-from eqsolve.demand.maps.narum.levels import Integral, Utilities, is_monotone, tabulated
+from eqsolve.demand.maps.narum.levels import Integral, RandomUtilities, is_monotone, tabulated
 from eqsolve.demand.maps.narum.panels import ORDER, by_panels
 from eqsolve.demand.maps.narum.trapezoid import by_trapezoid
 from eqsolve.demand.maps.slopes import AnySlopes, SlopeMatrix
@@ -28,10 +34,10 @@ from eqsolve.runtime.arrays import as_array, working_dtype
 from eqsolve.runtime.control import in_pieces, when
 from eqsolve.runtime.errors import InputError, check_count, listing
 
-_FURTHEST = 4.0  # that a start lies from zero
-Reading = Callable[[Integral], Any]  # what is wanted of an integral, whichever rule made it
+_FURTHEST = 4.0  # the largest size of a starting delta
+Reading = Callable[[Integral], Any]  # takes the shares, or also their slopes, from an integral
 
-_PANELS = 48
+_PANELS = 48  # by default
 
 
 class Independent(Shocks):
@@ -40,7 +46,7 @@ class Independent(Shocks):
     `utility` receives a vector of shocks, and each good's utility is strictly monotone in its
     own. `dist` is "normal", "gumbel", "logistic", "laplace", "lognormal", "exponential" or
     "uniform", or an object with JAX functions `cdf` and `icdf`. More `panels` are more accurate;
-    where a short rule proves accurate enough, they are not needed.
+    they are not used where a trapezoid rule proves accurate enough.
 
     For random tastes as well, give `nodes` and `weights` as in `Draws`. The function is then
     `utility(delta, shock, taste)`, where `taste` is one row of `nodes`.
@@ -86,10 +92,10 @@ class Independent(Shocks):
         tastes = jnp.asarray(self.nodes)[typical_consumers(self.weights, 5)]
         return self.typical(size)[0][: len(tastes)], tastes
 
-    def consumers(self) -> Consumers | None:
+    def consumer_weights(self) -> Consumers | None:
         return self.weights
 
-    def kept(self) -> Float[Array, "I ..."] | None:
+    def personal_tastes(self) -> Float[Array, "I ..."] | None:
         return self.nodes
 
     def by_consumer(self, utility: Utility, delta: Goods, available: Available) -> Choices:
@@ -98,7 +104,9 @@ class Independent(Shocks):
 
         def given(taste: Array) -> Goods:
             own = jax.tree_util.Partial(_with_taste, utility, taste)
-            return self._integrated(Integral.shares, Utilities.of(own, self.dist, delta, available))
+            return self._integrated(
+                Integral.shares, RandomUtilities.of(own, self.dist, delta, available)
+            )
 
         return jax.lax.map(jax.checkpoint(given, prevent_cse=False), self.nodes)
 
@@ -110,47 +118,48 @@ class Independent(Shocks):
 
     @property
     def own_rule(self) -> str | None:
-        """The default panels adapt to the utility, and their error is far below any sample's."""
+        """Only fewer panels than the default can have an error that matters to a fit."""
         return f"{self.panels} panels" if self.panels < _PANELS else None
 
     def refined(self) -> Self:
         return type(self)(self.dist, self.nodes, self.weights, panels=2 * self.panels)
 
     def first_try(self, target: Goods) -> "Independent | None":
-        if not self._tries_short_rule:
+        if not self._tries_trapezoid:
             return None
-        return _WithoutPanels(self.dist, self.nodes, self.weights, panels=self.panels)
+        return _TrapezoidOnly(self.dist, self.nodes, self.weights, panels=self.panels)
 
     def with_general_rule(self) -> "Independent":
-        return _InPanels(self.dist, self.nodes, self.weights, panels=self.panels)
+        return _PanelsOnly(self.dist, self.nodes, self.weights, panels=self.panels)
 
     @property
-    def _tries_short_rule(self) -> bool:
+    def _tries_trapezoid(self) -> bool:
         return self.dist.is_analytic
 
     @property
-    def _short_count(self) -> int:
+    def _trapezoid_levels(self) -> int:
         return 3 * self.panels // 2
 
-    def _integrated(self, read: Reading, utilities: Utilities) -> Any:
-        if not self._tries_short_rule:
+    def _integrated(self, read: Reading, utilities: RandomUtilities) -> Any:
+        """What `read` takes from the integral, by the first rule that is accurate."""
+        if not self._tries_trapezoid:
             return read(by_panels(utilities, self.panels))
 
-        # Reverse mode would otherwise fill the panels' arrays with zeros where they are not needed.
+        # Without the checkpoint, a gradient would store the panels' arrays even if they are unused.
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def in_panels(_: Any) -> Any:
             return read(by_panels(utilities, self.panels))
 
-        short, is_right = by_trapezoid(utilities, self._short_count)
-        return when(~is_right, in_panels, read(short))
+        found, is_accurate = by_trapezoid(utilities, self._trapezoid_levels)
+        return when(~is_accurate, in_panels, read(found))
 
     def _over_tastes(
         self, read: Reading, utility: Utility, delta: Goods, available: Available
     ) -> Any:
-        """The mean of what is read, given each taste in turn."""
+        """The weighted mean over the tastes of what `read` takes from each one's integral."""
 
         def given(utility: Utility) -> Any:
-            return self._integrated(read, Utilities.of(utility, self.dist, delta, available))
+            return self._integrated(read, RandomUtilities.of(utility, self.dist, delta, available))
 
         if self.nodes is None or self.weights is None:
             return given(utility)
@@ -173,6 +182,7 @@ class Independent(Shocks):
         return shares, from_links(links)
 
     def _tables(self, utility: Utility, delta: Goods) -> Float[Array, "I grid J"]:
+        """For each taste, each good's utility at the grid of its shock's quantiles."""
         if self.nodes is None:
             return tabulated(utility, self.dist, delta)[None]
         return jax.vmap(lambda taste: tabulated(lambda *at: utility(*at, taste), self.dist, delta))(
@@ -181,7 +191,7 @@ class Independent(Shocks):
 
     def undefined(self, utility: Utility, delta: Goods) -> tuple[np.ndarray, Callable[[int], str]]:
         grid = self.dist.grid()
-        inward = np.argsort(np.abs(np.arange(len(grid)) - 8))
+        inward = np.argsort(np.abs(np.arange(len(grid)) - MEDIAN))
 
         def named(row: int) -> str:
             node, step = divmod(row, len(grid))
@@ -210,23 +220,29 @@ class Independent(Shocks):
         )
 
 
-class _InPanels(Independent):
+class _PanelsOnly(Independent):
+    """The same shocks, always integrated by Gauss–Legendre panels."""
+
     @property
-    def _tries_short_rule(self) -> bool:
+    def _tries_trapezoid(self) -> bool:
         return False
 
 
-class _WithoutPanels(Independent):
+class _TrapezoidOnly(Independent):
+    """The same shocks, integrated by the trapezoid rule. Where it fails its check, all is NaN."""
+
     has_rough_slopes: ClassVar[bool] = False  # its levels do not move with delta
 
-    def _integrated(self, read: Reading, utilities: Utilities) -> Any:
-        short, is_right = by_trapezoid(utilities, self._short_count)
-        return read(short._replace(weights=jnp.where(is_right, short.weights, jnp.nan)))
+    def _integrated(self, read: Reading, utilities: RandomUtilities) -> Any:
+        found, is_accurate = by_trapezoid(utilities, self._trapezoid_levels)
+        return read(found._replace(weights=jnp.where(is_accurate, found.weights, jnp.nan)))
 
     def start(self, utility: Utility, log_shares: Goods, available: Available) -> Goods:
-        """A step from zero towards where each good passes one level as often as it is chosen.
+        """One Newton step from zero on U_j(δ_j, e_j) = U_first(0, e_first).
 
-        It may leave the utility's domain, and so suits only a try that has a fallback.
+        Here e_j is the shock whose utility good j exceeds with probability s_j, and `first` is the
+        first available good. The step may leave the utility's domain, and so suits only a try that
+        has a fallback.
         """
         zeros, (_, *tastes) = jnp.zeros_like(log_shares), self.typical(len(log_shares))
 

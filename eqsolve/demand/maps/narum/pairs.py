@@ -1,28 +1,35 @@
-"""Which good leads which, along a grid of one scalar shock."""
+"""Which good leads which, along a grid of one scalar shock.
+
+For each ordered pair of goods, an integer has a bit for each point of the grid, with the lowest bit
+for the lowest shock. The bit is set if the first good leads the second there. Two utilities cross
+once if all the bits of one order lie below all those of the other.
+"""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from eqsolve.demand.maps.base import Available
-from eqsolve.demand.maps.narum.base import Table
+from eqsolve.demand.maps.narum.base import GridUtilities
 from eqsolve.runtime.arrays import item, limits
 from eqsolve.runtime.control import small_fori
 
 Pairs = Bool[Array, "J J"]
-BODY = slice(4, 13)  # of the grid. Overflow in the far tails does no harm, but a NaN here does
+CENTRAL = slice(4, 13)  # of the grid. A NaN in the far tails does no harm, but one here does
 
 
 def distinct_pairs(available: Available) -> Bool[Array, "J J"]:
+    """Which pairs are of two different goods that are both available."""
     return available[:, None] & available & ~jnp.eye(len(available), dtype=bool)
 
 
 def rounding(utilities: Array) -> Array:
+    """The gap between utilities of this size that could be rounding alone."""
     return 8 * limits().eps * jnp.abs(utilities)
 
 
-def bits_ahead(table: Table) -> Int[Array, "J J"]:
-    """A bit for each point of the grid at which a good leads another by more than rounding."""
+def lead_bits(table: GridUtilities) -> Int[Array, "J J"]:
+    """For goods j and k, a bit for each point at which j leads k by more than rounding."""
     floors = table - jnp.where(jnp.isinf(table), 0, rounding(table))
 
     def with_point(point: Array, ahead: Array) -> Array:
@@ -37,19 +44,25 @@ def precedes(first: Array, second: Array) -> Array:
     return first < (second & -second)
 
 
-def recrosses(ahead: Int[Array, "J J"]) -> Pairs:
-    """The pairs in which the lead changes hands more than once."""
+def crosses_twice(ahead: Int[Array, "J J"]) -> Pairs:
+    """The pairs in which the lead changes hands more than once, given their `lead_bits`."""
     behind = ahead.T
     return (ahead > 0) & (behind > 0) & ~precedes(behind, ahead) & ~precedes(ahead, behind)
 
 
-def is_unclear(table: Table, ahead: Int[Array, "J J"], available: Available) -> Bool[Array, ""]:
-    is_undefined = jnp.any(available & jnp.isnan(table[BODY])) & (available.sum() > 1)
-    return is_undefined | jnp.any(distinct_pairs(available) & recrosses(ahead))
+def is_ill_defined(
+    table: GridUtilities, ahead: Int[Array, "J J"], available: Available
+) -> Bool[Array, ""]:
+    """Whether a utility is NaN at a central shock, or two utilities cross more than once."""
+    is_undefined = jnp.any(available & jnp.isnan(table[CENTRAL])) & (available.sum() > 1)
+    return is_undefined | jnp.any(distinct_pairs(available) & crosses_twice(ahead))
 
 
 def neighbours(ranks: Int[Array, "J"], wins: Available) -> tuple[Array, Array]:
-    """The winners of the next lower and the next higher rank; the good itself if there is none."""
+    """For each good that `wins`, the winners of the next lower and the next higher rank.
+
+    Where there is no such winner, and for a good that does not win, the good itself is given.
+    """
     size = len(ranks)
     goods = jnp.arange(size, dtype=ranks.dtype)
     holders = jnp.full_like(goods, size).at[jnp.where(wins, ranks, size)].min(goods, mode="drop")

@@ -1,4 +1,14 @@
-"""Shares under one scalar shock: each good wins an interval of it, between two crossings."""
+"""`Shared`: one scalar shock for all goods, and no logit error.
+
+Any two utilities cross at most once as the shock ε rises. So each good is best on one interval of
+ε, which may be empty. Good j *starts* at the t_j where it overtakes the winner before it, and ends
+where the winner after it starts:
+
+    D_j(δ, t_j) = U_j(δ_j, t_j) − U_before(δ_before, t_j) = 0,        s_j = F(t_after) − F(t_j).
+
+With f the shock's density, the implicit function theorem gives ∂s_j / ∂δ = g_j − g_after, where
+g_j = f(t_j) (∂D_j / ∂δ) / (∂D_j / ∂t).
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
@@ -12,20 +22,20 @@ from jaxtyping import Array, Bool, Float, Int
 from eqsolve.core.implicit import attach
 from eqsolve.core.roots import Separable, bracketed_roots, last_newton_step
 from eqsolve.demand.maps.base import Available, Goods
-from eqsolve.demand.maps.distributions import Distribution, as_distribution
+from eqsolve.demand.maps.distributions import MEDIAN, Distribution, as_distribution
 from eqsolve.demand.maps.faults import tie_faults
-from eqsolve.demand.maps.narum.base import Shocks, Table, Utility, in_words
-from eqsolve.demand.maps.narum.chain import Chain, chain_inverse, cuts_between
+from eqsolve.demand.maps.narum.base import GridUtilities, Shocks, Utility, in_words
+from eqsolve.demand.maps.narum.chain import Chain, chain_inverse, cutoffs
 from eqsolve.demand.maps.narum.flows import Flows
 from eqsolve.demand.maps.narum.pairs import (
-    BODY,
+    CENTRAL,
     Pairs,
-    bits_ahead,
+    crosses_twice,
     distinct_pairs,
-    is_unclear,
+    is_ill_defined,
+    lead_bits,
     neighbours,
     precedes,
-    recrosses,
     rounding,
 )
 from eqsolve.demand.maps.slopes import AnySlopes, SlopeMatrix
@@ -34,11 +44,14 @@ from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.control import when, while_any
 from eqsolve.runtime.special.entries import Entries, is_entrywise, table_of
 
-_FAR = 1e15
+_FAR = 1e15  # stands for an infinite shock
 
 
-class _Envelope(NamedTuple):
-    """By good: whether it wins anywhere, its neighbours (itself for none), and where it starts."""
+class _Winners(NamedTuple):
+    """For each good: whether it wins anywhere, the winners next to it, and where it starts.
+
+    A good with no winner on one side has itself in that place.
+    """
 
     wins: Available
     before: Int[Array, "J"]
@@ -46,8 +59,8 @@ class _Envelope(NamedTuple):
     starts: Goods
 
 
-class _Overtakes(Separable):
-    """The shocks at which each good of `winners` overtakes its good of `losers`."""
+class _CrossingEquations(Separable):
+    """The equations D = 0, for the shocks at which `winners` overtake `losers`."""
 
     entries: Entries
     delta: Goods
@@ -55,6 +68,7 @@ class _Overtakes(Separable):
     losers: Int[Array, "P"]
 
     def lead(self, delta: Goods, shock: Array, winner: Array, loser: Array) -> Array:
+        """D, the winner's utility less the loser's."""
         pair = jnp.stack([winner, loser])
         both = jax.vmap(self.entries.at, (0, 0, None, None))(pair, entry(delta, pair), shock, delta)
         return both[0] - both[1]
@@ -80,7 +94,7 @@ class Shared(Shocks):
         return (self.dist.grid()[6:11],)
 
     def undefined(self, utility: Utility, delta: Goods) -> tuple[np.ndarray, Callable[[int], str]]:
-        shocks = self.dist.grid()[BODY]
+        shocks = self.dist.grid()[CENTRAL]
         bad = ~np.isfinite(jax.vmap(utility, (None, 0))(delta, shocks))
         inward = np.argsort(np.abs(np.arange(len(shocks)) - len(shocks) // 2))
         return bad[inward], lambda row: f"the shock {in_words(shocks[inward[row]])}"
@@ -91,57 +105,63 @@ class Shared(Shocks):
     def checked(self) -> Self:
         return type(self)(self.dist.checked())
 
-    def _table(self, utility: Utility, delta: Goods) -> Table:
+    def _table(self, utility: Utility, delta: Goods) -> GridUtilities:
+        """Each good's utility at the grid of the shock's quantiles."""
         return jax.vmap(utility, (None, 0))(delta, self.dist.grid())
 
-    def _envelope(self, utility: Utility, delta: Goods, available: Available) -> _Envelope:
-        """It has no derivatives. Its starts are NaN if the utilities do not cross just once."""
+    def _winners(self, utility: Utility, delta: Goods, available: Available) -> _Winners:
+        """The winners and their starts, with no derivatives.
+
+        The grid gives the order of the goods, and brackets their crossings. Goods with empty
+        intervals are then dropped until none is left. The starts are NaN if two utilities cross
+        more than once.
+        """
         goods, grid = jnp.arange(len(delta), dtype=jnp.int32), self.dist.grid()
         table, entries = self._table(utility, delta), Entries.of(utility)
-        ahead = bits_ahead(table)
+        ahead = lead_bits(table)
         rivals, behind = distinct_pairs(available), ahead.T
         overtakes = rivals & (behind > 0) & precedes(behind, ahead)
-        unclear = is_unclear(table, ahead, available)
+        unclear = is_ill_defined(table, ahead, available)
         # Of two goods that coincide for every shock, the first takes all.
         beaten = (ahead == 0) & ((behind > 0) | (goods[:, None] > goods))
         wins = available & ~jnp.any(rivals & beaten, 1)
         ranks = jnp.sum(overtakes & wins, 1, dtype=jnp.int32)
 
-        def thinned(carry: tuple[_Envelope, Array]) -> tuple[_Envelope, Array]:
-            """Drop the goods that the next one overtakes before they overtake the last one."""
+        def thinned(carry: tuple[_Winners, Array]) -> tuple[_Winners, Array]:
+            """Find the starts, and drop each good whose next winner starts before it does."""
             wins = carry[0].wins
             before, after = neighbours(ranks, wins)
             early, late = behind[goods, before], ahead[goods, before]
             brackets = 31 - jax.lax.clz(early), jax.lax.population_count(~late & (late - 1))
-            ends = [jnp.where(overtakes[goods, before], end, 8) for end in brackets]
+            ends = [jnp.where(overtakes[goods, before], end, MEDIAN) for end in brackets]
             low, high = (grid[end] for end in ends)
             loss, gain = (table[end, goods] - table[end, before] for end in ends)
-            crossing = _Overtakes(entries, delta, goods, before)
+            crossing = _CrossingEquations(entries, delta, goods, before)
             starts = bracketed_roots(crossing, low, high, low + (high - low) * loss / (loss - gain))
             squeezed = (before != goods) & (after != goods) & (starts[after] <= starts)
-            return _Envelope(wins & ~squeezed, before, after, starts), squeezed.any()
+            return _Winners(wins & ~squeezed, before, after, starts), squeezed.any()
 
-        start = _Envelope(wins, goods, goods, jnp.zeros_like(delta)), jnp.array(True)
+        start = _Winners(wins, goods, goods, jnp.zeros_like(delta)), jnp.array(True)
         found = while_any(lambda carry: carry[1], thinned, start)[0]
         return found._replace(starts=jnp.where(unclear, jnp.nan, found.starts))
 
     @eqx.filter_jit  # so that it is traced and differentiated once for all its uses
     def _crossings(
         self, utility: Utility, delta: Goods, available: Available
-    ) -> tuple[Goods, _Overtakes, _Envelope]:
-        """The shares, with the equations and the envelope that gave them."""
+    ) -> tuple[Goods, _CrossingEquations, _Winners]:
+        """The shares, with the equations and the winners that gave them."""
         fixed, fixed_utility, fixed_delta = jax.lax.stop_gradient((self, utility, delta))
-        envelope, goods = (
-            fixed._envelope(fixed_utility, fixed_delta, available),
+        found, goods = (
+            fixed._winners(fixed_utility, fixed_delta, available),
             jnp.arange(len(delta)),
         )
-        crossing = _Overtakes(Entries.of(utility), delta, goods, envelope.before)
-        starts = attach(crossing, envelope.starts)
-        low = jnp.where(envelope.before != goods, starts, -_FAR)
-        high = jnp.where(envelope.after != goods, starts[envelope.after], _FAR)
-        shares = jnp.where(envelope.wins, self.dist.between(low, high), 0)
-        shares *= jnp.where(jnp.isnan(envelope.starts).any(), jnp.nan, 1)
-        return shares, crossing, envelope._replace(starts=starts)
+        crossing = _CrossingEquations(Entries.of(utility), delta, goods, found.before)
+        starts = attach(crossing, found.starts)
+        low = jnp.where(found.before != goods, starts, -_FAR)
+        high = jnp.where(found.after != goods, starts[found.after], _FAR)
+        shares = jnp.where(found.wins, self.dist.between(low, high), 0)
+        shares *= jnp.where(jnp.isnan(found.starts).any(), jnp.nan, 1)
+        return shares, crossing, found._replace(starts=starts)
 
     def probabilities(self, utility: Utility, delta: Goods, available: Available) -> Goods:
         return self._crossings(utility, delta, available)[0]
@@ -149,7 +169,7 @@ class Shared(Shocks):
     def with_slopes(
         self, utility: Utility, delta: Goods, available: Available
     ) -> tuple[Goods, SlopeMatrix]:
-        """Each good gains at its own start what its neighbour loses there."""
+        """The shares, and their slopes g_j − g_after."""
         shares, crossing, (wins, before, after, starts) = self._crossings(utility, delta, available)
         goods = crossing.winners
         by_delta, by_shock = jax.vmap(jax.grad(crossing.lead, (0, 1)), (None, 0, 0, 0))(
@@ -160,17 +180,19 @@ class Shared(Shocks):
         return shares, gains - jnp.where((wins & (after != goods))[:, None], gains[after], 0)
 
     def inverse(self, utility: Utility, target: Goods, delta: Goods, available: Available) -> Goods:
+        """The deltas that give the `target` shares, from the chain of ties in `chain.py`."""
         return chain_inverse(Chain(Entries.of(utility), self.dist, target, available), delta, True)
 
     def first_try(self, target: Goods) -> "Shared":
-        return _AtTarget(self.dist, target)
+        return _NearTarget(self.dist, target)
 
     def _probes(self, size: int) -> Float[Array, "probe J"]:
-        """Equal deltas, and deltas in each order."""
+        """Four deltas at which to check the utility: two level, one rising and one falling."""
         ramp = jnp.linspace(0, 1, size, dtype=working_dtype())
         return jnp.stack([ramp * 0 + 0.5, ramp * 0 + 1.5, 0.5 + ramp, 1.5 - ramp])
 
     def _tied(self, utility: Utility, available: Available) -> Pairs:
+        """The pairs whose utilities are identical, or differ by the same amount at every shock."""
         at_shocks = jax.vmap(jax.vmap(utility, (None, 0)), (0, None))
         tables = at_shocks(self._probes(len(available)), *self.typical(len(available)))
         leads = tables[..., None] - tables[..., None, :]
@@ -181,7 +203,7 @@ class Shared(Shocks):
         return distinct_pairs(available) & (identical | parallel)
 
     def in_range(self, utility: Utility, available: Available) -> Bool[Array, ""]:
-        # Three rows of utilities clear nearly every market.
+        # Three rows of utilities rule out ties in nearly every market, before the full check.
         shocks, utility = jax.lax.stop_gradient((self, utility))
         deltas, (typical,) = shocks._probes(len(available)), shocks.typical(len(available))
         rows = jax.vmap(utility)(deltas[np.array([0, 2, 2])], typical[np.array([0, 0, -1])])
@@ -192,7 +214,7 @@ class Shared(Shocks):
         return when(~cleared, lambda _: ~shocks._tied(utility, available).any(), cleared)
 
     def faults(self, utility: Utility, available: np.ndarray) -> list[str]:
-        tied, repeated = _diagnosed(self, utility, available)
+        tied, repeated = _faulty_pairs(self, utility, available)
         remedy = "make them differ in what the shock multiplies, such as a toll"
         faults = tie_faults(np.argwhere(np.triu(tied, 1)), remedy)
         if np.any(repeated):
@@ -204,42 +226,53 @@ class Shared(Shocks):
         return faults
 
 
-class _AtTarget(Shared):
-    """Only for deltas that nearly give the `target`, which then says where neighbours cross."""
+class _NearTarget(Shared):
+    """The same shock, for deltas that nearly give the `target` shares. Elsewhere it gives NaN.
+
+    Every available good then wins, and the target gives the cutoffs. One Newton step from each
+    cutoff takes the place of the search for the crossings.
+    """
 
     target: Goods = eqx.field(default=None)
 
     def _order(self, utility: Utility, delta: Goods, available: Available) -> Int[Array, "J"]:
-        """If every good wins somewhere, all pairs have crossed once the last one has started."""
+        """The order in which the goods win, with those that are not available last.
+
+        It is the order of the utilities at a shock in the last good's interval, where all pairs
+        have crossed.
+        """
         tail = jnp.where(available, self.target, 1).min(keepdims=True) / 2
         late = self.dist.quantile(1 - tail, tail)[0]
         return jnp.argsort(jnp.where(available, utility(delta, late), jnp.inf))
 
-    def _envelope(self, utility: Utility, delta: Goods, available: Available) -> _Envelope:
+    def _winners(self, utility: Utility, delta: Goods, available: Available) -> _Winners:
         goods, order = jnp.arange(len(delta)), self._order(utility, delta, available)
         ranks = jnp.zeros_like(order).at[order].set(goods)
         before = jnp.where(available & (ranks > 0), order[ranks - 1], goods)
         after = jnp.where(ranks + 1 < available.sum(), order[ranks + 1], goods)
-        cuts = cuts_between(self.dist, jnp.where(available, self.target, 0)[order])
-        cuts = jnp.where(before != goods, cuts[ranks - 1], self.dist.grid()[8])
-        lead, slope = _Overtakes(Entries.of(utility), delta, goods, before).with_slope(cuts)
+        cuts = cutoffs(self.dist, jnp.where(available, self.target, 0)[order])
+        cuts = jnp.where(before != goods, cuts[ranks - 1], self.dist.grid()[MEDIAN])
+        lead, slope = _CrossingEquations(Entries.of(utility), delta, goods, before).with_slope(cuts)
         step = jnp.where(before != goods, lead / jnp.where(slope > 0, slope, jnp.nan), 0)
         starts = jnp.where(jnp.abs(step) <= last_newton_step(cuts), cuts - step, jnp.nan)
-        return _Envelope(available, before, after, starts)
+        return _Winners(available, before, after, starts)
 
     def probabilities(self, utility: Utility, delta: Goods, available: Available) -> Goods:
-        """The slopes are taken only at a solution, and so do not repeat this check."""
+        """The shares, or NaN if two utilities cross twice.
+
+        The slopes are taken only at a solution, and so do not repeat this check.
+        """
         table = table_of(*jax.lax.stop_gradient((utility, delta, self.dist.grid()))).T
         shares = super().probabilities(utility, delta, available)
-        return jnp.where(is_unclear(table, bits_ahead(table), available), jnp.nan, shares)
+        return jnp.where(is_ill_defined(table, lead_bits(table), available), jnp.nan, shares)
 
     def with_slopes_for_step(
         self, utility: Utility, delta: Goods, available: Available
     ) -> tuple[Goods, AnySlopes]:
         if not is_entrywise(utility):
             return self.with_slopes(utility, delta, available)
-        shares, crossing, envelope = self._crossings(utility, delta, available)
-        crossing, (_, before, _, starts) = jax.lax.stop_gradient((crossing, envelope))
+        shares, crossing, found = self._crossings(utility, delta, available)
+        crossing, (_, before, _, starts) = jax.lax.stop_gradient((crossing, found))
         rise = jax.vmap(jax.grad(crossing.entries.at, 1), (0, 0, 0, None))
         rates = crossing.solve_linearized(starts, self.dist.density(starts))
         own, rival = (
@@ -254,11 +287,15 @@ class _AtTarget(Shared):
         return shares, Flows(order, own, rival)
 
     def inverse(self, utility: Utility, target: Goods, delta: Goods, available: Available) -> Goods:
+        """The deltas that give the `target` shares, by steps with no safeguard."""
         return chain_inverse(Chain(Entries.of(utility), self.dist, target, available), delta, False)
 
 
 @compiled("a check of the utility", runs_once=True)
-def _diagnosed(shocks: Shared, utility: Utility, available: Any) -> tuple[Pairs, Pairs]:
+def _faulty_pairs(shocks: Shared, utility: Utility, available: Any) -> tuple[Pairs, Pairs]:
+    """The pairs of goods that are tied, and those that cross twice at every probe."""
     probes = shocks._probes(len(available))
-    repeated = jax.vmap(lambda delta: recrosses(bits_ahead(shocks._table(utility, delta))))(probes)
+    repeated = jax.vmap(lambda delta: crosses_twice(lead_bits(shocks._table(utility, delta))))(
+        probes
+    )
     return shocks._tied(utility, available), distinct_pairs(available) & repeated.all(0)

@@ -1,1 +1,1 @@
-"""The multinomial probit, with each way to integrate it in a file."""
+"""The multinomial probit: by GHK for any covariance, and by quadrature under a few factors."""

@@ -20,6 +20,7 @@ from eqsolve.runtime.errors import InputError, raise_problems
 from eqsolve.runtime.labels import labels_of, refuse_reordered, with_axes
 from eqsolve.runtime.special.normal import normal_quantile
 
+# The default rules, by the number of goods for `cov` and by that of factors for `loadings`.
 _BY_GOODS: dict[int, Rule] = {3: GaussHermite(64), 4: GaussHermite(32), 5: GaussHermite(16)}
 _BY_FACTORS: dict[int, Rule] = {1: Lattice(128), 2: Lattice(512), 3: Lattice(2048)}
 
@@ -27,13 +28,22 @@ _BY_FACTORS: dict[int, Rule] = {1: Lattice(128), 2: Lattice(512), 3: Lattice(204
 def gaussian_welfare(
     demand: MapWithSlopes, cov: Covariance, delta: Goods, available: Available
 ) -> tuple[Consumers, Consumers]:
-    """E[max(delta + shock)] for normal shocks, from the shares and their slopes (Stein's lemma)."""
+    """The expected best utility under additive normal shocks, as one consumer of weight one.
+
+    Stein's lemma gives it from the shares s and their slopes:
+
+        E[max_j (δ_j + ε_j)] = Σ_j δ_j s_j + Σ_jk cov_jk ∂s_j / ∂δ_k
+    """
     shares, slopes = demand.with_slopes(delta, available)
     return (delta @ shares + jnp.sum(cov * slopes))[None], jnp.ones(1, delta.dtype)
 
 
 class Probit(MapWithSlopes):
     """Utility `delta` plus normal shocks. Give their covariance as `cov`, or by `loadings`.
+
+    The share of good j is the probability that `delta + shock` is highest for j. With `cov` it is
+    computed by the simulator of Geweke, Hajivassiliou and Keane (GHK). With `loadings` it is an
+    integral over the factors and over the level of the best utility.
 
     Args:
         cov: Goods × goods. The differences between shocks must have a positive definite
@@ -80,12 +90,12 @@ class Probit(MapWithSlopes):
             )
         self.rule = shared_rule(rule, _BY_FACTORS.get(self.loadings.shape[1], Lattice(4096)))
 
-    def _factors(self, available: Available) -> tuple[factors.Factors, Float[Array, ""]]:
-        """The factors in units of the scale, and that scale."""
+    def _factors(self, available: Available) -> tuple[factors.FactorModel, Float[Array, ""]]:
+        """The factor model in units of the goods' own shocks, and the scale of those shocks."""
         assert self.loadings is not None and self.scale is not None
         loadings, scale = jnp.where(available[:, None], self.loadings, 0), jnp.abs(self.scale)
         nodes = (jnp.asarray(part, loadings.dtype) for part in self.rule.nodes(loadings.shape[1]))
-        return factors.Factors(loadings / scale, *nodes), scale
+        return factors.FactorModel(loadings / scale, *nodes), scale
 
     def probabilities(self, delta: Goods, available: Available) -> Goods:
         if len(delta) == 1:
@@ -125,6 +135,7 @@ class Probit(MapWithSlopes):
         delta: Goods,
         available: Available,
     ) -> tuple[Goods, SlopeMatrix]:
+        """The shares and slopes that a function of `factors.py` gives, in the units of delta."""
         own, scale = self._factors(available)
         shares, slopes = with_slopes(own, delta / scale, available)
         return shares, slopes / scale
@@ -140,7 +151,11 @@ class Probit(MapWithSlopes):
         return delta
 
     def start(self, log_shares: Goods, available: Available) -> Goods:
-        """As if each good had only to beat the shock of the average purchase. For two, it has."""
+        """δ_j = σ_j Φ⁻¹(s_j), where σ_j² is the variance of ε_j − Σ_k s_k ε_k.
+
+        This treats each good as having to beat only the average purchase. For two goods it is
+        exact.
+        """
         shares = jnp.where(available, jnp.exp(log_shares), 0)
         if self.cov is not None:
             cov = jnp.where(available[:, None] & available, self.cov, 0)

@@ -56,10 +56,17 @@ class DemandMap(eqx.Module):
 
     def shares(self, delta: ArrayLike, available: ArrayLike | None = None) -> Goods:
         """The share of each good. A good with `delta = -inf`, or not `available`, has none."""
-        demand, delta, mask = _checked_arguments(self, delta, available)
-        shares = _compiled_shares(demand, delta, mask)
+        vector = as_vector(delta, "delta")
+        refuse_reordered("goods", ((self, vector, available), -1))
+        mask = vector != -np.inf
+        if available is not None:
+            mask &= as_mask(available, "available", vector.shape)
+        demand, vector = cast((self.checked(len(vector)), vector))
+        refuse_too_large(demand, len(vector), solving=False)
+        refuse_faults(demand, mask)
+        shares = _compiled_shares(demand, vector, mask)
         if not is_abstract(shares) and np.isnan(concrete(shares)).any():  # type: ignore[arg-type]
-            raise_problems(demand.faults_at(*jax.tree.map(concrete, (delta, mask))))
+            raise_problems(demand.faults_at(*jax.tree.map(concrete, (vector, mask))))
         return shares
 
     def integration_error(self, delta: ArrayLike, available: ArrayLike | None = None) -> Goods:
@@ -141,20 +148,6 @@ def refuse_faults(demand: DemandMap, available: Any) -> None:
         demand, available = jax.tree.map(concrete, cast((demand, available)))
         with jax.core.eval_context():
             raise_problems(demand.faults(available))
-
-
-def _checked_arguments(
-    demand: DemandMap, delta: Any, available: Any
-) -> tuple[DemandMap, Goods, Available]:
-    delta = as_vector(delta, "delta")
-    refuse_reordered("goods", ((demand, delta, available), -1))
-    mask = delta != -np.inf
-    if available is not None:
-        mask &= as_mask(available, "available", delta.shape)
-    demand, delta = cast((demand.checked(len(delta)), delta))
-    refuse_too_large(demand, len(delta), solving=False)
-    refuse_faults(demand, mask)
-    return demand, delta, mask
 
 
 @compiled("the shares")

@@ -34,15 +34,6 @@ def logit(utilities: Choices, available: Available) -> tuple[Choices, Consumers]
     return odds * (1 / odds.sum(1))[:, None], top + jnp.log(odds.sum(1))
 
 
-def mixed_shares(utilities: Choices, weights: Consumers, available: Available) -> Goods:
-    """The shares `weights @ logit(utilities, available)[0]`.
-
-    The weights are divided by the sums of the odds first, which makes the derivatives cheaper.
-    """
-    odds, _ = odds_in_rows(utilities, available)
-    return (odds * (weights / odds.sum(1))[:, None]).sum(0)
-
-
 class Logit(DemandMap):
     """The multinomial logit, with shares `exp(delta) / sum(exp(delta))`."""
 
@@ -160,7 +151,9 @@ class MixedLogit(_Mixture):
         return logit(delta + self.mu, available)[0], self._fractions
 
     def probabilities(self, delta: Goods, available: Available) -> Goods:
-        return mixed_shares(delta + self.mu, self._fractions, available)
+        # Dividing the weights by the sums of the odds first makes the derivatives cheaper.
+        odds, _ = odds_in_rows(delta + self.mu, available)
+        return (odds * (self._fractions / odds.sum(1))[:, None]).sum(0)
 
     def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers]:
         return logit(delta + self.mu, available)[1], self.weights

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from eqsolve.demand.maps.faults import nonfinite_faults
 from eqsolve.demand.maps.probit import factors, ghk
 from eqsolve.demand.maps.probit.recursion import Covariance
 from eqsolve.demand.maps.quadrature import GaussHermite, Lattice, Rule, Sobol, shared_rule
-from eqsolve.demand.maps.slopes import MapWithSlopes, SlopeMatrix
+from eqsolve.demand.maps.slopes import AnySlopes, MapWithSlopes, SlopeMatrix
 from eqsolve.runtime.arrays import as_array, concrete, limits
 from eqsolve.runtime.errors import InputError, raise_problems
 from eqsolve.runtime.labels import labels_of, refuse_reordered, with_axes
@@ -109,35 +109,24 @@ class Probit(MapWithSlopes):
         return super().prefers_slopes(size) or self.cov is not None
 
     def with_slopes(self, delta: Goods, available: Available) -> tuple[Goods, SlopeMatrix]:
-        if len(delta) == 1:
-            return jnp.ones_like(delta), jnp.zeros_like(delta)[None]
-        if self.cov is not None:
-            return ghk.with_slopes(self.cov, self.rule, delta, available)
-        return self._by_factors(factors.with_slopes, delta, available)
+        return self._by((ghk.with_slopes, factors.with_slopes), delta, available)
 
-    def with_slopes_for_step(self, delta: Goods, available: Available) -> tuple[Goods, SlopeMatrix]:
-        if len(delta) == 1:
-            return self.with_slopes(delta, available)
-        if self.cov is not None:
-            return ghk.with_slopes_for_step(self.cov, self.rule, delta, available)
-        return self._by_factors(factors.with_slopes_for_step, delta, available)
+    def with_slopes_for_step(self, delta: Goods, available: Available) -> tuple[Goods, AnySlopes]:
+        return self._by((ghk.with_slopes_for_step, factors.with_slopes_for_step), delta, available)
 
     def with_slopes_at_solution(
         self, delta: Goods, available: Available
-    ) -> tuple[Goods, SlopeMatrix]:
-        if self.cov is None or len(delta) == 1:
-            return self.with_slopes(delta, available)
-        return ghk.with_slopes_at_solution(self.cov, self.rule, delta, available)
+    ) -> tuple[Goods, AnySlopes]:
+        return self._by((ghk.with_slopes_at_solution, factors.with_slopes), delta, available)
 
-    def _by_factors(
-        self,
-        with_slopes: Callable[..., tuple[Goods, SlopeMatrix]],
-        delta: Goods,
-        available: Available,
-    ) -> tuple[Goods, SlopeMatrix]:
-        """The shares and slopes that a function of `factors.py` gives, in the units of delta."""
+    def _by(self, methods: tuple[Callable, Callable], delta: Goods, available: Available) -> Any:
+        """The shares and slopes, by the first method for `cov` and by the second for `loadings`."""
+        if len(delta) == 1:
+            return jnp.ones_like(delta), jnp.zeros_like(delta)[None]
+        if self.cov is not None:
+            return methods[0](self.cov, self.rule, delta, available)
         own, scale = self._factors(available)
-        shares, slopes = with_slopes(own, delta / scale, available)
+        shares, slopes = methods[1](own, delta / scale, available)
         return shares, slopes / scale
 
     def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers]:

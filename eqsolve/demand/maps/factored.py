@@ -80,15 +80,8 @@ def _shares(
 
 @_shares.def_jvp
 def _shares_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Goods, Goods]:
-    with full_precision():
-        return _shares_with_change(primals, tangents)
-
-
-def _shares_with_change(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Goods, Goods]:
     """The shares, and their change ds. A tangent of None stands for zero."""
     (delta, factors, weights, available), (d_delta, d_factors, d_weights, _) = primals, tangents
-    choices = factors.choices(delta, available)
-    shares = weights @ choices
 
     def response(tastes: Array, traits: Array) -> Goods:
         """The change in shares when utilities change by `tastes @ traits.T`."""
@@ -96,11 +89,14 @@ def _shares_with_change(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
         expected = (tastes.T * (traits.T @ choices.T)).sum(0)
         return ((tastes.T @ choices) * traits.T).sum(0) - expected @ choices
 
-    change = jnp.zeros_like(shares) if d_weights is None else d_weights @ choices
-    if d_delta is not None:
-        change += response(jnp.ones_like(weights)[:, None], d_delta[:, None])
-    if d_factors.tastes is not None:
-        change += response(d_factors.tastes, factors.traits)
-    if d_factors.traits is not None:
-        change += response(factors.tastes, d_factors.traits)
+    with full_precision():
+        choices = factors.choices(delta, available)
+        shares = weights @ choices
+        change = jnp.zeros_like(shares) if d_weights is None else d_weights @ choices
+        if d_delta is not None:
+            change += response(jnp.ones_like(weights)[:, None], d_delta[:, None])
+        if d_factors.tastes is not None:
+            change += response(d_factors.tastes, factors.traits)
+        if d_factors.traits is not None:
+            change += response(factors.tastes, d_factors.traits)
     return shares, change

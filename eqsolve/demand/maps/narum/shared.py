@@ -24,20 +24,11 @@ from eqsolve.core.roots import Separable, bracketed_roots, last_newton_step
 from eqsolve.demand.maps.base import Available, Goods
 from eqsolve.demand.maps.distributions import MEDIAN, Distribution, as_distribution
 from eqsolve.demand.maps.faults import tie_faults
+from eqsolve.demand.maps.narum import pairs
 from eqsolve.demand.maps.narum.base import GridUtilities, Shocks, Utility, in_words
 from eqsolve.demand.maps.narum.chain import Chain, chain_inverse, cutoffs
 from eqsolve.demand.maps.narum.flows import Flows
-from eqsolve.demand.maps.narum.pairs import (
-    CENTRAL,
-    Pairs,
-    crosses_twice,
-    distinct_pairs,
-    is_ill_defined,
-    lead_bits,
-    neighbours,
-    precedes,
-    rounding,
-)
+from eqsolve.demand.maps.narum.pairs import CENTRAL, Pairs, distinct_pairs, lead_bits
 from eqsolve.demand.maps.slopes import AnySlopes, SlopeMatrix
 from eqsolve.runtime.arrays import entry, limits, working_dtype
 from eqsolve.runtime.compilation.compiled import compiled
@@ -120,8 +111,8 @@ class Shared(Shocks):
         table, entries = self._table(utility, delta), Entries.of(utility)
         ahead = lead_bits(table)
         rivals, behind = distinct_pairs(available), ahead.T
-        overtakes = rivals & (behind > 0) & precedes(behind, ahead)
-        unclear = is_ill_defined(table, ahead, available)
+        overtakes = rivals & (behind > 0) & pairs.precedes(behind, ahead)
+        unclear = pairs.is_ill_defined(table, ahead, available)
         # Of two goods that coincide for every shock, the first takes all.
         beaten = (ahead == 0) & ((behind > 0) | (goods[:, None] > goods))
         wins = available & ~jnp.any(rivals & beaten, 1)
@@ -130,7 +121,7 @@ class Shared(Shocks):
         def thinned(carry: tuple[_Winners, Array]) -> tuple[_Winners, Array]:
             """Find the starts, and drop each good whose next winner starts before it does."""
             wins = carry[0].wins
-            before, after = neighbours(ranks, wins)
+            before, after = pairs.neighbours(ranks, wins)
             early, late = behind[goods, before], ahead[goods, before]
             brackets = 31 - jax.lax.clz(early), jax.lax.population_count(~late & (late - 1))
             ends = [jnp.where(overtakes[goods, before], end, MEDIAN) for end in brackets]
@@ -196,7 +187,7 @@ class Shared(Shocks):
         at_shocks = jax.vmap(jax.vmap(utility, (None, 0)), (0, None))
         tables = at_shocks(self._probes(len(available)), *self.typical(len(available)))
         leads = tables[..., None] - tables[..., None, :]
-        leads = jnp.where(jnp.abs(leads) <= rounding(tables)[..., None], 0, leads)
+        leads = jnp.where(jnp.abs(leads) <= pairs.rounding(tables)[..., None], 0, leads)
         identical = jnp.all(leads[:2] == 0, (0, 1))
         spread = jnp.abs(leads - leads[:, :1])
         parallel = jnp.all(spread <= 64 * limits().eps * (1 + jnp.abs(leads)), (0, 1))
@@ -264,7 +255,7 @@ class _NearTarget(Shared):
         """
         table = table_of(*jax.lax.stop_gradient((utility, delta, self.dist.grid()))).T
         shares = super().probabilities(utility, delta, available)
-        return jnp.where(is_ill_defined(table, lead_bits(table), available), jnp.nan, shares)
+        return jnp.where(pairs.is_ill_defined(table, lead_bits(table), available), jnp.nan, shares)
 
     def with_slopes_for_step(
         self, utility: Utility, delta: Goods, available: Available
@@ -295,7 +286,7 @@ class _NearTarget(Shared):
 def _faulty_pairs(shocks: Shared, utility: Utility, available: Any) -> tuple[Pairs, Pairs]:
     """The pairs of goods that are tied, and those that cross twice at every probe."""
     probes = shocks._probes(len(available))
-    repeated = jax.vmap(lambda delta: crosses_twice(lead_bits(shocks._table(utility, delta))))(
-        probes
-    )
+    repeated = jax.vmap(
+        lambda delta: pairs.crosses_twice(lead_bits(shocks._table(utility, delta)))
+    )(probes)
     return shocks._tied(utility, available), distinct_pairs(available) & repeated.all(0)

@@ -46,7 +46,11 @@ class Diagnosis:
 
 
 class Probe:
-    """Works in unbounded coordinates. `supply` maps a stack of points to a stack of quantities."""
+    """Evaluates Q at scattered points and along rays, in search of a violation of each assumption.
+
+    It works in the solvers' unbounded coordinates. `supply` maps a stack of points to a stack of
+    quantities. Each probe yields witnesses: the goods concerned, the point, and a description.
+    """
 
     def __init__(
         self,
@@ -129,6 +133,7 @@ class Probe:
             yield np.arange(self.size), self.points[index], detail
 
     def _weak(self) -> Iterator[tuple[np.ndarray, np.ndarray, str]]:
+        """Weak substitutes: no price lowers its own good's quantity, or raises another's."""
         wrong = self.changes * (1 - 2 * np.eye(self.size)) > self.noise
         for index, raised, good in np.argwhere(wrong):
             effect = "lowers its own supply" if raised == good else f"raises that of good {good}"
@@ -136,6 +141,7 @@ class Probe:
             yield goods, self.points[index], f"a higher price of good {raised} {effect}"
 
     def _connected(self) -> Iterator[tuple[np.ndarray, np.ndarray, str]]:
+        """Connected strict substitutes: no group of goods ignores all the other prices."""
         # A link may be flat at some points, as when a share is zero; it must show at one.
         links = np.any(self.changes < -1e-13 * np.abs(self.values)[:, None], 0)
         count, labels = scipy.sparse.csgraph.connected_components(links, connection="strong")
@@ -159,6 +165,7 @@ class Probe:
         )
 
     def _responsive(self) -> Iterator[tuple[np.ndarray, np.ndarray, str]]:
+        """Responsiveness: each good's own price can carry its quantity past its target."""
         for point in self.points:
             for good in self.rng.permutation(self.size)[:_MOST_SUBSETS]:
                 for sign, way in ((1, "up"), (-1, "down")):
@@ -171,6 +178,7 @@ class Probe:
                         yield np.array([good]), path[-1], detail
 
     def _pivotal(self) -> Iterator[tuple[np.ndarray, np.ndarray, str]]:
+        """Pivotal substitutes: the other prices can carry any group's total past its target."""
         single = np.eye(self.size, dtype=bool)[
             self.rng.permutation(self.size)[: _MOST_SUBSETS // 3]
         ]

@@ -14,6 +14,12 @@ from eqsolve.runtime.errors import InputError, listing
 
 
 class Box(eqx.Module):
+    """Bounds on each price, either of which may be infinite.
+
+    The solvers work in an unbounded coordinate p. The price is `lower + (upper − lower)·sigmoid(p)`
+    between two bounds, `lower + exp(p)` or `upper − exp(−p)` with one, and p itself with none.
+    """
+
     lower: Vector
     upper: Vector
 
@@ -34,12 +40,14 @@ class Box(eqx.Module):
         return jnp.clip(prices, jnp.where(below, least, -jnp.inf), jnp.where(above, most, jnp.inf))
 
     def coordinates(self, prices: Vector) -> Vector:
+        """The inverse of `prices`."""
         below, above, lower, upper = self._ends()
         rise = jnp.log(jnp.where(below, prices - lower, 1))
         room = jnp.log(jnp.where(above, upper - prices, 1))
         return jnp.where(below | above, rise - room, prices)
 
     def check_inside(self, normalization: object, init: Any) -> None:
+        """Raise if the start or a pinned price is known to lie outside the bounds."""
         lower, upper = concrete(self.lower), concrete(self.upper)
         if lower is None or upper is None:
             return

@@ -1,4 +1,9 @@
-"""From a problem to a differentiable result, and from a failure to an exception."""
+"""From a problem to a differentiable result, and from a failure to an exception.
+
+`equilibrium` runs one solver and attaches the derivatives. `solve_or_raise` serves the public
+functions. It tries the solver's shortest programs first, and compiles a fallback only once a market
+needs it (see `runtime/compilation/attempts.py`).
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar
@@ -31,6 +36,8 @@ from eqsolve.runtime.plots import plot_convergence
 
 
 class Report(NamedTuple):
+    """How a solve went. `Result` describes each field."""
+
     status: Int[Array, ""]
     residual: Scalar
     steps: Int[Array, ""]
@@ -72,7 +79,10 @@ class Result(eqx.Module):
         return plot_convergence(self.history, ax, label)
 
     def _with_system(self, system: Any) -> Self:
-        """If it keeps its system, which the compiled call would have to copy to give back."""
+        """This result holding `system`, if it is of a kind that keeps one.
+
+        The system is added outside the compiled call, which would have to copy it to give it back.
+        """
         return self
 
     def _describe(self, **fields: Any) -> str:
@@ -113,7 +123,7 @@ class End(NamedTuple):
 
 
 class Explanations(NamedTuple):
-    """Each raises if it can name the cause of a failure. Neither runs after a success."""
+    """A model's checks after a failed solve. Each raises an error if it can name the cause."""
 
     of_inputs: Callable[[Problem], None]  # before the slow fallbacks are tried
     of_end: Callable[[Problem, End], None]  # after them
@@ -132,6 +142,7 @@ def equilibrium(problem: Problem, init: Vector | None, options: Options) -> tupl
 def _with_last_iterate(
     problem: Problem, init: Vector | None, options: Options
 ) -> tuple[Vector, Report, Vector]:
+    """The solution with its derivatives, the report, and the iterate at which the solver ended."""
     fixed, init = jax.lax.stop_gradient((problem, init))
     recorded = options.solver.max_steps + 1 if options.history else 0
     if isinstance(problem.system, Rescalable) and problem.system.sizes is not None:
@@ -156,19 +167,29 @@ def _solved(problem: Problem, init: Vector | None, options: Options, finish: Fin
 
 
 class _Try(NamedTuple):
+    """One program to try: a form of the problem, and a solver for it."""
+
     problem: Problem
     solver: Solver
     lacks_fallback: bool = False
 
     def leaves_open(self, status: Any) -> Any:
-        """Whether a later try might do better. Without its fallback, a model proves nothing."""
+        """Whether a later try might do better after this status.
+
+        A system without its fallback can be NaN where the real one is not, so no failure of it is
+        final.
+        """
         if self.lacks_fallback:
             return status != CONVERGED
         return (status == UNSOLVED) | (status == STALLED)
 
 
 def _shortcuts(problem: Problem, options: Options, may_only_sweep: bool) -> list[_Try]:
-    """The tries that come before the whole solver, from the shortest program up."""
+    """The tries that come before the whole solver, with the shortest program first.
+
+    The last is that of `Stage.NEWTON`. One of `Stage.SWEEPS` comes before it if the model can leave
+    out a fallback, or if it has sweeps and the caller allows a try that is only those.
+    """
     system, solver = problem.system, options.solver
     if options.history or (newton := solver.shortcut(system, Stage.NEWTON)) is None:
         return []
@@ -188,16 +209,21 @@ def solve_or_raise(
     finish: Finish[Outcome],
     explain: Explanations,
 ) -> Outcome:
-    """Solve for a public function. On concrete values a failure raises, unless `throw` is off."""
+    """Solve for a public function, and have `finish` build the result.
+
+    On concrete values, the tries run in turn until one settles the market, and a failure raises
+    unless `throw` is off. Under `map_markets`, only the try of the current stage is traced, and it
+    reports whether the market needs a later one. Under any other trace, the whole solver is
+    compiled.
+    """
     solver = checked_solver(options.solver)
     problem, init = cast((problem, init))
     tries = [_Try(problem, solver)]
     if not is_abstract((problem, init)):
-        # With values in hand, the fallbacks need not even be compiled until one is needed. One
-        # small market is too likely to need more than its sweeps.
+        # A small market often needs Newton's steps, so its sweeps are not compiled on their own.
         tries = _shortcuts(problem, options, problem.system.size >= LARGE) + tries
     elif (attempt := attempt_at((problem, init))) is not None:
-        # Derivatives make a long program anyway, which should not have to be compiled twice.
+        # A program with derivatives is long, so it includes Newton's steps from the first.
         shortcuts = _shortcuts(problem, options, not attempt.is_differentiated)
         if shortcuts:
             own = shortcuts[0 if attempt.stage is Stage.SWEEPS else -1]
@@ -212,14 +238,15 @@ def solve_or_raise(
             continue
         if status == CONVERGED:
             return result
+        # Look for a fault in the inputs before the slow fallbacks are compiled.
         if options.throw and (own is tries[-2:][0] or not own.leaves_open(status)):
             known = jax.tree.map(concrete, problem)
             explain.of_inputs(known)
             if status != INVALID_INPUT and (error := out_of_range(known)) is not None:
                 raise error
-            is_blind = lacked_slopes(status, concrete(result.steps))
-            if is_blind and own is not tries[-1] and not is_quick_without_slopes(known):
-                _explain_end(known, explain, (result, last), solver)  # before any more compiling
+            had_nan_slopes = lacked_slopes(status, concrete(result.steps))
+            if had_nan_slopes and own is not tries[-1] and not is_quick_without_slopes(known):
+                _explain_end(known, explain, (result, last), solver)
         if not own.leaves_open(status):
             break
     if options.throw and status is not None:
@@ -232,6 +259,7 @@ def solve_or_raise(
 def _explain_end(
     problem: Problem, explain: Explanations, ended: tuple[Result, Vector], solver: Solver
 ) -> None:
+    """Raise if the last iterate, or the slopes of a user's function, explain the failure."""
     result, last = ended
     status, residual, p = jax.tree.map(concrete, (result.status, result.residual, last))
     may_be_slopes = solver.uses_slopes and status in (UNSOLVED, STALLED)

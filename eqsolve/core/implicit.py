@@ -1,8 +1,13 @@
 """The one derivative rule: the implicit function theorem at a solution.
 
-`attach` is the identity on a point that was found without derivatives, and gives it those of the
-solution. Its rule calls `attach` again, so derivatives of every order are exact; JAX transposes
-the rule into the adjoint method; and nothing depends on how many steps the solver took.
+Let p solve F(p, θ) = 0, where θ stands for every array that the equations hold. Then
+
+    dp = −(∂F/∂p)⁻¹ (∂F/∂θ) dθ.
+
+`attach` takes a solution that was found without derivatives, and gives it this one. JAX transposes
+the rule for reverse mode, which is the adjoint method: it solves (∂F/∂p)ᵀ λ = p̄ once, and returns
+θ̄ = −(∂F/∂θ)ᵀ λ. The rule itself calls `attach`, so derivatives of every order are exact. None of
+them depends on the solver's steps.
 """
 
 import abc
@@ -22,22 +27,24 @@ from eqsolve.runtime.tracing import Module
 
 
 class Implicit(Module):
-    """Equations that define `p`. Their parameters are the leaves of the pytree."""
+    """Equations F(p, θ) = 0 that define p. The parameters θ are the leaves of this pytree."""
 
     @abc.abstractmethod
-    def equations(self, p: Array) -> Array: ...
+    def equations(self, p: Array) -> Array:
+        """F(p, θ)."""
 
     @abc.abstractmethod
     def solve_linearized(self, p: Array, rhs: Array) -> Array:
-        """The change in `p` that changes the equations by `rhs`; linear in `rhs`."""
+        """`(∂F/∂p)⁻¹ rhs`. It must be linear in `rhs`, so that JAX can transpose it."""
 
     def response(self, p: Array, change: Self) -> Array:
-        """The change in the solution `p` when the parameters change so."""
-        _, push = eqx.filter_jvp(lambda moved: moved.equations(p), (self,), (change,))
-        return jnp.zeros_like(p) if push is None else self.solve_linearized(p, -push)
+        """The change dp in the solution `p`. `change` holds dθ, in a pytree like this one."""
+        _, direct = eqx.filter_jvp(lambda moved: moved.equations(p), (self,), (change,))
+        return jnp.zeros_like(p) if direct is None else self.solve_linearized(p, -direct)
 
 
 def attach(equations: Implicit, p: Array) -> Array:
+    """`p` itself, with the derivatives of the solution of `equations`."""
     return sealed(_attached, equations, p)
 
 
@@ -55,7 +62,11 @@ def _attach_jvp(primals: tuple[Implicit, Array], tangents: tuple[Any, Any]) -> t
 
 
 class Equilibrium(Implicit):
-    """A problem's equations, less an `offset`, with the bordered solve of their Jacobian."""
+    """F(p) = (residuals, ψ(p) − K) − `offset`, which has one more equation than there are prices.
+
+    One of the residuals is redundant, so the linear solve uses the bordered matrix of
+    `core/jacobians.py`. If the market was not `solved`, or that solve fails, the derivative is NaN.
+    """
 
     problem: Problem
     solved: Bool[Array, ""] | bool = True
@@ -69,8 +80,8 @@ class Equilibrium(Implicit):
             residual, jacobian = moved.problem.system.at_solution(p)
             return jnp.append(residual, moved.problem.gap(p)) - moved.offset, jacobian
 
-        (_, known), (push, _) = eqx.filter_jvp(with_jacobian, (self,), (change,))
-        return jnp.zeros_like(p) if push is None else self.solve_linearized(p, -push, known)
+        (_, known), (direct, _) = eqx.filter_jvp(with_jacobian, (self,), (change,))
+        return jnp.zeros_like(p) if direct is None else self.solve_linearized(p, -direct, known)
 
     def solve_linearized(self, p: Vector, rhs: Bordered, known: Jacobian | None = None) -> Vector:
         multiply, solve = self.linearized(p, known)
@@ -84,9 +95,11 @@ class Equilibrium(Implicit):
     def linearized(
         self, p: Vector, known: Jacobian | None = None
     ) -> tuple[Callable[[Bordered], Bordered], Inverse]:
-        """Products with the bordered Jacobian at `p`, and solves of it or its transpose.
+        """The product with the bordered Jacobian at `p`, and its `solve(rhs, transposed)`.
 
-        If its value is `known`, only higher derivatives compute it again, for the products.
+        The product is differentiable, and the solver is not. If the Jacobian's value is already
+        `known`, the solver uses it. The Jacobian is then computed again only for derivatives of
+        higher order.
         """
         _, jacobian = self.problem.system.linearize(p)
         border = self.problem.border(p, 0.0)

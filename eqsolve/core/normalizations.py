@@ -33,6 +33,8 @@ def _show(value: Any) -> str:
 
 
 class AbstractNormalization(Module):
+    """A normalization ψ(p) = K. A subclass gives ψ as `level`, and K as the field `value`."""
+
     if TYPE_CHECKING:
         # Every subclass has K as a field.
         @property
@@ -81,6 +83,7 @@ class Pin(AbstractNormalization):
         return jnp.sum(jnp.where(self.mask(len(prices)), prices, 0))
 
     def mask(self, size: int) -> Bool[Array, "n"]:
+        """The pinned good, among `size` goods."""
         return jnp.arange(size) == jnp.where(self.index < 0, self.index + size, self.index)
 
     def checked(self, size: int) -> Self:

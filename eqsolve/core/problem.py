@@ -17,6 +17,8 @@ from eqsolve.runtime.tracing import Module
 
 
 class Iterate(NamedTuple):
+    """A solver's state. `error` is the largest relative error at `p`, or inf until measured."""
+
     p: Vector
     error: Scalar
     steps: Int[Array, ""]
@@ -29,20 +31,24 @@ class Iterate(NamedTuple):
         return (self.status == UNSOLVED) | (self.status == STALLED)
 
     def counted(self, error: Scalar, steps: int | Array = 1) -> "Iterate":
-        """After some more steps, the last of which left this error."""
+        """This state with `steps` more steps counted, and `error` written in the history."""
         after = self._replace(steps=self.steps + steps)
         if not len(self.history):
             return after
         return after._replace(history=self.history.at[after.steps].set(error, mode="drop"))
 
     def marked(self, condition: Bool[Array, ""] | bool, status: int | Array) -> "Iterate":
+        """This state with that `status`, if `condition` holds."""
         return self._replace(status=jnp.where(condition, status, self.status).astype(jnp.int32))
 
     def judged(self, tol: float) -> "Iterate":
+        """This state marked as converged, if it is open and its error is within `tol`."""
         return self.marked(self.open & (self.error <= tol), CONVERGED)
 
 
 class Problem(Module):
+    """The equations Q(p) = q and ψ(p) = K."""
+
     system: System
     # None for a system with an outside option, whose solution is unique as it stands.
     normalization: AbstractNormalization | None
@@ -54,12 +60,14 @@ class Problem(Module):
         return rule is not None and not rule.unbounded and self.system.horizon() is not None
 
     def softened(self, factor: Scalar) -> "Problem":
+        """The problem with its utilities and K multiplied by `factor`."""
         rule = self.normalization
         if rule is not None:
             rule = eqx.tree_at(lambda own: own.value, rule, factor * rule.value)
         return Problem(self.system.softened(factor), rule)
 
     def level(self, p: Vector) -> Scalar:
+        """ψ(p)."""
         assert self.normalization is not None
         return self.normalization.level(self.system.prices(p), self.system)
 
@@ -70,6 +78,7 @@ class Problem(Module):
         return self.level(p) - self.normalization.value
 
     def equations(self, p: Vector) -> Bordered:
+        """The residuals, followed by ψ(p) − K."""
         return jnp.append(self.system.residual(p), self.gap(p))
 
     def error(self, p: Vector, residual: Vector) -> Scalar:
@@ -79,6 +88,7 @@ class Problem(Module):
         return largest(errors)
 
     def border(self, p: Vector, shift: Vector | float) -> Border:
+        """The border of the Jacobian at `p`, with `shift` on the diagonal for the active goods."""
         active = self.system.active
         shift = jnp.where(active, shift, 1).astype(p.dtype)
         if self.normalization is None:
@@ -86,7 +96,7 @@ class Problem(Module):
         return Border(shift, active.astype(p.dtype), jax.grad(self.gap)(p), 0.0)
 
     def shifted(self, p: Vector) -> Vector:
-        """`p` with every good moved by the one amount that meets the normalization."""
+        """`p + t`, for the number t that meets the normalization. Inactive goods do not move."""
         if self.normalization is None:
             return p
         direction = self.system.active.astype(p.dtype)
@@ -102,7 +112,7 @@ class Problem(Module):
         return jax.lax.fori_loop(0, 10, improve, p)
 
     def tidied(self, p: Vector) -> Vector:
-        """With a pinned price that is right to rounding made exactly right."""
+        """`p` with the pinned price set to exactly K, if it is within rounding of K."""
         pin = self.normalization
         if not isinstance(pin, Pin) or self.system.bounded:
             return p
@@ -110,7 +120,11 @@ class Problem(Module):
         return jnp.where(pin.mask(len(p)) & near, pin.value, p)
 
     def begin(self, init: Vector | None, recorded: int = 0) -> Iterate:
-        """The first iterate. Entries of `init` that are not finite take the default start."""
+        """The first iterate, which meets the normalization and has the status of the inputs.
+
+        Entries of `init` that are not finite take the system's own start. `recorded` is the length
+        of the history of errors to keep.
+        """
 
         def completed(given: Vector) -> Vector:
             return jnp.where(jnp.isfinite(given), given, self.system.start())

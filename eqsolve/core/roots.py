@@ -1,4 +1,9 @@
-"""Many scalar equations at once, solved by safeguarded Newton steps and differentiable."""
+"""Many scalar equations f(x) = 0 at once, with differentiable roots.
+
+Each equation keeps a bracket around its root. It takes Newton's step x ← x − f / f' if that stays
+in the bracket and is at most half as long as the step before, and it bisects otherwise. The roots
+get their derivatives from the implicit function theorem.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +23,7 @@ class Separable(Implicit):
     """Equations in which each entry depends on its own unknown alone, and rises through zero."""
 
     def with_slope(self, x: Array) -> tuple[Array, Array]:
+        """f(x) and f'(x), entry by entry."""
         return jax.jvp(self.equations, (x,), (jnp.ones_like(x),))
 
     def solve_linearized(self, x: Array, rhs: Array) -> Array:
@@ -26,20 +32,25 @@ class Separable(Implicit):
 
 
 def last_newton_step(x: Array) -> Array:
-    """A step of Newton's from `x` that is this short leaves only rounding."""
+    """The length of a Newton step from `x` that is so short as to leave only rounding error."""
     return limits().eps ** 0.55 * (1 + jnp.abs(x))
 
 
 def plain_steps(
     equations: Separable, low: Array, high: Array, guess: Array
 ) -> tuple[Array, Bool[Array, ""]]:
-    """A few of Halley's steps with no safeguard, and whether all the entries settled."""
+    """A few of Halley's steps, x ← x − f·f' / (f'² − f·f'' / 2), clipped to the bracket.
+
+    They are not sure to converge, so the second result says whether every entry has settled.
+    """
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, _, count = carry
-        (value, slope), (_, bend) = jax.jvp(equations.with_slope, (x,), (jnp.ones_like(x),))
-        # Far from the root, the bend may at most double or halve Newton's step.
-        divisor = jnp.clip(slope * slope - value * bend / 2, slope * slope / 2, 2 * slope * slope)
+        (value, slope), (_, curvature) = jax.jvp(equations.with_slope, (x,), (jnp.ones_like(x),))
+        # Far from the root, the curvature may at most double or halve Newton's step.
+        divisor = jnp.clip(
+            slope * slope - value * curvature / 2, slope * slope / 2, 2 * slope * slope
+        )
         moved = x - value * slope / jnp.where((slope > 0) & (divisor < jnp.inf), divisor, jnp.nan)
         moved = jnp.where(moved < low, low, jnp.where(moved > high, high, moved))
         moved = jnp.where(high > low, moved, low)
@@ -59,7 +70,8 @@ def bracketed_roots(
 ) -> Array:
     """The roots between `low` and `high`. An entry with `low == high` stays there.
 
-    If `hurried`, many equations first take steps with no safeguard, in a loop of their own.
+    If `hurried`, a large set of equations first tries `plain_steps`, which is quicker where it
+    settles.
     """
     fixed, low, high, guess = jax.lax.stop_gradient((equations, low, high, guess))
     guess, live = jnp.where((guess >= low) & (guess <= high), guess, (low + high) / 2), high > low
@@ -70,6 +82,8 @@ def bracketed_roots(
 
 
 def _guarded(equations: Separable, low: Array, high: Array, guess: Array, live: Array) -> Array:
+    """Newton's method with bisection as its safeguard, for the entries that are `live`."""
+
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, low, high, last, live, count = carry
         value, slope = equations.with_slope(x)

@@ -36,7 +36,12 @@ from eqsolve.runtime.tracing import Traced, trace_array
 
 
 class UsersSystem(Rescalable):
-    """Each equation may be in units of its own, so no residual depends on another's size."""
+    """The Q that a user gave to `solve`.
+
+    A residual is ±log(Q(p) / q) where Q(p) and q have one sign, and (Q(p) − q) / |q| elsewhere. A
+    target of zero uses its measured size in place of |q|. Each equation may be in units of its own,
+    so no residual depends on another's size.
+    """
 
     function: Traced
     target: Vector
@@ -88,7 +93,7 @@ class UsersSystem(Rescalable):
         return jnp.where(in_logs, logs, (supplied - target) / scale)
 
     def has_wrong_total(self) -> Bool[Array, ""]:
-        """Whether the quantities have a constant sum in the units given, and q has another."""
+        """Whether the quantities have a constant sum in the units given, and q's sum differs."""
         start, rounding = self.start(), limits().eps ** 0.6
         points = jnp.stack([start, jnp.cos(2.4 * jnp.arange(self.size)).astype(start.dtype)])
         first, second = jax.lax.map(self.quantities, points)
@@ -232,6 +237,7 @@ _EXPLANATIONS = Explanations(_explain, _explain_end)
 
 
 def _refuse_decreasing(system: UsersSystem) -> None:
+    """Raise if Q falls with a good's own price, among up to 16 goods, as a demand would."""
     if is_abstract(system):
         return
     goods = np.unique(np.linspace(0, system.size - 1, 16).astype(int))

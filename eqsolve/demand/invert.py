@@ -113,6 +113,7 @@ def explain(problem: Problem) -> None:
 
 
 def _utilities(system: Inversion, delta: Goods) -> jax.Array:
+    """The utilities of a few consumers, so that their derivatives can be checked."""
     demand = system.demand
     found: jax.Array | None
     if isinstance(demand, NARUM):
@@ -128,7 +129,7 @@ def _shares(system: Inversion, delta: Goods) -> Goods:
 
 
 def demand_subjects(system: Inversion) -> list[Subject]:
-    """The parts of a map that the user may have written, the innermost first."""
+    """The parts of a map that the user may have written, with the innermost first."""
     shares = Subject("the demand map", _shares, system, in_goods)
     if isinstance(system.demand, NARUM | Population):
         return [Subject("the utility", _utilities, system, in_goods), shares]

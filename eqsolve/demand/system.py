@@ -1,4 +1,9 @@
-"""Demand inversion as a supply system, with p = delta and q = the shares."""
+"""Demand inversion as a supply system, with p = delta and q = the shares.
+
+The residuals are log(share(delta) / target). Their Jacobian is the map's slopes, with each row
+divided by its share. The slopes come from the first of these that applies: the formula for a
+mixture of logits, the map's own `with_slopes`, and automatic differentiation.
+"""
 
 import equinox as eqx
 import jax
@@ -53,7 +58,12 @@ class Inversion(System):
 
     @property
     def target(self) -> Goods:
-        """The shares among the weighted consumers, rescaled past any rounding in their sum."""
+        """The shares that the map's consumers must choose, which sum to one.
+
+        If the consumers' weights sum to less than one, the rest of the market takes good 0, and is
+        first removed from its share. An unavailable good has a target of 1, so that its log is
+        zero.
+        """
         shares = jnp.where(self.available, self.observed, 0)
         shares = shares / shares.sum()
         if (mass := self.demand.mass()) is not None:
@@ -73,6 +83,7 @@ class Inversion(System):
         return Transport(self.target, lambda p, more: demand.rises_to_win(p, more, self.available))
 
     def _in_logs(self, shares: Goods, slopes: AnySlopes) -> tuple[Vector, Jacobian]:
+        """The residuals and their Jacobian, given the shares and theirs."""
         residual = log_ratio(shares, self.target, self.available)
         scale = self.target * jnp.exp(residual)  # the shares, but never zero
         if isinstance(slopes, jax.Array):
@@ -90,9 +101,14 @@ class Inversion(System):
         return residual, Refined(product, rough)
 
     def residual_for_step(self, residual: Vector) -> Vector:
+        """A correction for shares with normal tails, whose logs are far from linear in delta.
+
+        Let d = 1/2 − log(share), which is `depth` now and `wanted` at the target. The cube root of
+        d is nearly linear in delta. Newton's step for it is the step for the log that removes
+        `3·residual / (1 + ratio + ratio²)`, where ratio is the cube root of `wanted / depth`.
+        """
         if not self.demand.has_normal_tails:
             return residual
-        # Such a share's log is concave in delta, and the cube root of that is nearly linear.
         wanted = 0.5 - jnp.log(self.target)
         depth = jnp.maximum(wanted - residual, 0.5)
         ratio = jnp.cbrt(wanted / depth)
@@ -110,7 +126,10 @@ class Inversion(System):
         return self._in_logs(*self.demand.with_slopes_for_step(p, self.available))
 
     def with_matrix(self, p: Vector) -> tuple[Vector, Jacobian]:
-        """With a Jacobian that is smooth, and right but for the map's own integration error."""
+        """The residuals, and a Jacobian that is smooth in `p` and is solved without refinement.
+
+        If the map's slopes are an integral of their own, this Jacobian has their integration error.
+        """
         if (mixture := Mixture.of(self.demand, p, self.available)) is not None:
             return mixture.linearized(self.target, self.available)
         if gives_slopes(self.demand, self.size):

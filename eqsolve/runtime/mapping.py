@@ -1,4 +1,10 @@
-"""`map_markets`, which compiles the solvers' fallbacks only once some market needs them."""
+"""`map_markets`, which compiles the solvers' fallbacks only once some market needs them.
+
+On concrete values, all the markets are solved at an early stage, and those left unfinished are
+solved again at the next (see `compilation/attempts.py`). If many are left, all of them move to that
+stage, and later calls start there. Under a transformation such as `jit`, no status can be read, so
+the last stage is compiled at once.
+"""
 
 import functools
 import math
@@ -102,7 +108,7 @@ def map_markets(
             if len(left) > _FEW * len(found[1]):
                 first_stage, found = stage, _in_slices(own, (mapped, shared), chunk)
             else:
-                found = _mended(found, left, own, (mapped, shared), chunk)
+                found = _solved_again(found, left, own, (mapped, shared), chunk)
             last = own
         return found[0]
 
@@ -117,6 +123,8 @@ def map_markets(
 
 
 class _OneMarket(NamedTuple):
+    """The user's function, traced for one market at one stage."""
+
     function: Traced  # gives the result, and whether it is unfinished
     work: int  # the size of its largest array
     is_native: bool
@@ -135,7 +143,12 @@ _compiled = Compiled(_all_markets, _WHAT)
 def _in_slices(
     one: _OneMarket, arguments: tuple[Any, Any], asked: int | None, size: int | None = None
 ) -> Any:
-    """Each slice has `size` markets, or by default those of one thread."""
+    """Run `one` on every market, in slices that share one program and run in threads.
+
+    `arguments` are the mapped arguments and the shared ones. Each slice has `size` markets, or by
+    default a thread's share. Unless the user `asked` for a chunk size, it shrinks until the program
+    fits in memory.
+    """
     leaves, rest = (Signature.of(own)[1] for own in arguments)
     count = len(leaves[0])
     slices = Slices(count, size) if size else Slices.by_thread(count, count * one.work // 2)
@@ -165,10 +178,13 @@ def _joined(results: list[list[Array]], markets: int, size: int) -> list[Array]:
     return [Slices(markets, size).joined(parts, jnp.concatenate) for parts in zip(*results)]
 
 
-def _mended(
+def _solved_again(
     found: Any, left: np.ndarray, one: _OneMarket, arguments: tuple[Any, Any], asked: int | None
 ) -> Any:
-    """With the markets that were `left` solved again. Any number of them share one program."""
+    """The results `found`, with the markets that were `left` solved again by `one`.
+
+    Their number is padded to a power of two of slices, so that few programs serve every number.
+    """
     size = min(asked or chunk_size(one.work), math.ceil(_FEW * len(found[1])))
     left = np.resize(left, size * 2 ** math.ceil(math.log2(math.ceil(len(left) / size))))
     again = _in_slices(one, (_taken(arguments[0], left), arguments[1]), asked, size)

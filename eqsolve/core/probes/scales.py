@@ -41,9 +41,9 @@ class Scales(NamedTuple):
 
 
 def scales_near(supply: Supply, p: Vector, target: Vector) -> Scales:
-    """Measured from values alone, since Jacobi's method has no slopes.
+    """Measure the equations' sizes near `p`, from values alone, since Q may have no derivative.
 
-    An equation whose target is not zero needs no size, and gets one.
+    An equation whose target is not zero needs no measured size, and is given a size of 1.
     """
     wanted = target == 0
     # A huge price has too few digits left for a change of one to mean much.
@@ -81,7 +81,7 @@ def scales_near(supply: Supply, p: Vector, target: Vector) -> Scales:
 
 
 def _groups(size: int) -> np.ndarray:
-    """Rises and then falls of a few groups of prices. Any two goods are apart in some group."""
+    """Steps that raise, and then lower, a few groups of prices. Some group parts any two goods."""
     bits = (np.arange(1, size + 1) >> np.arange(size.bit_length())[:, None]) & 1
     return np.vstack([bits, -bits])
 

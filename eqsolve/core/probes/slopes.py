@@ -43,8 +43,10 @@ class SlopeError(SolveError, InputError):
 
 
 class Subject(NamedTuple):
-    """A function to be checked, `function(owner, x)`. Its values end in an axis of goods, or in the
-    two axes of cells, and so does `x`."""
+    """A function to be checked, which is called as `function(owner, x)`.
+
+    Its values and `x` both end in an axis of goods, or with `axes=2` in the two axes of the cells.
+    """
 
     name: str
     function: Callable[[Any, Array], Array]
@@ -54,6 +56,8 @@ class Subject(NamedTuple):
 
 
 class Fault(NamedTuple):
+    """A derivative that is not finite, or that disagrees with the function's values."""
+
     order: int  # of the derivative
     is_finite: bool
     where: np.ndarray  # one row of indices for each good or cell

@@ -21,7 +21,7 @@ from eqsolve.runtime.compilation.attempts import Stage
 from eqsolve.runtime.control import one_by_one, select, when
 
 _NEWTON_STEPS = 2000  # for one try
-_MILD = 30.0  # a range of utilities that Newton's method always copes with
+_MILD = 30.0  # the largest utility, in units of the shocks, that Newton's method copes with
 _SHARPENING = 3.0  # from stage to stage; more makes fewer stages, but worse starts
 _LAST_RESORT_WORK = 3e8  # sweeps times their cost, so that a hopeless market ends in seconds
 # With NaN slopes the user has a function to mend and should hear of it soon. So the last resort
@@ -31,7 +31,7 @@ _USUAL_SWEEPS, _USUAL_SWEEPS_IN_A_DICHOTOMY = 100, 10_000
 
 
 def is_quick_without_slopes(problem: Problem) -> bool:
-    """Whether the last resort is worth trying on a problem whose slopes are NaN."""
+    """Whether the last resort is cheap enough to try on a problem whose Jacobian is NaN."""
     is_direct = problem.normalization is None or isinstance(problem.normalization, Pin)
     sweeps = _USUAL_SWEEPS if is_direct else _USUAL_SWEEPS_IN_A_DICHOTOMY
     return sweeps * problem.system.own_residual_cost <= _WORK_WITHOUT_SLOPES
@@ -54,7 +54,7 @@ class Auto(Solver):
     max_steps: int = dataclasses.field(default=20_000, kw_only=True)
 
     def first_stage(self) -> NewtonMethod:
-        """The part that solves nearly every market."""
+        """The sweeps and then Newton's method, which solve nearly every market."""
         return NewtonMethod(
             sweeps="first", tol=self.tol, max_steps=min(self.max_steps, _NEWTON_STEPS)
         )
@@ -66,9 +66,13 @@ class Auto(Solver):
         return first
 
     def _by_newton(self, problem: Problem, state: Iterate) -> Iterate:
-        """Newton's method; again, cautiously and from the model's own start; then in stages.
+        """Up to three kinds of try by Newton's method, in one loop so that it is compiled once.
 
-        One loop makes all the tries, so that Newton's method is compiled once.
+        Try 0 starts from `state`. Try 1 starts from the model's own start, and is damped
+        throughout. The later tries are a continuation in the size of the shocks. The first divides
+        the utilities by the power of `_SHARPENING` that makes them mild. Each of the others
+        multiplies the utilities and the last solution by `_SHARPENING`, until the real problem is
+        reached.
         """
         newton = NewtonMethod(sweeps="first", tol=self.tol, max_steps=self.max_steps)
         may_restart, sharpness = problem.begin(None).open, problem.system.sharpness()
@@ -110,6 +114,7 @@ class Auto(Solver):
         return one_by_one(going, self._fall_back, (problem, start), state)
 
     def _may_go_on(self, state: Iterate) -> Array:
+        """Whether a further method has steps left, and an error that it could lower."""
         # No method gets below the rounding error of the residuals.
         at_rounding = state.error < 50 * limits().eps * jnp.clip(largest(state.p), 1, 1e8)
         return state.open & ~at_rounding & (state.steps < self.max_steps)
@@ -121,6 +126,7 @@ class Auto(Solver):
         return when(self._may_go_on(state), lambda s: self._last_resort(problem, start, s), state)
 
     def _last_resort(self, problem: Problem, start: Vector, state: Iterate) -> Iterate:
+        """Jacobi's method from `start`, which counts only if it settles or halves the error."""
         sweeps = min(
             self.max_steps, max(int(_LAST_RESORT_WORK / problem.system.own_residual_cost), 20)
         )

@@ -13,7 +13,7 @@ from eqsolve.runtime.errors import InputError, check_count
 
 @dataclasses.dataclass(frozen=True)
 class Solver(abc.ABC):
-    """Solvers are hashable settings, so each one is compiled once."""
+    """A method with its settings. It is hashable, so that each one is compiled once."""
 
     tol: float | None = dataclasses.field(default=None, kw_only=True)
     max_steps: int = dataclasses.field(default=1000, kw_only=True)
@@ -37,7 +37,10 @@ class Solver(abc.ABC):
         """Go on from `state` until it is decided or `state.steps` reaches `max_steps`."""
 
     def shortcut(self, system: System, stage: Stage) -> "Solver | None":
-        """A part of this solver that settles most markets, and compiles much faster."""
+        """The part of this solver that belongs to an early `stage`, or None if it has no such part.
+
+        That part settles most markets, and compiles much sooner than the whole.
+        """
         return None
 
 

@@ -1,4 +1,8 @@
-"""The paper's Algorithms 1 to 3: bisect on one pinned price until ψ(p) = K."""
+"""The paper's Algorithms 1 to 3: bisect on one pinned price until ψ(p) = K.
+
+Let P(π) solve Q(p) = q with one price pinned at π. Every entry of P is nondecreasing in π (the
+paper's Lemma 1), and therefore so is ψ(P(π)). Bisection on π finds where that equals K.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -21,6 +25,8 @@ _MOST_ROUNDS = 200
 
 
 class Budget(NamedTuple):
+    """The tolerance, and the limit on steps. A step is an inner solve, or one of its own steps."""
+
     tol: float
     max_steps: int
     counts_inner_steps: bool

@@ -1,4 +1,8 @@
-"""Roots of equations that are no substitutes system, and so have none of its guarantees."""
+"""Roots of general equations, such as firms' first-order conditions.
+
+These equations need not have the substitutes property, so a root may not exist or be unique. The
+functions here return their last iterate, and the caller must check it.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -27,9 +31,12 @@ class _Sweeps(NamedTuple):
 
 
 def fixed_point(sweep: Callable[[Vector], tuple[Vector, Vector]], start: Vector) -> Vector:
-    """`sweep` gives the next point, and the residuals of the one that it was given.
+    """Iterate x ← G(x). `sweep(x)` returns G(x), and the residuals at x.
 
-    Near the end, where the iteration is linear, Barzilai and Borwein's rule lengthens its steps.
+    Near the end the iteration is linear, and the rule of Barzilai and Borwein (1988) lengthens its
+    steps. With c = G(x) − x, and with primes for the step before,
+
+        x ← x + L·c,    L = L'·⟨c', c' − c⟩ / ⟨c' − c, c' − c⟩.
     """
 
     def step(state: _Sweeps) -> _Sweeps:
@@ -37,8 +44,8 @@ def fixed_point(sweep: Callable[[Vector], tuple[Vector, Vector]], start: Vector)
         error, change = largest(residual), moved - state.x
         at_rounding = (error < 1e2 * AIM) & (error >= state.error)
         going = state.going & (error > AIM) & ~at_rounding & (state.steps < _MOST_SWEEPS)
-        bend = state.change - change
-        length = state.length * (state.change @ bend) / (bend @ bend)
+        gap = state.change - change
+        length = state.length * (state.change @ gap) / (gap @ gap)
         is_linear = (error < _NEAR) & (error < state.error) & (length > 1)
         length = jnp.where(is_linear, jnp.minimum(length, _LONGEST), 1)
         x = jnp.where(going, state.x + length * change, state.x)
@@ -52,6 +59,7 @@ def fixed_point(sweep: Callable[[Vector], tuple[Vector, Vector]], start: Vector)
 def jacobian_of(
     equations: Callable[[Vector], Vector], x: Vector, work: int
 ) -> tuple[Vector, Array]:
+    """The equations at `x`, and their Jacobian. `work` is the size of their largest array."""
     residual, linear = jax.linearize(equations, x)
     return residual, jacobian_columns(linear, len(x), work)
 
@@ -63,7 +71,11 @@ class _Newton(NamedTuple):
 
 
 def damped_newton(equations: Callable[[Vector], Vector], start: Vector, work: int) -> Vector:
-    """Each step is halved until the residuals shrink. It ends where none does."""
+    """Newton's method with a backtracking line search: x ← x − t·J(x)⁻¹ F(x).
+
+    The length t is halved from one until |F| falls by the fraction t / 100. The method ends where
+    no length does that, or where F is within `AIM` of zero.
+    """
 
     def step(state: _Newton) -> _Newton:
         residual, jacobian = jacobian_of(equations, state.x, work)

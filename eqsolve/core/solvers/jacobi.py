@@ -1,4 +1,13 @@
-"""The paper's coordinate methods: find a subsolution, then climb to the equilibrium."""
+"""The paper's coordinate methods: find a subsolution, then climb to the equilibrium.
+
+One sweep replaces each price p[z] by the t that clears its own market at the others' prices:
+
+    Q[z](t, p[−z]) = q[z].
+
+A *subsolution* has Q[z](p) ≤ q[z] for every good but the pinned one. The goods are substitutes, so
+a sweep raises the prices of a subsolution and leaves it a subsolution. The iterates therefore rise
+to the equilibrium. From a *supersolution*, where the inequalities are reversed, they fall to it.
+"""
 
 import dataclasses
 import functools
@@ -60,7 +69,7 @@ def bracketed_search(
     return p + direction * jnp.where(lost, 1, near), lost
 
 
-class _Seek(NamedTuple):
+class _Start(NamedTuple):
     p: Vector
     residual: Vector
     attempt: Int[Array, ""]
@@ -94,9 +103,11 @@ class Jacobi(Solver):
     def _sweep(
         self, problem: Problem, p: Vector, direction: Vector, width: Vector
     ) -> tuple[Vector, Mask]:
+        """Each price moved along its `direction` to its own root, and a mask of those with none."""
         return bracketed_search(lambda t: problem.system.own_residual(p, t), p, direction, width)
 
     def _pinned(self, problem: Problem, state: Iterate, count_all: bool = False) -> Iterate:
+        """Solve with one price pinned. With `count_all`, the search for a start counts as steps."""
         system, tol, pin = problem.system, self.tolerance, problem.normalization
         free, p = system.active, state.p
         if isinstance(pin, Pin):
@@ -136,21 +147,23 @@ class Jacobi(Solver):
     ) -> tuple[Vector, Vector, Array]:
         """A subsolution if one is found, else a supersolution, else `start`.
 
-        Its residual comes back too, and the sweeps spent out of those `allowed`.
+        Each try sweeps towards the point at which every free good misses its target by a small
+        margin, on the same side. The results are the point, its residuals, and the sweeps spent of
+        those `allowed`.
         """
         system, tries = problem.system, len(_SIDES)
         first = system.residual(start)
         scale = jnp.minimum(largest(first), 1)  # a warm start is spoilt as little as possible
 
-        def settings(seek: _Seek) -> tuple[Array, ...]:
+        def settings(seek: _Start) -> tuple[Array, ...]:
             attempt = jnp.minimum(seek.attempt, tries - 1)
             return tuple(jnp.asarray(table)[attempt] for table in (_SIDES, _MARGINS, _SWEEPS))
 
-        def going(seek: _Seek) -> Bool[Array, ""]:
+        def going(seek: _Start) -> Bool[Array, ""]:
             wrong = free & (settings(seek)[0] * seek.residual > self.tolerance)
             return (seek.spent < allowed) & (seek.attempt < tries) & wrong.any()
 
-        def retreat(seek: _Seek) -> _Seek:
+        def retreat(seek: _Start) -> _Start:
             side, margin, sweeps = settings(seek)
             margin = margin * scale
             # The first try only retreats. Where Q saturates, some goods must also come forward.
@@ -168,12 +181,12 @@ class Jacobi(Solver):
             failed = hopeless | (seek.sweeps >= sweeps) | jnp.isnan(residual).any()
             return select(
                 failed,
-                _Seek(start, first, seek.attempt + 1, seek.sweeps * 0, seek.spent + 1),
-                _Seek(p, residual, seek.attempt, seek.sweeps + 1, seek.spent + 1),
+                _Start(start, first, seek.attempt + 1, seek.sweeps * 0, seek.spent + 1),
+                _Start(p, residual, seek.attempt, seek.sweeps + 1, seek.spent + 1),
             )
 
         zero = jnp.zeros((), jnp.int32)
-        seek = jax.lax.while_loop(going, retreat, _Seek(start, first, zero, zero, zero))
+        seek = jax.lax.while_loop(going, retreat, _Start(start, first, zero, zero, zero))
         return seek.p, seek.residual, seek.spent
 
 

@@ -50,7 +50,7 @@ class _Round(NamedTuple):
 def run_rescaling(
     solver: Solver, problem: Problem, init: Vector | None, recorded: int
 ) -> tuple[Iterate, Vector]:
-    """The last iterate, and sizes under which the Jacobian there is well scaled."""
+    """Solve in rounds. Return the last iterate, and sizes that scale the Jacobian there well."""
     system, first = problem.system, problem.begin(init)
     assert isinstance(system, Rescalable)
 

@@ -1,6 +1,8 @@
-"""Systems whose Q saturates: there the curve of solutions ends, and ψ has a limited range.
+"""Systems whose Q saturates, which means that it tends to a finite limit as a price grows.
 
-Every mean price still has its solution, so the mean serves to walk along the curve.
+The solutions of Q(p) = q form a curve. If Q saturates, some prices stay bounded along that curve,
+so a normalization ψ that reads only those has a limited range. The mean price always ranges over
+the whole line. It therefore serves as the curve's parameter, and ψ = K is found by bisection on it.
 """
 
 from typing import NamedTuple
@@ -38,7 +40,7 @@ class _Walk(NamedTuple):
 
 
 def follow_curve(problem: Problem, state: Iterate, tol: float) -> Iterate:
-    """Bisect on the mean price until ψ(p) = K, or until the curve ends short of K."""
+    """Bisect on the mean price until ψ(p) = K, or until ψ has reached its limit short of K."""
     system, horizon = problem.system, problem.system.horizon()
     assert horizon is not None
 

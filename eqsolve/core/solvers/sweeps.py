@@ -1,4 +1,9 @@
-"""The fast path: a model's closed-form sweeps, for as long as they beat Newton's method."""
+"""The fast path: a model's own sweeps, for as long as they beat Newton's method.
+
+A sweep is a map p ← G(p) whose fixed point is the equilibrium, such as Sinkhorn's iteration. It
+needs no factorization, but as a rule it converges only linearly. Two methods of extrapolation speed
+it up: Barzilai and Borwein's in a small market, and Anderson's in a large one.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -23,14 +28,14 @@ _FURTHEST = 30  # the passes that one extrapolation may stand for
 
 
 class _Memory(NamedTuple):
-    """The latest changes in the sweep's output and in its displacement."""
+    """The latest changes in a sweep's output G(p), and in its move G(p) − p."""
 
     outputs: Float[Array, "memory n"]
     moves: Float[Array, "memory n"]
-    gram: Float[Array, "memory memory"]
-    output: Vector
+    gram: Float[Array, "memory memory"]  # moves @ moves.T
+    output: Vector  # of the last sweep
     move: Vector
-    filled: Array
+    filled: Array  # the number of changes recorded so far
 
     @classmethod
     def empty(cls, p: Vector) -> Self:
@@ -43,17 +48,24 @@ class _Carry(NamedTuple):
     p: Vector
     going: Bool[Array, ""]
     sweeps: Array
-    checkpoint: Scalar
+    checkpoint: Scalar  # the best error at the end of the last window
     memory: _Memory | None
 
 
 def extrapolated_passes(
     rescale: Callable[[Array], Array], factors: Array, size: int, passes: int
 ) -> Array:
-    """Positive factors, moved towards a fixed point of `rescale` ahead of a sweep's own pass.
+    """Positive factors z after some `passes` towards the fixed point of `rescale`.
 
-    In a small market the loop's bookkeeping outweighs a pass, so it pays to make several, each
-    lengthened by Barzilai and Borwein's rule. A large market gets Anderson's extrapolation instead.
+    Let c = rescale(z) / z − 1 be the relative change in a pass, and c' that in the pass before. The
+    pass is lengthened to z ← rescale(z)·exp((L − 1)·c). Its length comes from the last length L' by
+    the secant rule of Barzilai and Borwein (1988), and is kept between 1 and `_FURTHEST`:
+
+        L = L'·⟨c', c' − c⟩ / ⟨c' − c, c' − c⟩.
+
+    A sweep calls this before its own pass. In a small market, several passes together cost less
+    than the bookkeeping of `run_sweeps`. A market whose `size` is `LARGE` gets its factors back
+    unchanged, since `run_sweeps` extrapolates for it.
     """
     if size >= LARGE:
         return factors
@@ -62,11 +74,12 @@ def extrapolated_passes(
         factors, last_change, length = carry
         rescaled = rescale(factors)
         change = rescaled / factors - 1
-        bend = last_change - change
-        secant = jnp.sum(last_change * bend) / (jnp.sum(bend * bend) + limits().tiny)
+        gap = last_change - change
+        secant = jnp.sum(last_change * gap) / (jnp.sum(gap * gap) + limits().tiny)
         length = jnp.clip(length * secant, 1, _FURTHEST)
-        leap = jnp.clip((length - 1) * change, -1, 1)
-        return rescaled * (2 + leap) / (2 - leap), change, length  # nearly exp(leap), and cheaper
+        extra = jnp.clip((length - 1) * change, -1, 1)
+        # The ratio is nearly exp(extra), and cheaper.
+        return rescaled * (2 + extra) / (2 - extra), change, length
 
     start = factors, jnp.zeros_like(factors), jnp.ones((), factors.dtype)
     return jax.lax.fori_loop(0, passes, advance, start)[0]
@@ -75,9 +88,15 @@ def extrapolated_passes(
 def run_sweeps(
     problem: Problem, sweep: Sweep, state: Iterate, limit: tuple[float, Array | int], reach: float
 ) -> Iterate:
-    """Sweep until the estimated error is within `limit = (tol, max_steps)`, or falls too slowly.
+    """Sweep until the estimated error is within half of `tol`, or falls too slowly.
 
-    The point that comes back is the best one seen, and is within `reach` of the start.
+    `limit` is `(tol, max_steps)`. After each sweep, all prices are shifted to meet the
+    normalization. Progress is judged at the end of each window of sweeps. If the error, falling at
+    that window's rate, would not reach its goal within `patience` more sweeps, the rest is left to
+    Newton's method.
+
+    The result is the best point seen, and is within `reach` of the start. Its error is only the
+    sweep's estimate, so the caller must check it.
     """
     tol, max_steps = limit
     size = len(state.p)
@@ -97,12 +116,13 @@ def run_sweeps(
         best = select(carry.going, best.counted(estimate), best)
         due = carry.sweeps % window == 0
         projected = best.error * (best.error / carry.checkpoint) ** (patience // window)
-        slow = due & (projected > tol / 2) & (carry.sweeps >= sweep.grace)
-        going = safe & (best.error > tol / 2) & ~slow
+        is_hopeless = due & (projected > tol / 2) & (carry.sweeps >= sweep.grace)
+        going = safe & (best.error > tol / 2) & ~is_hopeless
         going &= (best.steps < max_steps) & (carry.sweeps < _MOST_SWEEPS)
 
         p, memory = swept, carry.memory
         if memory is not None:
+            # Extrapolation starts once a sweep fails to gain a digit, and then stays on.
             slow = (memory.filled > 0) | ((carry.sweeps > 1) & (estimate > carry.best.error / 10))
             mixed, memory = _anderson(memory, swept[read], (swept - carry.p)[read], slow)
             mixed = jnp.append(swept[: sweep.unread], mixed)
@@ -125,7 +145,13 @@ def run_sweeps(
 def _anderson(
     memory: _Memory, output: Vector, move: Vector, recording: Array
 ) -> tuple[Vector, _Memory]:
-    """Anderson's extrapolation: the mix of recent outputs whose displacement is smallest."""
+    """Anderson's (1965) extrapolation from the last `_MEMORY` sweeps, and the updated memory.
+
+    `output` is G(p), and `move` is G(p) − p. Let the rows of ΔG and ΔF be their changes from each
+    sweep to the next. The next point is `output − γ @ ΔG`, where γ minimises `|move − γ @ ΔF|`.
+    That least squares problem is solved by its normal equations, with a small ridge. The newest
+    changes are stored only if `recording`.
+    """
     slot = memory.filled % _MEMORY
     outputs = with_row(memory.outputs, slot, jnp.where(recording, output - memory.output, 0))
     moves = with_row(memory.moves, slot, jnp.where(recording, move - memory.move, 0))

@@ -1,4 +1,8 @@
-"""A market's equations in terms of its cell masses, and their fast forms near a point."""
+"""A market's Jacobian, and forms of its equations that need no exponential for each cell.
+
+For TU, NTU and ETU with tau = 1, the masses at any effects follow from those at one point, the
+anchor, by multiplying and dividing. Only the X + Y changes in the effects are exponentiated.
+"""
 
 import abc
 from typing import NamedTuple
@@ -17,7 +21,7 @@ from eqsolve.matching.equilibrium.passes import newton_by_passes
 from eqsolve.matching.functions.base import Cells
 from eqsolve.runtime.special.exponential import SHORTEST, bulk_exp, bulk_log
 
-NEWTON_GRACE = 14  # sweeps; Newton's steps are long before they are short
+NEWTON_GRACE = 14  # sweeps; far from the solution, Newton's steps do not yet shrink
 
 
 class CellMasses(NamedTuple):
@@ -29,6 +33,11 @@ class CellMasses(NamedTuple):
 
 
 def linearized(margins: Margins, p: Vector, cells: CellMasses) -> tuple[Vector, Bipartite]:
+    """The residuals and their Jacobian in p.
+
+    Let T be each type's total mass. An x type's row has `∂T/∂a / T` on the diagonal, and `−∂M/∂b /
+    T` for each y. A y type's row is the same with a and b exchanged.
+    """
     residual = margins.residual(p, *margins.totals(cells.mass))
     own = jnp.concatenate([cells.by_a.sum(1), cells.by_b.sum(0)]) + margins.unmatched(p)
     totals = margins.safe * jnp.exp(margins.signs * residual)
@@ -36,23 +45,30 @@ def linearized(margins: Margins, p: Vector, cells: CellMasses) -> tuple[Vector, 
 
 
 class _Kernel(Equations):
+    """A market's equations near `p = anchor`."""
+
     margins: Margins
     anchor: Vector
 
     @abc.abstractmethod
-    def slopes(self, p: Vector) -> CellMasses: ...
+    def slopes(self, p: Vector) -> CellMasses:
+        """The masses at `p`, and their derivatives."""
 
     def linearize(self, p: Vector) -> tuple[Vector, Bipartite]:
         return linearized(self.margins, p, self.slopes(p))
 
     def _factors(self, p: Vector, power: float) -> tuple[Rows, Columns]:
-        """exp(power·a) and exp(power·b), relative to the anchor."""
+        """exp(power·Δa) and exp(power·Δb), where Δ is the change from the anchor."""
         moved = self.margins.signs * (p - self.anchor)
         return self.margins.split(bulk_exp(power * moved, SHORTEST))
 
 
 class ScalingKernel(_Kernel):
-    """TU and NTU: the masses at the anchor, with their rows and columns rescaled."""
+    """TU and NTU, where log M is linear in a + b with the slope c = `exponent`.
+
+    So `M = u[x]·mass[x, y]·v[y]`, with u = exp(c·Δa) and v = exp(c·Δb) for changes Δ from the
+    anchor.
+    """
 
     mass: Cells
     exponent: float = eqx.field(static=True)
@@ -67,6 +83,12 @@ class ScalingKernel(_Kernel):
         return CellMasses(mass, *(self.exponent * mass,) * 2)
 
     def sweep(self) -> Sweep:
+        """Sinkhorn's iteration, or iterative proportional fitting: each side clears in turn.
+
+        Given v, an x type's factor solves `u·(mass @ v) + single·u^(1/c) = n`, where `single` is
+        its mass of singles at the anchor. That is linear in u under full assignment or NTU, and
+        quadratic under TU with singles.
+        """
         margins = self.margins
         sides = zip(
             *map(margins.split, (margins.safe, margins.unmatched(self.anchor), margins.active))
@@ -98,9 +120,10 @@ class ScalingKernel(_Kernel):
 
 
 class HarmonicKernel(_Kernel):
-    """ETU with tau = 1: `1 / mass = left·exp(-a) + right·exp(-b)`, relative to the anchor.
+    """ETU with tau = 1, where `1 / M = left·exp(−Δa) + right·exp(−Δb)`.
 
-    A pair that cannot match is marked by negative entries, which saves reading a mask.
+    Δ is the change from the anchor. A pair that cannot match has negative entries in `left` and
+    `right`, which saves reading a mask.
     """
 
     left: Cells
@@ -119,6 +142,7 @@ class HarmonicKernel(_Kernel):
         return self.margins.residual(p, *self.margins.totals(self.slopes(p).mass))
 
     def sweep(self) -> Sweep:
+        """A Newton step by `newton_by_passes`. The error that it leaves is about its square."""
         margins = self.margins
         unmatched = margins.unmatched(self.anchor)
 

@@ -22,7 +22,7 @@ def capped_exp(x: Array) -> Array:
 
 
 class Margins(Module):
-    """The x side comes first."""
+    """The masses n and m in one vector, whose first `rows` entries are the x side."""
 
     masses: Vector
     rows: int = eqx.field(static=True)
@@ -34,6 +34,7 @@ class Margins(Module):
 
     @property
     def safe(self) -> Vector:
+        """The masses, with 1 for an empty type so that they can divide."""
         return jnp.where(self.active, self.masses, 1)
 
     @property
@@ -45,9 +46,11 @@ class Margins(Module):
         return values[: self.rows], values[self.rows :]
 
     def unmatched(self, p: Vector) -> Vector:
+        """The masses of singles, exp(a) and exp(b); zeros under full assignment."""
         return jnp.where(self.active, capped_exp(self.signs * p), 0) if self.singles else p * 0
 
     def totals(self, cells: Float[Array, "X Y"]) -> tuple[Rows, Columns]:
+        """The sums of the rows, and of the columns."""
         if not prefers_series(cells):
             return cells.sum(1), cells.sum(0)
         # XLA would compute the cells again inside each sum, and one at a time.
@@ -55,5 +58,6 @@ class Margins(Module):
         return cells @ columns, rows @ cells
 
     def residual(self, p: Vector, rows: Rows, columns: Columns) -> Vector:
+        """log(total / mass) for each type, given its couples. The x side's sign is reversed."""
         totals = jnp.concatenate([rows, columns]) + self.unmatched(p)
         return self.signs * safe_log(jnp.where(self.active, totals / self.safe, 1))

@@ -31,7 +31,7 @@ def is_connected(pairs: Pairs, active: Bool[Array, "n"]) -> Bool[Array, ""]:
 
 
 def overloaded(pairs: Pairs, n: Rows, m: Columns, priority: Rows) -> Bool[Array, ""]:
-    """Whether, for some k, the k rows of highest priority outweigh all their partners."""
+    """Whether, for some k, the k rows of highest priority have more mass than their partners."""
     order = jnp.argsort(-priority)
     ranked = pairs[order]
     first_partner = jnp.where(ranked.any(0), jnp.argmax(ranked, 0), len(n))

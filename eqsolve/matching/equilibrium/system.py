@@ -1,4 +1,12 @@
-"""A matching market as a supply system, with p = (-a, b) and q = (-n, m)."""
+"""A matching market as a supply system, with p = (−a, b) and q = (−n, m).
+
+The fixed effects a and b must make each type's couples, and any singles, add up to its mass:
+
+    Σ_y M(a[x], b[y]) + single[x] = n[x],    Σ_x M(a[x], b[y]) + single[y] = m[y].
+
+The singles are exp(a) and exp(b), or zero under full assignment. M rises in both effects. Changing
+the sign of a and of the x side's equations therefore makes the goods substitutes.
+"""
 
 import equinox as eqx
 import jax
@@ -64,6 +72,7 @@ class Market(System):
 
     @property
     def _permitted(self) -> Pairs:
+        """The pairs that are allowed, and in which neither type is empty."""
         pairs = (self.n > 0)[:, None] & (self.m > 0)
         return pairs if self.allowed is None else pairs & self.allowed
 
@@ -102,23 +111,25 @@ class Market(System):
         return jnp.broadcast_to(-p[:rows, None], self.shape), jnp.broadcast_to(p[rows:], self.shape)
 
     def log_mass(self, p: Vector) -> Cells:
-        """Finite, and meaningless, outside `pairs`."""
+        """log M for each pair. Outside `pairs` it is zero, which stands for nothing."""
         pairs = self.pairs
         return jnp.where(pairs, self.function.restricted(pairs).log_mass(*self.effects(p)), 0)
 
     def _extended_log_mass(self, p: Vector) -> Cells:
-        """-inf outside `pairs`. A linear function needs no guard against NaN gradients."""
+        """log M, with −inf outside `pairs`. A linear log M needs no guard against NaN gradients."""
         if self.function.exponent is None:
             return jnp.where(self.pairs, self.log_mass(p), -jnp.inf)
         return jnp.where(self._permitted, self.function.log_mass(*self.effects(p)), -jnp.inf)
 
     def mass(self, p: Vector) -> Cells:
+        """M for each pair, and zero outside `pairs`."""
         if not self.function.harmonic:
             return capped_exp(self._extended_log_mass(p))
         left, right = self._harmonic_parts(p)
         return jnp.where(self.pairs, 1 / (left + right), 0)
 
     def _harmonic_parts(self, p: Vector) -> tuple[Cells, Cells]:
+        """The two terms of ETU's `1 / M = exp(−a − alpha) / 2 + exp(−b − gamma) / 2`."""
         function, (a, b) = self.function.restricted(self.pairs), self.effects(p)
         assert isinstance(function, Frontier)
         low, high = -0.45 * log_range(), 0.8 * log_range()  # with room to be rescaled
@@ -164,6 +175,7 @@ class Market(System):
         return self
 
     def sweep(self) -> Sweep | None:
+        """For a frontier, a Newton step by `newton_by_passes`. TU, NTU and ETU use `near`."""
         margins, pairs = self.margins, self.pairs
         if not isinstance(function := self.function.restricted(pairs), Frontier):
             return None
@@ -241,9 +253,13 @@ class Market(System):
         return jnp.where(valid, status, INVALID_INPUT)
 
     def status_of_failure(self, p: Vector) -> Int[Array, ""]:
+        """`NO_EQUILIBRIUM` if some types outweigh all their possible partners (Hall's condition).
+
+        The effects of such types run off to infinity ahead of the others, so `p` shows which to
+        try.
+        """
         if self.singles:
             return jnp.array(UNSOLVED)
-        # The effects of types that cannot be placed run off to infinity, ahead of the others.
         (n, m), (minus_a, b) = self.margins.split(self.margins.masses), self.margins.split(p)
         stuck = overloaded(self.pairs, n, m, -minus_a) | overloaded(self.pairs.T, m, n, b)
         return jnp.where(stuck, NO_EQUILIBRIUM, UNSOLVED)

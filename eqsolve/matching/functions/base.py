@@ -21,7 +21,7 @@ Shape = tuple[int, int]
 
 
 class Payments(NamedTuple):
-    """A tax, or any other friction, makes the two differ."""
+    """What one partner gives up and what the other gains. A tax or a friction makes them differ."""
 
     paid: Cells  # by y: gamma − V, the gross wage
     received: Cells  # by x: U − alpha, the net wage
@@ -48,7 +48,7 @@ class AbstractMatchingFunction(Module):
         return log_mass - a, log_mass - b
 
     def payments(self, a: Cells, b: Cells) -> Payments | None:
-        """None if the function says nothing of them."""
+        """The payments at these effects, or None if the function implies none."""
         return None
 
     def transfers(self, a: Cells, b: Cells) -> Cells | None:
@@ -104,13 +104,18 @@ class AbstractMatchingFunction(Module):
         return (self.log_mass(zero, zero),) * 2
 
     def possible(self, shape: Shape) -> Pairs:
+        """The pairs in which no utility is −inf."""
         possible = jnp.ones(shape, bool)
         for name in self.utilities:
             possible &= getattr(self, name) != -jnp.inf
         return possible
 
     def restricted(self, pairs: Pairs) -> Self:
-        """With harmless numbers outside `pairs`, so that no NaN reaches a gradient from there."""
+        """This function with harmless numbers in its fields outside `pairs`.
+
+        An infinite or NaN value there would otherwise make the gradients NaN, although it is
+        masked.
+        """
         fields = self.cell_fields()
         if not fields:
             return self
@@ -127,6 +132,7 @@ class AbstractMatchingFunction(Module):
         return [getattr(self, name) for name in self.utilities]
 
     def softened(self, factor: Float[Array, ""]) -> Self:
+        """This function with its utilities multiplied by `factor`, as if the shocks were larger."""
         scaled = [factor * value for value in self.utility_fields()]
         return eqx.tree_at(lambda function: function.utility_fields(), self, scaled)
 
@@ -141,7 +147,7 @@ class AbstractMatchingFunction(Module):
         return self
 
     def faults(self, pairs: np.ndarray) -> list[str]:
-        """What is wrong with the concrete values in these cells."""
+        """A message for each field whose concrete values are invalid in these pairs."""
         return [
             f"{name.strip('_')} is NaN or infinite in cells {listing(map(tuple, bad.tolist()))}. "
             "Give finite values; mark an impossible pair by a utility of -inf, or with allowed=."
@@ -183,7 +189,11 @@ class Frontier(AbstractMatchingFunction):
         return -self.distance_to_frontier(-a - self.alpha, -b - self.gamma)
 
     def with_weight(self, a: Cells, b: Cells) -> tuple[Cells, Cells]:
-        """The log mass and its derivative in `a`, to the accuracy that a solver's step needs."""
+        """log M and its derivative in `a`, to the accuracy that a solver's step needs.
+
+        That derivative is the weight on the x side's utility, and the derivative in `b` is one
+        minus it.
+        """
         log_mass = with_series(lambda moved: self.log_mass(moved, b))
         return jax.jvp(log_mass, (a,), (jnp.ones_like(a),))
 
@@ -195,7 +205,7 @@ class Frontier(AbstractMatchingFunction):
         return b + self.gamma - a - self.alpha
 
     def scaled(self, x: Array, y: Array) -> "Frontier | None":
-        """If it has a closed form, the frontier of utilities in units of each side's shocks."""
+        """The frontier of the sides' utilities over `x` and `y`, if it has a closed form."""
         return None
 
     def guess(self, shape: Shape) -> tuple[Cells, Cells]:

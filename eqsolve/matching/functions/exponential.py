@@ -27,7 +27,7 @@ class ETU(Frontier):
 
     @property
     def harmonic(self) -> bool:
-        """With tau fixed at 1, the solver needs no power in its loop."""
+        """Whether tau is fixed at 1. The solver then needs no power in its loop."""
         return self._tau is None
 
     @property
@@ -59,7 +59,7 @@ class ETU(Frontier):
 
 
 def _log_cosh(x: Cells) -> Cells:
-    """Accurate for the small x that a large tau gives, and smooth at zero."""
+    """log cosh x, which is smooth at zero and accurate for the small x that a large tau gives."""
     small = jnp.abs(x) < 0.05
     square = jnp.where(small, x, 0) ** 2
     near = square * polynomial(square, [1 / 2, -1 / 12, 1 / 45, -17 / 2520, 31 / 14175])

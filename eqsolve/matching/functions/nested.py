@@ -135,10 +135,16 @@ def _log_totals(values: Cells, possible: Pairs, nests: Array) -> Cells:
 
 
 class _Totals(Implicit):
-    """Given the singles, each cell's log total over its nest of x is a fixed point.
+    """The equations for the nests' totals, given the singles.
 
-    Given one side's totals the other's have a closed form, and the two steps together contract by
-    (1 − rho_x)(1 − rho_y) / ((1 + rho_x)(1 + rho_y)).
+    For each cell, let `over_y` be the log of the total mass in its row and its nest of y types. Let
+    `over_x` be the same for its column and its nest of x types. Then
+
+        (rho_x + rho_y)·log M = phi + a + b − (1 − rho_y)·over_y − (1 − rho_x)·over_x.
+
+    Given either total, summing this over a nest gives the other in closed form. The two steps
+    together are a contraction in `over_x`, with the modulus (1 − rho_x)(1 − rho_y) / ((1 + rho_x)(1
+    + rho_y)).
     """
 
     function: NestedTU
@@ -178,7 +184,7 @@ class _Totals(Implicit):
 
 
 def _fixed_point(contraction: Callable[[Cells], Cells], start: Cells) -> Cells:
-    """NaN if it does not settle."""
+    """The fixed point of a contraction, by iteration from `start`. NaN if it does not settle."""
 
     def moving(carry: tuple[Cells, Cells, Any]) -> Bool[Array, ""]:
         new, old, _ = carry

@@ -24,6 +24,8 @@ from eqsolve.runtime.errors import InputError
 
 
 class _Wrapper(AbstractMatchingFunction):
+    """A function that is built on another, and shares its pairs and its checks."""
+
     base: AbstractMatchingFunction
 
     @property
@@ -131,7 +133,10 @@ class PerPerson(_Wrapper):
 
 
 class BalancedOverPeople(AbstractNormalization):
-    """`Balanced` for people's own effects, which merging identical people leaves unchanged."""
+    """`Balanced` for people's own effects, a − log n and b − log m, with each person counted once.
+
+    Merging identical people into one type leaves it unchanged.
+    """
 
     value: Scalar
     masses: Float[Array, "n"]

@@ -1,4 +1,11 @@
-"""Leaving a solver's fallbacks out of a traced program, for as long as no market needs them."""
+"""Leaving a solver's fallbacks out of a compiled program, for as long as no market needs them.
+
+The fallbacks take most of the time to compile, and few markets use them. A solve on concrete values
+can look at its status and then compile more. A solve inside a user's mapped function cannot, since
+it sees only tracers. So `map_markets` traces that function under `attempted`, at an early `Stage`.
+Each solve in it finds the stage by `attempt_at`, compiles only that much, and reports whether it is
+unfinished. `map_markets` then solves the unfinished markets again, at the next stage.
+"""
 
 import contextvars
 import enum
@@ -13,18 +20,21 @@ from jaxtyping import Array, Bool
 class Stage(enum.IntEnum):
     """How much of each solver is compiled."""
 
-    SWEEPS = 0  # which also leaves out the model's own fallbacks
-    NEWTON = 1
-    EVERYTHING = 2
+    SWEEPS = 0  # the model's sweeps alone, and none of its own fallbacks for computing Q
+    NEWTON = 1  # the sweeps, and then one try by Newton's method
+    EVERYTHING = 2  # the whole solver
 
 
 class Attempt(NamedTuple):
+    """One tracing of a mapped function, which collects a flag from each solve in it."""
+
     stage: Stage
-    trace: Any
+    trace: Any  # JAX's trace of the market's arrays; None at the last stage
     unfinished: list[Bool[Array, ""]]
     is_differentiated: bool = False
 
     def report(self, is_unfinished: Bool[Array, ""]) -> None:
+        """Record whether a solve needs a later stage in this market."""
         self.unfinished.append(_undifferentiated(is_unfinished))
 
 
@@ -32,7 +42,7 @@ _current: contextvars.ContextVar[Attempt | None] = contextvars.ContextVar("attem
 
 
 def attempted(function: Callable[[], Any], market: Any, stage: Stage) -> tuple[Any, Array]:
-    """The result of a function of this market, and whether a solve in it needs a later stage."""
+    """Call `function` at `stage`. Return its result, and whether any solve in it is unfinished."""
     attempt = Attempt(stage, None if stage is Stage.EVERYTHING else _trace_of(market), [])
     token = _current.set(attempt)
     try:
@@ -42,10 +52,11 @@ def attempted(function: Callable[[], Any], market: Any, stage: Stage) -> tuple[A
 
 
 def attempt_at(problem: Any) -> Attempt | None:
-    """The attempt that a solve of this problem belongs to, if it may leave out its fallbacks.
+    """The attempt that a solve of this problem belongs to, or None if it must compile everything.
 
-    That is so under `attempted`, with at most `grad` or `jvp` between. From inside a loop or
-    another `vmap`, no flag could get out.
+    The solve's flag has to reach `attempted`. It can pass through `grad` and `jvp`, but it cannot
+    leave a loop, a `jit` or another `vmap`. So the problem must belong to the same trace as the
+    market.
     """
     if (current := _current.get()) is None or current.trace is None:
         return None

@@ -62,7 +62,7 @@ def _attach_jvp(primals: tuple[Implicit, Array], tangents: tuple[Any, Any]) -> t
 
 
 class Equilibrium(Implicit):
-    """F(p) = (residuals, ψ(p) − K) − `offset`, which has one more equation than there are prices.
+    """F(p) = (residuals, ψ(p) − K), which has one more equation than there are prices.
 
     One of the residuals is redundant, so the linear solve uses the bordered matrix of
     `core/jacobians.py`. If the market was not `solved`, or that solve fails, the derivative is NaN.
@@ -70,15 +70,14 @@ class Equilibrium(Implicit):
 
     problem: Problem
     solved: Bool[Array, ""] | bool = True
-    offset: Bordered | float = 0.0
 
     def equations(self, p: Vector) -> Bordered:
-        return self.problem.equations(p) - self.offset
+        return self.problem.equations(p)
 
     def response(self, p: Vector, change: Self) -> Vector:
         def with_jacobian(moved: Self) -> tuple[Bordered, Jacobian | None]:
             residual, jacobian = moved.problem.system.at_solution(p)
-            return jnp.append(residual, moved.problem.gap(p)) - moved.offset, jacobian
+            return jnp.append(residual, moved.problem.gap(p)), jacobian
 
         (_, known), (direct, _) = eqx.filter_jvp(with_jacobian, (self,), (change,))
         return jnp.zeros_like(p) if direct is None else self.solve_linearized(p, -direct, known)

@@ -118,6 +118,8 @@ class Specification:
     # The names behind the positions in each column of ids, which new data must keep.
     ids: dict[str, pd.Index]
     integration: Integration
+    # The warnings about `build` that have been given. Copies share the set, so each is given once.
+    warned: set[str] = dataclasses.field(default_factory=set)
 
     @classmethod
     def of(cls, definition: Definition, data: Purchases) -> "Specification":

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import eqsolve as eq
+from eqsolve.estimation.family import study_of
 from tests.demand.test_new_inputs import MARKET
 from tests.support import close
 
@@ -37,6 +38,17 @@ def shares(term, where="build"):
 def test_a_comparison_with_a_label_is_found(term, where):
     with pytest.warns(UserWarning, match="_ids'] with a label, but that column holds positions"):
         shares(term, where)
+
+
+def test_a_fit_warns_once():
+    def build(theta, market):
+        nodes, weights = market.nodes(1)
+        return eq.MixedLogit(theta * nodes * (market["firm_ids"] == 2), weights)
+
+    model, data = eq.DemandModel("0", build, 1.0), eq.DemandData(PRODUCTS)
+    with pytest.warns(UserWarning, match="holds positions") as given:
+        assert study_of(model, data, eq.MLE()).finer() is not None  # which traces `build` again
+    assert len(given) == 1
 
 
 def test_positions_may_index_and_be_compared_with_each_other():

@@ -59,10 +59,10 @@ def _view(specification: Specification, layout: Layout, read: Callable[[Key], An
         source, count = key
         if source in ("nodes", "weights") and count and layout.data.agents is None:
             rule = specification.integration.rule(count)
-            if isinstance(rule, Sobol) and rule.by_person and source == "nodes":
-                return personal_nodes(rule, read(("shifts", count)))
             if isinstance(rule, Sobol) and rule.by_person:
-                return equal_weights(rule)
+                if source == "weights":
+                    return equal_weights(rule)
+                return personal_nodes(rule, read(("shifts", count)))
         return read(key)
 
     return MarketView(read_or_draw, layout)
@@ -121,6 +121,8 @@ def built(
     if is_custom(specification):
         functions = [(traced, theta), *([] if link is None else [(link, (0.0, theta))])]
         for caution in mistaken_ids(functions, keys, specification.ids, bool(layout.offset)):
-            warn(caution)
+            if caution not in specification.warned:
+                warn(caution)
+                specification.warned.add(caution)
     rule = checked_normalization(definition.normalization, layout.goods)
     return Built(equations(traced, link, rule, personal), keys, columns, demand)

@@ -1,4 +1,8 @@
-"""Sums and labels across the processes of a `jax.distributed` run."""
+"""Sums and labels across the processes of a `jax.distributed` run.
+
+Each process holds its own markets. All processes get the same sums, and so take the same steps.
+`sum`, `each` and `codes` communicate, so every process must call them in the same order.
+"""
 
 import contextlib
 import contextvars
@@ -14,19 +18,20 @@ from scipy import sparse
 
 
 class Hosts:
-    """Each process holds its own markets, and all take the same steps from the same sums."""
+    """The processes that share a fit. With `pooled=False` this process works alone."""
 
     def __init__(self, pooled: bool) -> None:
         self.several = pooled and jax.process_count() > 1
 
     def sum(self, values: Any) -> np.ndarray:
+        """The sum of an array over the processes, added in the order of their indices."""
         values = np.asarray(values)
         if not self.several or not values.size:
             return values
         return np.asarray(multihost_utils.process_allgather(values.astype(float))).sum(0)
 
     def each(self, value: Any) -> list[Any]:
-        """Every process's value."""
+        """Every process's `value`, in the order of their indices. It must be picklable."""
         if not self.several:
             return [value]
         sent = np.frombuffer(pickle.dumps(value), np.uint8)
@@ -35,16 +40,22 @@ class Hosts:
         return [pickle.loads(row.tobytes()) for row in received]
 
     def own_names(self, count: int) -> np.ndarray:
-        """For units, such as people, that no two processes have in common."""
+        """Names for `count` units of this process, such as people, that no other process uses."""
         numbers = np.arange(count)
         return numbers * jax.process_count() + jax.process_index() if self.several else numbers
 
     def own(self, rng: np.random.Generator) -> np.random.Generator:
-        """For draws that each process makes alone, which must leave the shared ones in step."""
+        """A generator for draws that each process makes alone.
+
+        Drawing from it leaves `rng` in the same state in all processes.
+        """
         return rng.spawn(jax.process_count())[jax.process_index()] if self.several else rng
 
     def codes(self, codes: np.ndarray, names: Any) -> tuple[np.ndarray, int]:
-        """Local codes for `names`, renumbered so that all processes agree; and their count."""
+        """Renumber `codes`, which index `names`, so that a name has one number in all processes.
+
+        Returns the new codes, and the number of distinct names that any process uses.
+        """
         used, renumbered = np.unique(codes, return_inverse=True)
         if not self.several:
             return renumbered, len(used)
@@ -58,7 +69,10 @@ _pooled: contextvars.ContextVar[Hosts | None] = contextvars.ContextVar("pooled",
 
 @contextlib.contextmanager
 def pooling(hosts: Hosts) -> Iterator[None]:
-    """While a model meets its data: what it learns from them, it learns from every process's."""
+    """Within this context, a model learns from the data of every process.
+
+    For example, a formula's levels and means are then those of all the processes' rows.
+    """
     token = _pooled.set(hosts)
     try:
         yield
@@ -67,11 +81,15 @@ def pooling(hosts: Hosts) -> Iterator[None]:
 
 
 def pooled_hosts() -> Hosts:
+    """The `Hosts` of the enclosing `pooling`, or else this process alone."""
     return _pooled.get() or Hosts(pooled=False)
 
 
 def sum_by(codes: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-    """The sum of the rows of `values` that have each code."""
+    """For each code from 0 to `count - 1`, the sum of the rows of `values` that have it.
+
+    If each code has exactly one row, in order, the result is `values` itself and not a copy.
+    """
     if count == 1:
         return values.sum(0, keepdims=True)
     if len(codes) == count and np.array_equal(codes, np.arange(count)):

@@ -94,7 +94,7 @@ def test_betas_errors_with_choices_are_those_of_the_general_sensitivity(monkeypa
     products, choices = tables()
     data = eq.DemandData(products[["market_ids", "product_ids", "x"]], choices=choices)
     found = eq.fit(model_of(eq.NARUM), data)
-    monkeypatch.setattr("eqsolve.demand.estimators.choices._Sensitivity", General)
+    monkeypatch.setattr("eqsolve.demand.estimators.choices._MomentResponses", General)
     close(found.cov, eq.fit(model_of(eq.NARUM), data).cov, rtol=1e-9)
 
 

@@ -1,4 +1,4 @@
-"""The rules of integration that a fit uses: finer ones, and words for them and for their error."""
+"""A fit's rules of integration: how to refine them, and how to report their error."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from eqsolve.demand.maps.population import keeps_tastes
 from eqsolve.demand.maps.quadrature import Rule
 from eqsolve.estimation.study import IntegrationError
 
-# In standard errors. An error of this size takes a 95% interval's coverage down to 94.5%.
+# A shift of this many standard errors takes a 95% interval's coverage down to 94.5%.
 _MATTERS = 0.2
 # A panel's default is refined until the shift is below these. A grid's error falls so quickly
 # that a far smaller one costs little.
@@ -24,7 +24,7 @@ _MOST_NODES, _MOST_UTILITIES = 16_384, 1e8
 
 
 class Rules(NamedTuple):
-    """What a model integrates over, as seen from the columns that it reads and from its map."""
+    """The integrals of a model: over the nodes that `build` reads, and inside its demand map."""
 
     specification: Specification
     keys: Sequence[Key]
@@ -33,7 +33,7 @@ class Rules(NamedTuple):
 
     @property
     def by_dimension(self) -> dict[int, Rule]:
-        """The rules behind `market.nodes`."""
+        """The rule behind `market.nodes(d)`, for each number of dimensions d that is read."""
         if self.specification.data.agents is not None:
             return {}
         read = sorted({name for source, name in self.keys if source in ("nodes", "shifts")})
@@ -45,7 +45,7 @@ class Rules(NamedTuple):
         return has_agents and any(source in ("agents", "nodes") for source, _ in self.keys)
 
     def finer(self) -> Integration | None:
-        """With about twice the nodes, or None if there is no rule to refine."""
+        """The rules with about twice the nodes, or None if there is no rule to refine."""
         rules = {count: rule.multiplied(2, count) for count, rule in self.by_dimension.items()}
         refines_maps = self.demand.own_rule is not None
         if not (rules or refines_maps):
@@ -53,13 +53,16 @@ class Rules(NamedTuple):
         return self.specification.integration.with_rules(rules, refines_maps)
 
     def refined(self, error: IntegrationError, observations: np.ndarray) -> Integration | None:
-        """With four times the nodes, if this is a panel's default and its error asks for more."""
+        """The rules with four times the nodes, or None if the fit should keep the ones that it has.
+
+        Only a panel's default rule is refined, and only if its `error` is too large.
+        """
         integration, rules = self.specification.integration, self.by_dimension
         if integration.given or not (integration.is_panel and rules) or self.demand.own_rule:
             return None
         is_drawn = any(rule.is_personal for rule in rules.values())
         if not np.any(
-            _sizes(error, observations) > (_AIM_OF_DRAWS if is_drawn else _AIM_OF_A_GRID)
+            _severity(error, observations) > (_AIM_OF_DRAWS if is_drawn else _AIM_OF_A_GRID)
         ):
             return None
         rules = {count: rule.multiplied(4, count) for count, rule in rules.items()}
@@ -69,12 +72,15 @@ class Rules(NamedTuple):
         return integration.with_rules(rules)
 
     def facts(self, error: IntegrationError | str | None, labels: Sequence[str]) -> dict[str, str]:
-        """The summary's line, if the model integrates anything. A text says why it is unchecked."""
+        """The summary's line on integration, if the model integrates anything.
+
+        If `error` is a text, it says why the rule could not be checked.
+        """
         used = [rule.in_words(count) for count, rule in self.by_dimension.items()]
         used += [self.demand.own_rule] if self.demand.own_rule else []
         parts = [" and ".join(used)] if used else []
         if used and isinstance(error, IntegrationError):
-            parts.append(f"a finer rule {_effect(error, 0, labels)}")
+            parts.append(f"a finer rule {_in_words(error, 0, labels)}")
         elif used and error is not None:
             parts.append(f"not checked ({error})")
         if self.uses_agents:
@@ -91,11 +97,12 @@ class Rules(NamedTuple):
     def doubts(
         self, error: IntegrationError, observations: np.ndarray, labels: Sequence[str]
     ) -> list[str]:
-        sizes = np.nan_to_num(_sizes(error, observations), nan=np.inf)
+        """A warning, if a finer rule would change some group's results enough to matter."""
+        sizes = np.nan_to_num(_severity(error, observations), nan=np.inf)
         if not (coarse := sizes > _MATTERS).any():
             return []
         where = f" in {coarse.sum():,} of {len(coarse):,} fits. At worst," * (len(coarse) > 1)
-        effect = _effect(error, int(sizes.argmax()), labels)
+        effect = _in_words(error, int(sizes.argmax()), labels)
         return [
             f"The rule of integration is too coarse{where or ':'} one with about twice the nodes "
             f"{effect}. {self._remedy()}"
@@ -116,19 +123,26 @@ class Rules(NamedTuple):
         return f"To mend it, {', and '.join(dict.fromkeys(remedies))}."
 
 
-def _sizes(error: IntegrationError, observations: np.ndarray) -> np.ndarray:
-    """By group, the largest shift, or else a change in the likelihood on a like scale.
+def _severity(error: IntegrationError, observations: np.ndarray) -> np.ndarray:
+    """By group, how much the error of integration matters, on the scale of standard errors.
 
-    A coarse rule can give the likelihood a false peak, near which one Newton step says little.
-    The log-likelihood itself varies between samples by about the root of the observations.
-    Errors that are off by a tenth cost a 95% interval more coverage than a shift of 0.2 does.
+    It is the largest of three measures of what a finer rule changes. The first is the largest shift
+    in an estimate.
+
+    The second is 4 |Δ log-likelihood| / √N, since the log-likelihood varies between samples by
+    about √N. It is needed because a coarse rule can make a false peak, near which the shift is
+    small.
+
+    The third is 1.5 times the relative change in the log-likelihood's curvature. Standard errors
+    that are off by a tenth cost a 95% interval more coverage than a shift of 0.2 does.
     """
     in_likelihood = 4 * np.abs(error.log_likelihood) / np.sqrt(observations)
     shifts = np.abs(error.shifts).max(1, initial=0)
     return np.max([shifts, in_likelihood, 1.5 * error.curvature], 0)
 
 
-def _effect(error: IntegrationError, group: int, labels: Sequence[str]) -> str:
+def _in_words(error: IntegrationError, group: int, labels: Sequence[str]) -> str:
+    """What a finer rule changes in one group, as the end of a sentence."""
     shifts, gain = np.abs(error.shifts[group]), abs(error.log_likelihood[group])
     if not np.isfinite([*shifts, gain]).all():
         return "gives no finite objective at the estimate"

@@ -1,4 +1,10 @@
-"""What the estimators of demand share: beta is concentrated out of each."""
+"""What the estimators of demand share.
+
+At each θ, a `DemandStudy` inverts every market's shares for the mean utilities δ. A product's
+*index* is its δ, or the value that the model's `link` takes to δ, less any offset. The index is Xβ
++ ξ plus any fixed effects. β is concentrated out by a linear regression, so the optimiser searches
+over θ alone.
+"""
 
 import abc
 import dataclasses
@@ -16,7 +22,7 @@ from eqsolve.demand.estimators.building import is_custom
 from eqsolve.demand.estimators.cautions import doubts_of_exogeneity, unused_columns
 from eqsolve.demand.estimators.derivatives.logit import Loadings, LogitSlopes, with_loadings
 from eqsolve.demand.estimators.derivatives.refinement import RefinedCurvature, RefinedSlopes
-from eqsolve.demand.estimators.equations import DemandEquations, Support
+from eqsolve.demand.estimators.equations import DemandEquations, EffectiveNodes
 from eqsolve.demand.estimators.linear import scaled_pinv
 from eqsolve.demand.estimators.regression import (
     Regression,
@@ -49,7 +55,10 @@ _FEWEST_TO_RESAMPLE = 10  # markets or clusters; fewer give too few distinct sam
 
 
 def free_slopes(engine: Engine, optimum: Optimum) -> list[Any]:
-    """By block, the outputs' Jacobians, with zeros for the parameters that cannot move."""
+    """By block, the Jacobians of the outputs in θ.
+
+    The columns of parameters that are held or not identified are zero.
+    """
     point, free = optimum.point, ~optimum.held & ~optimum.unknown
     size = free.shape[1]
     if not size:
@@ -70,7 +79,7 @@ def without_idle(specification: Specification) -> Specification:
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class SpecifiedStudy(Study):
-    """Any estimator of demand, with or without xi."""
+    """Any estimator of demand, with or without the unobserved quality ξ."""
 
     family: ClassVar[str] = "demand"
     specification: Specification
@@ -94,12 +103,13 @@ class SpecifiedStudy(Study):
 
     @property
     def rules(self) -> Rules:
+        """The model's rules of integration, as its widest block uses them."""
         widest = max(self.blocks, key=lambda block: block.goods)
         return Rules(self.specification, widest.keys, widest.demand, widest.goods)
 
     @property
     def markets(self) -> Pool:
-        """The pool that this study was made from."""
+        """The pool of markets that this study was made from."""
         return self.pool
 
     def _integrated_by(self, integration: Integration) -> Self:
@@ -121,6 +131,7 @@ class SpecifiedStudy(Study):
         return {"rules": self.specification.integration.saved(self.rules.by_dimension)}
 
     def as_saved(self, settings: Mapping[str, Any]) -> Self:
+        """This study under the rules of integration that a saved fit used."""
         saved = self.specification.integration.as_saved(settings.get("rules"))
         if all(saved.rule(count) == rule for count, rule in self.rules.by_dimension.items()):
             return self
@@ -134,7 +145,10 @@ class SpecifiedStudy(Study):
     def unexplained(
         self, groups: np.ndarray, rows: np.ndarray, table: Table, what: str
     ) -> dict[int, str]:
-        """For `impossible`, given the group and the row in `table` of each such observation."""
+        """By group, a message about the observations to which the model gives no probability.
+
+        `groups` and `rows` hold the group, and the row in `table`, of each such observation.
+        """
         found = {}
         counts = self.pool.hosts.sum(np.bincount(groups, minlength=self.pool.size))
         for group in np.flatnonzero(counts).tolist():
@@ -154,7 +168,7 @@ class SpecifiedStudy(Study):
         raise InputError("This fit has xi=False, so it has no xi and no moments.")
 
     def unused(self, keys: Sequence[Key], errors: bool) -> list[str]:
-        """Cautions, given what `build` reads."""
+        """Cautions about columns that the fit does not use. `keys` are those that `build` reads."""
         specification, read = self.specification, {name for _, name in keys}
         found = [*specification.tastes.cautions, *unused_columns(specification, read)]
         if errors and isinstance(self.estimator.se, Unsaid) and self.has_clusters:
@@ -168,7 +182,7 @@ class SpecifiedStudy(Study):
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class DemandStudy(SpecifiedStudy):
-    """An estimator that inverts the shares."""
+    """An estimator that inverts the shares, and regresses the index on the mean's terms."""
 
     equations: ClassVar[type[DemandEquations]] = DemandEquations
     is_instrumented: ClassVar[bool] = True
@@ -176,7 +190,8 @@ class DemandStudy(SpecifiedStudy):
 
     blocks: Sequence[DemandBlock]
     regression: Regression
-    # The shares say nothing of a market's level of delta, which is then absorbed.
+    # Whether adding a constant to a market's deltas leaves its shares unchanged, with no outside
+    # good to fix the level. Each market then gets a fixed effect.
     is_levelless: bool
 
     @classmethod
@@ -227,6 +242,7 @@ class DemandStudy(SpecifiedStudy):
 
     @functools.cached_property
     def _gives_slopes(self) -> bool:
+        """Whether every block's demand map computes its own Jacobian in δ."""
         return all(gives_slopes(block.demand, block.goods) for block in self.blocks)
 
     @property
@@ -253,7 +269,7 @@ class DemandStudy(SpecifiedStudy):
 
     @functools.cached_property
     def clusters(self) -> Labels | None:
-        """Those of the product rows, if the errors use them."""
+        """The cluster of each product row, or None unless se="cluster"."""
         if self.estimator.se != "cluster":
             return None
         clusters = self.data.products.table.labels("clustering_ids")
@@ -265,6 +281,7 @@ class DemandStudy(SpecifiedStudy):
         return [f"beta:{name}" for name in self.specification.mean.names] + self.labels
 
     def count_by_group(self, groups: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """By group, the number of items or the sum of their `weights`, over all processes."""
         return self.pool.hosts.sum(np.bincount(groups, weights, self.pool.size).astype(float))
 
     @functools.cached_property
@@ -273,7 +290,11 @@ class DemandStudy(SpecifiedStudy):
 
     @functools.cached_property
     def projection(self) -> np.ndarray:
-        """By group, the matrix that takes the moments of the index to beta."""
+        """By group, the matrix A = (ZᵀX)⁺ for which β = A Zᵀ index.
+
+        Z is the regression's orthonormal basis, so with instruments this is two-stage least
+        squares.
+        """
         return scaled_pinv(self.regression.loadings)
 
     def beta(self, point: Evaluation) -> np.ndarray:
@@ -283,17 +304,24 @@ class DemandStudy(SpecifiedStudy):
         return np.hstack([self.beta(point), point.theta])
 
     def xi(self, point: Evaluation) -> np.ndarray:
+        """The residual ξ of each product, in the flat order of `regression.py`."""
         index = flat(self.blocks, self.indices(point.outputs))
         return self.regression.residuals(index, self.beta(point))
 
     def indices(self, outputs: Sequence[Any]) -> list[np.ndarray]:
-        """By block, the part of the outputs' rows that is about the index."""
+        """By block, each good's index, which comes first in the outputs' rows."""
         return [own.rows[:, : block.goods] for block, own in zip(self.blocks, outputs)]
 
     def moments_by_row(self, point: Evaluation) -> np.ndarray:
+        """Each product's term in the moments, gᵢ = zᵢ ξᵢ, in the flat order."""
         return self.regression.basis * self.xi(point)[:, None]
 
     def moment_covariance(self, point: Evaluation) -> np.ndarray:
+        """By group, the covariance of the total moments, S = Σᵢ (gᵢ − ḡ)(gᵢ − ḡ)ᵀ.
+
+        With se="cluster", the gᵢ − ḡ are first summed within each cluster. There is no small-sample
+        factor.
+        """
         rows, groups = self.regression.rows, self.regression.groups
         moments = Scores(self.moments_by_row(point), rows, groups, self.pool).demeaned()
         if self.clusters is not None:
@@ -307,10 +335,11 @@ class DemandStudy(SpecifiedStudy):
 
     @property
     def efficient_moments(self) -> int | None:
-        """Their number, if the objective is Hansen's statistic."""
+        """The number of moments if the objective is Hansen's J statistic, and otherwise None."""
         return None
 
     def specification_test(self, point: Evaluation, free: int) -> Test:
+        """Hansen's J test: the objective is χ², with as many degrees as there are spare moments."""
         if (moments := self.efficient_moments) is None:
             raise InputError("The J test needs efficient weights. Fit with eq.GMM(steps=2).")
         if moments <= free:
@@ -325,7 +354,7 @@ class DemandStudy(SpecifiedStudy):
         return Units.named(by_market(products.table, products.markets, "clustering_ids"), hosts)
 
     def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> Study:
-        """Draw markets, or clusters of them."""
+        """Draw whole markets, or clusters of them, with replacement."""
         units = self.market_units()
         if units.count < _FEWEST_TO_RESAMPLE:
             raise InputError(
@@ -348,7 +377,7 @@ class DemandStudy(SpecifiedStudy):
 
     @property
     def _endogenous_terms(self) -> list[str]:
-        """The mean's, and any endogenous column that the model reads only outside the mean."""
+        """The mean's endogenous terms, and any endogenous column that is read only outside it."""
         specification, columns = self.specification, endogenous_columns(self.specification)
         mean, offset = specification.mean, specification.definition.offset
         terms = [name for name, used in zip(mean.names, mean.variables) if used & columns]
@@ -395,7 +424,8 @@ class DemandStudy(SpecifiedStudy):
         if self.data.choices is not None or not optional.may_lack_nodes(self.blocks[0].demand):
             return super().doubts(point)
         thin = np.zeros(len(self.data.products.table), bool)
-        for block, nodes in zip(self.blocks, Engine(self.blocks, self.pool).each(Support(), point)):
+        by_block = Engine(self.blocks, self.pool).each(EffectiveNodes(), point)
+        for block, nodes in zip(self.blocks, by_block):
             rows = block.layout.rows
             thin[rows[(rows >= 0) & (nodes < FEWEST_NODES)]] = True
         found = [too_few_nodes(self.data.products.table.rows(thin))] if thin.any() else []

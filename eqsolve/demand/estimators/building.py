@@ -27,17 +27,24 @@ from eqsolve.tables.layout import gather
 
 
 class Built(NamedTuple):
+    """A model that has been traced for one shape of market, with the columns that it reads."""
+
     model: DemandEquations
     keys: list[Key]
     columns: dict[int, np.ndarray]  # numbered as the keys are, with a leading market axis
-    demand: DemandMap  # in structure only; with choices, that of one occasion
+    demand: DemandMap  # shapes without values; with choices, the map of one occasion
 
 
 def is_custom(specification: Specification) -> bool:
+    """Whether the user wrote the model's `build`, or gave it a `link`."""
     return specification.tastes.signature is None or specification.definition.link is not None
 
 
 def column_of(specification: Specification, layout: Layout, key: Key) -> np.ndarray:
+    """The column that `key` names, with a leading axis of the layout's markets.
+
+    It comes from a formula, from a table, or from the rule of integration.
+    """
     (source, name), data = key, layout.data
     if source == "design":
         return layout.laid_out(specification.designs[name].values, specification.source(key))
@@ -53,7 +60,10 @@ def column_of(specification: Specification, layout: Layout, key: Key) -> np.ndar
 
 
 def _view(specification: Specification, layout: Layout, read: Callable[[Key], Any]) -> MarketView:
-    """A person's own nodes are not stored, but made from her shift as `build` asks for them."""
+    """The market as `build` sees it, with columns that come from `read`.
+
+    A person's own Sobol nodes are not stored. They are made from her shift when `build` asks.
+    """
 
     def read_or_draw(key: Key) -> Any:
         source, count = key
@@ -71,6 +81,10 @@ def _view(specification: Specification, layout: Layout, read: Callable[[Key], An
 def built(
     specification: Specification, layout: Layout, equations: type[DemandEquations] = DemandEquations
 ) -> Built:
+    """Find which columns `build` and `link` read, and trace both as functions of θ and those.
+
+    A user's own functions are also checked for mistakes.
+    """
     definition, tastes = specification.definition, specification.tastes
     integration = None if layout.data.agents else specification.integration
     parameters, is_personal = tastes.parameters, specification.varies_by_occasion

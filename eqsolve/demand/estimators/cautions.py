@@ -10,7 +10,10 @@ from eqsolve.runtime.errors import Unsaid, listing
 
 
 def unused_columns(specification: Specification, read: set[Any]) -> Iterator[str]:
-    """`read` holds the columns that `build` reads."""
+    """A caution for each column that looks like instruments, weights or availability but is unused.
+
+    `read` holds the columns that `build` reads.
+    """
     data, definition = specification.data, specification.definition
     used = read.union(*(design.columns for design in specification.designs.values()))
     used |= {*definition.absorb, definition.offset, *excluded_instruments(specification)}
@@ -42,6 +45,7 @@ def unused_columns(specification: Specification, read: set[Any]) -> Iterator[str
 
 
 def doubts_of_exogeneity(specification: Specification, is_linear_ols: bool) -> Iterator[str]:
+    """A caution if the user left `endogenous=` at its default, and seems to have meant another."""
     if not any(isinstance(name, Unsaid) for name in specification.definition.endogenous):
         return
     columns = sorted(specification.mean.columns - {"prices"}, key=str)

@@ -1,7 +1,12 @@
 """The likelihood of individual choices, with a constant for every product.
 
-The constants are the deltas that reproduce the shares. beta then comes from regressing them on the
-mean's terms, with instruments (Goolsbee and Petrin 2004).
+The constants are the δ(θ) that reproduce the market shares. With Pᵢ for the probability of person
+i's choices, wᵢ for her sampling weight and N for the number of occasions, the objective is
+
+    −(1 / N) Σᵢ wᵢ log Pᵢ(θ, δ(θ)).
+
+β then comes from regressing the constants on the mean's terms, with instruments (Goolsbee and
+Petrin 2004).
 """
 
 import dataclasses
@@ -49,7 +54,7 @@ from eqsolve.tables.table import first_rows, joint_codes
 
 
 class _Probabilities(Kernel):
-    """Each person's chance of each good."""
+    """The probability of each good on each occasion."""
 
     def __call__(
         self, model: DemandEquations, market: Observed, theta: Theta, p: Vector
@@ -59,10 +64,12 @@ class _Probabilities(Kernel):
         return population.by_occasion(p, market.available)
 
 
-class _Sensitivity(Kernel):
-    """How each moment (along the last axis) responds to each choice, at a fixed θ.
+class _MomentResponses(Kernel):
+    """The derivative of each moment (along the last axis) in each choice, at a fixed θ.
 
-    It needs no derivative of the map: a covariance can bear the integration error of its slopes.
+    A choice moves the observed shares, and hence δ and the moments m. With G(δ, choices) = 0 for
+    the equations of the inversion, the derivative is −m_δ G_δ⁻¹ G_choices. G_δ is the map's own
+    matrix of slopes, whose error of integration is small enough for a covariance.
     """
 
     runs_once: ClassVar[bool] = True
@@ -80,9 +87,9 @@ class _Sensitivity(Kernel):
 
         def response(by_p: Vector) -> Array:
             multipliers, is_sound = inverse(jnp.append(-by_p, 0), True)
-            return pull(jnp.where(is_sound, multipliers, jnp.nan))[0]
+            return by_sample(jnp.where(is_sound, multipliers, jnp.nan))[0]
 
-        _, pull = jax.vjp(equations, market.sample)
+        _, by_sample = jax.vjp(equations, market.sample)
         return jax.vmap(response, out_axes=-1)(jax.jacrev(moments)(p))
 
 
@@ -105,6 +112,11 @@ class _Equations(DemandEquations):
 def _loss_and_chances(
     population: Population, p: Vector, market: Observed
 ) -> tuple[Float[Array, ""], Float[Array, "P J"], Bool[Array, "P"]]:
+    """Minus the log-likelihood, each occasion's probabilities, and a mask of impossible choices.
+
+    In a panel, `market.extra` gives each occasion's person. She keeps her tastes, so the product of
+    her probabilities is taken before the mean over tastes.
+    """
     assert market.sample is not None
     if (person := market.extra) is None:
         chances = population.by_occasion(p, market.available)
@@ -166,7 +178,7 @@ class ChoiceLikelihood(DemandStudy):
 
     @functools.cached_property
     def units(self) -> Units:
-        """What is sampled: each occasion's cluster, or else its person."""
+        """The sampled unit of each occasion: its cluster with se="cluster", or else its person."""
         if self.estimator.se == "cluster":
             return Units.named(self.choices.clusters(), self.pool.hosts)
         return Units.local(self.choices.person, self.pool.hosts)
@@ -208,7 +220,7 @@ class ChoiceLikelihood(DemandStudy):
         return bool(self.labels)
 
     def degrees_of_freedom(self, free: Sequence[str]) -> int:
-        """The products' constants count, and the mean's terms, which explain them, do not."""
+        """The free entries of θ and the products' constants. β does not enter the likelihood."""
         constants = [block.markets.available.sum(1) - 1 for block in self.blocks]
         return len(set(free) & set(self.labels)) + int(self.pool.total(self.blocks, constants)[0])
 
@@ -222,7 +234,7 @@ class ChoiceLikelihood(DemandStudy):
         return self.unexplained(np.concatenate(groups), rows, self.choices.table, "choices")
 
     def prepare_covariance(self, runner: Runner, theta: np.ndarray, p: np.ndarray) -> None:
-        runner.prepare(_Sensitivity(), theta, p)
+        runner.prepare(_MomentResponses(), theta, p)
 
     def influence(self, engine: Engine, optimum: Optimum) -> list[np.ndarray]:
         """By block, each possible choice's influence: markets × occasions × goods × parameters.
@@ -232,7 +244,7 @@ class ChoiceLikelihood(DemandStudy):
         the moments' response to the choice through the shares, at a fixed θ.
         """
         jacobian = engine.pooled([own.statistics for own in free_slopes(engine, optimum)])[:, 2:]
-        direct, found = engine.each(_Sensitivity(), optimum.point), []
+        direct, found = engine.each(_MomentResponses(), optimum.point), []
         scores = [change[..., :0] for change in direct]
         if self.labels:
             scores = engine.influence(optimum.point, self.criterion)

@@ -21,7 +21,7 @@ from eqsolve.runtime.tracing import Traced
 
 
 class Observed(NamedTuple):
-    """One market."""
+    """The data of one market, with J goods, M moments and P occasions of choice."""
 
     columns: dict[int, Array]  # what the model reads, numbered as its keys are
     available: Available
@@ -30,12 +30,12 @@ class Observed(NamedTuple):
     offset: Goods
     basis: Float[Array, "J M"]  # the statistics include `basis.T @ index`
     sample: Float[Array, "P J"] | None  # individual choices
-    open_to: Bool[Array, "P J"] | None
+    open_to: Bool[Array, "P J"] | None  # the goods available on each occasion
     extra: Any = None  # whatever else one estimator needs
 
 
-class Linked(Separable):
-    """The indices at which the link gives these deltas."""
+class InverseLink(Separable):
+    """The equations link(index) = δ, one for each good. `sign` makes each of them increasing."""
 
     link: Traced
     theta: Theta
@@ -48,23 +48,27 @@ class Linked(Separable):
 
 
 def _on_an_occasion(model: "DemandEquations", theta: Theta, common: dict, own: dict) -> DemandMap:
-    return model.built(theta, common | own)
+    return model.map_at(theta, common | own)
 
 
 def outputs_of(loss: Float[Array, ""], index: Goods, market: Observed) -> Outputs:
+    """A market's outputs, for y = index − offset and the regression's basis Z.
+
+    The statistics are the loss, yᵀy and Zᵀy. The rows are y, with zeros for goods that have no ξ.
+    """
     rows = jnp.where(market.used, index - market.offset, 0)
     return Outputs(jnp.concatenate([loss[None], (rows @ rows)[None], rows @ market.basis]), rows)
 
 
-def changes_in(outputs: Outputs, moves: Float[Array, "J K"], market: Observed) -> Outputs:
-    """The Jacobians of `outputs_of` with no loss, given that of the index."""
+def output_jacobians(outputs: Outputs, moves: Float[Array, "J K"], market: Observed) -> Outputs:
+    """The Jacobians in θ of `outputs_of` with no loss, given the index's Jacobian `moves`."""
     rows = jnp.where(market.used[:, None], moves, 0)
     squares = 2 * outputs.rows @ rows
     return Outputs(jnp.vstack([jnp.zeros_like(squares), squares, market.basis.T @ rows]), rows)
 
 
 class DemandEquations(MarketModel):
-    """The statistics are a loss, the index's sum of squares, and its moments."""
+    """The inversion of a market's shares at θ, and the statistics of `outputs_of` with no loss."""
 
     build: Traced
     link: Traced | None
@@ -72,13 +76,18 @@ class DemandEquations(MarketModel):
     # The columns that have a leading axis of occasions, of which `build` sees one.
     personal: tuple[int, ...] = eqx.field(static=True)
 
-    def built(self, theta: Theta, columns: dict[int, Array]) -> DemandMap:
-        # A fit's derivatives would take too long to compile for a choice of rules.
+    def map_at(self, theta: Theta, columns: dict[int, Array]) -> DemandMap:
+        """The demand map at θ, for a market or for one occasion.
+
+        A map that chooses between rules of integration is held to its general rule, since the
+        derivatives of several would take too long to compile.
+        """
         return optional.with_general_rule(self.build(theta, columns))
 
     def demand(self, theta: Theta, market: Observed) -> DemandMap:
+        """The market's demand map. With individual choices, it is the mean over the occasions."""
         if market.sample is None or market.open_to is None:
-            return self.built(theta, market.columns)
+            return self.map_at(theta, market.columns)
         own = {k: market.columns[k] for k in self.personal}
         common = {k: column for k, column in market.columns.items() if k not in own}
         build = jax.tree_util.Partial(_on_an_occasion, self, theta, common)
@@ -95,17 +104,17 @@ class DemandEquations(MarketModel):
         return Problem(system, self.normalization)
 
     def index(self, theta: Theta, delta: Goods, market: Observed) -> Goods:
-        """The linear index behind each good's delta."""
+        """The linear index of each good: δ itself, or the solution of link(index) = δ."""
         if self.link is None:
             return delta
         guess = jnp.ones_like(delta)
-        linked = Linked(self.link, theta, market.columns, delta, guess)
+        linked = InverseLink(self.link, theta, market.columns, delta, guess)
         slope = jax.lax.stop_gradient(linked.with_slope(guess)[1])
         sign = jnp.where(market.used, jnp.where(slope < 0, -1.0, 1.0), 0)
         return unbracketed_roots(eqx.tree_at(lambda e: e.sign, linked, sign), guess)
 
     def delta(self, theta: Theta, index: Goods, market: Observed, others: Goods) -> Goods:
-        """The inverse of `index`. Goods with no xi keep their delta in `others`."""
+        """δ from the index. Goods with no ξ take their δ from `others`."""
         if self.link is not None:
             index = self.link(jnp.where(market.used, index, 1), theta, market.columns)
         return jnp.where(market.used, index, others)
@@ -119,6 +128,8 @@ class DemandEquations(MarketModel):
         return found, (market.available & jnp.isfinite(found)).astype(p.dtype)
 
 
-class Support(Kernel):
+class EffectiveNodes(Kernel):
+    """For each good, the effective number of nodes from which its share is computed."""
+
     def __call__(self, model: DemandEquations, market: Observed, theta: Theta, p: Vector) -> Goods:
         return optional.effective_nodes(model.demand(theta, market), p, market.available)

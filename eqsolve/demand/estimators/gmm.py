@@ -1,4 +1,9 @@
-"""GMM on the moments E[z·xi] = 0 (Berry, Levinsohn and Pakes 1995), in one or two steps."""
+"""GMM on the moments E[z ξ] = 0 (Berry, Levinsohn and Pakes 1995), in one or two steps.
+
+With g = Zᵀ(index(θ) − Xβ) for the total moments, the objective is gᵀWg. The first step uses W =
+(ZᵀZ)⁻¹, unless the weights are updated at the start. The second uses W = S⁻¹, where S is the
+moments' covariance at the first step's estimate. W is held as a root R, with W = RᵀR.
+"""
 
 import dataclasses
 import functools
@@ -29,7 +34,7 @@ class DemandGMM(DemandStudy):
 
     @property
     def loadings(self) -> np.ndarray:
-        """Groups × moments × the coefficients that are concentrated out."""
+        """ZᵀX, as groups × moments × the coefficients that are concentrated out."""
         return self.regression.loadings
 
     @property
@@ -38,12 +43,14 @@ class DemandGMM(DemandStudy):
 
     @property
     def root(self) -> np.ndarray:
+        """By group, the root R of the weighting matrix."""
         if self.efficient_root is not None:
             return self.efficient_root
         return np.broadcast_to(np.eye(self.moments), (self.pool.size, self.moments, self.moments))
 
     @functools.cached_property
     def projection(self) -> np.ndarray:
+        """By group, the matrix A = (R ZᵀX)⁺ R, for which β = A Zᵀ index minimises the objective."""
         return scaled_pinv(self.root @ self.loadings) @ self.root
 
     @functools.cached_property
@@ -51,6 +58,7 @@ class DemandGMM(DemandStudy):
         return self.weighted_moments()
 
     def weighted_moments(self) -> WeightedMoments:
+        """The objective with β concentrated out, ‖R (I − ZᵀX A) Zᵀ index‖²."""
         explained = self.root @ self.loadings @ self.projection
         is_first = np.full(self.pool.size, self.efficient_root is None)
         return WeightedMoments(self.root - explained, self.observations, is_first)
@@ -90,6 +98,7 @@ class DemandGMM(DemandStudy):
         return dataclasses.replace(self._reweighted(point), step=2)
 
     def _reweighted(self, point: Evaluation) -> Self:
+        """This study with W = S⁻¹ at `point`. A group whose S is singular becomes unusable."""
         with np.errstate(all="ignore"):
             covariance = np.nan_to_num(self.moment_covariance(point))
         scale = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
@@ -108,14 +117,18 @@ class DemandGMM(DemandStudy):
         root = vectors.mT / np.sqrt(np.where(singular[:, None], 1, eigenvalues))[..., None] / scale
         return dataclasses.replace(self, efficient_root=root, unusable={**failed, **self.unusable})
 
-    def moment_slopes(self, engine: Engine, optimum: Optimum) -> np.ndarray:
+    def moment_jacobian(self, engine: Engine, optimum: Optimum) -> np.ndarray:
+        """By group, the Jacobian of the total moments in θ."""
         return engine.pooled([own.statistics for own in free_slopes(engine, optimum)])[:, 2:]
 
     def influence(self, engine: Engine, optimum: Optimum) -> np.ndarray:
-        """By group, the matrix that takes errors in the moments to those in the estimates."""
-        jacobian = np.concatenate([self.loadings, -self.moment_slopes(engine, optimum)], -1)
+        """By group, the matrix B that takes an error in the moments to the error in (β, θ).
+
+        B = −(GᵀWG)⁻¹GᵀW, where G is the Jacobian of the moments in (β, θ).
+        """
+        jacobian = np.concatenate([self.loadings, -self.moment_jacobian(engine, optimum)], -1)
         return scaled_pinv(self.root @ jacobian) @ self.root
 
     def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
-        """The sandwich, with no small-sample factor."""
+        """B S Bᵀ, for B from `influence` and S from `moment_covariance`."""
         return sandwich(self.influence(engine, optimum), self.moment_covariance(optimum.point))

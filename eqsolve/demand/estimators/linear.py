@@ -13,7 +13,7 @@ from eqsolve.runtime.hosts import Hosts
 from eqsolve.runtime.memory import require_memory
 from eqsolve.tables.table import rounding_of
 
-_DEPENDENT = 1e-13  # an eigenvalue of the columns' correlation matrix
+_DEPENDENT = 1e-13  # columns are collinear if their correlation matrix has a smaller eigenvalue
 
 
 def orthonormal(columns: np.ndarray, hosts: Hosts) -> tuple[np.ndarray, np.ndarray]:
@@ -32,6 +32,8 @@ def orthonormal(columns: np.ndarray, hosts: Hosts) -> tuple[np.ndarray, np.ndarr
 
 
 class Columns(NamedTuple):
+    """A matrix, and the name of each of its columns."""
+
     values: np.ndarray
     names: list[str]
 
@@ -39,11 +41,12 @@ class Columns(NamedTuple):
         return Columns(self.values[rows], self.names)
 
 
-class Linear:
-    """One group's regression of the index on X, given a basis for the moments.
+class GroupRegression:
+    """One group's regression of the index on X, with the fixed effects removed from `x`.
 
-    With instruments the basis spans them. Without, it spans X and the fixed effects, so that what
-    it leaves of the index is xi.
+    `basis` is an orthonormal matrix Z, and the moments are Zᵀ index. With instruments, Z spans
+    them. Without, Z spans X and the fixed effects, so the part of the index outside its span is ξ.
+    `loadings` is ZᵀX, and `problems` lists the reasons why β is not identified.
     """
 
     def __init__(self, x: Columns, z: Columns | None, effects: FixedEffects, hosts: Hosts) -> None:
@@ -69,6 +72,10 @@ class Linear:
                 )
 
     def _checked(self, columns: Columns, what: str) -> tuple[np.ndarray, np.ndarray]:
+        """The columns net of the fixed effects, and an orthonormal basis of their span.
+
+        Columns that are zero, absorbed or collinear are named in `problems`.
+        """
         values, names = self.effects.removed(columns.values), np.array(columns.names)
         before, after = (self.hosts.sum((v**2).sum(0)) for v in (columns.values, values))
         is_whole = self.hosts.sum(rounding_of(columns.values) > 1e-9) == 0
@@ -103,6 +110,7 @@ def scaled_pinv(matrix: np.ndarray) -> np.ndarray:
 
 
 def check_moments(moments: int, beta: int, theta: int) -> None:
+    """Raise if there are fewer moments than coefficients in the mean and other parameters."""
     if moments < beta + theta:
         raise InputError(
             f"There are fewer moments ({moments}) than parameters ({beta} in the mean and {theta} "

@@ -11,18 +11,19 @@ import numpy as np
 
 from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.blocks import DemandBlock
-from eqsolve.demand.estimators.linear import Columns, Linear, check_moments
+from eqsolve.demand.estimators.linear import Columns, GroupRegression, check_moments
 from eqsolve.estimation.engine.markets import Pool
 from eqsolve.estimation.inference.fixed_effects import FixedEffects
 from eqsolve.estimation.inference.scores import members_of
 
 
 def flat(blocks: Sequence[DemandBlock], by_block: Sequence[Any]) -> np.ndarray:
+    """Arrays by block, market and good, as one array in the flat order."""
     return np.concatenate([own[block.markets.used] for block, own in zip(blocks, by_block)])
 
 
-def spread(blocks: Sequence[DemandBlock], values: np.ndarray) -> list[np.ndarray]:
-    """The inverse of `flat`, with zeros elsewhere."""
+def unflattened(blocks: Sequence[DemandBlock], values: np.ndarray) -> list[np.ndarray]:
+    """The inverse of `flat`: arrays by block, with zeros for the goods that have no ξ."""
     masks = [block.markets.used for block in blocks]
     arrays = [np.zeros((*mask.shape, *values.shape[1:])) for mask in masks]
     parts = np.split(values, np.cumsum([mask.sum() for mask in masks]))
@@ -37,11 +38,13 @@ def endogenous_columns(specification: Specification) -> set[Any]:
 
 
 def excluded_instruments(specification: Specification, side: str = "demand") -> list[str]:
+    """The names of the columns demand_instruments0, ..., or those of the "supply" side."""
     columns = specification.data.products.table.frame.columns.tolist()
     return sorted(name for name in columns if str(name).startswith(f"{side}_instruments"))
 
 
 def _instruments(specification: Specification, offset: np.ndarray) -> Columns:
+    """The excluded instruments, the mean's exogenous terms, and the offset if it is exogenous."""
     table, mean = specification.data.products.table, specification.mean
     endogenous, name = endogenous_columns(specification), specification.definition.offset
     for column in endogenous - {"prices"}:
@@ -57,12 +60,14 @@ def _instruments(specification: Specification, offset: np.ndarray) -> Columns:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Regression:
+    """The regressions of all the groups. A group with a narrower basis is padded with zeros."""
+
     absorbed: list[str]
     rows: np.ndarray  # by flat row, its row among the products
-    markets: np.ndarray  # likewise, its market in the pool
-    groups: np.ndarray
+    markets: np.ndarray  # by flat row, its market in the pool
+    groups: np.ndarray  # by flat row, its group
     members: list[np.ndarray]  # by group, its flat rows
-    parts: list[Linear]  # by group
+    parts: list[GroupRegression]  # by group
     offset: np.ndarray
     basis: np.ndarray  # flat rows × moments
     loadings: np.ndarray  # groups × moments × terms
@@ -75,6 +80,7 @@ class Regression:
         absorbed: list[str],
         instrumented: bool,
     ) -> "Regression":
+        """The regression of the index on the model's mean, with instruments if `instrumented`."""
         table, name = specification.data.products.table, specification.definition.offset
         offset = np.zeros(len(table)) if name is None else table.numbers(name)
         x = Columns(specification.mean.values, specification.mean.names)
@@ -93,7 +99,7 @@ class Regression:
         markets: tuple[Sequence[DemandBlock], Pool],
         absorbed: list[str],
     ) -> "Regression":
-        """Of any variable by product row, with no offset."""
+        """The regression of any variable on `x`, with instruments `z`. Both are by product row."""
         blocks, pool = markets
         table = blocks[0].layout.data.products.table
         effects = [table.labels(name) for name in absorbed]
@@ -106,7 +112,7 @@ class Regression:
         members, parts = members_of(groups, pool.size), []
         for own in (rows[positions] for positions in members):
             removed = FixedEffects([(codes[own], names) for codes, names in effects], pool.hosts)
-            parts.append(Linear(x.take(own), z and z.take(own), removed, pool.hosts))
+            parts.append(GroupRegression(x.take(own), z and z.take(own), removed, pool.hosts))
         width = max(part.basis.shape[1] for part in parts)
         basis, loadings = np.zeros((len(rows), width)), np.zeros((pool.size, width, len(x.names)))
         for group, (positions, part) in enumerate(zip(members, parts)):
@@ -120,7 +126,7 @@ class Regression:
 
     def attached(self, blocks: Sequence[DemandBlock]) -> list[DemandBlock]:
         """The blocks, with the offset and the basis among their data."""
-        columns = zip(blocks, spread(blocks, self.offset), spread(blocks, self.basis))
+        columns = zip(blocks, unflattened(blocks, self.offset), unflattened(blocks, self.basis))
         return [
             dataclasses.replace(
                 block.with_data(offset=own, basis=basis), statistics=2 + self.moments
@@ -129,6 +135,7 @@ class Regression:
         ]
 
     def residuals(self, index: np.ndarray, beta: np.ndarray) -> np.ndarray:
+        """ξ = index − Xβ net of the fixed effects, in the flat order. `beta` is by group."""
         xi = np.empty_like(index)
         for members, part, own in zip(self.members, self.parts, beta):
             xi[members] = part.residuals(index[members], own)

@@ -1,4 +1,8 @@
-"""How a market's columns respond when each good's own value of one variable changes."""
+"""How a market's columns respond when each good's own value of one variable changes.
+
+A variable such as the price can enter the mean's formula, the offset, and the columns that `build`
+reads. Elasticities and markups need all of these to move together.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -20,15 +24,19 @@ from eqsolve.tables.layout import gather
 from eqsolve.tables.table import Table
 
 
-class Slope(eqx.Module):
-    """An array's derivatives in the variable."""
+class Derivatives(eqx.Module):
+    """An array's first and second derivatives in the variable. `second` is None if not needed."""
 
     first: Any
     second: Any = None
     axis: int = eqx.field(static=True, default=0)  # of the goods, within one market
 
     def change(self, step: Goods) -> Array:
-        """Exact to second order, and monotone beyond."""
+        """The array's change for a step h in each good's variable: f′h + f″h² / 2.
+
+        If f′ and f″h have opposite signs, that parabola would turn back. The change is then f′h /
+        (1 − f″h / 2f′), which agrees with it to second order and is monotone.
+        """
         step = step.reshape(-1, *[1] * (self.first.ndim - self.axis - 1))
         if self.second is None:
             return self.first * step
@@ -40,15 +48,19 @@ class Slope(eqx.Module):
 
 
 class Response(eqx.Module):
-    mean: Slope
+    """The derivatives in one variable of the mean's terms, the offset and `build`'s columns."""
+
+    mean: Derivatives
     offset: Any
-    columns: dict[int, Slope]
+    columns: dict[int, Derivatives]
     inside: Any  # 1 for the goods that have the variable
 
     def index_change(self, beta: Float[Array, "B"], step: Goods) -> Goods:
+        """The change in each good's index, for a `step` in its variable."""
         return self.mean.change(step) @ beta + self.offset * step
 
     def moved(self, market: Observed, step: Goods) -> Observed:
+        """The market, with the columns that `build` reads changed by a `step` in the variable."""
         changed = {k: market.columns[k] + own.change(step) for k, own in self.columns.items()}
         return market._replace(columns=market.columns | changed)
 
@@ -65,14 +77,14 @@ def designs_with(specification: Specification, name: str) -> dict[str, tuple[Des
 
 
 def table_with(specification: Specification, name: str) -> Table:
-    """The choices if they have the variable as a column of their own, and else the products."""
+    """The table that holds a variable: the choices if it is their own column, else the products."""
     products, choices = specification.data.products, specification.data.choices
     is_personal = choices is not None and choices.table.resolved(name) in choices.own
     return choices.table if choices is not None and is_personal else products.table
 
 
 def values_of(specification: Specification, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """The variable's numbers in that table, and the product row of each."""
+    """The variable's values in the table that holds it, and the product row of each."""
     table, choices = table_with(specification, name), specification.data.choices
     values = table.numbers(name)
     table.finish()
@@ -110,7 +122,11 @@ def enters_linearly(specification: Specification, name: str) -> bool:
 def responses(
     specification: Specification, blocks: Sequence[DemandBlock], name: str, kind: str = "level"
 ) -> list[Response]:
-    """By block. The `kind` is "level", "log", or "curved" for second derivatives too."""
+    """By block, the response to the variable `name`.
+
+    With `kind` "level" the derivatives are in the variable, and with "log" in its logarithm.
+    "curved" is "level" with second derivatives too.
+    """
     orders = (1, 2) if kind == "curved" and not enters_linearly(specification, name) else (1,)
     moving = {}
     for key, (design, column) in designs_with(specification, name).items():
@@ -136,9 +152,10 @@ def jumps(
     matrices: Mapping[str, np.ndarray],
     value: Any = None,
 ) -> list[Response]:
-    """By block, responses in which a step of one leads the formulas to these matrices.
+    """By block, the response to a discrete change, which is made by a step of 1.
 
-    It also takes the variable to `value`, if that is given, wherever it is read as a number.
+    That step takes the formulas' matrices to `matrices`. If `value` is given, it also takes the
+    variable to `value` wherever the variable is read as a number.
     """
     moving = {key: [own - specification.designs[key].values] for key, own in matrices.items()}
     stays = value is None or str(name).endswith("_ids")
@@ -153,7 +170,11 @@ def _response(
     moving: Mapping[str, list[np.ndarray]],
     rate: Callable[[np.ndarray], np.ndarray],
 ) -> Response:
-    """`moving` has the formulas' derivatives, and `rate` gives the variable's from its values."""
+    """One block's response.
+
+    `moving` holds the derivatives of the formulas' matrices. `rate` takes the variable's values to
+    its own change for each unit of step.
+    """
     layout, table, columns = block.layout, specification.data.products.table, {}
     inside = (layout.rows >= 0) * 1.0
     for k, key in enumerate(block.keys):
@@ -161,13 +182,13 @@ def _response(
         axis = int(source == "choices")
         if key[0] == "design" and key[1] in moving:
             first, *second = (layout.laid_out(own, source) for own in moving[key[1]])
-            columns[k] = Slope(first, second[0] if second else None, axis)
+            columns[k] = Derivatives(first, second[0] if second else None, axis)
         elif _is_column(block, key, name):
             ones = inside[:, None] if axis else inside
-            columns[k] = Slope(ones * rate(block.markets.columns[k]), None, axis)
+            columns[k] = Derivatives(ones * rate(block.markets.columns[k]), None, axis)
     mean = moving.get("mean", [np.zeros_like(specification.mean.values)])
     offset = 0 * inside
     if is_offset(specification, name):
         offset = gather(rate(table.numbers(name)), layout.rows)
     first, *second = (gather(own, layout.rows) for own in mean)
-    return Response(Slope(first, second[0] if second else None), offset, columns, inside)
+    return Response(Derivatives(first, second[0] if second else None), offset, columns, inside)

@@ -1,7 +1,11 @@
-"""The likelihood of market shares, with normal xi and exogenous terms.
+"""The likelihood of market shares, with normal ξ and exogenous terms.
 
-The density of the shares is that of xi, divided by |det ∂shares/∂xi| (Jiang, Manchanda and Rossi
-2009). The variance of xi is profiled out, and reported as "xi:sd".
+The density of the shares is that of ξ, divided by |det ∂shares/∂ξ| (Jiang, Manchanda and Rossi
+2009). With N free shares, the variance of ξ is profiled out as σ² = ξᵀξ / N. The objective is
+
+    (Σ_markets log |det ∂shares/∂ξ|) / N + (1 + log 2πσ²) / 2,
+
+and σ is reported as "xi:sd".
 """
 
 import dataclasses
@@ -15,7 +19,7 @@ import numpy as np
 
 from eqsolve.core.jacobians import Bordered, Vector
 from eqsolve.demand.estimators.base import DemandStudy, free_slopes
-from eqsolve.demand.estimators.equations import DemandEquations, Linked, Observed, outputs_of
+from eqsolve.demand.estimators.equations import DemandEquations, InverseLink, Observed, outputs_of
 from eqsolve.demand.estimators.linear import scaled_pinv
 from eqsolve.demand.estimators.regression import excluded_instruments, flat
 from eqsolve.demand.system import Inversion
@@ -45,7 +49,7 @@ class _Equations(DemandEquations):
         total = log_determinant(jnp.where(free & free[:, None], slopes, identity))
         factors = system.observed
         if self.link is not None:
-            linked = Linked(self.link, theta, market.columns, p, jnp.ones_like(p))
+            linked = InverseLink(self.link, theta, market.columns, p, jnp.ones_like(p))
             factors *= linked.with_slope(index)[1]
         loss = total + jnp.log(jnp.abs(jnp.where(free, factors, 1))).sum()
         return outputs_of(loss, index, market), jnp.append(residual, problem.gap(p))
@@ -82,9 +86,10 @@ class ShareLikelihood(DemandStudy):
 
     @functools.cached_property
     def criterion(self) -> ProfiledNormal:
-        """With no level, only J − 1 differences of xi are seen, whose covariance is σ²(I + 11ᵀ).
+        """The objective, with a constant of (log J) / 2 for each market whose level is not seen.
 
-        Its determinant has a factor J beside the powers of σ².
+        In such a market only J − 1 differences of ξ are observed. Their covariance is σ²(I + 11ᵀ),
+        whose determinant is J times a power of σ².
         """
         goods = self.data.products.goods.sizes[self.pool.chosen]
         halves = np.log(goods) / 2 * (self.is_levelless and self.is_normalized)
@@ -96,13 +101,14 @@ class ShareLikelihood(DemandStudy):
         return super().settings | {"is_normalized": self.is_normalized}
 
     def as_saved(self, settings: Mapping[str, Any]) -> Self:
+        """Fits in files of format version 1 left the constant of `criterion` out of the density."""
         study = super().as_saved(settings)
         if not self.is_levelless or settings.get("is_normalized"):
             return study
         return dataclasses.replace(study, is_normalized=False)
 
     def degrees_of_freedom(self, free: Sequence[str]) -> int:
-        """Absorbed effects count, but for the markets' levels, of which the shares say nothing."""
+        """The free parameters and the absorbed effects, less any levels that are not seen."""
         effects = self.regression.moments - len(self.specification.mean.names)
         levels = self.count_by_group(self.pool.groups)[0] if self.is_levelless else 0
         return len(free) + effects - int(levels)
@@ -131,7 +137,15 @@ class ShareLikelihood(DemandStudy):
         return found
 
     def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
-        """Inverse information, or a sandwich whose independent units are markets or clusters."""
+        """The covariance of (β, θ, σ).
+
+        With se="model" it is the inverse information,
+
+            B = F H⁻¹ Fᵀ / N + diag(σ² (XᵀX)⁻¹, 0, σ² / 2N),
+
+        where H is the Hessian of the profiled objective and F is the Jacobian of (β, θ, σ) in θ.
+        Otherwise it is B (Σ_c S_c S_cᵀ) B, where S_c is the total score of a market or a cluster.
+        """
         point, hosts, slopes = optimum.point, self.pool.hosts, free_slopes(engine, optimum)
         xi, moved = self.xi(point), flat(self.blocks, [part.rows for part in slopes])
         sd, x = self.params(point)[:, -1], np.zeros((len(xi), len(self.specification.mean.names)))
@@ -142,15 +156,15 @@ class ShareLikelihood(DemandStudy):
             x[members], moved[members] = part.x, part.effects.removed(moved[members])
             count, variance = self.observations[group], sd[group] ** 2
             own = scaled_pinv(hosts.sum(part.x.T @ part.x))
-            # How beta and the deviation follow θ, which makes the profiled Hessian the full one.
-            follow = np.vstack(
+            # F: the Jacobian of (β, θ, σ) in θ, with β and σ at their best for each θ.
+            with_theta = np.vstack(
                 [
                     own @ hosts.sum(part.x.T @ moved[members]),
                     np.eye(moved.shape[1]),
                     hosts.sum(xi[members] @ moved[members]) / (count * sd[group]),
                 ]
             )
-            inverse = follow @ optimum.bread[group] @ follow.T / count
+            inverse = with_theta @ optimum.bread[group] @ with_theta.T / count
             inverse[: len(own), : len(own)] += own * variance
             inverse[-1, -1] += variance / (2 * count)
             inverses.append(inverse)

@@ -1,4 +1,9 @@
-"""A Poisson regression's fixed effects in several ways, for observations that span markets."""
+"""The fixed effects of a Poisson regression, in two or more ways.
+
+Observation i has the mean μᵢ = exp(indexᵢ + (D a)ᵢ), where D holds the dummies of all the ways and
+a holds their effects. The likelihood is highest where Dᵀμ = Dᵀ counts. Newton's step for those
+equations is a regression on D with the weights μ. All the observations are in one process.
+"""
 
 from collections.abc import Sequence
 
@@ -10,7 +15,7 @@ from eqsolve.estimation.inference.fixed_effects import conjugate_gradients, dumm
 from eqsolve.runtime.errors import SolveError
 
 _DENSE_AT_MOST = 3000  # effects; beyond, their factorization costs more than the steps it saves
-_WORTH_REFACTORING = 12  # steps of conjugate gradients, which cost about as much
+_WORTH_REFACTORING = 12  # steps of conjugate gradients that cost as much as a new factorization
 _MOST_STEPS = 5000
 _RIDGE = 1e-11  # settles the effects that the data leave free; rounding must stay well below it
 
@@ -25,10 +30,16 @@ def _linked(*ways: np.ndarray) -> int:
 
 
 class PoissonEffects:
-    """Weighted regressions on dummies that are never dense.
+    """Weighted regressions on the dummies, and the Poisson effects that they lead to.
 
-    The way with the most levels is eliminated in closed form. The others are solved by conjugate
-    gradients, preconditioned by the factorization for some earlier weights.
+    Write D = [D₁ D₂], where D₁ is the way with the most levels, and let W = diag(weights). D₁ᵀWD₁
+    is diagonal, so the effects of D₁ are eliminated exactly. That leaves a system in the other
+    effects, with the matrix
+
+        D₂ᵀWD₂ − D₂ᵀWD₁ (D₁ᵀWD₁)⁻¹ D₁ᵀWD₂.
+
+    It is solved by conjugate gradients. The weights change little from one call to the next, so the
+    Cholesky factor for earlier weights is kept as the preconditioner.
     """
 
     def __init__(self, ways: Sequence[np.ndarray]) -> None:
@@ -42,7 +53,7 @@ class PoissonEffects:
         self._factor_root = np.ones(())
 
     def solve(self, weights: np.ndarray, totals: np.ndarray, accuracy: float) -> np.ndarray:
-        """Effects with `D' diag(weights) D @ effects = totals`, for each column of the totals."""
+        """The a with DᵀWD a = t, for each column t of `totals`, to a relative `accuracy`."""
         weighted = self._rest.multiply(weights[:, None]).tocsr()
         links, own = (self._wide.T @ weighted).tocsr(), (self._wide.T @ weights)[:, None]
         inner, diagonal = (self._rest.T @ weighted).tocsr(), (self._rest.T @ weights)[:, None]
@@ -76,7 +87,7 @@ class PoissonEffects:
         return effects
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
-        """What an unweighted regression on the dummies leaves of a vector."""
+        """The residuals of an unweighted regression of a vector on the dummies."""
         for _ in range(2):  # the second pass removes what the ridge left of the first
             totals = self.dummies.T @ values[:, None]
             values = values - self.dummies @ self.solve(np.ones(len(values)), totals, 1e-10)[:, 0]
@@ -127,7 +138,11 @@ class PoissonEffects:
     def fitted(
         self, index: np.ndarray, counts: np.ndarray, effects: np.ndarray, tol: float
     ) -> tuple[np.ndarray, bool]:
-        """The effects at which exp(index + effects) has the counts' totals, and whether it has."""
+        """Newton's method for Dᵀ exp(index + D a) = Dᵀ counts, starting from a = `effects`.
+
+        Returns the effects, and whether every equation holds to the relative tolerance `tol`. No
+        Newton step changes a log mean by more than 2.
+        """
         targets, effects = self.dummies.T @ counts, effects.copy()
         for _ in range(100):
             # Scaling one way at a time is exact, and repairs a poor start before Newton's step.

@@ -23,15 +23,20 @@ class Test(NamedTuple):
 
 
 def chi_squared(statistic: float, df: float) -> Test:
+    """The test of a statistic that is χ² with `df` degrees of freedom under the null."""
     return Test(float(statistic), df, float(scipy.special.chdtrc(df, max(statistic, 0))))
 
 
 def upper_tail(z: float) -> float:
-    """Of the standard normal. A summary needs nothing more, and so need not import SciPy's."""
+    """P(Z > z) for a standard normal Z. It spares a summary the import of `scipy.special`."""
     return math.erfc(z / math.sqrt(2)) / 2
 
 
 def normal_test(statistic: float, alternative: str) -> Test:
+    """The one-sided test of a standard normal statistic.
+
+    The p-value is the upper tail if `alternative` is "greater", and otherwise the lower tail.
+    """
     tail = upper_tail(statistic if alternative == "greater" else -statistic)
     return Test(float(statistic), 0, float(tail))
 
@@ -43,6 +48,7 @@ def checked_level(level: float) -> float:
 
 
 def interval(estimate: Any, se: Any, level: float) -> dict[str, Any]:
+    """The columns "se", "lower" and "upper" of the normal interval, estimate ± z · se."""
     half = statistics.NormalDist().inv_cdf((1 + checked_level(level)) / 2) * se
     return {"se": se, "lower": estimate - half, "upper": estimate + half}
 
@@ -65,7 +71,10 @@ class Propagated(NamedTuple):
 
 
 def propagate(function: Callable[[Any], Any], params: np.ndarray, cov: np.ndarray) -> Propagated:
-    """The values of a JAX function of the parameters, and their covariance."""
+    """The values f(θ) of a JAX function, and their covariance J V Jᵀ by the delta method.
+
+    J is the Jacobian of f at θ = `params`, and V is `cov`.
+    """
     labels: list[str] = []
 
     def flat(vector: Any) -> tuple[Any, Any]:
@@ -86,13 +95,13 @@ def propagate(function: Callable[[Any], Any], params: np.ndarray, cov: np.ndarra
             raise InputError(
                 "The function must be written with jax.numpy, so that it can be differentiated."
             ) from error
-    # A parameter with no standard error spoils only the values that depend on it.
+    # A parameter with no standard error gives NaN only to the values that depend on it.
     unknown = np.isnan(np.diag(cov))
-    spoilt = np.any(jacobian[:, unknown] != 0, axis=1)
+    is_affected = np.any(jacobian[:, unknown] != 0, axis=1)
     covariance = jacobian @ np.nan_to_num(cov) @ jacobian.T
-    covariance = np.where(spoilt | spoilt[:, None], np.nan, covariance)
-    # Beside values that move, a whole number that does not is as a rule part of the structure, as
-    # a normalization or the diagonal of a correlation matrix is.
+    covariance = np.where(is_affected | is_affected[:, None], np.nan, covariance)
+    # A value with no derivative may have been computed outside the function by mistake. A whole
+    # number among values that do move is more likely meant, like the diagonal of a correlation.
     is_constant = ~jacobian.any(1)
     if not is_constant.all():
         is_constant &= values != values.round()
@@ -101,6 +110,7 @@ def propagate(function: Callable[[Any], Any], params: np.ndarray, cov: np.ndarra
 
 
 def wald(values: np.ndarray, cov: np.ndarray) -> Test:
+    """Wald's test that `values` r are all zero: rᵀ V⁻¹ r is χ², where V is their `cov`."""
     scale = np.sqrt(np.diag(cov))
     if not np.all(scale > 0):
         raise InputError("A restriction has no variance: it involves a fixed or unidentified term.")
@@ -111,7 +121,13 @@ def wald(values: np.ndarray, cov: np.ndarray) -> Test:
 
 
 def corrected_ratio(statistic: float, cov: np.ndarray, inverse_information: np.ndarray) -> Test:
-    """Rao and Scott's second-order correction, for a weighted sum of chi-squares."""
+    """The likelihood ratio test when the covariance is not the inverse information.
+
+    Under the null, the statistic is then distributed as Σ λₖ χ²₁, where the λₖ are the eigenvalues
+    of `inverse_information`⁻¹ `cov` for the restricted parameters. Rao and Scott's second-order
+    correction replaces that sum by c χ²_d with the same mean and variance: c = Σλ² / Σλ and d =
+    (Σλ)² / Σλ².
+    """
     weights = np.linalg.eigvals(np.linalg.solve(inverse_information, cov)).real
     scale, df = (weights @ weights) / weights.sum(), weights.sum() ** 2 / (weights @ weights)
     return Test(float(statistic), len(weights), float(scipy.special.chdtrc(df, statistic / scale)))

@@ -39,7 +39,10 @@ from eqsolve.runtime.errors import InputError, Unsaid, warn
 
 
 def _scale_bounds(specification: Specification) -> Bounds:
-    """Nearer zero, a side's effects hardly move the masses, and markets get hard to solve."""
+    """Lower bounds for the scales of the shocks, at a thousandth of their starts.
+
+    Nearer zero, a side's effects hardly move the masses, and markets get hard to solve.
+    """
     starts = dict(zip(specification.parameters.labels, specification.parameters.start))
     scales = ("scale:x", "scale:y") if specification.has_scales else ()
     return {label: (1e-3 * starts[label], None) for label in scales}
@@ -47,7 +50,11 @@ def _scale_bounds(specification: Specification) -> Bounds:
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class MatchingStudy(Study):
-    """An estimator names its `equations`, whose first statistic is a loss to be averaged."""
+    """An estimator of a matching model, which minimises (Σ over markets of a loss) / N.
+
+    N is the number of households. A subclass names its `equations`, whose first statistic is a
+    market's loss. It inherits the standard errors and the bootstrap of `covariance.py`.
+    """
 
     family: ClassVar[str] = "matching"
     equations: ClassVar[type[MatchingEquations]]
@@ -69,13 +76,14 @@ class MatchingStudy(Study):
         return study
 
     def on(self, specification: Specification, pool: Pool) -> Self:
-        """The same estimator on other markets, with nothing yet proved of them."""
+        """The same estimator on other markets, where it is not yet known which estimates exist."""
         blocks = blocks_of(specification, pool, self.equations)
         changes: Any = {"specification": specification, "pool": pool, "blocks": blocks}
         return dataclasses.replace(self, existence=None, **changes)
 
     @property
     def _depends_on_labels(self) -> bool:
+        """Whether the model's fixed fields differ when read by position, and not by label."""
         own = self.specification
         return isinstance(own, LinearSpecification) and own.fixed.differs_by_position
 
@@ -99,6 +107,7 @@ class MatchingStudy(Study):
         )
 
     def check(self) -> None:
+        """Raise, before any step, if the data cannot give these estimates or their errors."""
         self.sampling.check()
 
     @property
@@ -119,6 +128,7 @@ class MatchingStudy(Study):
 
     @functools.cached_property
     def observations(self) -> np.ndarray:
+        """By group, the number of households, or the total flow."""
         return self.by_group(lambda sample: sample.counts.sum(1))
 
     @functools.cached_property
@@ -150,6 +160,12 @@ class MatchingStudy(Study):
         return PoissonCurvature if self.is_poisson and not self.data.singles else Curvature
 
     def screened(self, movable: np.ndarray, unbounded: np.ndarray) -> Self:
+        """This study, with separated cells shut and the parameters that have no estimate marked.
+
+        An empty cell is separated if the likelihood keeps rising as its mass goes to zero. This can
+        be decided before the fit only for a Poisson regression. The masks say which entries of θ
+        are free to move, and which have no bounds.
+        """
         if not self.is_poisson:
             return self
         blocks = self.blocks if self.data.singles else without_crowded_cells(self.blocks)
@@ -165,20 +181,30 @@ class MatchingStudy(Study):
         return dataclasses.replace(self, blocks=found[0], existence=existence)
 
     def all_have_singles(self) -> bool:
+        """Whether every type has some singles. It is true, too, under full assignment."""
         data, alone = self.data, ~self.data.couples
         types = len(data.x.row) + len(data.y.row)
         return not data.singles or np.count_nonzero(data.counts[alone]) == types
 
     @property
     def uses_influence(self) -> bool:
-        return self.estimator.se != "model" and self.curvature is Curvature and not self._streams
+        is_general = self.curvature is Curvature and not self._sums_within_markets
+        return self.estimator.se != "model" and is_general
 
     @property
-    def _streams(self) -> bool:
+    def _sums_within_markets(self) -> bool:
+        """Whether the covariance needs only two sums from each market, and not every influence.
+
+        That holds for the robust errors of a full grid of cells with no transfers.
+        """
         is_grid = isinstance(self.blocks[0].layout, GridLayout) and self.data.transfers is None
         return is_grid and self.estimator.se == "robust"
 
-    def _streamed_covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
+    def _covariance_from_sums(self, engine: Engine, optimum: Optimum) -> np.ndarray:
+        """The robust covariance, H⁻¹ (Σ nᵢ sᵢsᵢᵀ − (Σ nᵢsᵢ)(Σ nᵢsᵢ)ᵀ / N) H⁻¹.
+
+        H is the objective's Hessian, and sᵢ is the derivative of its gradient in the count nᵢ.
+        """
         point, bread = optimum.point, optimum.bread
         if self.curvature is Curvature:
             kernel: Any = Curvature(self.blocks[0].work, influence=True)
@@ -191,16 +217,17 @@ class MatchingStudy(Study):
         return sandwich(bread, centred(squares, total, self.observations))
 
     def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
+        """By group, the covariance for the estimator's `se`. `covariance.py` has the formulas."""
         if not self.reported:
             return np.zeros((self.pool.size, 0, 0))
         if self.estimator.se == "model":
             return self.covariance_at_fit(engine, optimum)
-        if self._streams:
-            return self._streamed_covariance(engine, optimum)
+        if self._sums_within_markets:
+            return self._covariance_from_sums(engine, optimum)
         return self.sampling.covariance(engine, optimum.point, self.influence(engine, optimum))
 
     def prepare_covariance(self, runner: Runner, theta: np.ndarray, p: np.ndarray) -> None:
-        if self._streams:
+        if self._sums_within_markets:
             return
         if self.estimator.se != "model" and self.curvature is PoissonCurvature and self.labels:
             runner.prepare(PoissonInfluence(), theta, p, np.zeros((*p.shape, theta.shape[1])))
@@ -208,6 +235,11 @@ class MatchingStudy(Study):
             runner.prepare(Expected(), theta, p)
 
     def influence(self, engine: Engine, optimum: Optimum) -> list[Influence]:
+        """By block, each count's influence ψᵢ = −H⁻¹ sᵢ on θ.
+
+        H is the objective's Hessian. sᵢ is the derivative of its gradient in the count, which also
+        moves the margins and hence the equilibrium.
+        """
         point, bread = optimum.point, optimum.bread
         if self.curvature is Curvature:
             scores = [of_count for of_count, _ in engine.influence(point, self.criterion)]
@@ -222,20 +254,26 @@ class MatchingStudy(Study):
         return [Influence(own @ -bread[groups]) for own, groups in zip(scores, engine.groups)]
 
     @property
-    def inflation(self) -> float:
-        """Unequal sampling weights inflate the variance of every count alike."""
+    def design_effect(self) -> float:
+        """The factor by which unequal sampling weights raise the variance of every count.
+
+        It is the mean of the squared weights, whose own mean is one.
+        """
         return float(np.mean(self.data.counts**2)) if self.data.by_couple else 1.0
 
     def variances(self, expected: Any, point: Evaluation, groups: np.ndarray) -> Sample:
-        """Those of one block's sample, if the model is right."""
-        return Sample(self.inflation * expected.counts, None, None)
+        """The variance of each number in one block's sample, if the model is right."""
+        return Sample(self.design_effect * expected.counts, None, None)
 
     def _inverse_information(self, optimum: Optimum) -> np.ndarray:
-        weight = self.inflation * self.equations.people_per_couple / self.observations
+        weight = self.design_effect * self.equations.people_per_couple / self.observations
         return optimum.bread * weight[:, None, None]
 
     def covariance_at_fit(self, engine: Engine, optimum: Optimum) -> np.ndarray:
-        """The covariance if the sample were exactly what the model expects."""
+        """The covariance for se="model": the robust one, at the sample that the model expects.
+
+        Both the Hessian and the scores are taken with the fitted masses in place of the counts.
+        """
         if self.is_convex:  # the Hessian then does not depend on the counts
             return self._inverse_information(optimum)
         point, found = optimum.point, []
@@ -246,10 +284,11 @@ class MatchingStudy(Study):
             spread = Spread(runner.block.work)
             found.append(runner(spread, point.theta[groups], p, slope[groups], *drawn))
         hessian, squares, total = (engine.pooled(part) for part in zip(*found))
-        meat = centred(squares, total, self.inflation * self.observations)
+        meat = centred(squares, total, self.design_effect * self.observations)
         return sandwich(optimum.inverse(hessian), meat)
 
     def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> Self:
+        """A study whose groups are bootstrap samples, as `Sampling.resampled` draws them."""
         study = self.on(self.specification, self.pool.repeated(replicates))
         samples = study.sampling.resampled(theta, rng)
         blocks = [block.with_data(sample=own) for block, own in zip(study.blocks, samples)]
@@ -279,6 +318,7 @@ class MatchingStudy(Study):
         }
 
     def _deviance(self, point: Evaluation) -> float:
+        """Twice the gap in log-likelihood between the observed frequencies and the fit."""
         if not self.has_likelihood:
             raise InputError("This fit has no likelihood. Fit with estimator=eq.MLE().")
 
@@ -308,6 +348,7 @@ class MatchingStudy(Study):
 
     @property
     def separated_count(self) -> int:
+        """The number of empty cells that can be fitted only by a mass of zero."""
         return sum(int(b.separated.sum()) for b in self.blocks if b.separated is not None)
 
     def facts(self) -> dict[str, object]:

@@ -1,6 +1,18 @@
 """The four kinds of standard error in matching, and the bootstrap that goes with each.
 
-All are the delta method: the estimate is a function of the observed table, margins included.
+All are the delta method: the estimate is a function of the observed table, margins included. Let
+row i of the table have the count nᵢ and the fitted mass μᵢ, and let N = Σ nᵢ. Write ψᵢ for the
+derivative of the estimate in nᵢ, and τᵢ for the influence of the row's transfer, if it has one.
+
+For a table of cells, the covariance under each `se` is
+
+    "robust"   Σ nᵢ ψᵢψᵢᵀ − (Σ nᵢψᵢ)(Σ nᵢψᵢ)ᵀ / N + Σ τᵢτᵢᵀ      households are sampled
+    "model"    the same at nᵢ = μᵢ; see `MatchingStudy.covariance_at_fit`
+    "cells"    Σ sᵢsᵢᵀ, with sᵢ = (nᵢ − μᵢ) ψᵢ + τᵢ                cells are sampled
+    "cluster"  G / (G − 1) Σ_c S_c S_cᵀ                          G clusters are sampled
+
+where S_c is the sum of sᵢ over cluster c. In a table of couples, nᵢ is a couple's sampling weight
+and sᵢ = nᵢψᵢ + τᵢ. Then "robust" is Σ sᵢsᵢᵀ − (Σ sᵢ)(Σ sᵢ)ᵀ / N, and "cluster" is as above.
 """
 
 import dataclasses
@@ -28,20 +40,21 @@ from eqsolve.runtime.errors import InputError
 
 
 class Influence(NamedTuple):
-    """By market and observation of a block, the change in the estimates..."""
+    """Each observation's influence on the estimates, as markets × observations × parameters."""
 
-    of_count: np.ndarray  # from one more household like it
-    of_transfer: np.ndarray | None = None  # from having its transfer at all
+    of_count: np.ndarray  # ψ: the change from one more household like this one
+    of_transfer: np.ndarray | None = None  # τ: the change from observing its transfer
 
 
 @dataclasses.dataclass(frozen=True)
 class InfluenceSums(Kernel):
-    """Σ count · s·s' and Σ count · s over the cells, where s is a count's influence.
+    """Σ nᵢ sᵢsᵢᵀ and Σ nᵢ sᵢ in one market, where sᵢ is the gradient's derivative in a count nᵢ.
 
-    It keeps the influence, which is as many times the data as there are parameters, out of memory.
+    The sᵢ of all markets would take as many times the data's memory as there are parameters. This
+    kernel sums them within each market, so that they are never all held at once.
     """
 
-    influence: Any  # the kernel that gives it
+    influence: Any  # the kernel that gives s
 
     def __call__(self, model: Any, market: Any, *at: Any) -> tuple[Any, Any]:
         found = self.influence(model, market, *at)
@@ -52,7 +65,10 @@ class InfluenceSums(Kernel):
 
 @dataclasses.dataclass(frozen=True)
 class Sampling:
-    """How the data were drawn: `kind` is the estimator's `se`."""
+    """How the data were sampled, and the covariance and bootstrap that follow from that.
+
+    `kind` is the estimator's `se`.
+    """
 
     kind: str
     data: Matches
@@ -60,6 +76,7 @@ class Sampling:
     pool: Pool
 
     def check(self) -> None:
+        """Raise if the data cannot give this kind of error."""
         if self.kind == "cluster" and not self.data.clusters:
             raise InputError('se="cluster" needs a cluster= column in the MatchingData.')
         if self.kind == "cells" and self.data.by_couple:

@@ -1,9 +1,16 @@
 """Efficient minimum distance (Galichon and Salanié 2022, "Cupid's invisible hand").
 
-The gaps e = log count − log M(log single_x, log single_y) have the variance Ω = diag(1 / count)
-plus a term for each type's singles. e'Ω⁻¹e is the least, over changes in the effects, of a sum of
-squares weighted by the counts, and so takes one solve in the types. Without singles the effects
-are free.
+Let n be the count in a cell, and s the count of a type's singles. The model says that the gap
+
+    e_xy = log n_xy − log M_xy(log s_x, log s_y; θ)
+
+is zero. The estimate minimises the distance eᵀΩ⁻¹e, where Ω is the covariance of the gaps: diag(1 /
+n), plus a term for each type's singles. Ω is never formed, because
+
+    eᵀΩ⁻¹e = min over u, v of  Σ n_xy (e_xy − A_xy u_x − B_xy v_y)² + Σ s_x u_x² + Σ s_y v_y²,
+
+where A and B are the derivatives of log M in its two arguments. That takes one linear solve in the
+types. Without singles the last two sums vanish, so u and v are free. Empty cells have no weight.
 """
 
 import jax
@@ -48,7 +55,7 @@ class _Equations(MatchingEquations):
         return Outputs((distance / 2)[None], p[:0])
 
     def misfit(self, theta: Theta, p: Vector, market: Observed) -> Float[Array, ""]:
-        return jnp.zeros((), p.dtype)  # squares of logs have no flat region to leap into
+        return jnp.zeros((), p.dtype)  # no step needs limiting: this loss has no flat region
 
 
 def _log(counts: Array) -> Array:
@@ -56,7 +63,7 @@ def _log(counts: Array) -> Array:
 
 
 class DistanceMinimization(MatchingStudy):
-    """The objective is half the distance, per household."""
+    """The objective is half the distance, divided by the number of households."""
 
     equations = _Equations
 
@@ -80,13 +87,16 @@ class DistanceMinimization(MatchingStudy):
         return False
 
     def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
+        """The inverse Hessian of half the distance, since the weights are efficient."""
         return optimum.bread / self.observations[:, None, None]
 
     def specification_test(self, point: Evaluation, free: int) -> Test:
+        """The distance is χ², with a degree of freedom for each overidentifying restriction."""
         df = 0
         for block in self.blocks:
             for counts, couples in zip(block.markets.sample.counts, block.couples):
-                # Each effect takes up one count, but for one in a block with no singles.
+                # Each type's effect uses up one count. In a connected set of types with no singles,
+                # one of the effects is redundant.
                 matched, singles = couples > 0, counts[couples.size :] > 0
                 for rows, columns in blocks(matched):
                     known = (

@@ -40,38 +40,41 @@ class Sample(NamedTuple):
 
 
 class Observed(NamedTuple):
-    """One market."""
+    """The data of one market."""
 
-    columns: Any
-    allowed: Bool[Array, "X Y"] | None
-    units: Int[Array, "N"]
+    columns: Any  # what the model's `build` reads
+    allowed: Bool[Array, "X Y"] | None  # the pairs of types that can match; None for all
+    units: Int[Array, "N"]  # each observation's position in `sample.counts`
     pin: Int[Array, ""]  # the position of a pinned type, after padding
     sample: Sample
-    offset: Cells | None
+    offset: Cells | None  # a known part of the surplus
 
 
 class MatchingEquations(MarketModel):
-    """Each estimator adds its own `outputs`."""
+    """A market's equilibrium at θ, given its observed margins. An estimator adds its `outputs`."""
 
     build: Callable[[Theta, Any], AbstractMatchingFunction]
     normalization: AbstractNormalization | None
-    entries: Int[Array, ""] | None
+    entries: Int[Array, ""] | None  # the length of θ before any padding
     shape: Shape = eqx.field(static=True)
-    units: int = eqx.field(static=True)  # as `Specification.units`
+    units: int = eqx.field(static=True)  # how many of θ's last entries are scales or a level
     by_person: bool = eqx.field(static=True)  # whether shocks are attached to people
     transfer_is: str = eqx.field(static=True)
     people_per_couple: ClassVar[int] = 1  # the weight of a couple in the loss
 
     def households(self, counts: Float[Array, "units"]) -> Households:
+        """The counts as a matrix of couples and a vector of singles."""
         cells = self.shape[0] * self.shape[1]
         return Households(counts[:cells].reshape(self.shape), counts[cells:])
 
     def margins(self, market: Observed) -> Vector:
+        """The observed number of people of each type, with the x side first."""
         couples, singles = self.households(market.sample.counts)
         matched = jnp.concatenate([couples.sum(1), couples.sum(0)])
         return matched + singles if len(singles) else matched
 
     def problem(self, theta: Theta, market: Observed, margins: Vector | None = None) -> Problem:
+        """The equilibrium conditions at θ, for the observed margins unless others are given."""
         n, m = jnp.split(self.margins(market) if margins is None else margins, self.shape[:1])
         function, rule = self.build(theta, market.columns), self.normalization
         if market.offset is not None:
@@ -90,17 +93,21 @@ class MatchingEquations(MarketModel):
         return Problem(Market(function, n, m, market.allowed, rule is None), rule)
 
     def scales(self, theta: Theta) -> Float[Array, "2"]:
+        """The scales of the two sides' shocks, which are 1 unless they are estimated."""
         return theta[-self.units :][:2] if self.units else jnp.ones(2)
 
     def payments(self, theta: Theta, system: Market, p: Vector) -> Payments | None:
-        """With their level, which is in the units of what was observed."""
+        """The transfers in each cell, including any estimated level. None if there are none."""
         if (found := system.payments(p)) is None or self.units < 3:
             return found
         level = theta[-1] / (2 if self.transfer_is == "wedge" else 1)
         return Payments(found.paid + level, found.received + level)
 
     def match_loss(self, system: Market, p: Vector, market: Observed) -> Float[Array, ""]:
-        """Minus the log-likelihood of the pairs of types, or with `by_person` of people."""
+        """−Σ count · log(mass / households), minus the log-likelihood of the pairs of types.
+
+        With `by_person` it is that of the pairs of people, which adds Σ n log n over the margins n.
+        """
         loss = -log_likelihood(system, p, self.households(market.sample.counts))
         margins = jnp.concatenate([system.n, system.m])
         return loss + margins @ jnp.log(jnp.where(margins > 0, margins, 1)) * self.by_person
@@ -114,19 +121,23 @@ class MatchingEquations(MarketModel):
         return self.entries
 
     def utilities(self, theta: Theta, p: Vector, market: Observed) -> tuple[Cells, Cells]:
+        """Each cell's log mass, and its count plus its mass as a weight."""
         system, seen = self.system(theta, market), self.households(market.sample.counts)
         return system.log_mass(p), jnp.abs(seen.couples) + system.mass(p)
 
     def misfit(self, theta: Theta, p: Vector, market: Observed) -> Float[Array, ""]:
+        """The largest log(count / mass) among the cells, and at least 0."""
         counts = self.households(market.sample.counts).couples
         gaps = jnp.log(jnp.where(counts > 0, counts, 1)) - self.system(theta, market).log_mass(p)
         return jnp.max(gaps, where=counts > 0, initial=0)
 
     def observed_transfers(self, theta: Theta, p: Vector, market: Observed) -> Float[Array, "N"]:
+        """The model's value of each observed transfer, in the sense that `transfer_is` names."""
         by_cell = getattr(self.payments(theta, self.system(theta, market), p), self.transfer_is)
         return by_cell.ravel().at[market.units].get(mode="fill", fill_value=0)
 
     def by_observation(self, market: Observed, by_sample: Sample) -> tuple[Array, Array | None]:
+        """Derivatives in the sample, as those in each observation's count and transfer weight."""
         return by_sample.counts[market.units], by_sample.transfer_weights
 
 
@@ -145,7 +156,7 @@ class Expected(Kernel):
 
 
 def sample_of(layout: Layout, weights: np.ndarray) -> Sample:
-    """The sample in which the observations have these weights."""
+    """The sample in which each row of the table has the given count, or sampling weight."""
     data = layout.data
     if data.transfers is None:
         return Sample(layout.totals(weights), None, None)  # type: ignore[arg-type]
@@ -156,6 +167,8 @@ def sample_of(layout: Layout, weights: np.ndarray) -> Sample:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class MatchingBlock(Block):
+    """Matching markets that are padded to one shape."""
+
     model: MatchingEquations
     layout: Layout
     function: AbstractMatchingFunction  # in structure only
@@ -169,7 +182,7 @@ class MatchingBlock(Block):
 
     @property
     def fitted_as_empty(self) -> Bool[np.ndarray, "T units"]:
-        """The cells that are separated, and the cells and singles of types with no mass."""
+        """A mask of the separated cells, and of the cells and singles of types with no people."""
         (rows, columns), couples = self.layout.shape, self.couples
         masses = np.hstack([couples.sum(2), couples.sum(1)])
         if self.layout.data.singles:
@@ -180,7 +193,7 @@ class MatchingBlock(Block):
         return np.hstack([cells.reshape(len(cells), -1), types])
 
     def shut(self, separated: np.ndarray) -> "MatchingBlock":
-        """This block with these cells kept empty, beside any that already are."""
+        """This block with the `separated` cells kept empty, as well as any that already are."""
         if not separated.any():
             return self
         separated = separated if self.separated is None else separated | self.separated
@@ -191,6 +204,7 @@ class MatchingBlock(Block):
 def blocks_of(
     specification: Specification, pool: Pool, equations: type[MatchingEquations]
 ) -> list[MatchingBlock]:
+    """The pool's markets, padded to a few shapes."""
     data = specification.data
     sizes = np.column_stack([data.x.types.sizes, data.y.types.sizes])[pool.chosen]
     # A user's psi is a function of all the effects, and so must never see padding.

@@ -1,6 +1,10 @@
-"""Maximum likelihood from the matches: Σ count · log(mass / households).
+"""Maximum likelihood from the matches. The objective is
 
-This is the estimator of Chen, Choo, Galichon and Weber, with the margins set to the observed ones.
+    −(1 / N) Σ count · log(mass(θ) / households(θ)).
+
+The sum is over the cells, and any singles, of all markets, and N is the total count. `mass` is the
+equilibrium's at the observed margins, and `households` is its total in that market. This is the
+estimator of Chen, Choo, Galichon and Weber.
 """
 
 from eqsolve.core.jacobians import Vector
@@ -19,6 +23,10 @@ class MatchLikelihood(MatchingStudy):
 
     @property
     def has_exact_information(self) -> bool:
+        """Whether inverse information is the covariance, although the margins are estimated.
+
+        It is for unweighted couples under TU or NTU with no singles.
+        """
         weighted = self.data.by_couple and self.data.roles.count is not None
         sampled_couples = self.estimator.se in ("robust", "model") and not weighted
         return sampled_couples and self.is_poisson and not self.data.singles

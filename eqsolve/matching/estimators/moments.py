@@ -1,7 +1,10 @@
 """Moment matching for TU: each term's predicted total equals its observed one.
 
-Those are the first-order conditions of a Poisson regression in which a couple counts as two people
-(Galichon and Salanié 2022, "Cupid's invisible hand").
+With the surplus Φ = Σₖ θₖ φₖ, the estimate solves Σ (mass − count) φₖ = 0 over the cells, for each
+k. Those are the first-order conditions of a Poisson regression in which a couple counts as two
+people (Galichon and Salanié 2022, "Cupid's invisible hand"). So a market's loss is
+
+    2 Σ_cells (mass − count · log mass) + Σ_singles (mass − count · log mass).
 """
 
 from typing import ClassVar

@@ -1,8 +1,13 @@
-"""The derivatives in closed form, for TU and NTU under full assignment.
+"""The derivatives of the loss in closed form, for TU and NTU under full assignment.
 
-There the loss is Σ (mass − count · log mass), and the equilibrium's effects minimise it, so it has
-no multipliers. With R the change in log masses net of the effects, the Hessian is R' diag(mass) R
-and a count's influence is −R, as in any Poisson regression. The program is a third as long.
+There the loss is Σ (μ − n log μ), for the masses μ and the counts n. The equilibrium's effects
+minimise it, as a Poisson regression's fixed effects do. Let R = d log μ / dθ, with the effects
+moving to keep the margins. Then
+
+    gradient = Rᵀ(μ − n),    Hessian = Rᵀ diag(μ) R + Σ (μ − n) ∂² log μ / ∂θ∂θᵀ,
+
+and the gradient's derivative in a count is minus that cell's row of R. These formulas need no
+multipliers, and give a program a third as long as the general `Curvature` does.
 """
 
 import dataclasses
@@ -23,6 +28,8 @@ from eqsolve.runtime.batching import jacobian_columns
 
 @dataclasses.dataclass(frozen=True)
 class PoissonCurvature(Curvature):
+    """The gradient and Hessian of one market's loss, one column of R at a time."""
+
     can_relax: ClassVar[bool] = False
 
     def __call__(self, model: Any, market: Any, theta: Theta, *at: Array) -> SecondOrder:
@@ -37,29 +44,32 @@ class PoissonCurvature(Curvature):
         def log_mass(theta: Theta) -> Cells:
             return model.system(theta, market).log_mass(p)
 
-        def weighed(theta: Theta, by: Cells) -> Theta:
+        def weighted_gradient(theta: Theta, by: Cells) -> Theta:
             return jax.vjp(log_mass, theta)[1](by)[0]
 
-        _, bend = jax.linearize(weighed, theta, mass - counts)
+        _, second = jax.linearize(weighted_gradient, theta, mass - counts)
         _, by_theta = jax.linearize(log_mass, theta)
-        exposed = jnp.abs(counts) + mass
+        cell_weights = jnp.abs(counts) + mass
 
         def column(direction: Theta) -> tuple[Any, ...]:
             change = by_theta(direction)
             totals = jnp.concatenate([(mass * change).sum(1), (mass * change).sum(0)])
             move = solve(jnp.append(-margins.signs * totals / margins.safe, 0), False)[:-1]
             net = jnp.where(pairs, change + (exponent or 0) * jnp.add(*system.effects(move)), 0)
-            # Net of the effects, the gradient is blind to what the solver left in the margins.
+            # With R in place of `change`, the solver's error in the margins does not enter.
             slope = jnp.sum((mass - counts) * net)
-            return slope, bend(direction, mass * net), move, jnp.sum(exposed * change**2)
+            return slope, second(direction, mass * net), move, jnp.sum(cell_weights * change**2)
 
         gradient, hessian, moves, exposure = self.columns(column, model, theta)
-        exposure /= exposed.sum()
+        exposure /= cell_weights.sum()
         return SecondOrder(weight * gradient, weight * hessian, moves, exposure, None)
 
 
 class PoissonInfluence(Kernel):
-    """−R for each observation, given the equilibrium's `moves`. It lacks the loss's weight."""
+    """The derivative of the loss's gradient in each observation's count, which is −R.
+
+    `moves` is the Jacobian of the equilibrium in θ. The caller divides by the number of households.
+    """
 
     runs_once: ClassVar[bool] = True
 

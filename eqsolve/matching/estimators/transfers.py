@@ -1,7 +1,12 @@
 """Maximum likelihood from the matches and the transfers, which are observed with normal noise.
 
-The statistics are the matches' loss and the transfers' sum of squared errors. The noise's variance
-is profiled out, and reported as "transfer:sd".
+A market's statistics are the matches' loss and the sum of squares Σ (observed − model transfer)².
+Let L and Q be their totals, T the number of observed transfers, and N the number of households. The
+noise's variance is profiled out as σ² = Q / T, which leaves the objective
+
+    (L + T (1 + log 2πσ²) / 2) / N.
+
+σ is reported as "transfer:sd".
 """
 
 import functools
@@ -83,21 +88,28 @@ class TransferLikelihood(MatchingStudy):
             runner.prepare(Sensitivity(), theta, p)
 
     def influence(self, engine: Engine, optimum: Optimum) -> list[Influence]:
-        """Each observation acts through the profiled variance as well."""
+        """By block, the influence on (θ, σ) of each observation's count and of its transfer.
+
+        At a fixed θ, an observation changes σ² by d = (ΔQ − σ² ΔT) / T. That changes the weight of
+        Q in the objective, so with w for that weight, s for the observation's score, and H for the
+        Hessian,
+
+            Δθ = −H⁻¹ (s − w ∇Q d / σ²),    Δσ = (d + ∇Qᵀ Δθ / T) / 2σ.
+        """
         point, size = optimum.point, len(self.labels)
         slope, variance = self.criterion.slope(point.totals), self.noise_variance(point)
-        tilt = engine.pooled([out.statistics[:, 1, :size] for out, _ in engine.slopes(point)])
+        of_squares = engine.pooled([out.statistics[:, 1, :size] for out, _ in engine.slopes(point)])
         influence, effects = engine.influence(point, self.criterion), []
         for block, groups, scores, direct in zip(
             self.blocks, engine.groups, influence, engine.each(Sensitivity(), point)
         ):
-            noise, lean = variance[groups, None, None], tilt[groups, None]
+            noise, gradient = variance[groups, None, None], of_squares[groups, None]
             count, both = self.criterion.errors[groups, None, None], []
             for score, change in zip(scores, (direct[0][..., 1:], direct[1][..., 1:] - noise)):
                 on_variance = change / count
-                score = score - on_variance * lean * slope[groups, 1, None, None] / noise
+                score = score - on_variance * gradient * slope[groups, 1, None, None] / noise
                 on_theta = -score @ optimum.bread[groups]
-                on_variance = on_variance + on_theta @ lean.mT / count
+                on_variance = on_variance + on_theta @ gradient.mT / count
                 both.append(np.concatenate([on_theta, on_variance / (2 * np.sqrt(noise))], -1))
             seen = block.markets.sample.transfer_weights[..., None]
             effects.append(Influence(both[0], both[1] * seen))
@@ -108,9 +120,10 @@ class TransferLikelihood(MatchingStudy):
         return Sample(super().variances(expected, point, groups).counts, 0 * noise, noise)
 
     def covariance_at_fit(self, engine: Engine, optimum: Optimum) -> np.ndarray:
+        """With a last row and column for σ, which has the variance σ² / 2T and is uncorrelated."""
         cov = np.pad(super().covariance_at_fit(engine, optimum), ((0, 0), (0, 1), (0, 1)))
         variance = self.noise_variance(optimum.point)
-        cov[:, -1, -1] = self.inflation * variance / (2 * self.criterion.errors)
+        cov[:, -1, -1] = self.design_effect * variance / (2 * self.criterion.errors)
         return cov
 
     def facts(self) -> dict[str, object]:
@@ -119,6 +132,8 @@ class TransferLikelihood(MatchingStudy):
         return facts | {"Model": f"{facts['Model']}, with transfers", "Transfers": observed}
 
     def r_squared(self, point: Evaluation) -> np.ndarray:
+        """By group, the share of the observed transfers' variance that the model explains."""
+
         def total(power: int) -> np.ndarray:
             return self.by_group(lambda own: (own.transfer_weights * own.transfers**power).sum(1))
 
@@ -139,6 +154,7 @@ class TransferLikelihood(MatchingStudy):
         return super().cautions(errors) + own
 
     def _has_noisy_masses(self) -> bool:
+        """Whether scales are estimated from types too small for their log masses to be accurate."""
         if "scale:x" not in self.labels or self.data.roles.shocks == "person":
             return False
         sizes = np.concatenate(

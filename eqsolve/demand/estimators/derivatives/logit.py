@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from eqsolve.core.jacobians import DENSE_AT_MOST, Vector
 from eqsolve.demand.design import Tastes
 from eqsolve.demand.estimators.blocks import DemandBlock
-from eqsolve.demand.estimators.equations import DemandEquations, changes_in
+from eqsolve.demand.estimators.equations import DemandEquations, output_jacobians
 from eqsolve.demand.maps.base import Available, Goods
 from eqsolve.demand.maps.factored import FactoredLogit
 from eqsolve.demand.maps.logit import MixedLogit
@@ -63,7 +63,7 @@ class LogitSlopes(Slopes):
             return (moves - available * (moves @ level)[:, None] / jnp.sum(available * level)).T
 
         moves = natively(normalized)
-        return changes_in(model.outputs(theta, p, market), moves, market), moves
+        return output_jacobians(model.outputs(theta, p, market), moves, market), moves
 
 
 def _moves(

@@ -1,4 +1,9 @@
-"""The supply side of joint GMM: the regression of implied costs on their formula."""
+"""The supply side of joint GMM: the regression of implied costs on their formula.
+
+Bertrand pricing implies the marginal costs c = prices − markups(θ, β). The model says that c, or
+log c, is Wγ + ω for the formula's terms W. The moments are E[z ω] = 0, where z holds the supply
+instruments and the terms of W that do not involve shares.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -11,7 +16,7 @@ from jaxtyping import Array, Float
 from eqsolve.demand.estimators.base import DemandStudy
 from eqsolve.demand.estimators.building import is_custom
 from eqsolve.demand.estimators.linear import Columns
-from eqsolve.demand.estimators.regression import Regression, excluded_instruments, spread
+from eqsolve.demand.estimators.regression import Regression, excluded_instruments, unflattened
 from eqsolve.demand.estimators.responses import Response, responses
 from eqsolve.demand.maps.base import Goods
 from eqsolve.demand.supply.bertrand import Bertrand, Demand, is_logit
@@ -24,7 +29,7 @@ from eqsolve.tables.layout import gather
 
 
 class Firms(NamedTuple):
-    """One market."""
+    """What the cost equation needs of one market."""
 
     prices: Goods
     response: Response
@@ -39,7 +44,7 @@ class CostEquation(eqx.Module):
     is_logit: bool = eqx.field(static=True)
 
     def implied(self, demand: Demand, firms: Firms) -> Goods:
-        """The left-hand side, with zeros for goods that have no xi."""
+        """The implied costs c or log c, with c at least `floor`. Goods that have no ξ get zero."""
         costs = firms.prices - Bertrand(demand, firms.owners, self.is_logit).margins()
         costs = jnp.where(demand.market.used, jnp.where(costs < self.floor, self.floor, costs), 1)
         return jnp.where(demand.market.used, jnp.log(costs) if self.log else costs, 0)
@@ -47,6 +52,8 @@ class CostEquation(eqx.Module):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class CostSide:
+    """The cost equation of a fit: its terms, its regression, and its data in each block."""
+
     supply: Supply
     design: Design
     regression: Regression
@@ -74,7 +81,9 @@ class CostSide:
             responses(specification, blocks, "prices"),
             owners_of(specification.data.products, blocks),
         )
-        for (block, response, owners), basis in zip(by_block, spread(blocks, regression.basis)):
+        for (block, response, owners), basis in zip(
+            by_block, unflattened(blocks, regression.basis)
+        ):
             rows, start = block.layout.rows, specification.tastes.parameters.start
             fast = is_logit(block, response, start, is_custom(specification))
             firms = [gather(prices, rows), response, owners, gather(terms_in_prices, rows), basis]
@@ -87,7 +96,7 @@ class CostSide:
 
     @property
     def faults(self) -> dict[int, str]:
-        """By group."""
+        """For each group whose cost coefficients are not identified, the reason."""
         return {
             group: "On the supply side: "
             + " ".join(own.problems).replace("demand_", "supply_").replace("mean's", "cost's")

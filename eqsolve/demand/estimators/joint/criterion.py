@@ -1,4 +1,9 @@
-"""The GMM objective when some moments are functions of the markets' totals."""
+"""The GMM objective when some moments are nonlinear functions of the markets' totals.
+
+A survey's moment is f(means) − observed, and each mean is a ratio of two totals over the markets.
+So the objective is Q(m(t)), for the totals t, the moments m and the usual quadratic form Q. Its
+derivatives in t follow from the chain rule.
+"""
 
 import dataclasses
 from typing import Any
@@ -14,8 +19,8 @@ from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.tracing import Traced
 
 
-class Gaps(eqx.Module):
-    """From the surveys' totals to their predicted moments, less the observed ones."""
+class SurveyGaps(eqx.Module):
+    """The surveys' predicted moments less the observed ones, as a function of their totals."""
 
     moments: tuple[Traced, ...]
     observed: Array
@@ -28,27 +33,27 @@ class Gaps(eqx.Module):
 
 
 @compiled("the surveys' moments", runs_once=True)
-def _expanded(gaps: Gaps, totals: Array) -> tuple[Array, Array, Array]:
+def _expanded(gaps: SurveyGaps, totals: Array) -> tuple[Array, Array, Array]:
     return gaps(totals), jax.jacfwd(gaps)(totals), jax.hessian(gaps)(totals)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class WithSurveys(Criterion):
-    """For one group, whose last totals are the surveys'."""
+    """Q(m(t)) for one group. `inner` is Q, and the surveys' totals come last in t."""
 
     inner: WeightedMoments
-    gaps: Gaps
+    gaps: SurveyGaps
 
     def expanded(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """What `inner` takes for totals; their Jacobian; and the Hessians of the gaps alone."""
+        """m(t), its Jacobian in t, and the Hessians of the surveys' gaps in their own totals."""
         head, tail = np.split(totals[0], [-sum(self.gaps.sizes)])
         with jax.enable_x64(True):
-            values, slopes, bends = map(np.asarray, _expanded(self.gaps, tail))
+            values, slopes, hessians = map(np.asarray, _expanded(self.gaps, tail))
         jacobian = np.zeros((len(head) + len(values), totals.shape[1]))
         jacobian[: len(head), : len(head)] = np.eye(len(head))
         jacobian[len(head) :, len(head) :] = slopes
-        return np.append(head, values)[None], jacobian, bends
+        return np.append(head, values)[None], jacobian, hessians
 
     def value(self, totals: Any) -> Any:
         if isinstance(totals, np.ndarray):
@@ -61,8 +66,8 @@ class WithSurveys(Criterion):
         return self.inner.slope(moments) @ jacobian
 
     def bend(self, totals: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-        moments, chain, bends = self.expanded(totals)
-        own = np.tensordot(self.inner.slope(moments)[0, -len(bends) :], bends, 1)
+        moments, chain, hessians = self.expanded(totals)
+        own = np.tensordot(self.inner.slope(moments)[0, -len(hessians) :], hessians, 1)
         tail = jacobian[:, -len(own) :]
         return self.inner.bend(moments, chain @ jacobian) + tail.mT @ own @ tail
 

@@ -18,15 +18,19 @@ from eqsolve.estimation.engine.kernels import Kernel
 from eqsolve.estimation.engine.markets import MarketModel, Outputs, Theta
 
 
-class Extra(NamedTuple):
+class JointData(NamedTuple):
+    """What one market holds for the cost equation and for each survey."""
+
     firms: Firms | None
     respondents: list[Respondents]
 
 
 class JointEquations(MarketModel):
-    """θ starts with the mean's coefficients on prices, if markups depend on them.
+    """A market's statistics: those of demand, then of the costs, then of each survey.
 
-    After demand's statistics come those of costs and of each survey, and after its rows the costs.
+    The mean's coefficients on prices enter the markups, so with a supply side they cannot be
+    concentrated out. They then come first in θ. The outputs' rows are the indices, followed by the
+    implied costs.
     """
 
     inner: DemandEquations
@@ -62,6 +66,8 @@ class JointEquations(MarketModel):
 
 
 class SurveySquares(Kernel):
+    """For each survey, one market's result of `Questions.squares`."""
+
     def __call__(self, model: JointEquations, market: Observed, theta: Theta, p: Vector) -> list:
         at = model.demand(theta, market), p, market.available
         return [one.squares(*at, own) for one, own in zip(model.surveys, market.extra.respondents)]

@@ -13,8 +13,8 @@ from eqsolve.demand.estimators.base import free_slopes
 from eqsolve.demand.estimators.blocks import DemandBlock
 from eqsolve.demand.estimators.gmm import DemandGMM
 from eqsolve.demand.estimators.joint.costs import CostSide
-from eqsolve.demand.estimators.joint.criterion import Gaps, WithSurveys
-from eqsolve.demand.estimators.joint.equations import Extra, JointEquations, SurveySquares
+from eqsolve.demand.estimators.joint.criterion import SurveyGaps, WithSurveys
+from eqsolve.demand.estimators.joint.equations import JointData, JointEquations, SurveySquares
 from eqsolve.demand.estimators.joint.surveys import SurveySide
 from eqsolve.demand.estimators.regression import flat
 from eqsolve.estimation.engine.criteria import Criterion
@@ -28,7 +28,11 @@ from eqsolve.runtime.errors import InputError, raise_problems
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class JointGMM(DemandGMM):
-    """The moments are demand's, then supply's, then the surveys'."""
+    """GMM as in `gmm.py`, on the moments of demand, then of costs, then of the surveys.
+
+    The coefficients that are concentrated out are the cost's, and those of the mean that do not
+    enter the markups.
+    """
 
     costs: CostSide | None
     surveys: Sequence[SurveySide]
@@ -52,6 +56,7 @@ class JointGMM(DemandGMM):
 
     @property
     def priced(self) -> np.ndarray:
+        """A mask of the mean's terms whose coefficients enter the markups, and so are part of θ."""
         return (
             np.zeros(len(self.specification.mean.names), bool)
             if self.costs is None
@@ -76,7 +81,7 @@ class JointGMM(DemandGMM):
 
     @functools.cached_property
     def _order(self) -> list[int]:
-        """Of the reported parameters, among those concentrated out and then θ."""
+        """The position of each reported parameter among the concentrated ones followed by θ."""
         own = [*self._mean_labels[~self.priced], *self._cost_labels, *self.labels]
         return [own.index(label) for label in self.reported]
 
@@ -96,14 +101,14 @@ class JointGMM(DemandGMM):
             [list(own.survey.observed.values()) for own in self.surveys], dtype=float
         )
         moments, sizes = zip(*((own.moments, 1 + own.means) for own in self.surveys))
-        return WithSurveys(inner, Gaps(moments, observed, sizes))
+        return WithSurveys(inner, SurveyGaps(moments, observed, sizes))
 
     @property
     def updates_at_start(self) -> bool:
         return bool(self.surveys or self.estimator.initial_update)
 
     def moment_values(self, point: Evaluation) -> np.ndarray:
-        """Before the concentrated coefficients are taken out."""
+        """By group, the moments with every concentrated coefficient at zero."""
         if isinstance(self.criterion, WithSurveys):
             return self.criterion.expanded(point.totals)[0][:, 2:]
         return point.totals[:, 2:]
@@ -120,6 +125,7 @@ class JointGMM(DemandGMM):
         return flat(self.blocks, [own.rows[:, b.goods :] for b, own in zip(self.blocks, outputs)])
 
     def omega(self, point: Evaluation) -> np.ndarray:
+        """The residual ω of the cost equation, by flat row."""
         assert self.costs is not None
         gamma = self.params(point)[:, len(self.reported) - len(self._cost_labels) :]
         return self.costs.regression.residuals(self.implied_costs(point.outputs), gamma)
@@ -131,6 +137,11 @@ class JointGMM(DemandGMM):
         return np.hstack([demand, self.costs.regression.basis * self.omega(point)[:, None]])
 
     def survey_covariances(self, point: Evaluation) -> list[np.ndarray]:
+        """The covariance of each survey's moments: the one that it gives, or else F C Fᵀ / n.
+
+        C is the model's covariance of one respondent's answers, F is the Jacobian of the moments in
+        the answers' means, and n is the survey's number of observations.
+        """
         if not isinstance(criterion := self.criterion, WithSurveys):
             return []
         engine, sizes = Engine(self.blocks, self.pool), criterion.gaps.sizes
@@ -148,11 +159,12 @@ class JointGMM(DemandGMM):
         return found
 
     def moment_covariance(self, point: Evaluation) -> np.ndarray:
+        """The surveys are independent of the products and of each other, so S is block diagonal."""
         surveys = self.survey_covariances(point)
         by_group = super().moment_covariance(point)
         return np.stack([scipy.linalg.block_diag(own, *surveys) for own in by_group])
 
-    def moment_slopes(self, engine: Engine, optimum: Optimum) -> np.ndarray:
+    def moment_jacobian(self, engine: Engine, optimum: Optimum) -> np.ndarray:
         slopes = engine.pooled([own.statistics for own in free_slopes(engine, optimum)])
         if isinstance(self.criterion, WithSurveys):
             slopes = self.criterion.expanded(optimum.point.totals)[1] @ slopes
@@ -225,6 +237,7 @@ def _check_surveys(study: DemandGMM) -> None:
 def _joined(
     block: DemandBlock, index: int, costs: CostSide | None, surveys: Sequence[SurveySide]
 ) -> DemandBlock:
+    """The `index`-th block of demand, with the equations and data of the costs and surveys."""
     equation, firms = (None, None) if costs is None else costs.parts[index]
     priced = () if costs is None else tuple(np.flatnonzero(costs.priced).tolist())
     inner: Any = block.model
@@ -232,14 +245,14 @@ def _joined(
         0 if costs is None else costs.regression.moments
     )
     return dataclasses.replace(
-        block.with_data(extra=Extra(firms, [own.parts[index][1] for own in surveys])),
+        block.with_data(extra=JointData(firms, [own.parts[index][1] for own in surveys])),
         model=JointEquations(inner, equation, [own.parts[index][0] for own in surveys], priced),
         statistics=block.statistics + more,
     )
 
 
 def _logit_start(study: DemandGMM, costs: CostSide) -> dict[str, float]:
-    """The plain logit's estimates of the coefficients on prices."""
+    """The plain logit's estimates of the coefficients on prices, as their starting values."""
     logs = []
     for market in (block.markets for block in study.blocks):
         shares = market.sample.sum(1) if market.shares is None else market.shares

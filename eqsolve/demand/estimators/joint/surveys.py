@@ -1,7 +1,12 @@
 """A survey's moments in the model (Conlon and Gortmaker 2025).
 
-The user's function is traced twice. In each market its means only collect their arguments; then,
-once the markets' totals are known, they return those, and the function gives the moments.
+A survey reports functions of means over its respondents. In the model, the mean of an answer v is Σ
+w v / Σ w, summed over the markets, the consumers, and their first and second choices. The weight w
+is the mass of consumers who make those choices, times their chance of being surveyed.
+
+The user's function is traced twice. The first time, `answers.mean` only collects its arguments v,
+which each market then sums. The second time, it returns the known means, and the function gives the
+moments.
 """
 
 import dataclasses
@@ -46,6 +51,8 @@ class _Choice:
 
 
 class _Answers(_Choice):
+    """What the user's function receives. `mean(v, given=g)` is mean(v g) / mean(g)."""
+
     def __init__(
         self, column: Callable[[Any, int], Values], mean: Callable[[Values], Array]
     ) -> None:
@@ -59,18 +66,21 @@ class _Answers(_Choice):
 
 
 class Respondents(NamedTuple):
-    """One market."""
+    """The columns that a survey reads in one market, and whether it covers that market."""
 
     columns: dict[int, Array]
     surveyed: Float[Array, ""]
 
 
 class Questions(eqx.Module):
+    """One survey's sums in a market."""
+
     values: Traced  # from the columns to the chance of being surveyed, and each mean's argument
 
     def _weighted(
         self, demand: DemandMap, delta: Goods, available: Available, own: Respondents
     ) -> tuple[Values, list[Values]]:
+        """The weights w, and each answer v, by consumer, first choice and second choice."""
         among, *values = self.values(own.columns)
         choices, fractions = optional.by_consumer(demand, delta, available)
         if any(len(one) not in (1, len(choices)) for one in (among, *values)):
@@ -89,23 +99,27 @@ class Questions(eqx.Module):
         return (own.surveyed * mass * fractions)[:, None, None] * chances * among, values
 
     def totals(self, *market: Any) -> Float[Array, "1+means"]:
+        """Σ w, followed by Σ w v for each answer v."""
         weights, values = self._weighted(*market)
         return jnp.stack([weights.sum(), *(_total(weights, one) for one in values)])
 
     def squares(self, *market: Any) -> Float[Array, "means means"]:
+        """Σ w v vᵀ, for the vector v of answers."""
         weights, values = self._weighted(*market)
         rows = jnp.stack([jnp.broadcast_to(one, weights.shape).ravel() for one in values])
         return rows * weights.ravel() @ rows.T
 
 
 def _total(weights: Values, values: Values) -> Array:
-    """Summing first over the axes along which the values are constant saves most of the work."""
+    """Σ w v. Summing w first over the axes along which v is constant saves most of the work."""
     constant = tuple(axis for axis, size in enumerate(values.shape) if size == 1)
     return jnp.sum(weights.sum(constant, keepdims=True) * values)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SurveySide:
+    """One survey in a fit: its moments as a function of the means, and its data in each block."""
+
     survey: Survey
     means: int
     moments: Traced  # of the means
@@ -137,6 +151,7 @@ class SurveySide:
 def _questions(
     study: DemandStudy, survey: Survey, block: DemandBlock, surveyed: np.ndarray
 ) -> tuple[Questions, Respondents, list[Key], int]:
+    """Trace the survey for one block. Also returns the columns' keys and the number of means."""
     layout, ids = block.layout, study.specification.ids
 
     def collected(read: Callable[[Key], Array]) -> list[Values]:
@@ -195,6 +210,8 @@ def _answer(values: Values, key: Key, layout: Layout, ids: dict[str, pd.Index]) 
 def _moments(
     survey: Survey, layout: Layout, ids: dict[str, pd.Index], means: Float[Array, "means"]
 ) -> Float[Array, "moments"]:
+    """The survey's moments in the order of `survey.observed`, given the value of each mean."""
+
     def column(name: Any, _: int) -> Any:
         """The means are known by now, so a column's values do not matter."""
         if name is None or (key := layout.key(name))[1] not in ids:

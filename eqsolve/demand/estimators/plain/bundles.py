@@ -1,4 +1,9 @@
-"""People, with all their occasions, in bundles of one shape."""
+"""People, with all their occasions, in bundles of one shape.
+
+With no ξ nothing is solved by market, and a person may choose in several markets. So the engine is
+given *bundles* in the place of markets. A bundle holds some people of one group who share their
+nodes of integration. With counts, each market plays the part of a person with one occasion.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -10,7 +15,7 @@ import numpy as np
 from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.building import Built, built, column_of, is_custom
 from eqsolve.demand.estimators.plain.likelihood import Bundle, CountsModel, Occasion, PeopleModel
-from eqsolve.demand.estimators.plain.linear import MOST_TERMS, LinearModel
+from eqsolve.demand.estimators.plain.linear import MOST_TERMS, LinearUtilityModel
 from eqsolve.demand.inputs.layout import Key, Layout, Shape
 from eqsolve.demand.maps.base import DemandMap
 from eqsolve.demand.maps.factored import FactoredLogit
@@ -21,12 +26,14 @@ from eqsolve.runtime.errors import InputError
 from eqsolve.tables.layout import Members, buckets, gather
 from eqsolve.tables.table import first_rows, joint_codes
 
-_NUMBERS_IN_A_BUNDLE = 2**16  # so that it stays in cache
+_NUMBERS_IN_A_BUNDLE = 2**16  # entries of its largest array
 _MOST_PEOPLE = 1024
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PeopleBlock(Block):
+    """Bundles that are padded to one shape."""
+
     model: PeopleModel
     occasions: np.ndarray  # bundles × people × occasions; -1 in padding
     groups: np.ndarray  # by bundle
@@ -35,18 +42,18 @@ class PeopleBlock(Block):
 
 
 class _People(NamedTuple):
-    """A person who chooses in several groups of markets counts once in each."""
+    """The people of a pool. One who chooses in several groups of markets counts once in each."""
 
     occasions: Members
-    first: np.ndarray  # by person, as are the rest
+    first: np.ndarray  # her first occasion; this and the later fields are by person
     group: np.ndarray
-    owner: np.ndarray  # of her nodes
+    owner: np.ndarray  # the market or person whose nodes of integration she uses
     weights: np.ndarray
     sizes: np.ndarray  # occasions, inside goods, agents
 
 
 def _markets(specification: Specification) -> np.ndarray:
-    """Each occasion's. With counts, a market is one occasion."""
+    """The market of each occasion. With counts, a market is one occasion."""
     data = specification.data
     if data.choices is None:
         return np.arange(len(data.products.markets.names))
@@ -56,7 +63,7 @@ def _markets(specification: Specification) -> np.ndarray:
 def _layout(
     specification: Specification, occasions: np.ndarray, shape: Shape | None = None
 ) -> Layout:
-    """With each of these occasions as a market of its own."""
+    """A layout in which each of these occasions is a market of its own."""
     markets = _markets(specification)[occasions]
     return Layout(specification.data, markets, occasions=occasions[:, None], shape=shape)
 
@@ -82,7 +89,7 @@ def _people(specification: Specification, pool: Pool) -> _People:
 
 
 def people_blocks(specification: Specification, pool: Pool) -> list[PeopleBlock]:
-    """Of a pool that has each of the data's markets once."""
+    """The people in blocks of bundles, for a pool that has each of the data's markets once."""
     people, blocks = _people(specification, pool), list[PeopleBlock]()
     sample = _layout(specification, people.first[people.sizes[:, 1].argmax(), None])
     example = built(specification, sample)
@@ -101,12 +108,14 @@ def people_blocks(specification: Specification, pool: Pool) -> list[PeopleBlock]
 
 
 def _is_about_nodes(specification: Specification, key: Key) -> bool:
+    """Whether a column varies over the nodes of integration, as the agents' columns do."""
     return specification.source(key) not in ("products", "choices")
 
 
 def _block(
     specification: Specification, people: _People, own: np.ndarray, start: int
 ) -> PeopleBlock:
+    """The block of the people `own`, whose bundles are numbered from `start`."""
     times, *widths = people.sizes[own].max(0).tolist()
     shape = Shape(*widths)
     found = built(specification, _layout(specification, people.first[own[:1]], shape))
@@ -134,7 +143,7 @@ def _block(
         owner,
     ]
     return PeopleBlock(
-        model=_kind(specification, found)(found.model, tables, is_long=found.demand.is_long),
+        model=_model_class(specification, found)(found.model, tables, is_long=found.demand.is_long),
         markets=Bundle._make(bundles),
         ids=start + np.arange(len(who)),
         padding=np.zeros((len(who), 0)),
@@ -150,7 +159,10 @@ def _block(
 
 
 def _bundled(cells: np.ndarray, most: int) -> np.ndarray:
-    """Bundles × people, with -1 in padding. No bundle mixes cells."""
+    """The people in each bundle, as bundles × people with -1 in padding.
+
+    A bundle has at most `most` people, and they all have the same code in `cells`.
+    """
     members = Members.of(cells, cells.max() + 1)
     typical = int(np.median(members.sizes))
     size = -(-typical // -(-typical // most))
@@ -161,6 +173,7 @@ def _bundled(cells: np.ndarray, most: int) -> np.ndarray:
 def _occasions(
     specification: Specification, layout: Layout, keys: list[Key], real: np.ndarray
 ) -> Occasion:
+    """The data of the layout's occasions. `real` is false for those that are padding."""
     table, name = layout.data.products.table, specification.definition.offset
     offset = np.zeros(len(table)) if name is None else table.numbers(name)
     table.finish()
@@ -176,7 +189,8 @@ def _occasions(
     return Occasion._make([columns, mean, offset, layout.rows >= 0, open_to, chosen])
 
 
-def _kind(specification: Specification, found: Built) -> type[PeopleModel]:
+def _model_class(specification: Specification, found: Built) -> type[PeopleModel]:
+    """The model of counts, of utilities that are linear in the coefficients, or of any map."""
     data, demand = specification.data, found.demand
     if data.choices is None:
         return CountsModel
@@ -185,10 +199,15 @@ def _kind(specification: Specification, found: Built) -> type[PeopleModel]:
     terms = demand.factors.traits.shape[1] + len(specification.mean.names)
     agents = data.agents
     masses = 1 if agents is None else np.bincount(agents.members.market, agents.weights)
-    return LinearModel if terms <= MOST_TERMS and np.allclose(masses, 1, 0, 1e-9) else PeopleModel
+    return (
+        LinearUtilityModel
+        if terms <= MOST_TERMS and np.allclose(masses, 1, 0, 1e-9)
+        else PeopleModel
+    )
 
 
 def _refuse_other_nodes(specification: Specification, keys: list[Key], people: _People) -> None:
+    """Raise if a person chooses in markets whose agents differ, since she keeps her tastes."""
     data, markets = specification.data, _markets(specification)
     if data.agents is None or data.agents.owners is not None:
         return
@@ -206,7 +225,7 @@ def _refuse_other_nodes(specification: Specification, keys: list[Key], people: _
 
 
 def _sees_padding(specification: Specification, people: _People) -> bool:
-    """Whether the user's `build` changes with it, as when it takes a mean over the goods."""
+    """Whether padding changes the user's `build`, as when it takes a mean over the goods."""
     sizes = specification.data.products.goods.sizes[_markets(specification)]
     if not is_custom(specification) or sizes.min() == sizes.max():
         return False

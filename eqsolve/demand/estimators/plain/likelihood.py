@@ -1,4 +1,8 @@
-"""What a bundle of people computes, under any demand map."""
+"""The log-likelihood of a bundle of people, under any demand map.
+
+Nothing is inverted: δ is Xβ + offset, or the link of that. Here θ is β followed by the parameters
+of the map.
+"""
 
 import functools
 from collections.abc import Callable
@@ -20,7 +24,7 @@ from eqsolve.runtime.batching import map_chunks
 
 
 class Occasion(NamedTuple):
-    """Padding copies a real occasion, and chooses nothing."""
+    """One occasion of choice. In padding it copies a real occasion, and has nothing chosen."""
 
     columns: dict[int, Array]
     terms: Float[Array, "J B"]  # of the mean
@@ -35,23 +39,28 @@ class Bundle(NamedTuple):
 
     occasions: Occasion  # people × occasions
     weights: Float[Array, "P"]
-    owner: Int[Array, ""]  # of the nodes
+    owner: Int[Array, ""]  # the row of `PeopleModel.tables` that holds their nodes
 
 
 class PeopleModel(DirectModel):
-    """One term for each person: the log probability of all her choices."""
+    """One term for each person: the log probability of all her choices.
+
+    She keeps her tastes from one occasion t to the next. With fᵢ for the weight of node i, her term
+    is log Σᵢ fᵢ Πₜ P(choiceₜ | i).
+    """
 
     equations: DemandEquations
     tables: dict[int, Array]  # the columns about nodes, by owner
 
     def state(self, theta: Theta, owner: Array, occasion: Occasion) -> tuple[DemandMap, Goods]:
+        """The demand map and δ on one occasion."""
         beta, theta = jnp.split(theta, [occasion.terms.shape[-1]])
         model, columns = self.equations, {k: own[owner] for k, own in self.tables.items()}
         columns |= occasion.columns
         index = occasion.terms @ beta + occasion.offset
         if model.link is not None:
             index = model.link(jnp.where(occasion.inside, index, 1), theta, columns)
-        demand = model.built(theta, columns | {k: columns[k][0] for k in model.personal})
+        demand = model.map_at(theta, columns | {k: columns[k][0] for k in model.personal})
         return demand, jnp.where(occasion.inside, index, model.normalization.value)
 
     def on_each(self, of: Callable[..., Any], theta: Theta, bundle: Bundle) -> Any:
@@ -66,13 +75,14 @@ class PeopleModel(DirectModel):
         return together(functools.partial(together, one), bundle.occasions)
 
     def counts(self, market: Bundle) -> Array:
+        """The weight of each term in the log-likelihood."""
         return market.weights[..., None]
 
     def terms(self, theta: Theta, market: Bundle) -> Array:
         return self.terms_and_faults(theta, market)[0]
 
     def outputs(self, theta: Theta, p: Vector, market: Bundle) -> Outputs:
-        """Its rows flag the observations that the model calls impossible."""
+        """The bundle's loss. The rows flag the observations that the model calls impossible."""
         terms, faults = self.terms_and_faults(theta, market)
         loss = -jnp.sum(self.counts(market) * terms)
         return Outputs(loss[None], faults.astype(loss.dtype))
@@ -101,7 +111,7 @@ class PeopleModel(DirectModel):
 
 
 class CountsModel(PeopleModel):
-    """One term for each market and good: the log of its share."""
+    """One term for each market and good: the log of its share, weighted by its count."""
 
     def counts(self, market: Bundle) -> Array:
         return market.weights[..., None] * market.occasions.chosen[..., 0, :]

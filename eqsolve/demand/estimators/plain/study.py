@@ -1,4 +1,9 @@
-"""Maximum likelihood with `xi=False` (Train 2009, chapters 3 and 6)."""
+"""Maximum likelihood with `xi=False` (Train 2009, chapters 3 and 6).
+
+The objective is −(1 / N) Σᵢ nᵢ log Pᵢ(β, θ), where N is the number of observations. With individual
+choices, Pᵢ is the probability of all of person i's choices and nᵢ is her sampling weight. With
+counts, Pᵢ is a good's share in a market and nᵢ is its count.
+"""
 
 import dataclasses
 import functools
@@ -34,7 +39,10 @@ from eqsolve.tables.markets import by_market
 
 
 def without_level(specification: Specification) -> Specification:
-    """With no outside good, an additive map says nothing of an intercept."""
+    """The model without its intercept, if the shares cannot show one.
+
+    They cannot if there is no outside good, and adding a constant to all the δ changes no share.
+    """
     data = specification.data
     if data.products.outside or specification.definition.link is not None:
         return specification
@@ -48,7 +56,7 @@ def without_level(specification: Specification) -> Specification:
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class PlainLikelihood(SpecifiedStudy):
-    """Its pool is of bundles, and not of markets."""
+    """The likelihood with no ξ. Its `pool` is of bundles of people, and `markets` is of markets."""
 
     blocks: Sequence[PeopleBlock]
     of_markets: Pool
@@ -77,9 +85,9 @@ class PlainLikelihood(SpecifiedStudy):
 
     @functools.cached_property
     def data(self) -> Purchases:
-        """Occasions on which no good is open add nothing to this likelihood.
+        """The data without the occasions on which no good is open, which add nothing here.
 
-        The specification keeps them, since they count in predictions.
+        The specification keeps those occasions, since they count in predictions.
         """
         return self.specification.data.without_idle()
 
@@ -108,7 +116,7 @@ class PlainLikelihood(SpecifiedStudy):
 
     @functools.cached_property
     def units(self) -> Units:
-        """Each occasion's cluster; or else its person, or with counts its market."""
+        """The sampled unit of each occasion: its cluster, its person, or with counts its market."""
         choices, products, hosts = self.data.choices, self.data.products, self.pool.hosts
         if self.estimator.se != "cluster":
             codes = np.arange(len(products.markets.names)) if choices is None else choices.person
@@ -140,6 +148,12 @@ class PlainLikelihood(SpecifiedStudy):
         return "clustering_ids" in (self.data.choices or self.data.products).table
 
     def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
+        """H⁻¹ (Σ_c S_c S_cᵀ) H⁻¹, where H is the Hessian of the total loss.
+
+        S_c is the total score of one of the `units`, or of one consumer if the consumers behind
+        counts are sampled. There is no small-sample factor. With se="model" and no sampling
+        weights, the covariance is H⁻¹.
+        """
         bread = optimum.bread / self.observations[:, None, None]
         if not self.labels or (self.estimator.se == "model" and self.has_exact_information):
             return bread
@@ -151,7 +165,7 @@ class PlainLikelihood(SpecifiedStudy):
         return sandwich(bread, meat)
 
     def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> Self:
-        """Draw people, clusters or markets; or, for counts, each market's consumers."""
+        """Draw the `units` with replacement; or, for counts, each market's consumers."""
         times = times_drawn(self.units, replicates, rng)
         count, blocks, rng = len(self.pool.names), [], self.pool.hosts.own(rng)
         for block in self.blocks:

@@ -4,6 +4,7 @@ EQSOLVE_EXAMPLES sets the number of examples of each property.
 """
 
 import functools
+import itertools
 import os
 import warnings
 
@@ -35,6 +36,35 @@ def table(rng, spread, sparse):
     return allowed, allowed * np.exp(spread * rng.normal(size=(4, 5)))
 
 
+def has_equilibrium(allowed, n, m, in_blocks=True):
+    """Whether some table with these margins is clearly positive on every allowed pair.
+
+    Without singles, that is what an equilibrium needs. By Hall's theorem, it holds if each set of
+    types leaves its partners some mass, where they have other partners too, and otherwise none.
+    `in_blocks` says whether the market may split into parts with no pair between them.
+    """
+    allowed, n, m = allowed[np.ix_(n > 0, m > 0)], n[n > 0], m[m > 0]
+    for pairs, own, other in (allowed, n, m), (allowed.T, m, n):
+        for chosen in map(np.array, list(itertools.product([False, True], repeat=len(own)))[1:]):
+            partners = pairs[chosen].any(0)
+            left = other[partners].sum() / own[chosen].sum() - 1
+            if pairs[np.ix_(~chosen, partners)].any():
+                if left < 1e-8:
+                    return False
+            elif abs(left) > 1e-12 or not (in_blocks or chosen.all()):
+                return False
+    return True
+
+
+def test_the_check_of_existence():
+    triangle, apart = np.tri(2, dtype=bool), np.eye(2, dtype=bool)
+    n = np.array([1.0, 2])
+    assert has_equilibrium(triangle, n, n[::-1]) and has_equilibrium(apart, n, n)
+    assert not has_equilibrium(triangle, n, n)  # the pair off the diagonal would be empty
+    assert not has_equilibrium(triangle, n[::-1], n) and not has_equilibrium(apart, n, n[::-1])
+    assert not has_equilibrium(apart, n, n, in_blocks=False)
+
+
 @seeded
 @given(generators, st.sampled_from(list(MODELS)), scales, spreads, st.booleans(), st.booleans())
 def test_match(rng, model, scale, spread, sparse, singles):
@@ -46,7 +76,10 @@ def test_match(rng, model, scale, spread, sparse, singles):
     options = {"allowed": allowed, "singles": singles, "throw": False}
     found = eq.match(MODELS[model](alpha, gamma), n, m, **options)
     if not found.converged:
-        assert scale > 30 or spread > 5 or sparse
+        exists = singles or not sparse or has_equilibrium(allowed, n, m, in_blocks=model == "TU")
+        # A known limit: with few pairs and large utilities, the solver can stall on ETU.
+        is_hard = model == "ETU" and sparse and not singles and scale > 5
+        assert scale > 30 or spread > 5 or is_hard or not exists
         return
     a, b = np.asarray(found.a), np.asarray(found.b)
     alpha = np.where(allowed, alpha, -np.inf)
@@ -122,7 +155,7 @@ def test_fit(rng, unit, size, sparse):
         try:
             fit = eq.fit(eq.MatchingModel.linear(eq.NTU, phi="u + v"), data)
         except eq.SolveError:
-            assert size < 1 or sparse
+            assert not all(map(has_equilibrium, allowed, counts.sum(2), counts.sum(1)))
             return
     assert len(caught) == (not fit.converged) and (fit.converged or size < 1e6)
     if fit.converged:

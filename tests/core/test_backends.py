@@ -36,37 +36,56 @@ KERNELS = {
 }
 
 
-def with_gradient(name):
-    return jax.jit(jax.vmap(jax.value_and_grad(lambda s: jnp.sum(KERNELS[name](s) ** 2))))
+def with_gradient(function):
+    return jax.jit(jax.vmap(jax.value_and_grad(lambda s: jnp.sum(function(s) ** 2))))
 
 
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
-    """The library picks its methods by the default backend."""
+    """The library picks its algorithms by the default backend."""
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
 
-def test_the_gpus_own_branches_are_traced_and_give_the_cpus_answers(monkeypatch):
-    def solved():
-        alpha = np.random.default_rng(0).normal(size=(30, 30))
-        slope = jax.grad(
-            lambda s: eq.match(eq.ETU(s * alpha, 0.0), *np.ones((2, 30)), solver=eq.Newton()).mu[
-                0, 0
-            ]
-        )
-        lowered = jax.jit(slope).lower(1.0)
-        return "_series_exp" in lowered.as_text(), lowered.compile()(1.0)
+def on_both_backends(function):
+    """The program and its results with the CPU's algorithms on a CPU, and then with the GPU's.
 
-    has_series, on_cpu = solved()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    still_has_series, found = solved()
-    assert has_series and not still_has_series
-    close(found, on_cpu, 1e-9)
+    The second runs on the GPU if there is one, and otherwise on the CPU too.
+    """
+    found = []
+    for backend, device in ("cpu", jax.devices("cpu")[0]), ("gpu", jax.devices()[0]):
+        jax.clear_caches()  # or JAX would reuse what it has traced for the other backend
+        with pytest.MonkeyPatch.context() as patch, jax.default_device(device):
+            patch.setattr(jax, "default_backend", lambda own=backend: own)
+            scales = jax.device_put(np.array([0.7, 1.1]), device)
+            lowered = with_gradient(function).lower(scales)
+            found.append((lowered.as_text(), np.asarray(lowered.compile()(scales))))
+    jax.clear_caches()
+    return found
+
+
+NOISE = np.random.default_rng(0).normal(size=(200, 30))
+# Each is large enough for a CPU to use series. Newton's method has no fallback to hide a fault.
+LARGER = {
+    "ETU": lambda s: eq.match(eq.ETU(s * NOISE[:30], 0.0), *np.ones((2, 30)), solver=eq.Newton()).a,
+    "mixed logit": lambda s: (
+        eq.invert(eq.MixedLogit(s * NOISE[:, :8]), np.full(8, 1 / 8), solver=eq.Newton()).delta
+    ),
+    "probit": lambda s: eq.Probit(s * jnp.eye(4)).shares(NOISE[0, :4]),
+    "characteristics": lambda s: eq.PureCharacteristics(s * NOISE[:20, :2]).shares(NOISE[:20, 2]),
+}
+
+
+@pytest.mark.parametrize("name", LARGER)
+def test_the_gpus_algorithms_give_the_cpus_values_and_gradients(name):
+    (for_cpu, wanted), (for_gpu, found) = on_both_backends(LARGER[name])
+    assert "_series_exp" in for_cpu and "_series_exp" not in for_gpu
+    assert "xla_cpu_small_call" not in for_gpu and np.abs(wanted).min() > 1e-4
+    close(found, wanted, 1e-9)
 
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_kernels_and_gradients_lower_for_cuda(name, as_on_a_gpu):
-    exported = jax.export.export(with_gradient(name), platforms=["cuda"])(jnp.ones(2))
+    exported = jax.export.export(with_gradient(KERNELS[name]), platforms=["cuda"])(jnp.ones(2))
     assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
 
 
@@ -89,9 +108,8 @@ def test_estimation_kernels_lower_for_cuda(example, as_on_a_gpu):
 @pytest.mark.skipif(jax.default_backend() != "gpu", reason="there is no GPU")
 @pytest.mark.parametrize("name", KERNELS)
 def test_gpu_agrees_with_cpu(name):
-    scales = np.array([0.7, 1.1])
-    on_cpu = with_gradient(name)(jax.device_put(scales, jax.devices("cpu")[0]))
-    close(with_gradient(name)(scales), np.asarray(on_cpu), atol=1e-7)
+    (_, wanted), (_, found) = on_both_backends(KERNELS[name])
+    close(found, wanted, atol=1e-7)
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install -q --no-compile -e
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test replicate lint docs site notebooks wheel bench install
+.PHONY: demo test replicate newest lint docs site notebooks wheel bench install
 
 demo: $(VENV)/.core
 	$(BIN)/eqsolve demo
@@ -18,6 +18,31 @@ test: $(VENV)/.test
 # FILES narrows it to some of them.
 replicate: $(VENV)/.test
 	EQSOLVE_TEST_OPTIMIZED=1 $(PYTEST) -m slow $(FILES)
+
+# The core's tests on the newest JAX, in an environment of their own. That JAX needs a recent Python,
+# which uv looks for on the PATH and among pyenv's versions, and downloads if there is none.
+NEWEST_PYTHON ?= >=3.13
+NEWEST := .venv-newest/bin/python
+# About two minutes' worth, chosen to use each of JAX's unstable interfaces.
+NEWEST_TESTS := $(addprefix tests/runtime/test_,native.py jax_releases.py cache.py \
+		rewriting.py::test_no_logarithm_of_an_array_is_left \
+		compiling.py::test_rules_that_differ_only_in_what_they_close_over) \
+	$(addprefix tests/core/test_,solve.py::test_logit_closed_form_and_report \
+		solve.py::test_a_changed_global_is_never_stale_and_does_not_recompile \
+		solve.py::test_auto_falls_back_where_newton_cannot_move \
+		solve.py::test_large_systems_go_matrix_free \
+		'loops.py::test_hessians_through_a_loop_over_markets[map-inverted]' \
+		'loops.py::test_hessians_through_a_loop_over_markets[map_markets-matched]')
+newest: $(NEWEST)
+	$(BIN)/uv pip install -q -U -p $(NEWEST) -e . pytest \
+		|| $(BIN)/python -m pip --python $(NEWEST) install -q --no-compile -U jax -e . pytest
+	@$(NEWEST) -c 'from importlib.metadata import version; print("JAX", version("jax"))'
+	$(NEWEST) -m pytest -q -p no:cacheprovider --durations 5 -m "not slow" $(NEWEST_TESTS)
+
+$(NEWEST): | $(VENV)/pyvenv.cfg
+	$(BIN)/python -m pip install -q uv
+	PATH="$$PATH$$(printf ':%s' "$${PYENV_ROOT:-$$HOME/.pyenv}"/versions/*/bin)" \
+		$(BIN)/uv venv -q --clear -p '$(NEWEST_PYTHON)' .venv-newest
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

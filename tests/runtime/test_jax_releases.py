@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import eqsolve as eq
 from eqsolve.runtime import tracing
-from eqsolve.runtime.compilation import native, options, programs, references
+from eqsolve.runtime.compilation import attempts, native, options, programs, references
 from eqsolve.runtime.special import matrices, rewriting, rules
 from tests.support import close
 
@@ -97,6 +98,18 @@ def test_a_jaxpr_that_cannot_be_edited_is_run_as_written(monkeypatch):
     monkeypatch.undo()
     close(traced(X), 4 * X, 1e-15)
     assert [eqn.primitive.name for eqn in series.eqns] == ["log"]
+
+
+def test_a_mapped_solve_can_still_leave_out_its_fallbacks():
+    """This reads the private state of tracers. Without it, all is right but compiles far longer."""
+    found = []
+
+    def one(x):
+        found.append(attempts.attempt_at(x))
+        return x**2
+
+    close(eq.map_markets(jax.grad(one))(X), 2 * X)
+    assert found and all(attempt and attempt.is_differentiated for attempt in found)
 
 
 def test_data_are_plain_arrays_in_a_jax_without_references(monkeypatch):

@@ -46,7 +46,8 @@ def test_slopes_are_the_jacobian_of_the_shares(name):
     demand, available = cast(maps.MAPS[name](x, 0.7).checked(6)), jnp.arange(6) != 3
     delta = maps.PEERS[name].solve(x, shares, 0.7)[0]
     found, slopes = jax.jit(lambda d: demand.with_slopes(d, available))(delta)
-    close(found, demand.shares(delta, available), 1e-14)
+    # Under a shared shock, the last bit of delta moves a crossing, and so a share, by 1.5e-14.
+    close(found, demand.shares(delta, available), 1e-13 if name == "shared" else 1e-14)
     wanted = jax.jit(jax.jacfwd(lambda d: demand.probabilities(d, available)))(delta)
     close(slopes, wanted, 1e-7 if demand.has_rough_slopes else 1e-11 * np.abs(wanted).max())
 

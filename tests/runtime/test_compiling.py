@@ -101,7 +101,7 @@ def test_old_programs_are_released(monkeypatch):
 def new_programs():
     found, before = [], set(compiled._programs)
     yield found
-    found += [signature for _, signature, _ in set(compiled._programs) - before]
+    found += set(compiled._programs) - before
 
 
 def test_edits_to_a_script_need_no_new_program():

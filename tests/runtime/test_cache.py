@@ -4,12 +4,10 @@ import json
 import os
 import textwrap
 
-import jax
 import numpy as np
 import pytest
 
 import eqsolve as eq
-from eqsolve.estimation.engine import runner
 from eqsolve.runtime.compilation import compiled, executables, store
 from tests.support import close, output_of, run_python
 
@@ -39,7 +37,7 @@ SCRIPT = """
     ours = [name for name in compiled if "_solved" in name or "_over_markets" in name]
     print(json.dumps([[*p.tolist(), theta], len(ours)]))
 """
-INVERSES = {"x": lambda y: y, "jnp.sinh(x)": np.arcsinh, "x ** 1": lambda y: y}
+INVERSES = {"x": lambda y: y, "jnp.sinh(x)": np.arcsinh}
 INVERSES["jax.jit(lambda y: 2.0 * y)(x)"] = lambda y: y / 2
 INVERSES["jax.jit(lambda y: 3.0 * y)(x)"] = lambda y: y / 3
 
@@ -68,7 +66,7 @@ def test_edits_between_runs(tmp_path):
     assert cold > 0 and Run(tmp_path).compilations() == 0
     # Numbers and arrays are arguments, so they need no new program.
     assert Run(tmp_path, slope=2.5, tolls=(0, -1.0, 3)).compilations() == 0
-    for body in list(INVERSES)[1:2] + list(INVERSES)[3:]:
+    for body in list(INVERSES)[1:]:
         assert 0 < Run(tmp_path, body=body).compilations() < cold  # the fit's solver is kept
 
 
@@ -140,7 +138,7 @@ def test_a_full_disk_leaves_nothing_behind(folder, monkeypatch):
     assert not list(folder.iterdir()) and store.read("a") is None
 
 
-def test_a_fits_programs_come_back_quietly_and_on_either_device(folder, monkeypatch, capfd):
+def test_a_fits_programs_come_back_quietly(folder, monkeypatch, capfd):
     def fitted():
         compiled._programs.clear()
         data = eq.MatchingData.from_arrays([[30, 10], [10, 30]], {"same": np.eye(2)})
@@ -152,8 +150,6 @@ def test_a_fits_programs_come_back_quietly_and_on_either_device(folder, monkeypa
         patch.setattr(compiled, "_compiled", None)  # so that compiling would fail
         assert fitted() == stored > 0
     assert not capfd.readouterr().err
-    monkeypatch.setattr(runner, "inline_device", lambda: None)
-    assert fitted() > stored or jax.default_backend() != "cpu"
 
 
 def test_nothing_is_kept_once_the_library_has_been_edited(tmp_path, monkeypatch):

@@ -39,8 +39,9 @@ def table(rng, spread, sparse):
 def has_equilibrium(allowed, n, m, in_blocks=True):
     """Whether some table with these margins is clearly positive on every allowed pair.
 
-    Without singles, that is what an equilibrium needs. By Hall's theorem, it holds if each set of
-    types leaves its partners some mass, where they have other partners too, and otherwise none.
+    Without singles, any equilibrium needs that, and under TU and NTU it is enough. By Hall's
+    theorem, it holds if each set of types leaves some of its partners' mass to their other
+    partners, or leaves none where they have no others.
     `in_blocks` says whether the market may split into parts with no pair between them.
     """
     allowed, n, m = allowed[np.ix_(n > 0, m > 0)], n[n > 0], m[m > 0]
@@ -70,16 +71,21 @@ def test_the_check_of_existence():
 def test_match(rng, model, scale, spread, sparse, singles):
     alpha, gamma = scale * rng.normal(size=(2, 4, 5))
     allowed, couples = table(rng, spread, sparse)
+    if model == "ETU" and sparse and scale <= 30:
+        # On a sparse support, ETU cannot reach all feasible margins. It reaches these, which are
+        # those of some effects, and then it does so at every level of the normalization.
+        couples = allowed * etu_mass(*(spread * rng.normal(size=k) for k in (4, 5)), alpha, gamma)
     n, m = couples.sum(1), couples.sum(0)
     if sparse and rng.random() < 0.3:
         allowed &= rng.random((4, 5)) < 0.8  # perhaps infeasible
     options = {"allowed": allowed, "singles": singles, "throw": False}
     found = eq.match(MODELS[model](alpha, gamma), n, m, **options)
     if not found.converged:
-        exists = singles or not sparse or has_equilibrium(allowed, n, m, in_blocks=model == "TU")
-        # A known limit: with few pairs and large utilities, the solver can stall on ETU.
-        is_hard = model == "ETU" and sparse and not singles and scale > 5
-        assert scale > 30 or spread > 5 or is_hard or not exists
+        is_known = model == "TU" or np.array_equal(allowed, couples > 0)
+        exists = (
+            singles or not sparse or (is_known and has_equilibrium(allowed, n, m, model == "TU"))
+        )
+        assert scale > 30 or spread > 5 or not exists
         return
     a, b = np.asarray(found.a), np.asarray(found.b)
     alpha = np.where(allowed, alpha, -np.inf)

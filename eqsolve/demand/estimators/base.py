@@ -43,7 +43,7 @@ from eqsolve.estimation.engine.markets import Outputs, Pool
 from eqsolve.estimation.inference.covariance import refuse_one_cluster
 from eqsolve.estimation.inference.resampling import times_drawn
 from eqsolve.estimation.inference.scores import Scores, Units
-from eqsolve.estimation.inference.tests import Test, chi_squared
+from eqsolve.estimation.inference.tests import Test
 from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.study import IntegrationError, Optimum, Study
 from eqsolve.runtime.errors import InputError, Unsaid, check_choice, listing, raise_problems, warn
@@ -82,6 +82,8 @@ class SpecifiedStudy(Study):
     """Any estimator of demand, with or without the unobserved quality ξ."""
 
     family: ClassVar[str] = "demand"
+    # Whether the people in any table of choices are what was sampled, and not the products.
+    samples_people: ClassVar[bool] = False
     specification: Specification
     blocks: Sequence[Any]  # each has the `keys` that the model reads, and its `demand`
 
@@ -93,9 +95,20 @@ class SpecifiedStudy(Study):
     def data(self) -> Purchases:
         return self.specification.data
 
-    @property
-    def has_clusters(self) -> bool:
-        return "clustering_ids" in self.data.products.table
+    @functools.cached_property
+    def units(self) -> Units:
+        """The sampled unit of each occasion of choice, or else of each of the data's markets.
+
+        It is a cluster with se="cluster", and otherwise the person or the market itself.
+        """
+        products, hosts = self.data.products, self.pool.hosts
+        choices = self.data.choices if self.samples_people else None
+        if self.estimator.se != "cluster":
+            codes = np.arange(len(products.markets.names)) if choices is None else choices.person
+            return Units.local(codes, hosts)
+        if choices is not None:
+            return Units.named(choices.clusters(), hosts)
+        return Units.named(by_market(products.table, products.markets, "clustering_ids"), hosts)
 
     @property
     def has_own_functions(self) -> bool:
@@ -113,7 +126,10 @@ class SpecifiedStudy(Study):
         return self.pool
 
     def _integrated_by(self, integration: Integration) -> Self:
-        specification = self.specification.integrated_by(integration)
+        return self._remade(self.specification.integrated_by(integration))
+
+    def _remade(self, specification: Specification) -> Self:
+        """The same estimator on the same markets, for another specification."""
         with pooling(self.pool.hosts):
             return self.of(specification, self.estimator, self.markets)
 
@@ -171,7 +187,8 @@ class SpecifiedStudy(Study):
         """Cautions about columns that the fit does not use. `keys` are those that `build` reads."""
         specification, read = self.specification, {name for _, name in keys}
         found = [*specification.tastes.cautions, *unused_columns(specification, read)]
-        if errors and isinstance(self.estimator.se, Unsaid) and self.has_clusters:
+        sampled = (self.samples_people and self.data.choices) or self.data.products
+        if errors and isinstance(self.estimator.se, Unsaid) and "clustering_ids" in sampled.table:
             found.append(
                 "The data have clustering_ids, but the standard errors do not use them. Pass "
                 f'estimator=eq.{type(self.estimator).__name__}(se="cluster"), or se="robust" to go '
@@ -237,8 +254,7 @@ class DemandStudy(SpecifiedStudy):
             "The saved fit left out the occasions on which no good is available, so its shares "
             "and mean utilities are those of the other people only. Fit again to count everyone."
         )
-        with pooling(self.pool.hosts):
-            return self.of(without_idle(study.specification), self.estimator, self.markets)
+        return self._remade(without_idle(study.specification))
 
     @functools.cached_property
     def _gives_slopes(self) -> bool:
@@ -269,8 +285,8 @@ class DemandStudy(SpecifiedStudy):
 
     @functools.cached_property
     def clusters(self) -> Labels | None:
-        """The cluster of each product row, or None unless se="cluster"."""
-        if self.estimator.se != "cluster":
+        """The cluster of each product row, or None if the errors do not cluster the products."""
+        if self.estimator.se != "cluster" or self.samples_people:
             return None
         clusters = self.data.products.table.labels("clustering_ids")
         self.data.products.table.finish()
@@ -316,6 +332,10 @@ class DemandStudy(SpecifiedStudy):
         """Each product's term in the moments, gᵢ = zᵢ ξᵢ, in the flat order."""
         return self.regression.basis * self.xi(point)[:, None]
 
+    def moment_jacobian(self, engine: Engine, optimum: Optimum) -> np.ndarray:
+        """By group, the Jacobian of the total moments in θ."""
+        return engine.pooled([own.statistics for own in free_slopes(engine, optimum)])[:, 2:]
+
     def moment_covariance(self, point: Evaluation) -> np.ndarray:
         """By group, the covariance of the total moments, S = Σᵢ (gᵢ − ḡ)(gᵢ − ḡ)ᵀ.
 
@@ -333,30 +353,12 @@ class DemandStudy(SpecifiedStudy):
     def has_exact_information(self) -> bool:
         return self.estimator.se != "cluster"
 
-    @property
-    def efficient_moments(self) -> int | None:
-        """The number of moments if the objective is Hansen's J statistic, and otherwise None."""
-        return None
-
     def specification_test(self, point: Evaluation, free: int) -> Test:
-        """Hansen's J test: the objective is χ², with as many degrees as there are spare moments."""
-        if (moments := self.efficient_moments) is None:
-            raise InputError("The J test needs efficient weights. Fit with eq.GMM(steps=2).")
-        if moments <= free:
-            raise InputError("The model is exactly identified, so there is nothing to test.")
-        return chi_squared(self.criterion.at(point.totals)[0], moments - free)
-
-    def market_units(self) -> Units:
-        """The cluster of each of the data's markets; without clusters, each is its own."""
-        products, hosts = self.data.products, self.pool.hosts
-        if self.clusters is None:
-            return Units.local(np.arange(len(products.markets.names)), hosts)
-        return Units.named(by_market(products.table, products.markets, "clustering_ids"), hosts)
+        raise InputError("The J test needs efficient weights. Fit with eq.GMM(steps=2).")
 
     def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> Study:
         """Draw whole markets, or clusters of them, with replacement."""
-        units = self.market_units()
-        if units.count < _FEWEST_TO_RESAMPLE:
+        if (units := self.units).count < _FEWEST_TO_RESAMPLE:
             raise InputError(
                 f"The bootstrap draws whole markets or clusters, and {units.count} are too few. "
                 "Use the analytic errors."

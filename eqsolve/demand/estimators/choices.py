@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float
 
 from eqsolve.core.jacobians import Bordered, Vector
 from eqsolve.demand.design import Specification
-from eqsolve.demand.estimators.base import DemandStudy, free_slopes
+from eqsolve.demand.estimators.base import DemandStudy
 from eqsolve.demand.estimators.equations import DemandEquations, Observed, outputs_of
 from eqsolve.demand.inputs.choices import Choices
 from eqsolve.demand.inputs.layout import chosen_rows
@@ -126,9 +126,8 @@ def _loss_and_chances(
 
     def on_an_occasion(own: DemandMap, open_to: Available, choice: Goods) -> tuple[Array, ...]:
         choices, fractions = optional.by_consumer(own, p, open_to)
-        return in_whole_market(fractions @ choices, own.mass()), *log_chances(
-            own, (choices, fractions), choice
-        )
+        shares = in_whole_market(fractions @ choices, own.mass())
+        return shares, *log_chances(own, (choices, fractions), choice)
 
     chosen = (market.sample > 0).astype(p.dtype)
     chances, logs, fractions, mass = population.each(on_an_occasion, market.available, chosen)
@@ -146,6 +145,8 @@ def _loss_and_chances(
 
 class ChoiceLikelihood(DemandStudy):
     equations = _Equations
+    samples_people = True
+    uses_slopes = True
 
     @classmethod
     def of(cls, specification: Specification, estimator: Estimator, pool: Pool) -> Self:
@@ -167,21 +168,6 @@ class ChoiceLikelihood(DemandStudy):
     def choices(self) -> Choices:
         assert self.data.choices is not None
         return self.data.choices
-
-    @property
-    def clusters(self) -> None:  # type: ignore[override]
-        return None  # people are clustered, and not products
-
-    @property
-    def has_clusters(self) -> bool:
-        return "clustering_ids" in self.choices.table
-
-    @functools.cached_property
-    def units(self) -> Units:
-        """The sampled unit of each occasion: its cluster with se="cluster", or else its person."""
-        if self.estimator.se == "cluster":
-            return Units.named(self.choices.clusters(), self.pool.hosts)
-        return Units.local(self.choices.person, self.pool.hosts)
 
     def check(self) -> None:
         # An old saved fit left out the occasions with no good, and must pass whatever they hold.
@@ -212,10 +198,6 @@ class ChoiceLikelihood(DemandStudy):
         return super().has_exact_information and self.choices.weights is None
 
     @property
-    def uses_slopes(self) -> bool:
-        return True
-
-    @property
     def uses_influence(self) -> bool:
         return bool(self.labels)
 
@@ -243,7 +225,7 @@ class ChoiceLikelihood(DemandStudy):
         β is A (d + G ψ). There A is `projection`, G is the Jacobian of the moments in θ, and d is
         the moments' response to the choice through the shares, at a fixed θ.
         """
-        jacobian = engine.pooled([own.statistics for own in free_slopes(engine, optimum)])[:, 2:]
+        jacobian = self.moment_jacobian(engine, optimum)
         direct, found = engine.each(_MomentResponses(), optimum.point), []
         scores = [change[..., :0] for change in direct]
         if self.labels:

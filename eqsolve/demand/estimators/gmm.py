@@ -12,11 +12,12 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from eqsolve.demand.estimators.base import DemandStudy, free_slopes
+from eqsolve.demand.estimators.base import DemandStudy
 from eqsolve.demand.estimators.linear import check_moments, scaled_pinv
 from eqsolve.estimation.engine.criteria import Criterion, WeightedMoments
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.inference.covariance import sandwich
+from eqsolve.estimation.inference.tests import Test, chi_squared
 from eqsolve.estimation.options import GMM
 from eqsolve.estimation.study import Optimum
 from eqsolve.runtime.errors import InputError
@@ -25,6 +26,7 @@ from eqsolve.runtime.errors import InputError
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class DemandGMM(DemandStudy):
     kinds_of_se: ClassVar[tuple[str, ...]] = ("robust", "cluster")
+    has_likelihood = False
 
     estimator: GMM
     # By group, R for the weighting matrix R'R. None until it is updated: the instruments'
@@ -64,14 +66,6 @@ class DemandGMM(DemandStudy):
         return WeightedMoments(self.root - explained, self.observations, is_first)
 
     @property
-    def has_likelihood(self) -> bool:
-        return False
-
-    @property
-    def efficient_moments(self) -> int | None:
-        return self.moments if self.step == 2 else None
-
-    @property
     def updates_at_start(self) -> bool:
         return bool(self.estimator.initial_update)
 
@@ -108,18 +102,20 @@ class DemandGMM(DemandStudy):
         fault = (
             "The moments' covariance is singular, so it cannot weight a second step. Use more "
             "clusters or rows than instruments, or eq.GMM(steps=1)."
-            + " Drop any survey moment that follows from the others."
-            * bool(self.data.surveys)
-        )
+        ) + " Drop any survey moment that follows from the others." * bool(self.data.surveys)
         if self.pool.size == 1 and singular[0]:
             raise InputError(fault)
         failed = dict.fromkeys(np.flatnonzero(singular & point.solved).tolist(), fault)
         root = vectors.mT / np.sqrt(np.where(singular[:, None], 1, eigenvalues))[..., None] / scale
         return dataclasses.replace(self, efficient_root=root, unusable={**failed, **self.unusable})
 
-    def moment_jacobian(self, engine: Engine, optimum: Optimum) -> np.ndarray:
-        """By group, the Jacobian of the total moments in θ."""
-        return engine.pooled([own.statistics for own in free_slopes(engine, optimum)])[:, 2:]
+    def specification_test(self, point: Evaluation, free: int) -> Test:
+        """Hansen's J test: after a second step the objective is χ², with moments − free degrees."""
+        if self.step == 1:
+            return super().specification_test(point, free)
+        if self.moments <= free:
+            raise InputError("The model is exactly identified, so there is nothing to test.")
+        return chi_squared(self.criterion.at(point.totals)[0], self.moments - free)
 
     def influence(self, engine: Engine, optimum: Optimum) -> np.ndarray:
         """By group, the matrix B that takes an error in the moments to the error in (β, θ).

@@ -149,21 +149,15 @@ class ShareLikelihood(DemandStudy):
         point, hosts, slopes = optimum.point, self.pool.hosts, free_slopes(engine, optimum)
         xi, moved = self.xi(point), flat(self.blocks, [part.rows for part in slopes])
         sd, x = self.params(point)[:, -1], np.zeros((len(xi), len(self.specification.mean.names)))
-        inverses = []
-        for group, (members, part) in enumerate(
-            zip(self.regression.members, self.regression.parts)
-        ):
+        inverses, regression = [], self.regression
+        for group, (members, part) in enumerate(zip(regression.members, regression.parts)):
             x[members], moved[members] = part.x, part.effects.removed(moved[members])
             count, variance = self.observations[group], sd[group] ** 2
             own = scaled_pinv(hosts.sum(part.x.T @ part.x))
             # F: the Jacobian of (β, θ, σ) in θ, with β and σ at their best for each θ.
-            with_theta = np.vstack(
-                [
-                    own @ hosts.sum(part.x.T @ moved[members]),
-                    np.eye(moved.shape[1]),
-                    hosts.sum(xi[members] @ moved[members]) / (count * sd[group]),
-                ]
-            )
+            of_beta = own @ hosts.sum(part.x.T @ moved[members])
+            of_sd = hosts.sum(xi[members] @ moved[members]) / (count * sd[group])
+            with_theta = np.vstack([of_beta, np.eye(moved.shape[1]), of_sd])
             inverse = with_theta @ optimum.bread[group] @ with_theta.T / count
             inverse[: len(own), : len(own)] += own * variance
             inverse[-1, -1] += variance / (2 * count)
@@ -179,8 +173,7 @@ class ShareLikelihood(DemandStudy):
         scores[:, -1] -= (not self._is_pinned) / sd[self.pool.groups]
         for block, own_slopes in zip(self.blocks, slopes):
             scores[block.ids, x.shape[1] : -1] += own_slopes.statistics[:, 0]
-        totals = Scores(scores, self.pool.chosen, self.pool.groups, self.pool)
-        totals = totals.by_unit(self.market_units())
+        totals = Scores(scores, self.pool.chosen, self.pool.groups, self.pool).by_unit(self.units)
         if (fewest := totals.number().min()) <= scores.shape[1]:
             raise InputError(
                 f"Robust errors for this likelihood need more markets or clusters ({fewest}) "

@@ -25,14 +25,8 @@ from eqsolve.estimation.engine.derivatives import SecondOrder
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.engine.kernels import Kernel
 from eqsolve.estimation.engine.markets import Pool
+from eqsolve.estimation.inference import resampling
 from eqsolve.estimation.inference.covariance import centred, clustered_in_ways
-from eqsolve.estimation.inference.resampling import (
-    Weights,
-    mammen_weights,
-    random_signs,
-    redrawn_shares,
-    times_drawn,
-)
 from eqsolve.estimation.inference.scores import Scores, Units, unpadded
 from eqsolve.matching.estimators.equations import Expected, MatchingBlock, Sample, sample_of
 from eqsolve.matching.inputs.matches import Matches
@@ -156,11 +150,11 @@ class Sampling:
         else:
             raise InputError("The bootstrap draws clusters of one kind. Use the analytic errors.")
 
-        def by_row(weights: Weights, block: MatchingBlock) -> np.ndarray:
+        def by_row(weights: resampling.Weights, block: MatchingBlock) -> np.ndarray:
             return weights.at(pool.groups[block.ids], block.layout.rows)
 
         if data.by_couple:
-            times = times_drawn(units, pool.size, rng)
+            times = resampling.times_drawn(units, pool.size, rng)
             return [
                 sample_of(block.layout, by_row(times, block) * data.counts[block.layout.rows])
                 for block in self.blocks
@@ -171,15 +165,16 @@ class Sampling:
             engine = Engine(self.blocks, pool)
             point = engine.solve(np.tile(theta, (pool.size, 1)), None, thorough=True)
             means = engine.each(Expected(), point)
-        draws = (random_signs if data.transfers is None else mammen_weights)(units, pool.size, rng)
-        samples, own_rng = [], pool.hosts.own(rng)
+        draw = resampling.random_signs if data.transfers is None else resampling.mammen_weights
+        draws, samples, own_rng = draw(units, pool.size, rng), [], pool.hosts.own(rng)
         for block, mean in zip(self.blocks, means):
             seen, drawn = block.markets.sample, by_row(draws, block)
             if self.is_of_cells:
                 counts = mean.counts + block.layout.totals(drawn) * (seen.counts - mean.counts)
             else:
                 total = mean.counts.sum(1, keepdims=True)
-                counts = total * redrawn_shares(mean.counts / total, total[:, 0], own_rng)
+                shares = resampling.redrawn_shares(mean.counts / total, total[:, 0], own_rng)
+                counts = total * shares
             weights = None if seen.transfer_weights is None else seen.transfer_weights * (1 + drawn)
             samples.append(Sample(counts, weights, seen.transfers))
         return samples

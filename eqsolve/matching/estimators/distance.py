@@ -33,10 +33,8 @@ _RIDGE = 1e-11  # picks one of the effects that fit alike; it enters the distanc
 
 class _Equations(MatchingEquations):
     def outputs(self, theta: Theta, p: Vector, market: Observed) -> Outputs:
-        system, (couples, singles) = (
-            self.system(theta, market),
-            self.households(market.sample.counts),
-        )
+        system = self.system(theta, market)
+        couples, singles = self.households(market.sample.counts)
         singles = singles if system.singles else jnp.zeros_like(p)
         signs = system.margins.signs
         log_mass, linear = jax.linearize(system.log_mass, signs * _log(singles))
@@ -66,6 +64,8 @@ class DistanceMinimization(MatchingStudy):
     """The objective is half the distance, divided by the number of households."""
 
     equations = _Equations
+    has_likelihood = False
+    is_poisson = False
 
     def check(self) -> None:
         data, function = self.data, self.function
@@ -77,14 +77,6 @@ class DistanceMinimization(MatchingStudy):
                 f"Minimum distance is for TU and NTU, or for a function without nests where every "
                 f"type has singles. For this {function.name}, use eq.MLE()."
             )
-
-    @property
-    def has_likelihood(self) -> bool:
-        return False
-
-    @property
-    def is_poisson(self) -> bool:
-        return False
 
     def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
         """The inverse Hessian of half the distance, since the weights are efficient."""
@@ -99,11 +91,8 @@ class DistanceMinimization(MatchingStudy):
                 # one of the effects is redundant.
                 matched, singles = couples > 0, counts[couples.size :] > 0
                 for rows, columns in blocks(matched):
-                    known = (
-                        singles[np.append(rows, len(couples) + columns)].sum()
-                        if len(singles)
-                        else 0
-                    )
+                    types = np.append(rows, len(couples) + columns)
+                    known = singles[types].sum() if len(singles) else 0
                     df += int(known - len(rows) - len(columns) + (known == 0))
                 df += int(matched.sum())
         if (df := int(self.pool.hosts.sum(df)) - free) < 1:

@@ -32,6 +32,7 @@ class _Equations(MatchingEquations):
 
 class MomentMatching(MatchingStudy):
     equations = _Equations
+    has_likelihood = False
 
     def check(self) -> None:
         if self.function.exponent != 0.5 or self.data.transfers is not None:
@@ -39,7 +40,3 @@ class MomentMatching(MatchingStudy):
         if getattr(self.estimator, "initial_update", None):
             raise InputError("Moment matching has no weights to update. Leave out initial_update=.")
         super().check()
-
-    @property
-    def has_likelihood(self) -> bool:
-        return False

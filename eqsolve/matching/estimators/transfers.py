@@ -47,6 +47,8 @@ class _Equations(MatchingEquations):
 
 class TransferLikelihood(MatchingStudy):
     equations = _Equations
+    is_poisson = False
+    has_exact_information = False
 
     def check(self) -> None:
         if not self.function.has_transfers:
@@ -66,14 +68,6 @@ class TransferLikelihood(MatchingStudy):
     @property
     def reported(self) -> list[str]:
         return [*self.labels, "transfer:sd"]
-
-    @property
-    def is_poisson(self) -> bool:
-        return False
-
-    @property
-    def has_exact_information(self) -> bool:
-        return False
 
     def noise_variance(self, point: Evaluation) -> np.ndarray:
         return point.totals[:, 1] / self.criterion.errors

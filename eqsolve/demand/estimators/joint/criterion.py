@@ -44,6 +44,7 @@ class WithSurveys(Criterion):
 
     inner: WeightedMoments
     gaps: SurveyGaps
+    is_least_squares = True
 
     def expanded(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """m(t), its Jacobian in t, and the Hessians of the surveys' gaps in their own totals."""
@@ -77,7 +78,3 @@ class WithSurveys(Criterion):
     def row_weight(self, totals: np.ndarray) -> np.ndarray:
         linear = self.inner.root[..., : -len(self.gaps.observed)]
         return dataclasses.replace(self.inner, root=linear).row_weight(totals)
-
-    @property
-    def is_least_squares(self) -> bool:
-        return True

@@ -51,11 +51,8 @@ class JointEquations(MarketModel):
         alpha, own = jnp.split(theta, [len(self.priced)])
         (statistics, rows), (firms, respondents) = self.inner.outputs(own, p, market), market.extra
         if self.costs is not None:
-            beta = (
-                jnp.zeros(firms.response.mean.first.shape[1])
-                .at[np.array(self.priced, int)]
-                .set(alpha)
-            )
+            beta = jnp.zeros(firms.response.mean.first.shape[1])
+            beta = beta.at[np.array(self.priced, int)].set(alpha)
             demand = Demand(self.inner, market, firms.response, own, beta, rows + market.offset, p)
             costs = self.costs.implied(demand, firms)
             statistics = statistics.at[2:].add(-(firms.priced @ alpha) @ market.basis)

@@ -39,10 +39,8 @@ class JointGMM(DemandGMM):
 
     @classmethod
     def of(cls, specification: Specification, estimator: Estimator, pool: Pool) -> Self:
-        alone, supply = (
-            DemandGMM.of(specification, estimator, pool),
-            specification.definition.supply,
-        )
+        alone = DemandGMM.of(specification, estimator, pool)
+        supply = specification.definition.supply
         _check_surveys(alone)
         costs = None if supply is None else CostSide.of(alone, supply)
         surveys = [SurveySide.of(alone, survey) for survey in alone.data.surveys]
@@ -57,11 +55,8 @@ class JointGMM(DemandGMM):
     @property
     def priced(self) -> np.ndarray:
         """A mask of the mean's terms whose coefficients enter the markups, and so are part of θ."""
-        return (
-            np.zeros(len(self.specification.mean.names), bool)
-            if self.costs is None
-            else self.costs.priced
-        )
+        terms = len(self.specification.mean.names)
+        return np.zeros(terms, bool) if self.costs is None else self.costs.priced
 
     @property
     def _mean_labels(self) -> np.ndarray:
@@ -73,11 +68,8 @@ class JointGMM(DemandGMM):
 
     @property
     def reported(self) -> list[str]:
-        return [
-            *self._mean_labels,
-            *self.specification.tastes.parameters.labels,
-            *self._cost_labels,
-        ]
+        tastes = self.specification.tastes.parameters.labels
+        return [*self._mean_labels, *tastes, *self._cost_labels]
 
     @functools.cached_property
     def _order(self) -> list[int]:
@@ -176,16 +168,11 @@ class JointGMM(DemandGMM):
     def refuse_start(self, point: Evaluation) -> None:
         if not point.solved[0]:
             return
-        if (
-            self.costs is not None
-            and (bad := ~np.isfinite(self.implied_costs(point.outputs))).any()
-        ):
+        if self.costs and (bad := ~np.isfinite(self.implied_costs(point.outputs))).any():
+            in_logs = " or not positive. Pass Supply(..., floor=0.001), or start"
             raise InputError(
                 f"At the starting values, {bad.sum():,} implied costs are not finite"
-                + " or not positive. Pass Supply(..., floor=0.001), or start"
-                * self.costs.supply.log
-                + ". Start" * (not self.costs.supply.log)
-                + " where demand is more elastic."
+                f"{in_logs if self.costs.supply.log else '. Start'} where demand is more elastic."
             )
         raise InputError(
             "A survey's moments are not finite at the starting values. Look for a mean given "
@@ -194,14 +181,11 @@ class JointGMM(DemandGMM):
 
     def doubts(self, point: Evaluation) -> list[str]:
         found = super().doubts(point)
-        if self.costs is None:
+        if self.costs is None or (floor := self.costs.supply.floor) is None:
             return found
-        supply, costs = self.costs.supply, self.implied_costs(point.outputs)
-        costs = np.exp(costs) if supply.log else costs
-        if (
-            supply.floor is not None
-            and (low := costs <= supply.floor + 1e-12 * abs(supply.floor)).any()
-        ):
+        costs = self.implied_costs(point.outputs)
+        costs = np.exp(costs) if self.costs.supply.log else costs
+        if (low := costs <= floor + 1e-12 * abs(floor)).any():
             found.append(
                 f"{low.sum():,} of {len(costs):,} implied costs were raised to the floor, so the "
                 "firms' conditions do not hold for those products. See fit.costs()."

@@ -199,11 +199,8 @@ def _model_class(specification: Specification, found: Built) -> type[PeopleModel
     terms = demand.factors.traits.shape[1] + len(specification.mean.names)
     agents = data.agents
     masses = 1 if agents is None else np.bincount(agents.members.market, agents.weights)
-    return (
-        LinearUtilityModel
-        if terms <= MOST_TERMS and np.allclose(masses, 1, 0, 1e-9)
-        else PeopleModel
-    )
+    has_closed_form = terms <= MOST_TERMS and np.allclose(masses, 1, 0, 1e-9)
+    return LinearUtilityModel if has_closed_form else PeopleModel
 
 
 def _refuse_other_nodes(specification: Specification, keys: list[Key], people: _People) -> None:

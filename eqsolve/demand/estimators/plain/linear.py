@@ -92,15 +92,12 @@ class LinearUtilityModel(PeopleModel):
         means = gaps.mT @ choices
         slopes = _slopes(means)
         squares = (gaps[..., None] * gaps[..., None, :]).reshape(-1, size * size)
-        second = _outer_sum(
-            (mass[:, None, None] * means).reshape(-1, size, nodes), means.reshape(-1, size, nodes)
-        )
-        second -= (squares.T @ (mass[:, None, None] * choices).reshape(-1, nodes)).reshape(
-            second.shape
-        )
-        second = jnp.pad(second, ((0, 1), (0, 1), (0, 0))) + _outer_sum(
-            mass[:, None] * slopes, slopes
-        )
+        # By node: the people's ∇²aᵢ + ∇aᵢ ∇aᵢᵀ in (bᵢ, log fᵢ), summed with the weights `mass`.
+        weighted = (mass[:, None, None] * means).reshape(-1, size, nodes)
+        second = _outer_sum(weighted, means.reshape(-1, size, nodes))
+        mean_squares = squares.T @ (mass[:, None, None] * choices).reshape(-1, nodes)
+        second = jnp.pad(second - mean_squares.reshape(second.shape), ((0, 1), (0, 1), (0, 0)))
+        second += _outer_sum(mass[:, None] * slopes, slopes)
 
         chain = jnp.moveaxis(jax.jacfwd(coefficients)(theta), -1, 0)
         flat = chain.reshape(len(theta), -1)

@@ -29,13 +29,12 @@ from eqsolve.estimation.engine.evaluation import Engine, Evaluation, Plan
 from eqsolve.estimation.engine.markets import Pool
 from eqsolve.estimation.inference.covariance import clustered, sandwich
 from eqsolve.estimation.inference.resampling import redrawn_shares, times_drawn
-from eqsolve.estimation.inference.scores import Scores, Units
+from eqsolve.estimation.inference.scores import Scores
 from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.parameters import WithCoefficients
 from eqsolve.estimation.study import Optimum
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.errors import InputError, Unsaid, check_choice, raise_problems
-from eqsolve.tables.markets import by_market
 
 
 def without_level(specification: Specification) -> Specification:
@@ -57,6 +56,8 @@ def without_level(specification: Specification) -> Specification:
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class PlainLikelihood(SpecifiedStudy):
     """The likelihood with no ξ. Its `pool` is of bundles of people, and `markets` is of markets."""
+
+    samples_people = True
 
     blocks: Sequence[PeopleBlock]
     of_markets: Pool
@@ -115,17 +116,6 @@ class PlainLikelihood(SpecifiedStudy):
         return is_counts and self.estimator.se != "cluster"
 
     @functools.cached_property
-    def units(self) -> Units:
-        """The sampled unit of each occasion: its cluster, its person, or with counts its market."""
-        choices, products, hosts = self.data.choices, self.data.products, self.pool.hosts
-        if self.estimator.se != "cluster":
-            codes = np.arange(len(products.markets.names)) if choices is None else choices.person
-            return Units.local(codes, hosts)
-        if choices is not None:
-            return Units.named(choices.clusters(), hosts)
-        return Units.named(by_market(products.table, products.markets, "clustering_ids"), hosts)
-
-    @functools.cached_property
     def observations(self) -> np.ndarray:
         counts = [(b.markets.weights * (b.occasions >= 0).sum(2)).sum(1) for b in self.blocks]
         return self.pool.total(self.blocks, counts)
@@ -143,10 +133,6 @@ class PlainLikelihood(SpecifiedStudy):
         is_weighted = self.data.choices is not None and self.data.choices.weights is not None
         return not (self.estimator.se == "cluster" or is_weighted or self._knows_no_sample_size)
 
-    @property
-    def has_clusters(self) -> bool:
-        return "clustering_ids" in (self.data.choices or self.data.products).table
-
     def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
         """H⁻¹ (Σ_c S_c S_cᵀ) H⁻¹, where H is the Hessian of the total loss.
 
@@ -158,7 +144,7 @@ class PlainLikelihood(SpecifiedStudy):
         if not self.labels or (self.estimator.se == "model" and self.has_exact_information):
             return bread
         gradients = engine.influence(optimum.point, self.criterion)
-        counts = [block.model.counts(block.markets) for block in self.blocks]
+        counts = [np.asarray(block.model.counts(block.markets)) for block in self.blocks]
         firsts = [block.occasions[..., :1] for block in self.blocks]
         scores = Scores.of_blocks(gradients, firsts, engine.groups, self.pool, counts)
         meat = scores.squares() if self._samples_consumers else clustered(scores, self.units)
@@ -233,13 +219,9 @@ class PlainLikelihood(SpecifiedStudy):
         }
 
     def cautions(self, errors: bool = True) -> list[str]:
-        found, endogenous = (
-            self.unused(self.blocks[0].keys, errors),
-            self.specification.definition.endogenous,
-        )
-        if excluded_instruments(self.specification) and any(
-            isinstance(n, Unsaid) for n in endogenous
-        ):
+        found = self.unused(self.blocks[0].keys, errors)
+        is_default = any(isinstance(n, Unsaid) for n in self.specification.definition.endogenous)
+        if excluded_instruments(self.specification) and is_default:
             found.append(
                 "With xi=False every term is exogenous, prices too, and the instruments are not "
                 "used. Fit with xi, or pass endogenous=()."

@@ -13,11 +13,18 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend import core as jex
 from jaxtyping import Array, Float, Int
 
 from eqsolve.runtime.arrays import entry
-from eqsolve.runtime.compilation.programs import ENTRYWISE, inputs_of
+from eqsolve.runtime.compilation.programs import (
+    ENTRYWISE,
+    Jaxpr,
+    Literal,
+    Var,
+    body_of,
+    eval_jaxpr,
+    inputs_of,
+)
 from eqsolve.runtime.special.powers import any_log, any_power
 from eqsolve.runtime.tracing import Traced
 
@@ -47,7 +54,7 @@ class Entries(eqx.Module):
         if not _are_entrywise(moving, x.aval.shape):
             return cls(function, None)
         prelude = jaxpr.replace(constvars=[], invars=constants, outvars=terms, eqns=fixed)
-        found = jax.core.eval_jaxpr(prelude, [], *function.constants)
+        found = eval_jaxpr(prelude, [], *function.constants)
         return cls(function, tuple(map(jnp.asarray, found)))
 
     @eqx.filter_jit  # so that it is traced and differentiated once for all its uses
@@ -87,7 +94,7 @@ def table_of(
     varying = {inputs[-1]}  # these values have a last axis, for the draws
 
     def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, jex.Literal) else values[atom]
+        return atom.val if isinstance(atom, Literal) else values[atom]
 
     def as_table(atom: Any, rank: int) -> Array:
         own = jnp.asarray(read(atom), atom.aval.dtype)
@@ -98,7 +105,7 @@ def table_of(
         operands = list(dict.fromkeys(_variables(eqn.invars)))
         axes = [-1 if var in varying else None for var in operands]
         alone = jaxpr.replace(constvars=[], invars=operands, outvars=eqn.outvars, eqns=[eqn])
-        run = functools.partial(jax.core.eval_jaxpr, alone, [])
+        run = functools.partial(eval_jaxpr, alone, [])
         if not any(axes):
             found = run(*map(read, operands))
         elif eqn.primitive.name in ENTRYWISE and eqn.outvars[0].aval.ndim:
@@ -114,7 +121,7 @@ def table_of(
     return jnp.broadcast_to(as_table(jaxpr.outvars[0], 1), (len(x), len(draws)))
 
 
-def _split(jaxpr: jex.Jaxpr, arguments: list[Any]) -> tuple[list[Any], list[Any], list[jex.Var]]:
+def _split(jaxpr: Jaxpr, arguments: list[Any]) -> tuple[list[Any], list[Any], list[Var]]:
     """The equations free of `arguments`, the other equations, and the values passed between."""
     varying = set(arguments)
     fixed, moving = [], []
@@ -128,8 +135,8 @@ def _split(jaxpr: jex.Jaxpr, arguments: list[Any]) -> tuple[list[Any], list[Any]
     return fixed, moving, [var for var in dict.fromkeys(read) if var not in varying]
 
 
-def _variables(atoms: Sequence[Any]) -> list[jex.Var]:
-    return [atom for atom in atoms if not isinstance(atom, jex.Literal)]
+def _variables(atoms: Sequence[Any]) -> list[Var]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
 def _are_entrywise(equations: Sequence[Any], shape: tuple[int, ...]) -> bool:
@@ -140,7 +147,7 @@ def _are_entrywise(equations: Sequence[Any], shape: tuple[int, ...]) -> bool:
             return False
         if eqn.primitive.name == "jit":
             inner = eqn.params["jaxpr"]
-            return not inner.consts and _are_entrywise(inner.jaxpr.eqns, shape)
+            return not inner.consts and _are_entrywise(body_of(inner).eqns, shape)
         return eqn.primitive.name in ENTRYWISE or eqn.primitive.name == "broadcast_in_dim"
 
     return all(map(suits, equations))
@@ -150,12 +157,12 @@ def _on_scalars(equations: Sequence[Any], values: dict[Any, Any], results: Seque
     """The `results` of entrywise equations, given one entry of each input in `values`."""
 
     def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, jex.Literal) else values[atom]
+        return atom.val if isinstance(atom, Literal) else values[atom]
 
     for eqn in equations:
         operands = list(map(read, eqn.invars))
         if eqn.primitive.name == "jit":
-            inner = eqn.params["jaxpr"].jaxpr
+            inner = body_of(eqn.params["jaxpr"])
             found = _on_scalars(inner.eqns, dict(zip(inner.invars, operands)), inner.outvars)
         elif eqn.primitive.name == "broadcast_in_dim":
             found = operands

@@ -13,12 +13,11 @@ PACKAGE = ROOT / "eqsolve"
 BELOW = {"runtime": set(), "core": {"runtime"}}
 BELOW |= {layer: set(BELOW) for layer in ("tables", "estimation")}
 BELOW |= {family: set(BELOW) for family in ("matching", "demand")}
-TREES = {
-    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
-        path.read_text()
-    )
+PATHS = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")
 }
+TREES = {module: ast.parse(path.read_text()) for module, path in PATHS.items()}
 
 
 def imports(module):
@@ -70,6 +69,77 @@ def test_no_module_reads_anothers_private_attributes():
         }
         private = {name for name in read if name.startswith("_") and not name.startswith("__")}
         assert private <= own | of_named_tuples, module
+
+
+def code_of(module):
+    """Its source with no comment and no docstring, and with each imported name written in full."""
+    code = re.sub(r'(?s)""".*?"""|# [^\n]*', "", PATHS[module].read_text())
+    groups = re.findall(r"from (\S+) import (\([^)]*\)|.*)", code)
+    imported = [f"{home}.{name}" for home, names in groups for name in re.findall(r"\w+", names)]
+    return "\n".join([code, *imported])
+
+
+CODE = {module.removeprefix("eqsolve."): code_of(module) for module in TREES}
+# What JAX does not promise to keep, and all the files that use it. `jax.core.Tracer` is documented.
+UNSTABLE = {
+    r"jax\.extend": """
+        demand.inputs.positions runtime.compilation.compiled runtime.compilation.native
+        runtime.compilation.programs
+    """,
+    r"jax\.interpreters": """
+        runtime.compilation.native runtime.compilation.programs
+    """,
+    r"jax\.core\b(?!\.Tracer)": """
+        core.equilibrium core.probes.slopes core.solve demand.invert demand.maps.base
+        demand.maps.narum.base matching.functions.custom runtime.compilation.compiled
+        runtime.compilation.native runtime.compilation.programs runtime.mapping
+    """,
+    r"jax\.experimental|jax\.(new_ref|Ref)\b": """
+        runtime.compilation.executables runtime.compilation.references runtime.hosts
+    """,
+    r"(import|from) jaxlib|jaxlib\.|jax\.lib\b": """
+        runtime.compilation.executables runtime.compilation.inline
+    """,
+    # Private modules, and the private state of tracers, of rules and of jitted functions.
+    r'jax\._[a-z]|[."](_trace|primal|call_wrapped|__getstate__|_HashableCallableShim)\b': """
+        runtime.compilation.attempts runtime.compilation.fingerprints runtime.snapshots.copies
+        runtime.snapshots.stand_ins
+    """,
+    # The insides of a jaxpr, and of JAX's configuration.
+    r"\.(jaxpr|eqns|aval)\b|jax\.config\.values": """
+        demand.inputs.positions runtime.compilation.compiled runtime.compilation.executables
+        runtime.compilation.fingerprints runtime.compilation.native runtime.compilation.options
+        runtime.compilation.programs runtime.mapping runtime.special.entries
+        runtime.special.rewriting runtime.tracing
+    """,
+    # XLA's options and attributes.
+    '"xla_': """
+        runtime.compilation.native runtime.compilation.options
+    """,
+}
+
+
+@pytest.mark.parametrize("interface", UNSTABLE)
+def test_the_list_of_unstable_interfaces_is_true(interface):
+    users = {module for module, code in CODE.items() if re.search(interface, code)}
+    assert users == set(UNSTABLE[interface].split())
+
+
+HARDWARE = re.compile(
+    r"""\b(default_backend|(local_)?device_count|is_one_cpu|jax\.(local_)?devices
+    |natively|runs_natively|spare_columns|Effort|effort_for|hasty
+    |runtime\.\w+\.is_(tiny|small|huge)|(policy|batching)\.is_(tiny|small|huge)
+    |jax(lib)?\.(__version__|__version_info__|version)|compilation\.(native|options))\b""",
+    re.VERBOSE,
+)
+
+
+@pytest.mark.parametrize("layer", ["core", "matching", "demand"])
+def test_the_mathematics_knows_no_hardware(layer):
+    modules = [module for module in CODE if module.partition(".")[0] == layer]
+    found = {(module, name[0]) for module in modules for name in HARDWARE.finditer(CODE[module])}
+    assert modules
+    assert not found
 
 
 def test_the_api_reference_lists_every_public_name():

@@ -7,11 +7,14 @@ import pathlib
 import sys
 import warnings
 
+import numpy as np
 import pytest
 
 from eqsolve.demand.result import DemandFit
 from eqsolve.matching.result import MatchingFit
 from tests.trials import common
+from tests.trials.demand.reference_estimates import maximum_likelihood
+from tests.trials.demand.reference_outputs import errors
 from tests.trials.runner import family_of
 
 FOLDER = pathlib.Path(__file__).parent
@@ -81,6 +84,25 @@ def test_the_references_of_demand_import_nothing_of_the_library_or_of_jax():
         for name in imported_by(path):
             is_plain = name.split(".")[0] in {*sys.stdlib_module_names, "numpy", "scipy", "pandas"}
             assert is_plain or name.startswith("tests.trials.demand.reference"), (path, name)
+
+
+def test_the_references_errors_are_accurate_where_terms_are_nearly_collinear():
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.ones(500), 3 + 0.01 * rng.normal(size=500)])
+    chosen = rng.random(500) < 0.5
+
+    def contributions(params):
+        index = x @ [params["a"], params["b"]]
+        return chosen * index - np.logaddexp(0, index)
+
+    found = maximum_likelihood(contributions, {"a": -3.0, "b": 1.0}, ["a", "b"], 500)
+    chance = 1 / (1 + np.exp(-x @ [-3.0, 1.0]))
+    common.agree("example", found.cov, np.linalg.inv(x.T * chance * (1 - chance) @ x), 1e-6)
+
+
+def test_the_references_errors_are_accurate_near_a_pole():
+    found = errors(lambda params: [1 / params["a"], params["a"]], {"a": 2e-3}, ["a"], np.eye(1))
+    common.agree("example", found, [1 / 2e-3**2, 1], 1e-6)
 
 
 def test_a_comparison_can_fail():

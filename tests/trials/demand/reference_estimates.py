@@ -210,26 +210,43 @@ def gmm(sample, params, free, steps, clusters=None, update_at=None):
     return Estimate(params, free, influence.T @ influence, objective, rows, **more)
 
 
+def inverse_information(total, steps):
+    """Minus the inverse Hessian of `total` at zero, by second differences taken twice.
+
+    Inverting magnifies the error of differences along the axes if the estimates are correlated.
+    So those serve only to find directions in which they are not. The second differences go a
+    thousandth of a standard error along each, which keeps both rounding and truncation small.
+    """
+    middle = total(0.0 * steps)
+
+    def information(moves):
+        def bend(move):
+            return 2 * middle - total(move) - total(-move)
+
+        found = np.diag([bend(move) for move in moves])
+        for i, j in itertools.combinations(range(len(moves)), 2):
+            found[i, j] = found[j, i] = (bend(moves[i] + moves[j]) - found[i, i] - found[j, j]) / 2
+        return found
+
+    sizes, directions = np.linalg.eigh(information(np.diag(steps)))
+    moves = 1e-3 * (directions / np.sqrt(np.abs(sizes))).T * steps
+    return moves.T @ np.linalg.solve(information(moves), moves)
+
+
 def maximum_likelihood(contributions, params, free, observations, units=None):
     """A step of Newton's method, and the sandwich over `units`; with None, inverse information."""
 
-    def total(*moves):
-        return contributions(moved(params, free, sum(moves, 0.0 * steps))).sum()
+    def total(move):
+        return contributions(moved(params, free, move)).sum()
 
     scores = slopes(contributions, params, free, 1e-6)
-    # Steps of a hundredth of a standard error keep both rounding and truncation small.
     steps = np.minimum(1e-2 / np.sqrt((scores**2).sum(0) + 1e-12), 1e-4)
-    moves, hessian, middle = np.diag(steps), np.zeros((len(free), len(free))), total()
-    bends = [total(move) + total(-move) - 2 * middle for move in moves]
-    for i, j in itertools.combinations(range(len(free)), 2):
-        both = total(moves[i], moves[j]) + total(-moves[i], -moves[j]) - 2 * middle
-        hessian[i, j] = hessian[j, i] = (both - bends[i] - bends[j]) / 2
-    inverse = np.linalg.inv(-(hessian + np.diag(bends)) / np.outer(steps, steps))
+    inverse = inverse_information(total, steps)
     cov = inverse
     if units is not None:
         cov = inverse @ totals_by(units, scores).T @ totals_by(units, scores) @ inverse
     params = moved(params, free, inverse @ scores.sum(0))
-    value = total()
+    value = total(0.0 * steps)
     return Estimate(
         params, free, cov, -value / observations, observations, value, len(free), inverse
     )

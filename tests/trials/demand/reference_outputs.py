@@ -7,8 +7,23 @@ from tests.trials.demand import reference_model as ref
 
 
 def errors(function, params, free, cov):
-    """The delta method's standard errors of a function of the parameters."""
-    jacobian = est.slopes(function, params, free, 1e-4)
+    """The delta method's standard errors of a function of the parameters.
+
+    Near a pole, as of a ratio, the relative error of a central difference is the square of the
+    second difference over the first. So the step shrinks until that is a millionth.
+    """
+    middle = np.asarray(function(params))
+
+    def slope(label):
+        for step in (1e-4, 1e-5, 1e-6, 1e-7):
+            up, down = (
+                np.asarray(function(est.moved(params, [label], [h]))) for h in (step, -step)
+            )
+            if np.abs(up + down - 2 * middle).max() <= 1e-3 * np.abs(up - down).max() + 1e-9:
+                break
+        return (up - down) / (2 * step)
+
+    jacobian = np.stack([slope(label) for label in free], -1)
     return np.sqrt(np.maximum(((jacobian @ cov) * jacobian).sum(-1), 0))
 
 

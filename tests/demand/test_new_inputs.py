@@ -110,6 +110,30 @@ def test_index_labels_are_believed_as_far_as_the_columns_bear_them_out():
         fit.predict(alike[5:10][::-1])
 
 
+def test_an_entrant_may_share_a_value_with_a_leaver():
+    bare = TABLE.drop(columns="product_ids").assign(fuel=np.tile([0, 0, 1, 1, 2], 30))
+    fit, market = fitted(bare), bare[:5]
+    entrant = bare[9:10].assign(market_ids=2000, firm_ids=9, far=7, xi=0.0).set_axis([900])
+    found = fit.predict(pd.concat([market[:4], entrant]))["delta"]
+    close(found[:4], utility(market)[:4], 1e-10)
+    close(found[900], fit.params.to_numpy() @ [1, *entrant.loc[900, ["prices", "x"]]], 1e-10)
+    # The same product under a new label is no entrant, nor are those whose index was reset.
+    relabelled = market.assign(prices=2.0).rename(index={4: 900})
+    for new in relabelled, bare.drop(range(5, 10))[:10].reset_index(drop=True):
+        with pytest.raises(eq.InputError, match="belong to other products"):
+            fit.predict(new)
+
+
+def test_market_effects_with_no_outside_good_have_no_coefficients():
+    shares = TABLE["shares"] / TABLE.groupby("market_ids")["shares"].transform("sum")
+    table = TABLE.assign(shares=shares).drop(columns="demand_instruments1")
+    data = eq.DemandData(table, outside=False)
+    for absorb in None, "market_ids", "product_ids":
+        fit = eq.fit(eq.DemandModel.logit("0 + prices + x", absorb=absorb), data)
+        with pytest.raises(eq.InputError, match="level of utility"):
+            fit.absorbed_coefficients("1")
+
+
 def test_costs_that_were_renumbered_where_there_are_no_ids():
     bare = TABLE.drop(columns="product_ids")
     fit, market = fitted(bare), bare[:5][::-1]

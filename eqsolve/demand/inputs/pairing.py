@@ -111,7 +111,8 @@ def _rows_by_index(fitted: Table, new: Table) -> np.ndarray:
     """Pair the rows by market and label, and check that the other columns bear this out."""
     count = len(fitted)
     markets = shared_codes(fitted["market_ids"], new["market_ids"])
-    labels = joint_codes(markets, shared_codes(*(t.index.to_flat_index() for t in (fitted, new))))
+    names = shared_codes(*(t.index.to_flat_index() for t in (fitted, new)))
+    labels = joint_codes(markets, names)
     # A label that is repeated within a market is told apart by its turn.
     turns = [pd.Series(own).groupby(own).cumcount() for own in np.split(labels, [count])]
     keys = joint_codes(labels, np.concatenate(turns))
@@ -120,7 +121,8 @@ def _rows_by_index(fitted: Table, new: Table) -> np.ndarray:
     shared = fitted.frame.columns.intersection(new.frame.columns)
     found = (_value_codes(fitted[name], new[name]) for name in shared)
     columns = [joint_codes(markets, own) for own in found if own is not None]
-    is_confirmed, is_misplaced = _evidence(columns, rows, count)
+    is_fresh = ~np.isin(names[count:], names[:count])
+    is_confirmed, is_misplaced = _evidence(columns, rows, count, is_fresh)
     is_doubtful = _cannot_be_told_apart(fitted, [markets, *columns], rows, is_confirmed)
 
     is_repeated = np.isin(labels[count:], labels[np.concatenate(turns) > 0])
@@ -167,28 +169,41 @@ def _value_codes(old: pd.Series, new: pd.Series) -> np.ndarray | None:
 
 
 def _evidence(
-    columns: list[np.ndarray], rows: np.ndarray, count: int
+    columns: list[np.ndarray], rows: np.ndarray, count: int, is_fresh: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The new rows whose pairing the columns confirm, and those whose pairing they contradict.
 
     A value that just one fitted product of a market has is a vote for that product. A pairing is
     contradicted if a row has more votes for another product than for its own, and more than the
     row paired with that product has. So one product may still be given another's traits.
+
+    A row `is_fresh` if no fitted row has its label. If other rows confirm that the labels were
+    kept, it is an entrant, which may share a value with a missing product by chance. It is taken
+    for that product only if it has half or more of the values that single the product out, in the
+    columns that did not change.
     """
     votes = np.empty((len(columns), len(rows)), int)
-    for vote, codes in zip(votes, columns):
-        holders, alone = np.full(codes.max() + 1, -1), np.flatnonzero(~repeats(codes[:count]))
+    is_alone = np.array([~repeats(codes[:count]) for codes in columns])
+    for vote, codes, where in zip(votes, columns, is_alone):
+        holders, alone = np.full(codes.max() + 1, -1), np.flatnonzero(where)
         holders[codes[alone]] = alone
         vote[:] = holders[codes[count:]]
     own = ((votes == rows) & (rows >= 0)).sum(0)
     held = np.zeros(count, int)
     held[rows[rows >= 0]] = own[rows >= 0]
-    is_misplaced = np.zeros(len(rows), bool)
+    is_misplaced, is_entrant = np.zeros(len(rows), bool), is_fresh & own.any()
+    marks = is_alone[_are_unchanged(columns, rows, count)].sum(0)
     for vote in votes:
         at = np.flatnonzero((vote >= 0) & (vote != rows))
         support = (votes[:, at] == vote[at]).sum(0)
-        is_misplaced[at] |= support > np.maximum(own[at], held[vote[at]])
+        is_chance = is_entrant[at] & (2 * support < marks[vote[at]])
+        is_misplaced[at] |= ~is_chance & (support > np.maximum(own[at], held[vote[at]]))
     return own > 0, is_misplaced
+
+
+def _are_unchanged(columns: list[np.ndarray], rows: np.ndarray, count: int) -> np.ndarray:
+    """For each column, whether all the paired rows have their fitted values in it."""
+    return np.array([(own[rows] == own[count:])[rows >= 0].all() for own in columns])
 
 
 def _cannot_be_told_apart(
@@ -198,8 +213,8 @@ def _cannot_be_told_apart(
     count, is_open = len(fitted), (rows >= 0) & ~is_confirmed
     if not is_open.any():
         return is_open
-    unchanged = [own[:count] for own in columns if (own[rows] == own[count:])[rows >= 0].all()]
-    looks = joint_codes(*unchanged)
+    unchanged = np.flatnonzero(_are_unchanged(columns, rows, count))
+    looks = joint_codes(*(columns[k][:count] for k in unchanged))
     # It does no harm to mistake a product for one that is the same in every fitted column.
     found = (_value_codes(column, column[:0]) for _, column in fitted.frame.items())
     whole = joint_codes(*(own for own in found if own is not None))

@@ -22,6 +22,11 @@ from eqsolve.tables.table import first_rows
 
 def absorbed_coefficients(estimate: Estimate, formula: Formula, level: float) -> pd.DataFrame:
     study = estimate.study
+    if isinstance(study, DemandGMM) and study.is_levelless:
+        raise InputError(
+            "This needs one column in absorb=, and an outside good. With none, market effects are "
+            "absorbed too, and the shares say nothing of the level of utility in a market."
+        )
     if not isinstance(study, DemandGMM) or len(study.regression.absorbed) != 1:
         raise InputError("This needs a GMM fit with one column in absorb=, such as product_ids.")
     if study.pool.hosts.several or estimate.optimum is None:

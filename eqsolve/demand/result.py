@@ -244,7 +244,8 @@ class DemandFit(Fit[SpecifiedStudy]):
             costs: By default those of `fit.costs()`, which follow the traits if the model has a
                 `supply`; a new or changed column `costs` takes their place. Or a JAX function of
                 the implied costs; a frame with ids and `costs`; or a column's name, an array or a
-                Series. NaN keeps a cost. Numbers that you give are taken as certain.
+                Series. NaN keeps a cost. Numbers that you give are taken as certain. If the
+                `supply` reads `shares`, numbers must be given, and a function is refused.
             interval: As for `costs`. It includes the error in the implied costs.
         """
         side = self._study.costs if isinstance(self._study, JointGMM) else None

@@ -1,11 +1,13 @@
 """New products, costs, owners and qualities reach the right rows, against a logit in NumPy."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pyblp
 import pytest
 
 import eqsolve as eq
+from eqsolve.runtime.errors import raise_problems
 from tests.support import close, differences
 
 FIRMS, FIRST = np.array([2, 2, 3, 5, 5]), np.eye(5)[0]
@@ -358,3 +360,72 @@ def test_simulation_with_a_term_that_remembers_its_table():
         model.simulate(table.drop(columns="prices"), fit.params)
     with pytest.warns(UserWarning, match=r"center\(prices\) takes its constants"):
         model.simulate(table[:5], fit.params)
+
+
+def test_a_merger_warns_if_the_model_reads_the_owners():
+    merged = MARKET.assign(firm_ids=MARKET["firm_ids"].replace(3, 2))
+    matrix = {
+        f"ownership{k}": 1.0 * (merged["firm_ids"] == merged["firm_ids"][k]) for k in range(5)
+    }
+    in_demand = fitted(mean="1 + prices + x + C(firm_ids)")
+    in_supply = fitted(WITH_SUPPLY, supply=eq.Supply("1 + x + w + C(firm_ids)"))
+    for fit, what in (in_demand, "utility"), (in_supply, "costs"):
+        with pytest.warns(UserWarning, match=f"new firm's effect on {what}"):
+            fit.equilibrium(merged)
+        wanted = bertrand(*primitives(fit), merged["firm_ids"])
+        close(fit.equilibrium(MARKET.assign(**matrix))["prices"], wanted, rtol=1e-9)
+    close(in_supply.equilibrium(merged, primitives(in_supply)[2])["prices"], wanted, rtol=1e-9)
+    everywhere = WITH_SUPPLY.assign(firm_ids=TABLE["firm_ids"].replace(3, 2))
+    with pytest.warns(UserWarning, match="new firm's effect on costs"):
+        in_supply.equilibrium(everywhere)
+
+
+def test_costs_that_depend_on_shares_are_given_as_numbers():
+    fit = fitted(WITH_SUPPLY, supply=eq.Supply("1 + x + w + shares"))
+    with pytest.raises(eq.InputError, match="a function is not accepted"):
+        fit.equilibrium(MARKET, lambda costs: 0.9 * costs)
+    found = fit.equilibrium(MARKET, 0.9 * fit.costs()["costs"])
+    close(found["costs"], 0.9 * primitives(fit)[2], rtol=1e-9)
+
+
+def test_agents_columns_that_did_not_move_with_the_products():
+    far = np.random.default_rng(0).uniform(0, 1, (120, 5))
+    agents = pd.DataFrame(far).add_prefix("distance")
+    agents = agents.assign(market_ids=np.repeat(range(2000, 2030), 4), weights=0.25)
+    model = eq.DemandModel.mixed_logit(
+        "1 + prices + x", random="1", sigma=[0.0], demographics="0 + distance", pi=[[-0.8]]
+    )
+    method = eq.Nested(fixed={"pi:Intercept:distance": -0.8})
+    fit = eq.fit(model, eq.DemandData(TABLE, agents), method=method)
+    new, theirs = LATER.iloc[[1, 2, 0, 3, 4]], agents[8:12]
+    nearer = theirs.assign(**0.9 * theirs.filter(like="distance"))
+    for stale in theirs, theirs[::-1], nearer:
+        with pytest.warns(UserWarning, match="distance have not moved with them"):
+            fit.predict(eq.DemandData(new, stale))
+    moved = theirs.rename(columns={f"distance{k}": f"distance{(k - 1) % 3}" for k in range(3)})
+    for given in new, eq.DemandData(new), *(eq.DemandData(new, a) for a in (moved, moved[::-1])):
+        close(fit.predict(given)["shares"], new["shares"], rtol=1e-9)
+    fit.predict(eq.DemandData(new, agents[:4].assign(market_ids=2002)))  # other consumers
+
+
+def test_a_nest_without_a_rho_is_named():
+    table = TABLE.assign(nesting_ids=np.tile(list("aabbb"), 30), demand_instruments2=TABLE["far"])
+    data = eq.DemandData(table)
+    model = eq.DemandModel.nested_logit("1 + prices + x", rho=[0.2, 0.2])
+    fit = eq.fit(model, data, method=eq.Nested(fixed={"rho:a": 0.2, "rho:b": 0.2}))
+    with pytest.raises(eq.InputError, match="new nest 'c' has no rho"):
+        fit.predict(table[:5].assign(nesting_ids=list("aabbc")))
+    # The nests are traced, as in a build, so the constructor cannot count them.
+    traced = jax.jit(eq.NestedLogit)(np.array([0, 1, 1, 2, 2]), np.full(2, 0.2))
+    with pytest.raises(eq.InputError, match=r"nest 2 has none.* outside good"):
+        raise_problems(traced.faults(np.ones(5, bool)))
+
+
+def test_a_group_with_one_cluster_has_no_errors():
+    is_late = TABLE["market_ids"] >= 2015
+    data = eq.DemandData(TABLE.assign(late=is_late, clustering_ids=TABLE["market_ids"] * is_late))
+    model, estimator = eq.DemandModel.logit("1 + prices + x"), eq.GMM(steps=1, se="cluster")
+    se = eq.fit_each(model, data, by="late", estimator=estimator).se.to_numpy()
+    assert np.isnan(se[0]).all()
+    alone = eq.DemandData(TABLE[is_late].assign(clustering_ids=TABLE["market_ids"]))
+    close(se[1], eq.fit(model, alone, estimator=estimator).se, rtol=1e-8)

@@ -40,7 +40,7 @@ from eqsolve.demand.maps.slopes import gives_slopes, has_rough_slopes
 from eqsolve.estimation.engine.derivatives import Curvature, Slopes
 from eqsolve.estimation.engine.evaluation import Engine, Evaluation
 from eqsolve.estimation.engine.markets import Outputs, Pool
-from eqsolve.estimation.inference.covariance import refuse_one_cluster
+from eqsolve.estimation.inference.covariance import clustered, refuse_one_cluster
 from eqsolve.estimation.inference.resampling import times_drawn
 from eqsolve.estimation.inference.scores import Scores, Units
 from eqsolve.estimation.inference.tests import Test
@@ -340,14 +340,16 @@ class DemandStudy(SpecifiedStudy):
         """By group, the covariance of the total moments, S = Σᵢ (gᵢ − ḡ)(gᵢ − ḡ)ᵀ.
 
         With se="cluster", the gᵢ − ḡ are first summed within each cluster. There is no small-sample
-        factor.
+        factor. A group with only one cluster gets NaN.
         """
         rows, groups = self.regression.rows, self.regression.groups
         moments = Scores(self.moments_by_row(point), rows, groups, self.pool).demeaned()
-        if self.clusters is not None:
-            moments = moments.by_unit(Units.named(self.clusters, self.pool.hosts))
-            refuse_one_cluster(moments.number())
-        return moments.squares()
+        if self.clusters is None:
+            return moments.squares()
+        units = Units.named(self.clusters, self.pool.hosts)
+        if self.pool.size == 1:
+            refuse_one_cluster(moments.by_unit(units).number())
+        return clustered(moments, units)
 
     @property
     def has_exact_information(self) -> bool:

@@ -18,9 +18,11 @@ from eqsolve.demand.inputs.view import MarketView, read_key
 from eqsolve.demand.maps.base import DemandMap
 from eqsolve.demand.maps.factored import FactoredLogit, TastesAndTraits
 from eqsolve.demand.maps.logit import Logit, MixedLogit, NestedLogit
+from eqsolve.runtime.errors import listing
 from eqsolve.tables.formulas.design import Design
 from eqsolve.tables.formulas.syntax import ONE, Formula, Scope
 from eqsolve.tables.markets import numbering
+from eqsolve.tables.table import Table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +63,8 @@ class LogitFamily(Family):
             nests = numbering(ids, data.products.table, "nesting_ids")
             data.products.table.finish()
             starts["rho"] = rho_start(self.rho, nests)
+            if np.ndim(self.rho):
+                _refuse_new_nests(data.products.table, nests)
         if self.individual is not None:
             labels = [f"individual:{term}" for term in designs["individual"].names]
             starts["individual"] = all_free(np.zeros(len(labels)), labels)
@@ -87,6 +91,19 @@ class LogitFamily(Family):
         signature = draw and draw.signature, data.products.outside, limited, twins
         remarks = () if draw is None else (draw.cautions, draw.classes, draw.loadings)
         return Tastes(parameters_of(starts), build, bounds, domain, signature, *remarks)
+
+
+def _refuse_new_nests(table: Table, nests: pd.Index) -> None:
+    """With one rho for each nest, only the fitted `nests` have one."""
+    codes, names = table.labels("nesting_ids")
+    is_new = nests.get_indexer(names) < 0
+    table.flag(
+        is_new[codes] & (codes >= 0),
+        f"The new nest {listing(map(repr, names[is_new].tolist()))} has no rho,",
+        f"The fit has one for each of {listing(map(repr, nests.tolist()))}. Use one of those, "
+        "spelt the same way and with the same type.",
+    )
+    table.finish()
 
 
 def _random_part(formula: Formula, data: Purchases, xi: bool) -> Part:

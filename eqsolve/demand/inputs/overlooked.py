@@ -1,4 +1,4 @@
-"""What new data seem to say, and the model does not hear."""
+"""What new data seem to say, and the model does not hear, or takes in another sense."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,9 +7,9 @@ import numpy as np
 
 from eqsolve.demand.inputs.choices import OCCASION_KEYS, Choices
 from eqsolve.demand.inputs.layout import Key
-from eqsolve.demand.inputs.pairing import matching_rows
+from eqsolve.demand.inputs.pairing import Pairing, matching_rows
 from eqsolve.demand.inputs.purchases import Purchases
-from eqsolve.runtime.errors import listing
+from eqsolve.runtime.errors import listing, warn
 from eqsolve.tables.layout import gather
 from eqsolve.tables.table import plain_spelling
 
@@ -53,6 +53,20 @@ def overlooked(fitted: Purchases, new: Purchases, read: set[Key], has_xi: bool) 
     yield from _by_product_columns(
         fitted, new, {name for source, name in read if source == "pairs"}
     )
+
+
+def warn_if_owners_are_traits(
+    pairing: Pairing, of_what: str, among: np.ndarray | bool = True
+) -> None:
+    """For a model in which `firm_ids` moves utility or costs, besides naming the owners."""
+    if (moved := pairing.changed("firm_ids") & among).any():
+        warn(
+            f"Column 'firm_ids' has changed in {pairing.new.rows(moved)}, and the model of "
+            f"{of_what} reads it. So those products take on their new firm's effect on {of_what}, "
+            "and the result of a merger depends on which label is kept. To change the owners only, "
+            "leave firm_ids as fitted and give columns ownership0, ownership1, ... Or fit with a "
+            "copy of the column in the model, such as C(brand), and change that or leave it."
+        )
 
 
 def _lost_from_choices(fitted: Choices, new: Choices) -> Iterator[str]:
@@ -114,6 +128,52 @@ def _by_product_columns(fitted: Purchases, new: Purchases, names: set[Any]) -> I
                 "now describe other products. Renumber them and blank the rest, or pass the new "
                 "products as a frame, which keeps each one's fitted column."
             )
+        elif (is_stale := _left_in_fitted_order(fitted, new, name)).any():
+            yield (
+                f"The products in {new.products.table.rows(is_stale)} have other places among "
+                f"their markets' rows than in the fit, but the agents' values of {name} have not "
+                f"moved with them. Columns {name}0, {name}1, ... are read in the order of the new "
+                "rows, so they now describe other products. Renumber them, or pass the new "
+                "products as a frame, which keeps each one's fitted column."
+            )
+
+
+def _left_in_fitted_order(fitted: Purchases, new: Purchases, name: Any) -> np.ndarray:
+    """The new rows that have moved, and now read the column of the product that had their place.
+
+    A few columns may be alike by chance, so this must be true of half or more of the moved rows.
+    """
+    products, rows = new.products, new.products.paired_with(fitted.products).rows
+    market, old_market = products.markets.codes, fitted.products.markets.codes[rows]
+    now, before = products.places, fitted.products.places[rows]
+    is_stale = np.zeros(len(rows), bool)
+    at = np.flatnonzero((rows >= 0) & (now != before))
+    if not at.size:
+        return is_stale
+    count = max(now.max(), before.max()) + 1
+    for old, given in zip(_summaries(fitted, name, count), _summaries(new, name, count)):
+        own, other = old[old_market[at], before[at]], old[old_market[at], now[at]]
+        differs = np.isfinite(other) & ~np.isclose(own, other, 1e-6, 0)
+        stayed = differs & np.isclose(given[market[at], now[at]], other, 1e-6, 0)
+        is_stale[at] |= stayed & (2 * stayed.sum() >= differs.sum())
+    return is_stale
+
+
+def _summaries(data: Purchases, name: Any, count: int) -> np.ndarray:
+    """Two numbers by which to know each of the agents' columns again, as 2 × markets × columns.
+
+    The first is blind to the agents' order, and the second to a change of scale.
+    """
+    assert data.agents is not None
+    table, members = data.agents.table, data.agents.members
+    found = np.full((2, len(members.sizes), count), np.nan)
+    for place in range(count):
+        if (column := f"{name}{place}") in table and table.is_numeric(column):
+            values = table.numbers(column, False)
+            size = np.sqrt(np.bincount(members.market, values**2))
+            pattern = np.bincount(members.market, values * np.sqrt(2 + members.position))
+            found[:, :, place] = size, pattern / np.where(size > 0, size, 1)
+    return found
 
 
 def _stem(name: Any) -> str:

@@ -247,9 +247,18 @@ class NestedLogit(_Mixture):
         return super().in_range(available) & jnp.all((self.rho >= 0) & (self.rho < 1))
 
     def faults(self, available: np.ndarray) -> list[str]:
-        if np.all((self.rho >= 0) & (self.rho < 1)):
-            return super().faults(available)
-        return [*super().faults(available), f"rho must be in [0, 1), but it is {self.rho}."]
+        found = super().faults(available)
+        if not np.all((self.rho >= 0) & (self.rho < 1)):
+            found.append(f"rho must be in [0, 1), but it is {self.rho}.")
+        nests, sizes = np.unique(np.asarray(self.nests)[available], return_counts=True)
+        # A nest of one good does not use its rho.
+        if self.rho.ndim and (lacking := nests[(nests >= len(self.rho)) & (sizes > 1)]).size:
+            found.append(
+                f"rho has {len(self.rho)} entries, numbered from 0, so nest {lacking[-1]} has "
+                "none. Give one for each nest, the outside good's included. In build, that is nest "
+                '0 of market["nesting_ids"], so pass jnp.append(0, rho).'
+            )
+        return found
 
 
 def _nest_codes(nests: Any, rho_shape: tuple[int, ...]) -> Any:

@@ -154,10 +154,13 @@ def warn_of_known_effects(
     """For an interval. An effect's own error cancels only against the product's fitted residual."""
     moved = [pairing.changed(name) for name in absorbed if pairing.new.resolved(name) != "firm_ids"]
     if absorbed and (exposed := np.any([has_new_residual, *moved], 0)).any():
+        name = (
+            "a copy of firm_ids" if pairing.new.resolved(absorbed[0]) == "firm_ids" else absorbed[0]
+        )
         warn(
             f"The intervals leave out the sampling error of the absorbed effects on {of_what}, on "
             f"which the products in {pairing.new.rows(exposed)} rely, and may be far too narrow. "
-            f"To count it, write C({absorbed[0]}) in the formula in place of absorb=."
+            f"To count it, write C({name}) in the formula in place of absorb=."
         )
 
 

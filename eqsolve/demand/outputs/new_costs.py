@@ -12,6 +12,7 @@ import numpy as np
 
 from eqsolve.demand.estimators.joint.costs import CostSide
 from eqsolve.demand.inputs.given import changes_in, given_costs
+from eqsolve.demand.inputs.overlooked import warn_if_owners_are_traits
 from eqsolve.demand.inputs.pairing import Pairing
 from eqsolve.demand.inputs.products import Products
 from eqsolve.demand.outputs.firms import Uncertain
@@ -78,7 +79,8 @@ def _shift(
     if "shares" in design.columns and not are_some_given:
         raise InputError(
             "These costs depend on the shares, and new equilibria take costs as constant. Give "
-            "them in costs=."
+            "them in costs= as numbers, since a function is not accepted here. For example, "
+            'costs=0.9 * fit.costs()["costs"] holds them at 90% of their fitted values.'
         )
     held = [n for n in design.columns if n == "shares" or (n not in table and are_some_given)]
     if held:
@@ -92,6 +94,8 @@ def _shift(
             "Column 'omega' of the new products is not used: each keeps the omega of the fit. "
             "Give the new costs in costs=."
         )
+    if "firm_ids" in design.columns:
+        warn_if_owners_are_traits(pairing, "costs", following)
     at, first = np.flatnonzero(following), len(params) - len(design.names)
     change = np.zeros((len(table), len(design.names)))
     change[at] = design.on(table.take(at)).values - design.values[source[at]]

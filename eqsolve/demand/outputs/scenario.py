@@ -12,7 +12,7 @@ from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.blocks import blocks_of
 from eqsolve.demand.estimators.responses import Response, responses
 from eqsolve.demand.inputs.layout import Key
-from eqsolve.demand.inputs.overlooked import overlooked
+from eqsolve.demand.inputs.overlooked import overlooked, warn_if_owners_are_traits
 from eqsolve.demand.inputs.purchases import Purchases
 from eqsolve.demand.outputs.known import Known, by_row
 from eqsolve.demand.outputs.readouts import Position
@@ -77,16 +77,25 @@ class Scenario:
             tables = known.specification.data, self.specification.data
             for caution in overlooked(*tables, self.columns_read, has_xi):
                 warn(caution)
+            is_a_trait = any(name == "firm_ids" for _, name in self._traits)
+            if is_a_trait and not tables[1].has_separate_values("firm_ids"):
+                warn_if_owners_are_traits(self.products.paired_with(tables[0].products), "utility")
+
+    @property
+    def _traits(self) -> set[Key]:
+        """The table and the name of each column that the formulas, `build` or `link` read."""
+        specification = self.specification
+        read = {key for key in self.blocks[0].keys if key[0] != "design"}
+        for name, design in specification.designs.items():
+            read |= {(specification.parts[name].source, column) for column in design.columns}
+        return read
 
     @property
     def columns_read(self) -> set[Key]:
         """The table and the name of each column that demand depends on."""
-        specification, definition = self.specification, self.specification.definition
-        read = {key for key in self.blocks[0].keys if key[0] != "design"}
-        for name, design in specification.designs.items():
-            read |= {(specification.parts[name].source, column) for column in design.columns}
+        definition, table = self.specification.definition, self.products.table
         others = [name for name in (*definition.absorb, definition.offset) if name is not None]
-        return read | {("products", self.products.table.resolved(name)) for name in others}
+        return self._traits | {("products", table.resolved(name)) for name in others}
 
     def facing(self, new_data: Any) -> "Scenario":
         """Other products, for which firms are to set prices.

@@ -83,22 +83,19 @@ CODE = {module.removeprefix("eqsolve."): code_of(module) for module in TREES}
 # What JAX does not promise to keep, and all the files that use it. `jax.core.Tracer` is documented.
 UNSTABLE = {
     r"jax\.extend": """
-        demand.inputs.positions runtime.compilation.compiled runtime.compilation.native
-        runtime.compilation.programs
+        runtime.compilation.compiled runtime.compilation.native runtime.compilation.programs
     """,
     r"jax\.interpreters": """
         runtime.compilation.native runtime.compilation.programs
     """,
     r"jax\.core\b(?!\.Tracer)": """
-        core.equilibrium core.probes.slopes core.solve demand.invert demand.maps.base
-        demand.maps.narum.base matching.functions.custom runtime.compilation.compiled
-        runtime.compilation.native runtime.compilation.programs runtime.mapping
+        runtime.compilation.compiled runtime.compilation.native runtime.compilation.programs
     """,
     r"jax\.experimental|jax\.(new_ref|Ref)\b": """
         runtime.compilation.executables runtime.compilation.references runtime.hosts
     """,
     r"(import|from) jaxlib|jaxlib\.|jax\.lib\b": """
-        runtime.compilation.executables runtime.compilation.inline
+        runtime.compilation.executables
     """,
     # Private modules, and the private state of tracers, of rules and of jitted functions.
     r'jax\._[a-z]|[."](_trace|primal|call_wrapped|__getstate__|_HashableCallableShim)\b': """
@@ -109,7 +106,7 @@ UNSTABLE = {
     r"\.(jaxpr|eqns|aval)\b|jax\.config\.values": """
         demand.inputs.positions runtime.compilation.compiled runtime.compilation.executables
         runtime.compilation.fingerprints runtime.compilation.native runtime.compilation.options
-        runtime.compilation.programs runtime.mapping runtime.special.entries
+        runtime.compilation.programs runtime.special.entries
         runtime.special.rewriting runtime.tracing
     """,
     # XLA's options and attributes.

@@ -31,6 +31,7 @@ from eqsolve.runtime.arrays import cast, concrete, is_abstract, limits
 from eqsolve.runtime.batching import SOLUTION
 from eqsolve.runtime.compilation.attempts import Stage, attempt_at
 from eqsolve.runtime.compilation.compiled import compiled
+from eqsolve.runtime.compilation.programs import eval_context
 from eqsolve.runtime.errors import InputError, NoEquilibriumError, SolveError
 from eqsolve.runtime.plots import plot_convergence
 
@@ -263,7 +264,7 @@ def _explain_end(
     result, last = ended
     status, residual, p = jax.tree.map(concrete, (result.status, result.residual, last))
     may_be_slopes = solver.uses_slopes and status in (UNSOLVED, STALLED)
-    with jax.core.eval_context():
+    with eval_context():
         explain.of_end(problem, End(p, int(status), float(residual), may_be_slopes))
         if may_be_slopes:
             refuse_bad_normalization(problem, p)

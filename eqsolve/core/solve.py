@@ -30,6 +30,7 @@ from eqsolve.runtime.arrays import (
     working_dtype,
 )
 from eqsolve.runtime.compilation.compiled import compiled
+from eqsolve.runtime.compilation.programs import eval_context
 from eqsolve.runtime.control import when
 from eqsolve.runtime.errors import InputError, listing
 from eqsolve.runtime.tracing import Traced, trace_array
@@ -241,7 +242,7 @@ def _refuse_decreasing(system: UsersSystem) -> None:
     if is_abstract(system):
         return
     goods = np.unique(np.linspace(0, system.size - 1, 16).astype(int))
-    with jax.core.eval_context():
+    with eval_context():
         falls = np.asarray(_falls(jax.tree.map(concrete, cast(system)), goods))
     if falls.any():
         raise InputError(

@@ -21,6 +21,7 @@ from eqsolve.demand.maps.population import Population
 from eqsolve.demand.system import Inversion
 from eqsolve.runtime.arrays import as_mask, as_vector, cast, concrete, is_abstract, rounding_gap
 from eqsolve.runtime.compilation.compiled import compiled
+from eqsolve.runtime.compilation.programs import eval_context
 from eqsolve.runtime.errors import InputError, NoEquilibriumError, listing, raise_problems, warn
 from eqsolve.runtime.labels import refuse_reordered
 
@@ -88,7 +89,7 @@ def invert(
     )
     if throw and optional.may_lack_nodes(system.demand) and not is_abstract((system, found.delta)):
         known = jax.tree.map(concrete, cast((system, found.delta)))
-        with jax.core.eval_context():
+        with eval_context():
             thin = np.flatnonzero(np.asarray(_support(*known)) < FEWEST_NODES)
         if thin.size:
             warn(too_few_nodes(f"goods {listing(thin)}"))

@@ -11,7 +11,8 @@ import numpy as np
 from eqsolve.core.problem import Problem
 from eqsolve.estimation.checks.integration import integration_error
 from eqsolve.estimation.engine.derivatives import Curvature, Slopes
-from eqsolve.estimation.engine.evaluation import Engine, Evaluation, Plan
+from eqsolve.estimation.engine.evaluation import Engine, Plan
+from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.optimizers.descent import Descent, Outcome
 from eqsolve.estimation.optimizers.first_order import FIRST_ORDER, descend
 from eqsolve.estimation.optimizers.progress import Progress
@@ -302,6 +303,7 @@ class _Search:
             held[:, positions] = optimum.held
             unknown[:, positions] |= optimum.unknown
             cov = np.where(unknown[:, None] | unknown[..., None], np.nan, (cov + cov.mT) / 2)
+        point.leave_devices()
         return Estimate(
             study=study,
             method=self.method,

@@ -12,8 +12,9 @@ from eqsolve.core.problem import Problem
 from eqsolve.core.status import CONVERGED, INVALID_INPUT, NO_EQUILIBRIUM, Status
 from eqsolve.estimation.engine.criteria import Criterion
 from eqsolve.estimation.engine.derivatives import Curvature, Slopes
-from eqsolve.estimation.engine.evaluation import ALL_STEPS, Engine, Evaluation, Plan
+from eqsolve.estimation.engine.evaluation import ALL_STEPS, Engine, Plan
 from eqsolve.estimation.engine.markets import Block, Pool
+from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.parameters import Bounds, Parameters

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from eqsolve.estimation.checks.derivatives import derivative_faults
-from eqsolve.estimation.engine.evaluation import Engine, Local
+from eqsolve.estimation.engine.evaluation import Engine
+from eqsolve.estimation.engine.points import Local
 from eqsolve.estimation.optimizers.descent import Outcome
 from eqsolve.estimation.optimizers.quadratic import Shape, shape_of
 from eqsolve.estimation.parameters import Limits
@@ -39,7 +40,7 @@ def judged(
         local = outcome.local or engine.local(point, criterion, exact=not study.has_kinks)
     else:
         empty = np.zeros((count, 0))
-        local = Local(empty, np.zeros((count, 0, 0)), empty, [])
+        local = Local(empty, np.zeros((count, 0, 0)), empty, [], empty)
     shape = shape_of(local, point.theta, feasible.limits)
     largest = np.abs(outcome.drift).max(1, initial=0, keepdims=True)
     drift = np.sign(outcome.drift) * (np.abs(outcome.drift) > 0.1 * largest)

@@ -43,6 +43,29 @@ def map_chunks(function: Callable[[Any], Any], markets: Any, chunk: int) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(chunks * chunk, *leaf.shape[2:])[:count], results)
 
 
+def device_mesh() -> Mesh:
+    """This process's devices, along one axis of markets."""
+    return Mesh(np.array(jax.local_devices()), ("markets",))
+
+
+def on_devices(function: Callable[[Any, Any], Any], divided: Any, shared: Any) -> Any:
+    """`function(shared, share)` on each of this process's devices, with the results joined.
+
+    Each device's share is an equal part of the leading axis of every array in `divided`. With fewer
+    rows than devices, or inside a user's own mesh, there is just one share.
+    """
+    count, devices = len(jax.tree.leaves(divided)[0]), jax.local_device_count()
+    if devices == 1 or count < devices or not jax.sharding.get_abstract_mesh().empty:
+        return function(shared, divided)
+    return jax.shard_map(
+        function,
+        mesh=device_mesh(),
+        in_specs=(PartitionSpec(), PartitionSpec("markets")),
+        out_specs=PartitionSpec("markets"),
+        check_vma=False,
+    )(shared, divided)
+
+
 def map_devices(function: Callable[..., Any], markets: Any, chunk: int, *shared: Any) -> Any:
     """`map_chunks`, with the markets divided among this process's devices.
 
@@ -53,19 +76,11 @@ def map_devices(function: Callable[..., Any], markets: Any, chunk: int, *shared:
     def on_a_device(arrays: Any, share: Any) -> Any:
         return map_chunks(lambda market: function(*eqx.combine(arrays, rest), market), share, chunk)
 
-    count, devices = len(jax.tree.leaves(markets)[0]), jax.local_devices()
-    if len(devices) == 1 or count < len(devices) or not jax.sharding.get_abstract_mesh().empty:
-        return on_a_device(arrays, markets)
-    padded = math.ceil(count / len(devices)) * len(devices)
-    sharded = jax.shard_map(
-        on_a_device,
-        mesh=Mesh(np.array(devices), ("markets",)),
-        in_specs=(PartitionSpec(), PartitionSpec("markets")),
-        out_specs=PartitionSpec("markets"),
-        check_vma=False,
-    )
-    results = sharded(arrays, jax.tree.map(lambda leaf: repeat_last(leaf, padded), markets))
-    return jax.tree.map(lambda leaf: leaf[:count], results)
+    count, devices = len(jax.tree.leaves(markets)[0]), jax.local_device_count()
+    if count < devices or count % devices == 0 or not jax.sharding.get_abstract_mesh().empty:
+        return on_devices(on_a_device, markets, arrays)
+    padded = jax.tree.map(lambda leaf: repeat_last(leaf, count + -count % devices), markets)
+    return jax.tree.map(lambda leaf: leaf[:count], on_devices(on_a_device, padded, arrays))
 
 
 def jacobian_columns(

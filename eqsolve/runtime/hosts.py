@@ -13,8 +13,15 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from scipy import sparse
+
+
+def _gathered(values: np.ndarray) -> np.ndarray:
+    """Every process's array, stacked."""
+    # JAX may move this module, which must then hinder only the fits that span several hosts.
+    from jax.experimental import multihost_utils
+
+    return np.asarray(multihost_utils.process_allgather(values))
 
 
 class Hosts:
@@ -28,15 +35,15 @@ class Hosts:
         values = np.asarray(values)
         if not self.several or not values.size:
             return values
-        return np.asarray(multihost_utils.process_allgather(values.astype(float))).sum(0)
+        return _gathered(values.astype(float)).sum(0)
 
     def each(self, value: Any) -> list[Any]:
         """Every process's `value`, in the order of their indices. It must be picklable."""
         if not self.several:
             return [value]
         sent = np.frombuffer(pickle.dumps(value), np.uint8)
-        longest = int(np.max(multihost_utils.process_allgather(np.array(len(sent)))))
-        received = multihost_utils.process_allgather(np.pad(sent, (0, longest - len(sent))))
+        longest = int(np.max(_gathered(np.array(len(sent)))))
+        received = _gathered(np.pad(sent, (0, longest - len(sent))))
         return [pickle.loads(row.tobytes()) for row in received]
 
     def own_names(self, count: int) -> np.ndarray:

@@ -29,7 +29,7 @@ from eqsolve.runtime.compilation.compiled import (
 )
 from eqsolve.runtime.compilation.native import can_emit, natively, runs_natively
 from eqsolve.runtime.compilation.options import is_debugging, settings
-from eqsolve.runtime.compilation.programs import largest_array
+from eqsolve.runtime.compilation.programs import body_of, eval_jaxpr, largest_array
 from eqsolve.runtime.errors import InputError, check_count
 from eqsolve.runtime.memory import device_memory
 from eqsolve.runtime.policy import Job, chunk_size, effort_for
@@ -72,8 +72,8 @@ def map_markets(
         with full_precision(), collector_paused():
             closed, result = jax.make_jaxpr(of_leaves, return_shape=True)(*signature.shapes)
             mapped = len(Signature.of(signature.filled(signature.shapes)[0])[1])
-            work = largest_array(closed.jaxpr, [True] * mapped)
-            is_native = work <= _IN_CACHE and runs_natively() and can_emit(closed.jaxpr)
+            work = largest_array(body_of(closed), [True] * mapped)
+            is_native = work <= _IN_CACHE and runs_natively() and can_emit(body_of(closed))
             return _OneMarket(as_traced(closed, result, differentiable=False), work, is_native)
 
     def all_markets(mapped: Any, shared: Any) -> Any:
@@ -82,10 +82,10 @@ def map_markets(
             lambda market: one(market, shared, Stage.EVERYTHING)[0], return_shape=True
         )
         closed, result = alone(example)
-        work = largest_array(closed.jaxpr, [True] * len(closed.jaxpr.invars))
+        work = largest_array(body_of(closed), [True] * len(body_of(closed).invars))
 
         def each(constants: list[Any], market: Any) -> Any:
-            flat = jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(market))
+            flat = eval_jaxpr(body_of(closed), constants, *jax.tree.leaves(market))
             return jax.tree.unflatten(jax.tree.structure(result), flat)
 
         return map_devices(each, mapped, chunk or chunk_size(work), closed.consts)

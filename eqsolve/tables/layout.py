@@ -4,8 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eqsolve.runtime.policy import is_small
+
 _MOST_BUCKETS = 4
 _WORTH_A_BUCKET = 200_000  # padded cells; fewer are cheaper than another compilation
+
+
+def is_padded_fully(cells: int) -> bool:
+    """Whether a block this large gives every cell a row, whether or not the table has one.
+
+    Its shapes then do not depend on which cells were observed, so similar tables share programs.
+    """
+    return is_small(cells)
 
 
 class Members(NamedTuple):

@@ -12,7 +12,7 @@ import eqsolve as eq
 from eqsolve import backends
 from eqsolve.estimation.engine.derivatives import Curvature
 from eqsolve.estimation.engine.evaluation import QUICK
-from eqsolve.estimation.engine.kernels import Measure, Solve, SolveProblem
+from eqsolve.estimation.engine.phases import Build, FirstDerivatives, Fused, Measure, Solve, Start
 from eqsolve.estimation.family import study_of
 from tests import spread
 from tests.support import ALPHA, GAMMA, M, N, close, output_of, run_python
@@ -96,9 +96,13 @@ def test_estimation_kernels_lower_for_cuda(example, as_on_a_gpu):
     block = study.blocks[0]
 
     def run(theta, market):
-        solve = Solve(SolveProblem(QUICK), Measure((study.slopes(block.work),)))
-        p, _, _, outputs, _, slopes = solve(block.model, market, theta, jnp.zeros(block.goods), 9)
-        return Curvature(block.work)(block.model, market, theta, p, outputs.statistics), slopes
+        measure = Measure(FirstDerivatives(study.slopes(block.work)))
+        trial, start = Fused((Build(), Solve(QUICK, False), measure)), jnp.zeros(block.goods)
+        (solution, outputs, _), sums = trial(
+            block.model, market, (theta, 9, theta), Start(start, 0)
+        )
+        at = theta, solution.p, outputs.statistics
+        return Curvature(block.work)(block.model, market, *at), sums
 
     start = study.parameters.start
     exported = jax.export.export(jax.jit(run), platforms=["cuda"])(start, block.market(0))

@@ -125,12 +125,12 @@ def test_nan_slopes_are_named_by_cell_or_by_parameter():
 
 
 def test_the_check_costs_four_solves_and_the_librarys_models_none(monkeypatch):
-    calls, solve = [], Engine.solve
-    monkeypatch.setattr(Engine, "solve", lambda *a, **k: calls.append(1) or solve(*a, **k))
-    eq.fit(eq.MatchingModel.linear(eq.TU, phi="u + v"), DATA)
-    assert len(calls) == 1  # at the start
-    eq.fit(surplus(jnp.multiply), DATA)
-    assert len(calls) == 2 + 4
+    calls, solve = [], Engine.stepped
+    monkeypatch.setattr(Engine, "stepped", lambda *a, **k: calls.append(1) or solve(*a, **k))
+    steps = eq.fit(eq.MatchingModel.linear(eq.TU, phi="u + v"), DATA).steps
+    assert len(calls) == steps
+    steps += eq.fit(surplus(jnp.multiply), DATA).steps
+    assert len(calls) == steps + 4
 
 
 def products():

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from eqsolve.runtime.arrays import cast, limits
 from eqsolve.runtime.compilation.compiled import compiled
+from eqsolve.runtime.compilation.programs import eval_context
 from eqsolve.runtime.errors import InputError, SolveError, listing
 
 REMEDIES = {
@@ -96,7 +97,7 @@ def slope_faults(
         direction *= np.where(rng.random(point.shape) < 0.5, 1, 0.25)
         given = cast((subject.owner, point, direction, np.concatenate([[0], steps, -steps])))
         try:
-            with jax.core.eval_context():
+            with eval_context():
                 found = np.asarray(_along(subject.function, order, *given), float)
         except (TypeError, ValueError, NotImplementedError):
             return None
@@ -162,7 +163,7 @@ def _wrong(
 
 def _nan_in_reverse(subject: Subject, point: np.ndarray) -> np.ndarray:
     try:
-        with jax.core.eval_context():
+        with eval_context():
             return ~np.isfinite(_gradient(subject.function, *cast((subject.owner, point))))
     except (TypeError, ValueError, NotImplementedError):  # a while loop has no reverse mode
         return np.zeros(point.shape, bool)

@@ -38,8 +38,9 @@ from eqsolve.demand.maps import optional
 from eqsolve.demand.maps.faults import FEWEST_NODES, too_few_nodes
 from eqsolve.demand.maps.slopes import gives_slopes, has_rough_slopes
 from eqsolve.estimation.engine.derivatives import Curvature, Slopes
-from eqsolve.estimation.engine.evaluation import Engine, Evaluation
+from eqsolve.estimation.engine.evaluation import Engine
 from eqsolve.estimation.engine.markets import Outputs, Pool
+from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.inference.covariance import clustered, refuse_one_cluster
 from eqsolve.estimation.inference.resampling import times_drawn
 from eqsolve.estimation.inference.scores import Scores, Units

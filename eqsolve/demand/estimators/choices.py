@@ -38,9 +38,10 @@ from eqsolve.demand.maps.population import (
 from eqsolve.demand.mixture import log_ratio
 from eqsolve.demand.system import Inversion
 from eqsolve.estimation.engine.criteria import MeanLoss
-from eqsolve.estimation.engine.evaluation import Engine, Evaluation
+from eqsolve.estimation.engine.evaluation import Engine
 from eqsolve.estimation.engine.kernels import Kernel
 from eqsolve.estimation.engine.markets import Outputs, Pool, Theta
+from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.inference.covariance import clustered, refuse_one_cluster, sandwich
 from eqsolve.estimation.inference.resampling import times_drawn

@@ -15,7 +15,8 @@ import numpy as np
 from eqsolve.demand.estimators.base import DemandStudy
 from eqsolve.demand.estimators.linear import check_moments, scaled_pinv
 from eqsolve.estimation.engine.criteria import Criterion, WeightedMoments
-from eqsolve.estimation.engine.evaluation import Engine, Evaluation
+from eqsolve.estimation.engine.evaluation import Engine
+from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.inference.covariance import sandwich
 from eqsolve.estimation.inference.tests import Test, chi_squared
 from eqsolve.estimation.options import GMM

@@ -24,8 +24,9 @@ from eqsolve.demand.estimators.linear import scaled_pinv
 from eqsolve.demand.estimators.regression import excluded_instruments, flat
 from eqsolve.demand.system import Inversion
 from eqsolve.estimation.engine.criteria import ProfiledNormal
-from eqsolve.estimation.engine.evaluation import Engine, Evaluation
+from eqsolve.estimation.engine.evaluation import Engine
 from eqsolve.estimation.engine.markets import Outputs, Theta
+from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.inference.covariance import sandwich
 from eqsolve.estimation.inference.scores import Scores
 from eqsolve.estimation.study import Optimum

@@ -13,9 +13,9 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jax.extend import core as jex
 
 from eqsolve.demand.inputs.layout import Key
+from eqsolve.runtime.compilation.programs import Jaxpr, Literal, body_of, inputs_of
 from eqsolve.runtime.errors import listing
 from eqsolve.runtime.tracing import Traced
 
@@ -82,15 +82,15 @@ def _functions_in(tree: Any) -> Iterator[Traced]:
             yield leaf
 
 
-def _follow(jaxpr: jex.Jaxpr, inputs: Sequence[Any], found: dict[str, _Ids]) -> list[Any]:
+def _follow(jaxpr: Jaxpr, inputs: Sequence[Any], found: dict[str, _Ids]) -> list[Any]:
     """What is known of each result: that it is `_Ids`, or its constant values, or nothing (None).
 
     `inputs` says the same of the constants and then the arguments. Mistakes are added to `found`.
     """
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs))
+    known = dict(zip(inputs_of(jaxpr), inputs))
 
     def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, jex.Literal) else known.get(atom)
+        return atom.val if isinstance(atom, Literal) else known.get(atom)
 
     for eqn in jaxpr.eqns:
         name, values = eqn.primitive.name, list(map(read, eqn.invars))
@@ -103,7 +103,7 @@ def _follow(jaxpr: jex.Jaxpr, inputs: Sequence[Any], found: dict[str, _Ids]) -> 
                 if isinstance(own, _Ids) and _is_mistaken(name, own, values):
                     found[own.name] = own
         elif (inner := eqn.params.get("jaxpr")) is not None and name in ("jit", "pjit"):
-            known |= zip(eqn.outvars, _follow(inner.jaxpr, [*inner.consts, *values], found))
+            known |= zip(eqn.outvars, _follow(body_of(inner), [*inner.consts, *values], found))
     return list(map(read, jaxpr.outvars))
 
 

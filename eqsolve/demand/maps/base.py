@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from eqsolve.runtime.arrays import as_mask, as_vector, cast, concrete, is_abstract
 from eqsolve.runtime.compilation.compiled import compiled
+from eqsolve.runtime.compilation.programs import eval_context
 from eqsolve.runtime.errors import raise_problems
 from eqsolve.runtime.labels import refuse_reordered
 from eqsolve.runtime.memory import require_memory
@@ -146,7 +147,7 @@ def refuse_faults(demand: DemandMap, available: Any) -> None:
     """Raise an error with the map's `faults`. Traced values are not checked."""
     if not is_abstract((demand, available)):
         demand, available = jax.tree.map(concrete, cast((demand, available)))
-        with jax.core.eval_context():
+        with eval_context():
             raise_problems(demand.faults(available))
 
 

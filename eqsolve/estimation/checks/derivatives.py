@@ -18,7 +18,8 @@ import numpy as np
 
 from eqsolve.core.equilibrium import refuse_bad_normalization
 from eqsolve.core.probes.slopes import REMEDIES, REMEDY_FOR_NAN
-from eqsolve.estimation.engine.evaluation import ALL_STEPS, Engine, Evaluation, Local
+from eqsolve.estimation.engine.evaluation import ALL_STEPS, Engine
+from eqsolve.estimation.engine.points import Evaluation, Local
 from eqsolve.estimation.optimizers.quadratic import shape_of
 from eqsolve.estimation.parameters import Limits
 from eqsolve.estimation.study import Study
@@ -101,9 +102,9 @@ class _Expansion(NamedTuple):
     """What the derivatives claim at one point, for each group's direction."""
 
     point: Evaluation
+    local: Local
     gradient: np.ndarray
     bent: np.ndarray  # the Hessian times the direction
-    moves: list[np.ndarray]  # by block, the change in the equilibria
     moments: np.ndarray | None  # under least squares, the change in the totals
 
 
@@ -130,15 +131,11 @@ class _Check:
         # The default solver goes a step beyond its tolerance, and leaves only rounding.
         self.noise = 1e-14 if solver is None else solver.tolerance
 
-    def _jacobian(self, point: Evaluation) -> np.ndarray:
-        by_block = [outputs.statistics for outputs, _ in self.engine.slopes(point)]
-        return self.engine.pooled(by_block)[..., : self.size]
-
     def _is_hessian_exact(self) -> bool:
         """Gauss–Newton's is not. Neither its steps nor GMM's errors use a second derivative."""
         if not self.criterion.is_least_squares or self.engine.plan.relaxed:
             return True
-        squares = self.criterion.bend(self.point.totals, self._jacobian(self.point))
+        squares = self.criterion.bend(self.point.totals, self.engine.jacobian(self.point))
         gap = np.abs(self.local.hessian - squares) / self.shape.scale[:, None]
         return bool((gap / self.shape.scale[..., None] > 1e-9)[self.usable].any())
 
@@ -172,28 +169,22 @@ class _Check:
         return np.where(self.usable[:, None], np.clip(direction, below, above), 0)
 
     def _expansion(self, point: Evaluation, local: Local, direction: np.ndarray) -> _Expansion:
-        size, engine = self.size, self.engine
-        moves = [
-            np.vecdot(np.asarray(place.fetched(own))[..., :size], direction[groups, None])
-            for own, place, groups in zip(local.moves, engine.places, engine.groups)
-        ]
-        moments = None
+        size, moments = self.size, None
         if self.criterion.is_least_squares:
-            moments = np.vecdot(self._jacobian(point), direction[:, None])
+            moments = np.vecdot(self.engine.jacobian(point), direction[:, None])
         bent = np.vecdot(local.hessian[:, :size, :size], direction[:, None])
-        return _Expansion(point, local.gradient[:, :size], bent, moves, moments)
+        return _Expansion(point, local, local.gradient[:, :size], bent, moments)
 
     def _moved(
         self, origin: _Expansion, direction: np.ndarray, step: float, wanted: np.ndarray
     ) -> Evaluation:
         """The markets solved a step away. Totals are NaN where that fails or is not `wanted`."""
         point, engine = origin.point, self.engine
-        warm = [
-            p + np.where(wanted[groups, None] & np.isfinite(move), step * move, 0)
-            for p, move, groups in zip(point.p, origin.moves, engine.groups)
-        ]
-        theta = point.theta + step * direction * wanted[:, None]
-        found = engine.solve(theta, warm, wanted * ALL_STEPS)
+        change = step * direction * wanted[:, None]
+        with_tau = np.pad(change, ((0, 0), (0, int(engine.plan.relaxed))))
+        found = engine.stepped(
+            point, origin.local, with_tau, point.theta + change, wanted * ALL_STEPS
+        )
         return found._replace(
             totals=np.where((found.solved & wanted)[:, None], found.totals, np.nan)
         )

@@ -24,7 +24,7 @@ def integration_error(
     finer_engine = finer.engine(Plan(solver=engine.plan.solver))
     jacobian, curvature = np.zeros((*point.totals.shape, size)), np.zeros(len(point.theta))
     if size and study.uses_slopes:
-        jacobian = engine.pooled([own.statistics for own, _ in engine.slopes(point)])[..., :size]
+        jacobian = engine.jacobian(point)
     with np.errstate(all="ignore"):
         if criterion.is_least_squares:
             moved = finer_engine.solve(point.theta, point.p, thorough=True)

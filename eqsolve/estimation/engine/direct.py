@@ -16,9 +16,10 @@ from eqsolve.core.status import CONVERGED, INVALID_INPUT
 from eqsolve.estimation.engine.criteria import Criterion
 from eqsolve.estimation.engine.derivatives import Curvature, SecondOrder
 from eqsolve.estimation.engine.evaluation import Engine
-from eqsolve.estimation.engine.kernels import Kernel, Measure
+from eqsolve.estimation.engine.kernels import Phase, Sums
 from eqsolve.estimation.engine.markets import MarketModel, Theta
-from eqsolve.estimation.engine.runner import Runner
+from eqsolve.estimation.engine.phases import SecondDerivatives, Solution, Start, trial_sums
+from eqsolve.estimation.engine.runner import Call, Runner
 from eqsolve.runtime.batching import jacobian_columns
 
 Expansion = tuple[Float[Array, "K"], Float[Array, "K K"], Float[Array, "... K"]]
@@ -78,37 +79,44 @@ class _Expand(Curvature):
         return SecondOrder(weight * gradient, weight * hessian, moves.mean(0), exposure, scores)
 
 
-class _WithGradient(Kernel):
+class _Loss(Phase):
+    """A trial's outputs. It counts as solved wherever the loss is finite."""
+
+    def __call__(
+        self, model: DirectModel, market: Any, theta: Theta, start: Start
+    ) -> tuple[Any, Sums]:
+        p = jnp.zeros_like(start.p)
+        outputs, misfit = model.outputs(theta, p, market), model.misfit(theta, p, market)
+        status = jnp.where(jnp.isfinite(outputs.statistics[0]), CONVERGED, INVALID_INPUT)
+        solution = Solution(p, status, p[0], start.misfit)
+        sums = trial_sums(solution, outputs, misfit)
+        return (solution._replace(misfit=misfit), outputs, None), sums
+
+
+class _LossAndGradient(Phase):
     runs_once: ClassVar[bool] = True
 
-    def __call__(self, model: DirectModel, market: Any, theta: Theta) -> Array:
-        return jnp.append(*model.with_gradient(theta, market))
+    def __call__(self, model: DirectModel, market: Any, theta: Theta, _: None) -> tuple[None, Sums]:
+        loss, gradient = model.with_gradient(theta, market)
+        return None, {"statistics": loss[None], "gradient": gradient}
 
 
 class DirectEngine(Engine):
-    """Its `influence` is the gradient of each term."""
+    """The engine with no solver. Its `influence` is the gradient of each term."""
 
-    def _curvature(self, runner: Runner, influence: bool = False) -> Curvature:
-        return _Expand(runner.block.work)
+    def _trial(
+        self, runner: Runner, solver: Solver, theta: np.ndarray, steps: np.ndarray
+    ) -> list[Call]:
+        return [Call(_Loss(), theta)]
+
+    def _curvature(self, runner: Runner, influence: bool = False) -> SecondDerivatives:
+        return SecondDerivatives(_Expand(runner.block.work))
 
     def with_gradient(
         self, theta: np.ndarray, warm: list[np.ndarray], criterion: Criterion
     ) -> tuple[np.ndarray, np.ndarray]:
-        thetas = [place.spread(theta) for place in self.places]
-        for runner, own in zip(self.runners, thetas):  # the programs then compile side by side
-            runner.prepare(_WithGradient(), own)
-        sums = self.pooled(
-            [run.kept(_WithGradient(), own) for run, own in zip(self.runners, thetas)]
-        )
-        return sums[:, :1], criterion.slope(sums[:, :1]) * sums[:, 1:]
-
-    def _solved(self, runner: Runner, solver: Solver, theta: Any, warm: Any) -> Any:
-        xp = np if runner.shards is None else jnp
-        p = xp.zeros_like(warm[0])
-        if runner.is_idle:  # the programs then compile side by side
-            runner.prepare(Measure(), theta, p)
-            if self.plan.first_derivatives is not None:
-                runner.prepare(self._curvature(runner), theta, p, p[:, :1])
-        outputs, misfit = runner.kept(Measure(), theta, p)
-        status = xp.where(xp.isfinite(outputs.statistics[:, 0]), CONVERGED, INVALID_INPUT)
-        return p, status, p[:, 0], outputs, misfit
+        calls = [Call(_LossAndGradient(), theta)]
+        for runner in self.runners:  # the programs then compile side by side
+            runner.programs(calls, None)
+        sums = self._added([runner.run(calls, None)[1] for runner in self.runners], theta)
+        return sums["statistics"], criterion.slope(sums["statistics"]) * sums["gradient"]

@@ -1,7 +1,7 @@
-"""The objective of every group, and its derivatives, from the kernels of its markets."""
+"""The objective of every group, and its derivatives, from the sums over its markets."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,41 +10,31 @@ import numpy as np
 from eqsolve.core.solvers.auto import Auto
 from eqsolve.core.solvers.base import Solver
 from eqsolve.core.solvers.newton import WarmNewton
-from eqsolve.core.status import CONVERGED, STALLED, UNSOLVED
+from eqsolve.core.status import STALLED, UNSOLVED
 from eqsolve.estimation.engine.criteria import Criterion
-from eqsolve.estimation.engine.derivatives import Curvature, SecondOrder, Slopes
-from eqsolve.estimation.engine.kernels import Gradient, Measure, Solve, SolveProblem
+from eqsolve.estimation.engine.derivatives import Curvature, Slopes
+from eqsolve.estimation.engine.kernels import Phase
 from eqsolve.estimation.engine.markets import Block, Pool
-from eqsolve.estimation.engine.places import OnDevices, Place
-from eqsolve.estimation.engine.runner import Runner
+from eqsolve.estimation.engine.phases import (
+    Build,
+    Choose,
+    FirstDerivatives,
+    Fused,
+    GradientAlone,
+    Measure,
+    Predict,
+    Responses,
+    SecondDerivatives,
+    Solve,
+    Start,
+)
+from eqsolve.estimation.engine.placement import fetched
+from eqsolve.estimation.engine.points import Evaluation, Local, Totals
+from eqsolve.estimation.engine.runner import Call, Runner
 
 ALL_STEPS = 2**30
 # A warm start needs a handful of steps. One that needs this many has a θ worth backing off from.
 QUICK = WarmNewton(max_steps=100)
-
-
-class Evaluation(NamedTuple):
-    """The groups' θ, with each block's equilibria and outputs there."""
-
-    theta: np.ndarray
-    p: list[np.ndarray]
-    status: list[np.ndarray]
-    outputs: list[Any]  # `Outputs`, stacked in NumPy
-    misfit: list[np.ndarray]
-    totals: np.ndarray
-    solved: np.ndarray  # by group
-    violation: np.ndarray  # by group: the sum over markets of the norm of their equations
-
-
-class Local(NamedTuple):
-    """A quadratic model of each group's objective around a point."""
-
-    gradient: np.ndarray
-    hessian: np.ndarray
-    # The curvature that each parameter would have if nothing absorbed its effect. Against it, a
-    # curvature that is only rounding can be told from a small one.
-    reference: np.ndarray
-    moves: list[np.ndarray]  # by block, the Jacobian of the equilibria
 
 
 class Plan(NamedTuple):
@@ -63,201 +53,239 @@ class Plan(NamedTuple):
     prepare: Callable[[Runner, np.ndarray, np.ndarray], None] | None = None
 
 
-class Engine:
-    """Runs kernels on the blocks, and remembers the derivatives at the latest point.
+class _Derivatives(NamedTuple):
+    point: Evaluation | None
+    by_block: list[Any]  # on the devices, with the columns in the kernels' order
+    totals: Totals
 
-    A point is in NumPy, unless it comes from `kept` or `tried`.
-    """
+
+class Engine:
+    """Evaluates the groups' objectives, and remembers the derivatives at the latest point."""
 
     def __init__(self, blocks: Sequence[Block], pool: Pool, plan: Plan = Plan()) -> None:
         self.blocks, self.pool, self.plan = blocks, pool, plan
-        self.runners = [Runner(block) for block in blocks]
         self.groups = [pool.groups[block.ids] for block in blocks]
-        self.places = [
-            Place(own, pool.size) if run.shards is None else OnDevices(own, pool.size, run.shards)
-            for own, run in zip(self.groups, self.runners)
-        ]
-        self._slopes: tuple[Any, Any] = None, None
-        self._second: tuple[Any, list[SecondOrder]] = None, []
+        self.runners = [Runner(block, own, pool.size) for block, own in zip(blocks, self.groups)]
+        self._first = self._second = _Derivatives(None, [], {})
 
     def pooled(self, by_block: Sequence[np.ndarray]) -> np.ndarray:
-        """The sum over each group's markets."""
-        return self.pool.hosts.sum(sum(p.total(own) for p, own in zip(self.places, by_block)))
+        """The sum over each group's markets, of values by market."""
+        return self.pool.total(self.blocks, by_block)
 
     @functools.cached_property
     def markets(self) -> np.ndarray:
-        """Their number, by group."""
+        """The number of markets in each group."""
         return self.pooled([np.ones(len(groups)) for groups in self.groups])
 
-    def mean(self, by_block: Sequence[np.ndarray]) -> np.ndarray:
-        """Likewise the mean, of markets × values."""
-        return self.pooled(by_block) / self.markets[:, None]
-
-    def _moved(self, point: Evaluation, how: str) -> Evaluation:
-        if all(type(place) is Place for place in self.places):
-            return point
-        moved = Evaluation._make(
-            [getattr(place, how)(own) for place, own in zip(self.places, field)]
-            if isinstance(field, list)
-            else field
-            for field in point
-        )
-        self._slopes, self._second = (
-            (moved if at is point else at, found) for at, found in (self._slopes, self._second)
-        )
-        return moved
-
-    def kept(self, point: Evaluation) -> Evaluation:
-        """With its values by market where they are computed."""
-        return self._moved(point, "kept")
-
-    def fetched(self, point: Evaluation) -> Evaluation:
-        return self._moved(point, "fetched")
-
-    def _in_numpy(self, by_block: Sequence[Any]) -> list[Any]:
-        return [place.fetched(own) for place, own in zip(self.places, by_block)]
-
-    def _at(self, point: Evaluation) -> Iterator[tuple[Runner, Place, Any, Any]]:
-        """By block, also θ, which may be padded, and p."""
-        for runner, place, p in zip(self.runners, self.places, point.p):
-            yield runner, place, place.spread(runner.block.padded(point.theta)), p
-
     def each(self, kernel: Any, point: Evaluation, *arrays: list[Any]) -> list[Any]:
-        """By block, the results of `kernel(model, market, theta, p, *arrays)`."""
+        """By block, the results of `kernel(model, market, theta, p, *arrays)` in NumPy."""
+        by_block = zip(self.runners, self.groups, point.solutions, *arrays)
         return [
-            runner(kernel, theta, p, *rest)
-            for (runner, _, theta, p), *rest in zip(self._at(point), *arrays)
+            runner(kernel, runner.block.padded(point.theta)[groups], solution.p, *rest)
+            for runner, groups, solution, *rest in by_block
         ]
+
+    def _columns(self, theta: np.ndarray) -> Any:
+        """Where a kernel's results have θ's entries, followed by any τ."""
+        size = theta.shape[1]
+        return np.roll(np.arange(size + 1), -1) if self.plan.relaxed else slice(size)
+
+    def _added(self, by_block: Sequence[Totals], theta: np.ndarray) -> Totals:
+        """The totals over all blocks and processes, with the derivatives' columns put in order."""
+        columns = self._columns(theta)
+
+        def ordered(name: str, own: np.ndarray) -> np.ndarray:
+            if name not in ("gradient", "hessian", "jacobian", "exposure", "squares"):
+                return own
+            return own[:, columns][..., columns] if name == "hessian" else own[..., columns]
+
+        with np.errstate(invalid="ignore", over="ignore"):
+            return {
+                name: self.pool.hosts.sum(sum(ordered(name, own[name]) for own in by_block))
+                for name in by_block[0]
+            }
 
     def solve(
         self,
         theta: np.ndarray,
-        warm: list[np.ndarray] | None,
-        steps: Any = None,
+        warm: Sequence[Any] | None,
+        steps: np.ndarray | None = None,
         thorough: bool = False,
     ) -> Evaluation:
-        """Equilibria at θ. With `steps` (by group), only that many are taken towards them.
+        """Solve every market at its group's θ, from the equilibria `warm` if they are given.
 
-        If `thorough`, markets that the quick solver leaves go on to `Auto`.
+        With `steps` (by group), the solver stops after that many. If `thorough`, markets that the
+        quick solver leaves unfinished go on to `Auto`.
         """
-        if warm is None:
-            warm = [np.full((len(block.ids), block.goods), np.nan) for block in self.blocks]
-        warm = [place.kept(own) for place, own in zip(self.places, warm)]
-        return self.fetched(self.tried(theta, warm, steps, thorough))
-
-    def tried(
-        self, theta: np.ndarray, warm: list[Any], steps: Any = None, thorough: bool = False
-    ) -> Evaluation:
-        """As `solve`, from equilibria that are kept, and to a point that is."""
         steps = np.full(len(theta), ALL_STEPS) if steps is None else steps
+        found = []
+        for k, (runner, groups) in enumerate(zip(self.runners, self.groups)):
+            p = np.full((len(groups), runner.block.goods), np.nan) if warm is None else warm[k]
+            start = Start(p, np.full(len(groups), np.inf))
+            calls = self._trial(runner, self.plan.solver or QUICK, theta, steps)
+            if runner.is_idle:
+                runner.programs(calls, start)
+                self._prepare(runner, theta, start)
+            results, totals = runner.run(calls, start)
+            goes_on = (steps == ALL_STEPS) & (thorough and self.plan.solver is None)
+            if totals["unfinished"][goes_on].any():
+                solution = fetched(results[0])
+                left = np.isin(solution.status, (UNSOLVED, STALLED)) & goes_on[groups]
+                start = start._replace(p=np.where(left[:, None], np.nan, solution.p))
+                results, totals = runner.run(self._trial(runner, Auto(), theta, steps), start)
+            found.append((results, totals))
+        return self._evaluation(theta, found)
 
-        def in_block(runner: Runner, place: Place, init: Any) -> Any:
-            own, allowed = place.spread(runner.block.padded(theta)), place.spread(steps)
-            found = self._solved(runner, self.plan.solver or QUICK, own, (init, allowed))
-            if not thorough or self.plan.solver is not None:
-                return found
-            p, status = found[:2]
-            left = ((status == UNSOLVED) | (status == STALLED)) & (allowed == ALL_STEPS)
-            if not left.any():
-                return found
-            restart = place.xp.where(left[:, None], np.nan, p)
-            return self._solved(runner, Auto(), own, (restart, allowed))
+    def stepped(
+        self,
+        point: Evaluation,
+        local: Local,
+        step: np.ndarray,
+        theta: np.ndarray,
+        steps: np.ndarray,
+    ) -> Evaluation:
+        """Solve every market at θ, from the equilibria that the tangent at `point` predicts.
 
-        by_block = map(in_block, self.runners, self.places, warm)
-        p, status, violation, outputs, misfit, *slopes = map(list, zip(*by_block))
-        packed = [
-            place.xp.column_stack([out.statistics, code != CONVERGED, gap])
-            for place, out, code, gap in zip(self.places, outputs, status, violation)
+        `step` is the change in θ, followed under MPEC by τ. The solver takes at most `steps`.
+        """
+        found = []
+        for runner, start, moves in zip(self.runners, point.starts, local.moves):
+            calls = self._trial(runner, self.plan.solver or QUICK, theta, steps)
+            found.append(
+                runner.run([self._prediction(runner, point, step), *calls], (start, moves))
+            )
+        return self._evaluation(theta, found)
+
+    def corrected(self, trial: Evaluation, origin: Evaluation, steps: np.ndarray) -> Evaluation:
+        """Take further steps of the solver at a trial that was made from `origin`."""
+        found = []
+        for runner, own, before in zip(self.runners, trial.solutions, origin.solutions):
+            calls = self._trial(runner, self.plan.solver or QUICK, trial.theta, steps)
+            found.append(runner.run(calls, Start(own.p, before.misfit)))
+        return self._evaluation(trial.theta, found)
+
+    def distance(self, point: Evaluation, local: Local, step: np.ndarray) -> np.ndarray:
+        """By group, the mean absolute change in prices that the tangent predicts for a step."""
+        found = [
+            runner.run([self._prediction(runner, point, step)], (start, moves))[1]
+            for runner, start, moves in zip(self.runners, point.starts, local.moves)
         ]
-        with np.errstate(invalid="ignore"):
-            sums = self.pooled(packed)
-        solved = sums[:, -2] == 0
-        point = Evaluation(theta, p, status, outputs, misfit, sums[:, :-2], solved, sums[:, -1])
-        if slopes:
-            self._keep_slopes(point, slopes[0])
+        return self._added(found, point.theta)["distance"] / self.markets
+
+    def _prediction(self, runner: Runner, point: Evaluation, step: np.ndarray) -> Call:
+        size = point.theta.shape[1]
+        return Call(Predict(), np.hstack([step[:, size:], runner.block.padded(step[:, :size])]))
+
+    def _trial(
+        self, runner: Runner, solver: Solver, theta: np.ndarray, steps: np.ndarray
+    ) -> list[Call]:
+        """The calls that take each market from a `Start` to its outputs at θ."""
+        phases = Build(), Solve(solver, self.plan.relaxed), self._measure(runner)
+        given = runner.block.padded(theta), steps, runner.block.padded(theta)
+        # In a program of its own, the solver is compiled once for all models of one shape. A model
+        # with a padded θ is shared whole, and large work gains more from staying in cache.
+        if runner.is_small and runner.block.model.entries_in_use() is None:
+            return list(map(Call, phases, given))
+        return [Call(Fused(phases), given)]
+
+    def _evaluation(self, theta: np.ndarray, found: list[tuple[Any, Totals]]) -> Evaluation:
+        solutions, outputs, slopes = map(list, zip(*(results for results, _ in found)))
+        totals = self._added([own for _, own in found], theta)
+        point = Evaluation.of(theta, solutions, outputs, totals)
+        if self.plan.eager_slopes:
+            self._first = _Derivatives(point, slopes, totals)
         return point
 
-    def _slopes_kernel(self, runner: Runner) -> Slopes:
-        return self.plan.slopes(runner.block.work, self.plan.relaxed)
+    def _slopes(self, runner: Runner) -> FirstDerivatives:
+        return FirstDerivatives(self.plan.slopes(runner.block.work, self.plan.relaxed))
 
     def _measure(self, runner: Runner) -> Measure:
-        return Measure((self._slopes_kernel(runner),) if self.plan.eager_slopes else ())
+        return Measure(self._slopes(runner) if self.plan.eager_slopes else None)
 
-    def _solved(self, runner: Runner, solver: Solver, theta: Any, warm: Any) -> Any:
-        solve = Solve(SolveProblem(solver, self.plan.relaxed), self._measure(runner))
-        if runner.is_idle:
-            runner.prepare_solve(solve, theta, *warm)
-            self._prepare_derivatives(runner, theta, warm[0])
-        return runner.solved(solve, theta, *warm)
-
-    def _prepare_derivatives(self, runner: Runner, theta: Any, p: Any) -> None:
-        """While the solver compiles in the background, trace what will be needed next."""
-        if self.plan.first_derivatives is Slopes and not self.plan.eager_slopes:
-            runner.prepare(self._slopes_kernel(runner), theta, p)
-        elif self.plan.first_derivatives is Curvature:
-            weights = np.zeros((len(theta), runner.block.statistics))
-            runner.prepare(self._curvature(runner), theta, p, weights)
-            if self.plan.spares_hessians:
-                runner.prepare(Gradient(), theta, p, weights)
-                runner.prepare(self._curvature(runner, self.plan.influence), theta, p, weights)
-        if self.plan.prepare is not None:
-            self.plan.prepare(runner, theta, p)
-
-    def _curvature(self, runner: Runner, influence: bool = False) -> Curvature:
+    def _curvature(self, runner: Runner, influence: bool = False) -> SecondDerivatives:
+        plan = self.plan
         # In small work, the influence at every step costs less than compiling a second program.
-        influence |= self.plan.influence and (runner.is_small or self.plan.curvature.is_long)
-        return self.plan.curvature(
-            runner.block.work, self.plan.relaxed, influence, self.plan.uses_slopes
+        influence |= plan.influence and (runner.is_small or plan.curvature.is_long)
+        return SecondDerivatives(
+            plan.curvature(runner.block.work, plan.relaxed, influence, plan.uses_slopes)
         )
 
-    def _columns(self, point: Evaluation) -> Any:
-        """Where a kernel's results have θ's entries, followed by any τ."""
-        size = point.theta.shape[1]
-        return np.roll(np.arange(size + 1), -1) if self.plan.relaxed else slice(size)
+    def _prepare(self, runner: Runner, theta: np.ndarray, start: Start) -> None:
+        """While the solver compiles in the background, trace what will be needed next."""
+        plan, block, padded = self.plan, runner.block, runner.block.padded(theta)
+        if plan.first_derivatives is Slopes and not plan.eager_slopes:
+            runner.programs([Call(self._slopes(runner), padded)], start.p)
+        elif plan.first_derivatives is Curvature:
+            phases: list[Phase] = [self._curvature(runner)]
+            if plan.spares_hessians:
+                phases += [GradientAlone(plan.relaxed), self._curvature(runner, plan.influence)]
+            for phase in phases:
+                runner.programs([Call(phase, (padded, np.zeros((1, block.statistics))))], start.p)
+        if plan.first_derivatives is not None:
+            step = np.zeros((1, padded.shape[1] + plan.relaxed))
+            moves = np.zeros((1, block.goods, step.shape[1]))
+            runner.programs([Call(Predict(), step)], (start, moves))
+        if plan.prepare is not None:
+            plan.prepare(runner, padded[:1], np.zeros((1, block.goods)))
+
+    def _at(
+        self, point: Evaluation, phase: Callable[[Runner], Phase], *weights: np.ndarray
+    ) -> _Derivatives:
+        """Run a phase of derivatives at the point's equilibria."""
+        found = []
+        for runner, solution in zip(self.runners, point.solutions):
+            theta = runner.block.padded(point.theta)
+            call = Call(phase(runner), (theta, *weights) if weights else theta)
+            found.append(runner.run([call], solution.p))
+        by_block, totals = zip(*found)
+        return _Derivatives(point, list(by_block), self._added(totals, point.theta))
+
+    def _first_order(self, point: Evaluation) -> _Derivatives:
+        if self._first.point is point:
+            return self._first
+        if not self.plan.eager_slopes:
+            self._first = self._at(point, self._slopes)
+            return self._first
+        # The trials' own program gives the slopes, so no other need be compiled.
+        found = [
+            runner.run([Call(self._measure(runner), runner.block.padded(point.theta))], solution)
+            for runner, solution in zip(self.runners, point.solutions)
+        ]
+        totals = self._added([own for _, own in found], point.theta)
+        self._first = _Derivatives(point, [results[2] for results, _ in found], totals)
+        return self._first
+
+    def _second_order(self, point: Evaluation, slope: np.ndarray, influence: bool) -> _Derivatives:
+        self._second = _Derivatives(None, [], {})  # its memory is needed for the next
+        self._second = found = self._at(point, lambda own: self._curvature(own, influence), slope)
+        if "jacobian" in found.totals:
+            slopes = [(own.outputs, own.moves) for own in found.by_block]
+            self._first = found._replace(by_block=slopes)
+        return found
+
+    def _in_numpy(self, point: Evaluation, tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[..., self._columns(point.theta)], tree)
 
     def slopes(self, point: Evaluation) -> list[tuple[Any, np.ndarray]]:
         """By block, the Jacobians of the outputs and of the equilibria; θ's columns come first."""
-        return self._in_numpy(self._kept_slopes(point))
+        return self._in_numpy(point, self._first_order(point).by_block)
 
-    def _kept_slopes(self, point: Evaluation) -> list[tuple[Any, Any]]:
-        if self._slopes[0] is not point:
-            found = [
-                runner.kept(self._measure(runner), theta, p)[-1]
-                if self.plan.eager_slopes
-                else runner.kept(self._slopes_kernel(runner), theta, p)
-                for runner, _, theta, p in self._at(point)
-            ]
-            self._keep_slopes(point, found)
-        return self._slopes[1]
-
-    def _keep_slopes(self, point: Evaluation, by_block: list[Any]) -> None:
-        columns = self._columns(point)
-        self._slopes = point, jax.tree.map(lambda leaf: leaf[..., columns], by_block)
-
-    def _second_order(
-        self, point: Evaluation, slope: np.ndarray, influence: bool = False
-    ) -> list[SecondOrder]:
-        found, columns = [], self._columns(point)
-        self._second = None, []  # its memory is needed for the next
-        for runner, place, theta, p in self._at(point):
-            own = runner.kept(self._curvature(runner, influence), theta, p, place.spread(slope))
-            own = jax.tree.map(lambda leaf: leaf[..., columns], own)
-            found.append(own._replace(hessian=own.hessian[:, columns]))
-        self._second = point, found
-        if all(own.outputs is not None for own in found):
-            self._slopes = point, [(own.outputs, own.moves) for own in found]
-        return found
+    def jacobian(self, point: Evaluation) -> np.ndarray:
+        """By group, the Jacobian of the totals in θ."""
+        return self._first_order(point).totals["jacobian"][..., : point.theta.shape[1]]
 
     def second_order(
         self, point: Evaluation, criterion: Criterion, influence: bool = False
-    ) -> list[SecondOrder]:
-        """By block, in θ alone. With `influence`, also each observation's on the gradient."""
-        at, found = self._second
-        if at is not point or (influence and any(own.influence is None for own in found)):
+    ) -> list[Responses]:
+        """By block, how each equilibrium moves with θ; if asked, also the `influence`."""
+        found = self._second
+        if found.point is not point or (influence and found.by_block[0].influence is None):
             found = self._second_order(point, criterion.slope(point.totals), influence)
-        return jax.tree.map(lambda leaf: leaf[..., : point.theta.shape[1]], self._in_numpy(found))
+        size = point.theta.shape[1]
+        return jax.tree.map(lambda leaf: leaf[..., :size], self._in_numpy(point, found.by_block))
 
     def influence(self, point: Evaluation, criterion: Criterion) -> list[Any]:
+        """By block, the derivative of the objective's gradient in each observation's weight."""
         return [own.influence for own in self.second_order(point, criterion, influence=True)]
 
     def with_gradient(
@@ -271,65 +299,49 @@ class Engine:
         return point.totals + failures, gradient + failures
 
     def gradient(self, point: Evaluation, criterion: Criterion) -> np.ndarray:
-        slope = criterion.slope(point.totals)
-        found = [
-            runner.kept(Gradient(), theta, p, place.spread(slope))
-            for runner, place, theta, p in self._at(point)
-        ]
-        return self.pooled(found)[:, : point.theta.shape[1]]
+        """By group, the objective's gradient in θ. It costs far less than `local`."""
+        phase = GradientAlone(self.plan.relaxed)
+        found = self._at(point, lambda _: phase, criterion.slope(point.totals))
+        return found.totals["gradient"][:, : point.theta.shape[1]]
 
     def local(
         self, point: Evaluation, criterion: Criterion, exact: bool, last: bool = False
     ) -> Local:
         """The quadratic model. Unless `exact`, a least-squares criterion gets Gauss–Newton's.
 
-        At what is likely the `last` point, the same pass gives what the covariance will need.
+        The objective is c(s), where s sums the markets' statistics. With J the Jacobian of s in θ,
+        the gradient is Jᵀc′, and the Hessian is Jᵀc″J + Σᵢ c′ᵢ s″ᵢ. Gauss–Newton drops the sum. At
+        what is likely the `last` point, the same pass gives what the covariance will need.
         """
-        totals = point.totals
+        totals, count = point.totals, self.markets[:, None]
         with np.errstate(all="ignore"):
             slope = criterion.slope(totals)
-            hessian: Any = 0
-            exposure: Any = 0
-            if exact := exact or self.plan.relaxed or not criterion.is_least_squares:
-                second: list[Any] = self._second_order(point, slope, last and self.plan.influence)
-                gradient = self.pooled([own.gradient for own in second])
-                hessian = self.pooled([own.hessian for own in second])
-                exposure = self.mean([own.exposure for own in second])
-                moves = [own.moves for own in second]
+            if exact or self.plan.relaxed or not criterion.is_least_squares:
+                _, by_block, sums = self._second_order(point, slope, last and self.plan.influence)
+                moves = [own.moves for own in by_block]
+            else:
+                _, by_block, sums = self._first_order(point)
+                gradient = np.einsum("bs,bsk->bk", slope, sums["jacobian"])
+                sums, moves = sums | {"gradient": gradient}, [own for _, own in by_block]
+            hessian: Any = sums.get("hessian", 0)
             if not criterion.is_linear:
-                found = self._kept_slopes(point)
-                jacobian = self.pooled([outputs.statistics for outputs, _ in found])
-                hessian = hessian + criterion.bend(totals, jacobian)
-                if not exact:
-                    gradient = np.einsum("bs,bsk->bk", slope, jacobian)
-                    moves = [move for _, move in found]
-            squares = [
-                place.xp.einsum("tnk,tnk->tk", move, move) / move.shape[1]
-                for place, move in zip(self.places, moves)
-            ]
-            reference = np.where(exposure > 0, exposure, self.mean(squares))
+                hessian = hessian + criterion.bend(
+                    totals, self._first_order(point).totals["jacobian"]
+                )
+            squares, exposure = sums["squares"] / count, sums.get("exposure", 0) / count
+            reference = np.where(exposure > 0, exposure, squares)
             reference *= criterion.row_weight(totals)[:, None]
-        return Local(gradient, (hessian + hessian.mT) / 2, reference, moves)
+        return Local(sums["gradient"], (hessian + hessian.mT) / 2, reference, moves, squares)
 
     def merged(self, chosen: np.ndarray, new: Evaluation, old: Evaluation) -> Evaluation:
         """`new` for the chosen groups, and `old` for the rest."""
         if chosen.all() or not chosen.any():
             return new if chosen.all() else old
-
-        def pick(xp: Any, mask: Any, first: Any, second: Any) -> Any:
-            return jax.tree.map(
-                lambda a, b: xp.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), first, second
-            )
-
-        is_kept = isinstance(new.p[0], jax.Array)
-        masks: list[tuple[Any, Any]] = [
-            (place.xp, place.spread(chosen)) if is_kept else (np, chosen[groups])
-            for place, groups in zip(self.places, self.groups)
+        pairs = zip(zip(new.solutions, new.kept_outputs), zip(old.solutions, old.kept_outputs))
+        picked = [
+            runner.run([Call(Choose(), chosen)], pair)[0]
+            for runner, pair in zip(self.runners, pairs)
         ]
-        pairs: Any = zip(new, old)
-        return Evaluation._make(
-            [pick(*mask, a, b) for mask, a, b in zip(masks, first, second)]
-            if isinstance(first, list)
-            else pick(np, chosen, first, second)
-            for first, second in pairs
-        )
+        solutions, outputs = map(list, zip(*picked))
+        by_group = (np.where(chosen, a.T, b.T).T for a, b in zip(new[2:], old[2:]))
+        return Evaluation(solutions, outputs, *by_group)

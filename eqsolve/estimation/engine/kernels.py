@@ -1,5 +1,6 @@
-"""What the engine computes for one market, apart from the derivatives of a step."""
+"""The two kinds of function that the engine maps over markets, and the kernels for errors."""
 
+import abc
 import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -10,70 +11,35 @@ from jaxtyping import Array
 
 from eqsolve.core.implicit import Equilibrium, attach
 from eqsolve.core.jacobians import Vector
-from eqsolve.core.problem import Problem
-from eqsolve.core.solvers.base import Solver
 from eqsolve.estimation.engine.markets import MarketModel, Theta
 from eqsolve.runtime.batching import jacobian_columns
+
+Sums = dict[str, Any]  # one market's terms of the totals over its group
 
 
 @dataclasses.dataclass(frozen=True)
 class Kernel:
-    """A hashable function, as a rule `(model, market, *arrays)`."""
+    """A hashable function `(model, market, *arrays)` of one market, whose results are kept."""
 
-    # If not, it takes the arrays alone, and one program serves all models of the same shape.
-    reads_data: ClassVar[bool] = True
     # Whether a fit runs it only once, so that in small work it repays no optimising.
     runs_once: ClassVar[bool] = False
-    # Whether its time goes to a loop over one market's numbers, which suits `natively`.
-    is_a_solver: ClassVar[bool] = False
-
-
-class BuildProblem(Kernel):
-    def __call__(self, model: MarketModel, market: Any, theta: Theta) -> Problem:
-        return model.problem(theta, market)
 
 
 @dataclasses.dataclass(frozen=True)
-class SolveProblem(Kernel):
-    """From a warm start (NaN for none), in at most `allowed` steps.
+class Phase(abc.ABC):
+    """A hashable function of one market, which can be chained with others on the device."""
 
-    It gives the solution, its status and, with `measure`, the norm of the equations.
-    """
+    runs_once: ClassVar[bool] = False  # as for a `Kernel`, or so short that it takes no time
+    # If not, it gets no model or market, and one program serves all models of the same shape.
+    reads_data: ClassVar[bool] = True
+    is_a_solver: ClassVar[bool] = False  # whether its time goes to a loop over one market's numbers
 
-    solver: Solver
-    measure: bool = False
-    reads_data: ClassVar[bool] = False
-    is_a_solver: ClassVar[bool] = True
+    @abc.abstractmethod
+    def __call__(self, model: Any, market: Any, given: Any, carried: Any, /) -> tuple[Any, Sums]:
+        """The market's results, which are `carried` to the next phase; and its terms of any sums.
 
-    def __call__(self, problem: Problem, init: Vector, allowed: Array) -> tuple[Array, ...]:
-        state = problem.begin(init)
-        spent = jnp.maximum(self.solver.max_steps - allowed, 0).astype(state.steps.dtype)
-        state = self.solver.run(problem, state._replace(steps=spent))
-        violation = jnp.linalg.norm(problem.equations(state.p)) if self.measure else state.error * 0
-        return state.p, state.status, violation
-
-
-@dataclasses.dataclass(frozen=True)
-class Measure(Kernel):
-    """The outputs and the misfit, followed by the results of any `further` kernels."""
-
-    further: tuple[Callable[..., Any], ...] = ()
-
-    def __call__(self, model: MarketModel, market: Any, theta: Theta, p: Vector) -> tuple[Any, ...]:
-        rest = (kernel(model, market, theta, p) for kernel in self.further)
-        return model.outputs(theta, p, market), model.misfit(theta, p, market), *rest
-
-
-@dataclasses.dataclass(frozen=True)
-class Solve(Kernel):
-    """The three kernels above in one, which keeps a large problem in the processor's cache."""
-
-    solve: SolveProblem
-    measure: Measure
-
-    def __call__(self, model: MarketModel, market: Any, theta: Theta, *warm: Array) -> Any:
-        found = self.solve(model.problem(theta, market), *warm)
-        return *found, *self.measure(model, market, theta, found[0])
+        `given` holds the values of the market's group, such as θ.
+        """
 
 
 def _reweighted(model: MarketModel, market: Any, p: Vector) -> Callable[[Theta, Any], Array]:

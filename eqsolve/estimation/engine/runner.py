@@ -1,160 +1,196 @@
-"""Running a kernel over all the markets of a block, on every core or device."""
+"""Running the same computation on every market of a block, on every core or device."""
 
+import dataclasses
 import functools
-import threading
-from collections.abc import Callable, Hashable
-from typing import Any
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from eqsolve.estimation.engine.devices import Shards, is_remote
-from eqsolve.estimation.engine.kernels import BuildProblem, Solve
+from eqsolve.estimation.engine.kernels import Kernel, Phase, Sums
 from eqsolve.estimation.engine.markets import Block
+from eqsolve.estimation.engine.placement import BundleIndex, Bundles, ByMarket, Placement, fetched
 from eqsolve.runtime.arrays import cast
-from eqsolve.runtime.batching import Slices, map_devices
+from eqsolve.runtime.batching import map_chunks, on_devices
 from eqsolve.runtime.compilation.compiled import Compiled, Executable, Signature
-from eqsolve.runtime.compilation.inline import inline_device
 from eqsolve.runtime.compilation.native import natively
 from eqsolve.runtime.compilation.options import Effort
-from eqsolve.runtime.policy import Job, can_copy, chunk_size, effort_for, is_small
+from eqsolve.runtime.policy import Job, chunk_size, effort_for, is_small
 from eqsolve.runtime.threads import in_threads
 
 
-def _over_markets(kernel: Any, chunk: int, shared: tuple[Any, ...], *mapped: Any) -> Any:
-    def one(own: tuple[Any, ...], market: tuple[Any, ...]) -> Any:
-        return natively(kernel, *own, *market) if kernel.is_a_solver else kernel(*own, *market)
+class Call(NamedTuple):
+    """A phase, and the arrays by group that it is given."""
 
-    return map_devices(one, mapped, chunk, shared)
+    phase: Phase
+    given: Any = ()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Packed:
+    """Named arrays side by side in one matrix, so that they are summed and fetched together."""
+
+    matrix: Float[Array, "rows W"]
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, arrays: Sums) -> "_Packed":
+        columns = [own.reshape(len(own), math.prod(own.shape[1:])) for own in arrays.values()]
+        shapes = tuple((name, own.shape[1:]) for name, own in arrays.items())
+        return cls(jnp.concatenate(columns, axis=1, dtype=float), shapes)
+
+    def unpacked(self, matrix: np.ndarray) -> dict[str, np.ndarray]:
+        """The named arrays, from a matrix with the same columns."""
+        arrays, start = {}, 0
+        for name, shape in self.shapes:
+            arrays[name] = matrix[:, start : start + math.prod(shape)].reshape(len(matrix), *shape)
+            start += math.prod(shape)
+        return arrays
+
+
+def _over_markets(phase: Phase, chunk: int, model: Any, *by_slice: Any) -> Any:
+    """The program for one slice. It gives the results by market, and the sums by bundle."""
+
+    def one_market(model: Any, arguments: tuple[Any, ...]) -> Any:
+        return natively(phase, model, *arguments) if phase.is_a_solver else phase(model, *arguments)
+
+    def one_device(model: Any, share: tuple[Any, BundleIndex | None, Any, Any]) -> Any:
+        markets, index, given, carried = share
+        given = given if index is None else jax.tree.map(index.spread, given)
+        each = functools.partial(one_market, model)
+        results, sums = map_chunks(each, (markets, given, carried), chunk)
+        packed = _Packed.of(sums) if sums else None
+        # NumPy's arrays are never weakly typed, and a program must serve for them as for these.
+        results = jax.tree.map(lambda own: own.astype(own.dtype) if own.weak_type else own, results)
+        return results, packed if index is None else jax.tree.map(index.total, packed)
+
+    return on_devices(one_device, by_slice, model)
 
 
 _compiled = Compiled(_over_markets, "the model")
 
 
-class Runner:
-    """Keeps a block's data on the devices, or on a CPU in slices that the threads take in turn.
+@dataclasses.dataclass(frozen=True)
+class _Alone(Phase):
+    """A kernel whose arguments and results are all by market."""
 
-    A CPU reads the slices of a huge block from its arrays at each call, and so holds no copy.
+    kernel: Kernel
+
+    @property
+    def runs_once(self) -> bool:  # type: ignore[override]
+        return self.kernel.runs_once
+
+    def __call__(self, model: Any, market: Any, given: Any, arrays: Any) -> tuple[Any, Sums]:
+        return self.kernel(model, market, *arrays), {}  # type: ignore[operator]
+
+
+class Runner:
+    """Holds a block's data where they are computed, with the programs that read them.
+
+    Args:
+        groups: The group of each market, for phases that take or give values by group.
+        size: The number of groups.
     """
 
-    def __init__(self, block: Block) -> None:
-        self.block, count = block, len(block.ids)
-        numbers = count * block.work
+    def __init__(self, block: Block, groups: np.ndarray | None = None, size: int = 1) -> None:
+        self.block, self._groups, self._size = block, groups, size
+        numbers = len(block.ids) * block.work
         self.is_small = is_small(numbers)
         self._effort = effort_for(numbers, Job.FIT)
         self._effort = min(self._effort, Effort.BRISK) if block.is_long else self._effort
-        self._executables: dict[Hashable, Executable] = {}
-        self._stages: dict[Solve, tuple[Executable, ...]] = {}
-        self.shards = Shards(count) if is_remote() else None
-        self._streams = self.shards is None and not can_copy(numbers)
-        # Apart from the model, the solver is compiled once for each shape of market. A padded
-        # model needs no such parting, since it is shared too.
-        is_sliced = self.shards is None and not self._streams
-        self._is_staged = is_sliced and self.is_small and block.model.entries_in_use() is None
-        if self.shards is not None:
-            self._slices = Slices(count, count)
-            self._model = self.shards.shared(block.model)
-            self._markets = [self.shards.sent(block.markets)]
-        else:
-            divided = Slices.by_chunk if self.is_small else Slices.by_thread
-            self._slices = divided(count, block.work if self.is_small else numbers)
-            self._slices = Slices.streamed(count, block.work) if self._streams else self._slices
-            starts = self._slices.starts[: 1 if self._streams else None]
-            parts = [self._part(block.markets, start) for start in starts]
-            self._model, self._markets = jax.device_put(cast((block.model, parts)), inline_device())
-        self._data = [Signature.of((self._model, part))[1] for part in self._markets]
+        self._programs: dict[Hashable, list[Executable]] = {}
+        self._placement = placement = Placement(len(block.ids), block.work)
+        self._model = placement.shared(block.model)
+        resident = range(1 if placement.is_streamed else len(placement.starts))
+        self._markets = [placement.divided(self._read(index)) for index in resident]
+        self._data = [jax.tree.leaves((self._model, own)) for own in self._markets]
+
+    def _read(self, index: int) -> Any:
+        return jax.tree.map(lambda leaf: self._placement.part(leaf, index), self.block.markets)
+
+    @functools.cached_property
+    def _bundles(self) -> Bundles:
+        assert self._groups is not None
+        return Bundles(self._placement, self._groups, singly=self.is_small)
 
     @property
     def is_idle(self) -> bool:
         """Whether it has yet to be given any work."""
-        return not self._executables
+        return not self._programs
 
-    def _part(self, tree: Any, start: int) -> Any:
-        if self.shards is not None:
-            return self.shards.sent(tree)
-        return jax.tree.map(functools.partial(self._slices.part, start=start), tree)
-
-    def prepare(self, kernel: Any, *arrays: Any) -> Executable:
-        """Start to compile the kernel for arguments like these."""
-        arrays = arrays if self.shards is None else self.shards.sent(arrays)
-        signature, _ = Signature.of(arrays)
-        if (kernel, signature) not in self._executables:
-            self._executables[kernel, signature] = self._executable(kernel, self._part(arrays, 0))
-        return self._executables[kernel, signature]
-
-    def _executable(self, kernel: Any, parts: Any) -> Executable:
-        data = ((self._model,), self._markets[0]) if kernel.reads_data else ((),)
-        is_one_chunk = self.is_small and self.shards is None
-        chunk = self._slices.size if is_one_chunk else chunk_size(self.block.work)
-        is_hasty = kernel.runs_once and (self.is_small or self.block.is_long)
-        call = Signature.of((kernel, chunk, *data, *parts))
-        return _compiled.executable(*call, Effort.HASTY if is_hasty else self._effort)
-
-    def prepare_solve(self, solve: Solve, theta: Any, *warm: Any) -> None:
-        if not self._is_staged:
-            self.prepare(solve, theta, *warm)
-        elif solve not in self._stages:
-            build, parts = self.prepare(BuildProblem(), theta), self._part((theta, *warm), 0)
-            problem = build.structured(build.example([*self._data[0], parts[0]]))
-            solver = self._executable(solve.solve, (problem, *parts[1:]))
-            self._stages[solve] = build, solver, self.prepare(solve.measure, theta, warm[0])
+    def prepare(self, kernel: Any, *arrays: Any) -> None:
+        """Start to compile a kernel, for arrays by market of these shapes."""
+        self.programs([Call(_Alone(kernel))], arrays)
 
     def __call__(self, kernel: Any, *arrays: Any) -> Any:
         """`kernel(model, market, *arrays)` for each market, stacked in NumPy."""
-        found = self.kept(kernel, *arrays)
-        return found if self.shards is None else self.shards.fetched(found)
+        return fetched(self.run([Call(_Alone(kernel))], arrays)[0])
 
-    def kept(self, kernel: Any, *arrays: Any) -> Any:
-        """Likewise, but left on the devices if there are any."""
-        arrays = arrays if self.shards is None else self.shards.sent(arrays)
-        executable, leaves = self.prepare(kernel, *arrays), Signature.of(arrays)[1]
-        if self.shards is not None:
-            return executable.structured(executable(self._data[0] + leaves))
-        executable.wait()
-        if self._streams:
-            return executable.structured(self._streamed(executable, leaves))
-        found = self._by_slice(lambda data, own: executable(data + own), leaves)
-        return executable.structured(found)
+    def programs(self, calls: Sequence[Call], carried: Any) -> list[Executable]:
+        """One program for each call. They may still be compiling, in the background."""
+        leaves, structure = jax.tree.flatten(([call.given for call in calls], carried))
+        shapes = tuple((leaf.shape[1:], np.dtype(leaf.dtype).kind) for leaf in leaves)
+        key = tuple(call.phase for call in calls), structure, shapes
+        if key not in self._programs:
+            programs: list[Executable] = []
+            for call in calls:
+                carried = programs[-1].result_shapes()[0] if programs else carried
+                programs.append(self._program(call, carried))
+            self._programs[key] = programs
+        return self._programs[key]
 
-    def solved(self, solve: Solve, theta: Any, *warm: Any) -> Any:
-        """`kept(solve, ...)`, in a small block from its three parts."""
-        if not self._is_staged:
-            return self.kept(solve, theta, *warm)
-        self.prepare_solve(solve, theta, *warm)
-        build, solver, measure = self._stages[solve]
-        for executable in self._stages[solve]:
-            executable.wait()
+    def _program(self, call: Call, carried: Any) -> Executable:
+        placement, phase, size = self._placement, call.phase, self._placement.slices.size
+        given = jax.tree.map(
+            lambda leaf: placement.like(leaf, self._bundles.owners.shape[1]), call.given
+        )
+        carried = jax.tree.map(lambda leaf: placement.like(leaf, size), carried)
+        model, markets = (self._model, self._markets[0]) if phase.reads_data else (None, None)
+        chunk = size if self.is_small else chunk_size(self.block.work)
+        is_hasty = phase.runs_once and (self.is_small or self.block.is_long)
+        arguments = phase, chunk, model, markets, self._index(call, 0), given, carried
+        return _compiled.executable(
+            *Signature.of(arguments), Effort.HASTY if is_hasty else self._effort
+        )
 
-        def all_three(data: list[Any], own: list[Any]) -> list[Any]:
-            found = solver(build(data + own[:1]) + own[1:])
-            return found + measure([*data, own[0], found[0]])
+    def _index(self, call: Call, index: int) -> BundleIndex | None:
+        return None if isinstance(call.phase, _Alone) else self._bundles.indexes[index]
 
-        p, status, violation, *measured = self._by_slice(all_three, [theta, *warm])
-        return p, status, violation, *measure.structured(measured)
+    def run(self, calls: Sequence[Call], carried: Any) -> tuple[Any, dict[str, np.ndarray]]:
+        """Pass each market's `carried` values through the phases in turn.
 
-    def _by_slice(self, run: Callable[..., list[Any]], leaves: list[Any]) -> list[Any]:
-        """`run` gets a slice's data, and its part of each of the `leaves`."""
-        slices = self._slices
-        calls = [
-            (data, [slices.part(leaf, start) for leaf in leaves])
-            for data, start in zip(self._data, slices.starts)
+        Returns:
+            The last phase's results by market, which stay where they were computed; and its sums
+            by group, which are all that is fetched.
+        """
+        placement, programs = self._placement, self.programs(calls, carried)
+        given = [
+            [leaf[self._bundles.owners] for leaf in jax.tree.leaves(call.given)] for call in calls
         ]
-        results = in_threads(lambda call: list(map(np.asarray, run(*call))), calls)
-        return [slices.joined(parts, np.concatenate) for parts in zip(*results)]
+        indexes = range(len(placement.starts))
+        parts = [[placement.part(leaf, k) for leaf in jax.tree.leaves(carried)] for k in indexes]
+        for program in programs:
+            program.wait()
 
-    def _streamed(self, executable: Executable, leaves: list[Any]) -> list[Any]:
-        model, slices, lock = Signature.of(self._model)[1], self._slices, threading.Lock()
-        mapped = jax.tree.leaves(self.block.markets) + leaves
-        results: list[np.ndarray] = []
+        def on_slice(k: int) -> tuple[list[jax.Array], _Packed | None]:
+            data, values = self._data[0 if placement.is_streamed else k], parts[k]
+            if placement.is_streamed:
+                data = jax.tree.leaves((self._model, cast(self._read(k))))
+            for call, program, by_bundle in zip(calls, programs, given):
+                own = [*(self._index(call, k) or ()), *(leaf[k] for leaf in by_bundle), *values]
+                results, sums = program.structured(program(data * call.phase.reads_data + own))
+                values = jax.tree.leaves(results)
+            # The thread waits here, so that no more slices are in memory than there are threads.
+            jax.block_until_ready(values[:1])
+            return results, fetched(sums)
 
-        def run(start: int) -> None:
-            found = executable(model + cast(self._part(mapped, start)))
-            with lock:
-                results[:] = results or [
-                    np.empty((slices.markets, *own.shape[1:]), own.dtype) for own in found
-                ]
-            for whole, own in zip(results, found):
-                whole[start : start + slices.size] = own
-
-        in_threads(run, slices.starts)
-        return results
+        results, sums = zip(*in_threads(on_slice, indexes))
+        kept = jax.tree.map(lambda *own: ByMarket(list(own), placement.slices), *results)
+        if sums[0] is None:
+            return kept, {}
+        return kept, sums[0].unpacked(self._bundles.total([own.matrix for own in sums], self._size))

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqsolve.core.status import CONVERGED, STALLED, UNSOLVED
-from eqsolve.estimation.engine.evaluation import ALL_STEPS, Engine, Evaluation, Local
-from eqsolve.estimation.engine.places import Place
+from eqsolve.estimation.engine.evaluation import ALL_STEPS, Engine
+from eqsolve.estimation.engine.points import Evaluation, Local
 from eqsolve.estimation.optimizers.progress import Progress
 from eqsolve.estimation.optimizers.quadratic import Shape, secant_corrected, shape_of
 from eqsolve.estimation.parameters import Limits
@@ -64,7 +63,7 @@ class Descent:
     """
 
     def __init__(self, study: Study, engine: Engine, limits: Limits, point: Evaluation) -> None:
-        self.study, self.engine, self.limits, self.point = study, engine, limits, engine.kept(point)
+        self.study, self.engine, self.limits, self.point = study, engine, limits, point
         self.criterion, self.relaxed = study.criterion, engine.plan.relaxed
         self.has_kinks = study.has_kinks
         count, self.size = point.theta.shape
@@ -102,10 +101,7 @@ class Descent:
                 reached = Reached(self.point.theta, self.steps.copy(), [])
                 progress.update(self.study.parameters, reached, self.value)
         except KeyboardInterrupt:
-            return Outcome(
-                engine.fetched(self.point), None, self.steps, self.drift, interrupted=True
-            )
-        self.point = engine.fetched(self.point)
+            return Outcome(self.point, None, self.steps, self.drift, interrupted=True)
         if self.relaxed and not self.point.solved.all():
             self.point, self.local = (
                 engine.solve(self.point.theta, self.point.p, thorough=True),
@@ -218,49 +214,40 @@ class Descent:
     def _length(self, step: np.ndarray) -> np.ndarray:
         return _norms(step[:, : self.size] * self.largest_scale)
 
-    def _shortened(self, step: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The step cut to the trust region, and the equilibria that its tangent predicts."""
-        engine = self.engine
+    def _shortened(self, step: np.ndarray) -> np.ndarray:
+        """The step, cut to the trust region in θ and to the one in the equilibria."""
         assert self.local is not None
-
-        def along(slopes: np.ndarray, place: Place) -> np.ndarray:
-            move = (slopes @ place.spread(step)[..., None])[..., 0]
-            return place.xp.where(place.xp.isfinite(move), move, 0)
-
         with np.errstate(all="ignore"):
-            moves = list(map(along, self.local.moves, engine.places))
-            distance = engine.mean([abs(own).sum(1)[:, None] / own.shape[1] for own in moves])[:, 0]
-            cut = np.fmin(1, np.fmin(self.reach / distance, self.longest / self._length(step)))
-        self.reach *= np.where(cut * distance > 0.99 * self.reach, 2, 1)
-        warm = [
-            # The tangent predicts well only nearby, so a long way along it is cut short.
-            p + (place.spread(cut)[:, None] * move).clip(-10, 10)
-            for p, move, place in zip(self.point.p, moves, engine.places)
-        ]
-        return cut[:, None] * step, warm
+            cut = np.fmin(1, self.longest / self._length(step))
+            # Most steps are far within reach, which a bound shows with no call to the devices.
+            if not np.all(cut * self.local.longest_move(step) <= 0.99 * self.reach):
+                distance = self.engine.distance(self.point, self.local, step)
+                cut = np.fmin(cut, self.reach / distance)
+                self.reach *= np.where(cut * distance > 0.99 * self.reach, 2, 1)
+        return cut[:, None] * step
 
-    def _trial(self, step: np.ndarray, warm: list[np.ndarray]) -> Evaluation:
+    def _trial(self, step: np.ndarray) -> Evaluation:
+        """The markets after the step. Under MPEC they need not be in equilibrium."""
         engine, point = self.engine, self.point
+        assert self.local is not None
         # MPEC adds one correction to the linearised equilibria, against the Maratos effect.
         patience = self.study.trial_steps if engine.plan.solver is None else ALL_STEPS
         steps = self.running * (1 if self.relaxed else patience)
         theta = self.limits.clip(point.theta + step[:, : self.size])
-        trial = engine.tried(theta, warm, steps)
+        trial = engine.stepped(point, self.local, step, theta, steps)
         if not self.relaxed:
             return trial
-        astray = self.running & (trial.violation > _ASTRAY * self.engine.markets)
+        astray = self.running & (trial.violation > _ASTRAY * engine.markets)
         if astray.any():
-            trial = engine.tried(theta, trial.p, astray * ALL_STEPS)
-        refused = [(s != CONVERGED) & (s != UNSOLVED) & (s != STALLED) for s in trial.status]
-        valid = engine.pooled([flags[:, None] * 1.0 for flags in refused])[:, 0] == 0
-        return trial._replace(violation=np.where(valid, trial.violation, np.nan))
+            trial = engine.corrected(trial, point, astray * ALL_STEPS)
+        return trial._replace(violation=np.where(trial.is_valid, trial.violation, np.nan))
 
     def _advance(self, shape: Shape) -> None:
         engine, point, local = self.engine, self.point, self.local
         assert local is not None
         local, shape = self._refined(local, shape)
-        step, warm = self._shortened(self._proposal(shape))
-        trial = self._trial(step, warm)
+        step = self._shortened(self._proposal(shape))
+        trial = self._trial(step)
         with np.errstate(all="ignore"):
             curved = local.gradient + np.vecdot(local.hessian, step[:, None]) / 2
             predicted = -np.vecdot(curved, step)
@@ -275,8 +262,7 @@ class Descent:
                 predicted += self.penalty * removed
                 gained += self.penalty * (point.violation - trial.violation)
                 usable = trial.violation < np.fmax(_ASTRAY * self.engine.markets, point.violation)
-            leaps = [(new > 2 * old + 4)[:, None] for new, old in zip(trial.misfit, point.misfit)]
-            usable = usable & (engine.pooled([1.0 * flags for flags in leaps])[:, 0] == 0)
+            usable = usable & ~trial.has_leapt
             negligible = (np.abs(predicted) < _NOISE * unit) & (gained > -_NOISE * unit)
             ratio = np.where(negligible, 1, np.where(predicted > 0, gained / predicted, -1))
             good = self.running & usable & (ratio > 1e-4) & np.isfinite(gained)

@@ -13,7 +13,8 @@ from jaxtyping import Array
 
 from eqsolve.core.solvers.auto import Auto
 from eqsolve.estimation.engine.differentiable import Markets
-from eqsolve.estimation.engine.evaluation import Engine, Evaluation
+from eqsolve.estimation.engine.evaluation import Engine
+from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.optimizers.descent import Outcome
 from eqsolve.estimation.optimizers.progress import Progress
 from eqsolve.estimation.optimizers.quadratic import shape_of

@@ -8,7 +8,7 @@ import functools
 
 import numpy as np
 
-from eqsolve.estimation.engine.evaluation import Local
+from eqsolve.estimation.engine.points import Local
 from eqsolve.estimation.parameters import Limits
 
 _FLAT = 1e-12  # an eigenvalue, of a Hessian scaled to a unit diagonal, that is only rounding

@@ -14,8 +14,10 @@ import pandas as pd
 
 from eqsolve.core.status import CONVERGED, STALLED
 from eqsolve.estimation.engine.criteria import Criterion
-from eqsolve.estimation.engine.evaluation import Engine, Evaluation, Local, Plan
-from eqsolve.estimation.engine.places import Place
+from eqsolve.estimation.engine.evaluation import Engine, Plan
+from eqsolve.estimation.engine.markets import Outputs
+from eqsolve.estimation.engine.phases import LONGEST_MOVE, Solution, trial_sums
+from eqsolve.estimation.engine.points import Evaluation, Local
 from eqsolve.estimation.inference.poisson_effects import PoissonEffects
 from eqsolve.estimation.inference.scores import Scores
 from eqsolve.estimation.study import Optimum
@@ -46,12 +48,8 @@ class _Engine(Engine):
     """It has one block of one market, whose `p` holds all the effects."""
 
     def __init__(self, regression: _Regression, plan: Plan) -> None:
-        self.regression, self.plan, self.groups = regression, plan, [np.zeros(1, int)]
-        self.places = [Place(self.groups[0], 1)]
+        self.regression, self.plan, self.markets = regression, plan, np.ones(1)
         self._net: tuple[Any, Any] = None, None
-
-    def pooled(self, by_block: Any) -> np.ndarray:
-        return by_block[0]
 
     def log_masses(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
         own = self.regression
@@ -60,29 +58,35 @@ class _Engine(Engine):
     def solve(
         self, theta: np.ndarray, warm: Any, steps: Any = None, thorough: bool = False
     ) -> Evaluation:
-        return self.tried(theta, warm)
+        start = np.zeros(self.regression.effects.ends[-1]) if warm is None else warm[0][0]
+        return self._solved(theta, start, np.full(1, np.inf))
 
-    def tried(
-        self, theta: np.ndarray, warm: Any, steps: Any = None, thorough: bool = False
+    def stepped(
+        self, point: Evaluation, local: Local, step: np.ndarray, theta: np.ndarray, steps: Any
     ) -> Evaluation:
+        move = self._move(local, step).clip(-LONGEST_MOVE, LONGEST_MOVE)
+        return self._solved(theta, point.p[0][0] + move, point.solutions[0].misfit)
+
+    def distance(self, point: Evaluation, local: Local, step: np.ndarray) -> np.ndarray:
+        return np.abs(self._move(local, step)).mean(keepdims=True)
+
+    def _move(self, local: Local, step: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(local.moves[0] @ step[0], posinf=0, neginf=0)
+
+    def _solved(self, theta: np.ndarray, start: np.ndarray, earlier_misfit: Any) -> Evaluation:
         own = self.regression
-        start = np.zeros(own.effects.ends[-1]) if warm is None else warm[0][0]
         with np.errstate(all="ignore"):
             index = own.design @ theta[0] + own.offset
             effects, solved = own.effects.fitted(index, own.counts, start, _TOLERANCE)
             log_masses = self.log_masses(theta[0], effects)
             loss = own.constant + np.sum(np.exp(log_masses) - own.counts * (1 + log_masses))
-            misfit = np.max(np.log(own.counts) - log_masses, initial=0)
-        return Evaluation(
-            theta=theta,
-            p=[effects[None]],
-            status=[np.array([CONVERGED if solved else STALLED])],
-            outputs=[None],
-            misfit=[np.array([misfit])],
-            totals=np.array([[loss]]),
-            solved=np.array([solved]),
-            violation=np.zeros(1),
-        )
+            misfit: Any = np.max(np.log(own.counts) - log_masses, initial=0, keepdims=True)
+        fields: Any = effects[None], np.array([CONVERGED if solved else STALLED]), np.zeros(1)
+        outputs = Outputs._make([np.array([[loss]]), np.zeros((1, 0))])
+        solution = Solution._make([*fields, earlier_misfit])
+        sums = trial_sums(solution, outputs, misfit)
+        return Evaluation.of(theta, [solution._replace(misfit=misfit)], [outputs], sums)
 
     def net(self, point: Evaluation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The masses, how the effects move with θ, and the design net of that."""
@@ -100,8 +104,9 @@ class _Engine(Engine):
         weight, exposed = criterion.slope(point.totals)[0, 0], masses + own.counts
         gradient, hessian = (masses - own.counts) @ net, net.T @ (masses[:, None] * net)
         reference = exposed @ own.design**2 / exposed.sum()
+        squares = np.mean(moves**2, axis=0, keepdims=True)
         return Local(
-            weight * gradient[None], weight * hessian[None], reference[None], [moves[None]]
+            weight * gradient[None], weight * hessian[None], reference[None], [moves], squares
         )
 
 

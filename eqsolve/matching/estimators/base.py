@@ -11,9 +11,10 @@ import pandas as pd
 from eqsolve.core.problem import Problem
 from eqsolve.estimation.engine.criteria import Criterion, MeanLoss
 from eqsolve.estimation.engine.derivatives import Curvature
-from eqsolve.estimation.engine.evaluation import Engine, Evaluation
+from eqsolve.estimation.engine.evaluation import Engine
 from eqsolve.estimation.engine.kernels import Spread
 from eqsolve.estimation.engine.markets import Pool
+from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.inference.covariance import centred, sandwich
 from eqsolve.estimation.inference.tests import Test

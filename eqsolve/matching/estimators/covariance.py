@@ -22,9 +22,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eqsolve.estimation.engine.derivatives import SecondOrder
-from eqsolve.estimation.engine.evaluation import Engine, Evaluation
+from eqsolve.estimation.engine.evaluation import Engine
 from eqsolve.estimation.engine.kernels import Kernel
 from eqsolve.estimation.engine.markets import Pool
+from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.inference import resampling
 from eqsolve.estimation.inference.covariance import centred, clustered_in_ways
 from eqsolve.estimation.inference.scores import Scores, Units, unpadded

@@ -19,8 +19,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eqsolve.core.jacobians import Vector
-from eqsolve.estimation.engine.evaluation import Engine, Evaluation
+from eqsolve.estimation.engine.evaluation import Engine
 from eqsolve.estimation.engine.markets import Outputs, Theta
+from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.inference.tests import Test, chi_squared
 from eqsolve.estimation.study import Optimum
 from eqsolve.matching.equilibrium.support import blocks

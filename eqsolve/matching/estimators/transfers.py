@@ -18,9 +18,10 @@ import numpy as np
 from eqsolve.core.jacobians import Vector
 from eqsolve.estimation.engine.criteria import ProfiledNormal
 from eqsolve.estimation.engine.derivatives import Slopes
-from eqsolve.estimation.engine.evaluation import Engine, Evaluation
+from eqsolve.estimation.engine.evaluation import Engine
 from eqsolve.estimation.engine.kernels import Sensitivity
 from eqsolve.estimation.engine.markets import Outputs, Theta
+from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.study import Optimum
 from eqsolve.matching.estimators.base import MatchingStudy

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool
 from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells, Frontier, Pairs, Shape
 from eqsolve.runtime.arrays import as_array, concrete, is_abstract, working_dtype
 from eqsolve.runtime.compilation.compiled import compiled
+from eqsolve.runtime.compilation.programs import eval_context
 from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.tracing import Traced, as_pytree, trace_array
 
@@ -76,7 +77,7 @@ def _probe(function: Traced, shape: Shape, name: str, translates: bool) -> None:
     """Refuse a function that breaks its contract at a few points, if its values are concrete."""
     if is_abstract(function):
         return
-    with jax.core.eval_context():
+    with eval_context():
         falls, drifts = np.asarray(_probe_values(jax.tree.map(concrete, function), shape))
     if falls:
         raise InputError(

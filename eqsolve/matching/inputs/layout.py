@@ -9,8 +9,7 @@ import pandas as pd
 from eqsolve.matching.inputs.matches import Matches, Side
 from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.memory import require_memory
-from eqsolve.runtime.policy import is_small
-from eqsolve.tables.layout import Members, gather
+from eqsolve.tables.layout import Members, gather, is_padded_fully
 from eqsolve.tables.markets import numbering, positions_in
 
 
@@ -24,8 +23,7 @@ class Layout:
         self.require(12)
         self.x, self.y = x.slots(markets, rows), y.slots(markets, columns)
         self.width = rows * columns + (rows + columns) * data.singles
-        # In small work, shapes are kept from depending on which cells have a row.
-        self.is_rounded = is_small(len(markets) * rows * columns) and not data.by_couple
+        self.is_rounded = is_padded_fully(len(markets) * rows * columns) and not data.by_couple
         # The table's rows are the observations. Each falls in a unit: a cell, or a type's singles.
         observations = Members.of(data.markets.codes, len(data.markets.names))
         most = self.width if self.is_rounded else int(observations.sizes[markets].max())

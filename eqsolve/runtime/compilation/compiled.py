@@ -22,15 +22,14 @@ from eqsolve.runtime.arrays import full_precision
 from eqsolve.runtime.compilation import executables, notices, options, store
 from eqsolve.runtime.compilation.collector import collector_paused
 from eqsolve.runtime.compilation.fingerprints import fingerprint, known_as
-from eqsolve.runtime.compilation.inline import inline_device, is_inline
 from eqsolve.runtime.compilation.options import Effort
+from eqsolve.runtime.compilation.programs import eval_context
 from eqsolve.runtime.memory import maps_are_crowded
 from eqsolve.runtime.policy import Job, effort_for
 
 # A program holds some hundreds of the 65,530 memory maps that Linux allows a process. One that
 # has been let go comes back from the disk in a tenth of a second.
 _MOST_PROGRAMS = 64
-_INLINE = "inline"  # as an array's place; unlike a sharding, it is the same in every process
 
 
 def trace_state() -> Any:
@@ -42,7 +41,7 @@ def trace_state() -> Any:
 def is_tracing() -> bool:
     """Whether a transformation such as `jit`, `vmap` or `grad` is under way."""
     here = trace_state()
-    with jax.core.eval_context():
+    with eval_context():
         return here != trace_state()
 
 
@@ -83,7 +82,7 @@ def _described(leaf: Any) -> tuple[Any, ...]:
     placed = (
         isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed
     )
-    place = (_INLINE if is_inline(leaf.sharding) else leaf.sharding) if placed else None
+    place = leaf.sharding if placed or isinstance(leaf, jax.ShapeDtypeStruct) else None
     return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False), place
 
 
@@ -92,10 +91,10 @@ class Executable:
 
     def __init__(self, function: "Compiled", signature: Signature) -> None:
         self._what = function.what
-        self._is_inline = any(leaf[3:] == (_INLINE,) for leaf in signature.leaves)
+        self._signature = signature
         self._results: list[Any] = []  # their structure, once it is known
         results = self._results
-        self._shapes: list[Any] = []  # theirs, if it was traced here
+        self._shapes: list[Any] | None = None  # theirs, if it was traced here
 
         def flat(*arrays: Any) -> list[Any]:
             with full_precision():
@@ -115,7 +114,7 @@ class Executable:
         """
         chosen, environment = options.compiler_options(effort), executables.environment()
         stored = environment is not None and store.folder() is not None
-        context = f"{environment} {options.settings()} {chosen} {self._is_inline}".encode()
+        context = f"{environment} {options.settings()} {chosen}".encode()
         key = fingerprint(description) if stored and description else None
         name = (
             None if key is None or key.opaque else hashlib.sha256(context + key.digest).hexdigest()
@@ -140,8 +139,7 @@ class Executable:
 
     def _load(self, name: str) -> bool:
         contents = store.read(name)
-        client = inline_device().client if self._is_inline else None
-        found = None if contents is None else executables.from_bytes(contents, client)
+        found = None if contents is None else executables.from_bytes(contents)
         if found is not None:
             self._run = found[0]
             self._results[:] = self._results or [found[1]]
@@ -170,13 +168,13 @@ class Executable:
         self.wait()
         return self._run(*arrays)
 
-    def example(self, arrays: list[Any]) -> list[Any]:
-        """Arrays like its results, from which to trace another program while this one compiles."""
-        is_pending = isinstance(self._run, concurrent.futures.Future)
-        if not is_pending or any(own.weak_type for own in self._shapes):
-            return self(arrays)
-        zeros = [np.zeros(own.shape, own.dtype) for own in self._shapes]
-        return jax.device_put(zeros, inline_device() if self._is_inline else None)
+    def result_shapes(self) -> Any:
+        """Its results' shapes, from which to trace another program while this one compiles."""
+        if self._shapes is None:
+            # A program from the disk knows them, and one that `jit` will compile must be traced.
+            known = getattr(self._run, "out_info", None)
+            self._shapes = known or jax.eval_shape(self._flat, *self._signature.shapes)
+        return self.structured(self._shapes)
 
     def structured(self, leaves: list[Any]) -> Any:
         return jax.tree.unflatten(self._results[0], leaves)

@@ -90,15 +90,15 @@ def to_bytes(executable: jax.stages.Compiled, results: Any) -> bytes | None:
         return None
 
 
-def from_bytes(contents: bytes, client: Any = None) -> tuple[jax.stages.Compiled, Any] | None:
-    """The inverse of `to_bytes`, for JAX's own client unless one is given."""
+def from_bytes(contents: bytes) -> tuple[jax.stages.Compiled, Any] | None:
+    """The inverse of `to_bytes`."""
     try:
         from jax.experimental import serialize_executable
 
         _initialise_linear_algebra()
         (code, inputs, outputs), skeleton = pickle.loads(zlib.decompress(contents))
         with _no_false_alarms():
-            executable = serialize_executable.deserialize_and_load(code, inputs, outputs, client)
+            executable = serialize_executable.deserialize_and_load(code, inputs, outputs)
         return executable, jax.tree.structure(skeleton)
     except Exception:
         return None

@@ -21,7 +21,6 @@ from eqsolve.demand.maps.logit import MixedLogit
 from eqsolve.estimation.engine.derivatives import Slopes
 from eqsolve.estimation.engine.markets import MarketModel, Theta
 from eqsolve.runtime.arrays import entry, limits
-from eqsolve.runtime.compilation.native import natively
 from eqsolve.runtime.policy import can_copy
 from eqsolve.runtime.special.matrices import product, times_inverse
 
@@ -57,26 +56,27 @@ class LogitSlopes(Slopes):
             return super().__call__(model, market, theta, p)
         problem: Any = model.problem(theta, market)
         available, level = market.available, jax.grad(problem.gap)(p)
-
-        def normalized() -> Array:
-            moves = _moves(problem.system.demand, p, available, market.extra)
-            return (moves - available * (moves @ level)[:, None] / jnp.sum(available * level)).T
-
-        moves = natively(normalized)
+        moves = _share_preserving_moves(problem.system.demand, p, available, market.extra)
+        moves = (moves - available * (moves @ level)[:, None] / jnp.sum(available * level)).T
         return output_jacobians(model.outputs(theta, p, market), moves, market), moves
 
 
-def _moves(
+def _share_preserving_moves(
     demand: FactoredLogit, delta: Goods, available: Available, loadings: Loadings
 ) -> Float[Array, "P J"]:
-    """For each entry of θ, the change in delta that keeps the shares, up to a constant."""
+    """For each entry of θ, the change in delta that keeps the shares, up to a constant.
+
+    Consumer i has weight wᵢ and choice probabilities sᵢⱼ. A parameter with loading vᵢ on the trait
+    x changes share j by Σᵢ wᵢ vᵢ sᵢⱼ (xⱼ − Σₖ sᵢₖ xₖ). Delta must undo that through the shares'
+    Jacobian, diag(s) − Σᵢ wᵢ sᵢ sᵢᵀ (Nevo 2000, appendix).
+    """
     # From `mu`, whose rows lie in one piece as those of the factors do not.
     choices, weights = MixedLogit.logit_choices(demand, delta, available)
     shares, traits = weights @ choices, jnp.where(available, demand.factors.traits.T, 0)
-    expected = jax.lax.map(lambda trait: choices @ trait, traits)
-    pulls, terms = loadings.values * weights, loadings.terms
-    lost = product(pulls * entry(expected, terms), choices)
-    lost -= entry(traits, terms) * product(pulls, choices)
+    mean_traits = jax.lax.map(lambda trait: choices @ trait, traits)
+    weighted, terms = loadings.values * weights, loadings.terms
+    lost = product(weighted * entry(mean_traits, terms), choices)
+    lost -= entry(traits, terms) * product(weighted, choices)
     # The Jacobian says nothing of a common move, which the last term here rules out.
     own = jnp.where(available, shares, 1)
     matrix = jnp.diag(own) - product(weights * choices.T, choices) + shares[:, None] * shares

@@ -18,8 +18,9 @@ from eqsolve.demand.estimators.joint.equations import JointData, JointEquations,
 from eqsolve.demand.estimators.joint.surveys import SurveySide
 from eqsolve.demand.estimators.regression import flat
 from eqsolve.estimation.engine.criteria import Criterion
-from eqsolve.estimation.engine.evaluation import Engine, Evaluation
+from eqsolve.estimation.engine.evaluation import Engine
 from eqsolve.estimation.engine.markets import Outputs, Pool
+from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.parameters import WithCoefficients
 from eqsolve.estimation.study import Optimum

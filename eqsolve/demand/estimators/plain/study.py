@@ -25,8 +25,9 @@ from eqsolve.demand.inputs.purchases import Purchases
 from eqsolve.demand.maps.population import keeps_tastes
 from eqsolve.estimation.engine.criteria import MeanLoss
 from eqsolve.estimation.engine.direct import DirectEngine
-from eqsolve.estimation.engine.evaluation import Engine, Evaluation, Plan
+from eqsolve.estimation.engine.evaluation import Engine, Plan
 from eqsolve.estimation.engine.markets import Pool
+from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.inference.covariance import clustered, sandwich
 from eqsolve.estimation.inference.resampling import redrawn_shares, times_drawn
 from eqsolve.estimation.inference.scores import Scores

@@ -23,6 +23,7 @@ from eqsolve.demand.maps.slopes import AnySlopes, MapWithSlopes, SlopeMatrix
 from eqsolve.demand.maps.weights import total_weight
 from eqsolve.runtime.arrays import concrete, working_dtype
 from eqsolve.runtime.compilation.compiled import compiled
+from eqsolve.runtime.compilation.programs import eval_context
 from eqsolve.runtime.errors import InputError, listing
 from eqsolve.runtime.tracing import as_pytree, trace_array
 
@@ -260,7 +261,7 @@ class NARUM(MapWithSlopes):
         return self.shocks.faults(self.utility, available)
 
     def faults_at(self, delta: np.ndarray, available: np.ndarray) -> list[str]:
-        with jax.core.eval_context():
+        with eval_context():
             known = jax.tree.map(concrete, self)
             return undefined_faults(known.shocks, known.utility, delta, available)
 

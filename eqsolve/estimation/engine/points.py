@@ -1,0 +1,74 @@
+"""What the engine gives the optimiser: a point, and the quadratic model around it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from eqsolve.estimation.engine.phases import Solution, Start
+from eqsolve.estimation.engine.placement import fetched
+
+Totals = dict[str, np.ndarray]  # a phase's sums, by group
+
+
+class Evaluation(NamedTuple):
+    """The groups' θ, with each block's equilibria and outputs there.
+
+    The first two fields are by block, and stay on the devices until a property reads them. The
+    rest are by group.
+    """
+
+    solutions: list[Solution]
+    kept_outputs: list[Any]
+    theta: np.ndarray
+    totals: np.ndarray  # of the statistics
+    solved: np.ndarray  # whether every market converged
+    is_valid: np.ndarray  # whether every market converged, or at least has an equilibrium to find
+    has_leapt: np.ndarray  # whether some observed count became far less likely than at the start
+    violation: np.ndarray  # under MPEC, the sum over markets of the norm of their equations
+
+    @classmethod
+    def of(
+        cls, theta: np.ndarray, solutions: list[Solution], outputs: list[Any], sums: Totals
+    ) -> "Evaluation":
+        """From the totals of `trial_sums`."""
+        failed = sums["failed"]
+        verdicts = failed == 0, failed == sums["unfinished"], sums["leapt"] > 0
+        return cls(solutions, outputs, theta, sums["statistics"], *verdicts, sums["violation"])
+
+    @property
+    def p(self) -> list[np.ndarray]:
+        return [np.asarray(own.p) for own in self.solutions]
+
+    @property
+    def status(self) -> list[np.ndarray]:
+        return [np.asarray(own.status) for own in self.solutions]
+
+    @property
+    def outputs(self) -> list[Any]:
+        """By block, the markets' `Outputs`, stacked in NumPy."""
+        return fetched(self.kept_outputs)
+
+    @property
+    def starts(self) -> list[Start]:
+        """By block, what a trial from this point begins with."""
+        return [Start(own.p, own.misfit) for own in self.solutions]
+
+    def leave_devices(self) -> None:
+        """Move every array to NumPy, so that a finished fit holds no memory on a device."""
+        fetched((self.solutions, self.kept_outputs))
+
+
+class Local(NamedTuple):
+    """A quadratic model of each group's objective around a point."""
+
+    gradient: np.ndarray
+    hessian: np.ndarray
+    # The curvature that each parameter would have if nothing absorbed its effect. Against it, a
+    # curvature that is only rounding can be told from a small one.
+    reference: np.ndarray
+    moves: list[Any]  # by block, the Jacobian of the equilibria, for the engine's own use
+    squares: np.ndarray  # for each parameter, the mean square of its effect on the prices
+
+    def longest_move(self, step: np.ndarray) -> np.ndarray:
+        """A bound on `Engine.distance`, by the inequalities of the triangle and of Jensen."""
+        return np.where(step == 0, 0, np.abs(step) * np.sqrt(self.squares)).sum(1)

@@ -121,7 +121,7 @@ class Engine:
         found = []
         for k, (runner, groups) in enumerate(zip(self.runners, self.groups)):
             p = np.full((len(groups), runner.block.goods), np.nan) if warm is None else warm[k]
-            start = Start(p, np.full(len(groups), np.inf))
+            start = Start._make([p, np.full(len(groups), np.inf)])
             calls = self._trial(runner, self.plan.solver or QUICK, theta, steps)
             if runner.is_idle:
                 runner.programs(calls, start)
@@ -131,7 +131,7 @@ class Engine:
             if totals["unfinished"][goes_on].any():
                 solution = fetched(results[0])
                 left = np.isin(solution.status, (UNSOLVED, STALLED)) & goes_on[groups]
-                start = start._replace(p=np.where(left[:, None], np.nan, solution.p))
+                start = Start._make([np.where(left[:, None], np.nan, solution.p), start.misfit])
                 results, totals = runner.run(self._trial(runner, Auto(), theta, steps), start)
             found.append((results, totals))
         return self._evaluation(theta, found)

@@ -54,11 +54,13 @@ class Placement:
         numbers, devices = markets * work, jax.local_device_count()
         self.devices = devices if markets >= devices else 1
         self.is_streamed = is_one_cpu() and not can_copy(numbers)
+        # Slices of a round size let fits with other markets or groups use the same programs.
+        self.is_rounded = is_one_cpu() and is_small(numbers)
         if not is_one_cpu():
             self.slices = Slices(markets, math.ceil(markets / self.devices) * self.devices)
         elif self.is_streamed:
             self.slices = Slices.streamed(markets, work)
-        elif is_small(numbers):
+        elif self.is_rounded:
             self.slices = Slices.by_chunk(markets, work)
         else:
             self.slices = Slices.by_thread(markets, numbers)
@@ -116,15 +118,14 @@ class Bundles:
         indexes: By slice, its `BundleIndex`; or None if each market is a bundle of its own.
     """
 
-    def __init__(self, placement: Placement, groups: np.ndarray, singly: bool) -> None:
-        """With `singly`, no market is bundled, and programs do not depend on the groups."""
+    def __init__(self, placement: Placement, groups: np.ndarray) -> None:
         slices, count = placement.slices, len(placement.starts)
         markets = np.array([slices.part(np.arange(len(groups)), at) for at in placement.starts])
         # Slices are filled with repeats of some markets, which must be counted only once.
         counted = np.zeros(markets.size, bool)
         counted[np.unique(markets, return_index=True)[1]] = True
         shares = groups[markets].reshape(count * placement.devices, -1)
-        most = shares.shape[1] if singly else max(len(np.unique(own)) for own in shares)
+        most = slices.size if placement.is_rounded else max(len(np.unique(own)) for own in shares)
         self.indexes: list[BundleIndex | None] = [None] * count
         if (length := shares.shape[1] // most) > 1:
             shares, *index = _bundled(shares, counted.reshape(shares.shape), length)

@@ -116,7 +116,7 @@ class Runner:
     @functools.cached_property
     def _bundles(self) -> Bundles:
         assert self._groups is not None
-        return Bundles(self._placement, self._groups, singly=self.is_small)
+        return Bundles(self._placement, self._groups)
 
     @property
     def is_idle(self) -> bool:

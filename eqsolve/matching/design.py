@@ -75,6 +75,8 @@ class Specification(abc.ABC):
     normalization: AbstractNormalization
     # Whether θ ends in the two scales of shocks and, without singles, the transfers' level.
     has_scales: bool = False
+    # Only in old saved fits: the level is added to the transfers after the frontier is solved.
+    level_is_outside: bool = False
     absorb: Sequence[Any] = ()  # columns of further fixed effects
     may_see_padding: ClassVar[bool] = False
 

@@ -50,7 +50,9 @@ class MatchingModel(Model[MatchingFit]):
         normalization: As in `match`. Outside TU and NTU it is part of the model.
         scales: Starts for each side's scale of shocks, to be estimated from the transfers as
             "scale:x" and "scale:y". Utilities are then in the transfers' units, and without singles
-            "transfer:level" is estimated too. `fit.theta["model"]` then holds `build`'s own θ.
+            "transfer:level" is estimated too: an intercept that is taken from `alpha` and added
+            to `gamma`, so they need none of their own. `fit.theta["model"]` then holds `build`'s
+            own θ.
     """
 
     def __init__(

@@ -1,11 +1,14 @@
 """Gross and net wages, scales of shocks, and shocks attached to people. All data are simulated."""
 
+import pathlib
+
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize
+from scipy import optimize, special
 
 import eqsolve as eq
+from eqsolve.matching.functions.shocks import Scaled
 from tests.support import ALPHA, GAMMA, M, N, close, within_errors
 
 
@@ -40,12 +43,12 @@ def clearing_wages(alpha, gamma, margins, kept, scales=(1.0, 1.0)):
 def simulated(kept, observed, scales=(1.0, 1.0), level=0.0):
     rng, counts, wages = np.random.default_rng(0), [], []
     safety, output = rng.normal(size=(2, 30, 6, 5))
-    for own in zip(0.5 * safety, output):
+    for own in zip(0.5 * safety - level, output + level):
         margins = rng.dirichlet(np.full(6, 8.0)), rng.dirichlet(np.full(5, 8.0))
         masses, gross = clearing_wages(*own, margins, kept, scales)
         counts.append(rng.poisson(200_000 * masses))
         wage = gross if observed == "paid" else kept(gross)
-        wages.append(level + wage + rng.normal(0, 0.1, wage.shape))
+        wages.append(wage + rng.normal(0, 0.1, wage.shape))
     columns = {"safety": safety, "output": output}
     return eq.MatchingData.from_arrays(counts, columns, transfers=wages, transfer_is=observed)
 
@@ -83,21 +86,99 @@ def test_a_tax_from_gross_or_net_wages(observed):
 
 @pytest.mark.slow
 def test_a_tax_with_scales():
-    data = simulated(after_tax, "paid", (0.5, 0.8), level=3.0)
+    data = simulated(after_tax, "paid", (0.5, 0.8), level=0.5)
     fit = eq.fit(eq.MatchingModel(taxed, START, scales=(0.3, 0.3)), data)
-    within_errors(fit, TRUTH | {"scale:x": 0.5, "scale:y": 0.8, "transfer:level": 3.0})
+    within_errors(fit, TRUTH | {"scale:x": 0.5, "scale:y": 0.8, "transfer:level": 0.5})
     table = fit.predict()
-    close(table["received"] - 3, after_tax(table["paid"] - 3), 0.02)
+    close(table["received"], after_tax(table["paid"]), 0.02)
     assert fit.theta["model"].keys() == START.keys() and fit.r_squared > 0.9
+
+
+def under_etu(wage):  # exp(u / 3) + exp(v / 3) = 2, in deviations from alpha and gamma
+    return 3 * np.log(np.maximum(2 - np.exp(-wage / 3), 1e-9))
+
+
+@pytest.mark.parametrize(
+    ("frontier", "kept"),
+    [
+        (eq.ETU(ALPHA, GAMMA, 3.0), under_etu),
+        (eq.ITU(lambda u, v: (u + 0.7 * v) / 1.7, ALPHA, GAMMA), lambda wage: 0.7 * wage),
+    ],
+)
+def test_the_level_is_inside_a_frontier_with_no_closed_form(frontier, kept):
+    masses, gross = clearing_wages(ALPHA - 3, GAMMA + 3, (N, M), kept, (0.5, 0.8))
+    found = eq.match(Scaled.of(frontier, np.array([0.5, 0.8]), np.array(3.0)), N, M)
+    close([found.mu, found.paid, found.received], [masses, gross, kept(gross)], 1e-7)
+
+
+SAFETY, OUTPUT = np.random.default_rng(0).normal(size=(2, 4, 4))
+HIGH_WAGES = {"amenity": 0.5, "output": 1.0, "scale:x": 0.8, "scale:y": 1.2, "transfer:level": 10.0}
+
+
+def bracketed(theta, cells):
+    alpha, gamma = theta["amenity"] * cells["safety"], theta["output"] * cells["output"]
+    top = eq.LTU(alpha + cells["rate"] * cells["threshold"], gamma, 1 / (2 - cells["rate"]))
+    return eq.intersection(eq.LTU(alpha, gamma, 0.5), top)
+
+
+BRACKETED = eq.MatchingModel(bracketed, {"amenity": 0.4, "output": 0.9}, scales=(1.0, 1.0))
+
+
+def labour_market(params, margins, rate, threshold):
+    """The masses, the gross and net wages, and each type's welfare."""
+
+    def kept(wage):
+        return wage - rate * np.maximum(wage - threshold, 0)
+
+    level, x, y = (params[name] for name in ("transfer:level", "scale:x", "scale:y"))
+    alpha, gamma = params["amenity"] * SAFETY - level, params["output"] * OUTPUT + level
+    total = margins[0].sum()
+    shares, gross = clearing_wages(alpha, gamma, np.divide(margins, total), kept, (x, y))
+    workers = x * special.logsumexp((alpha + kept(gross)) / x, 1)
+    firms = y * special.logsumexp((gamma - gross) / y, 0)
+    return total * shares.ravel(), gross.ravel(), kept(gross).ravel(), np.append(workers, firms)
+
+
+def high_wages(threshold):
+    """A table of cells with wages near 10, taxed at 30% above the threshold, and its data."""
+    masses, gross, _, _ = labour_market(HIGH_WAGES, np.full((2, 4), 1e6), 0.3, threshold)
+    worker, job = np.indices((4, 4)).reshape(2, -1)
+    table = pd.DataFrame({"worker": worker, "job": job, "hires": masses.round()})
+    table["wage"] = (gross + 0.002 * np.cos(np.arange(16))).round(4)
+    table = table.assign(safety=SAFETY.ravel(), output=OUTPUT.ravel(), rate=0.3)
+    table = table.assign(threshold=threshold)
+    wages = {"transfer": "wage", "transfer_is": "paid"}
+    return table, eq.MatchingData(table, "worker", "job", "hires", **wages)
+
+
+@pytest.mark.parametrize("threshold", [0.0, 10.0], ids=["flat", "progressive"])
+def test_the_level_of_wages_is_taxed(threshold, tmp_path):
+    table, data = high_wages(threshold)
+    fit = eq.fit(BRACKETED, data)
+    close(fit.params[list(HIGH_WAGES)], list(HIGH_WAGES.values()), 0.01)
+    margins = [table.groupby(side)["hires"].sum().to_numpy() for side in ("worker", "job")]
+    fit.save(tmp_path / "fit")
+    found = eq.load(tmp_path / "fit", BRACKETED, data).counterfactual(table.assign(rate=0.4))
+    for when, rate in ("before", 0.3), ("after", 0.4):
+        masses, *money = labour_market(fit.params, margins, rate, threshold)
+        close(found.matches[when], masses, rtol=1e-6)
+        for own, wanted in zip((found.paid, found.received, found.welfare), money):
+            close(own[when], wanted, 1e-6)
+
+
+def test_a_fit_saved_with_the_level_outside_the_frontier_opens_and_predicts_nothing():
+    path = pathlib.Path(__file__).with_name("level_outside.eqsolve")
+    with pytest.warns(UserWarning, match=r"outside the frontier.*Fit again"):
+        fit = eq.load(path, BRACKETED, high_wages(10.0)[1])
+    assert fit.converged and "transfer:level" in fit.summary()
+    with pytest.raises(eq.InputError, match=r"outside the frontier.*Fit again"):
+        fit.predict()
 
 
 @pytest.mark.slow
 def test_etu_with_wages_and_scales():
-    def kept(wage):  # exp(u / 3) + exp(v / 3) = 2, in deviations from alpha and gamma
-        return 3 * np.log(np.maximum(2 - np.exp(-wage / 3), 1e-9))
-
     model = eq.MatchingModel.linear(eq.ETU, alpha="safety", gamma="output", tau=3.0, scales=(1, 1))
-    fit = eq.fit(model, simulated(kept, "paid", (0.5, 0.8), level=3.0))
+    fit = eq.fit(model, simulated(under_etu, "paid", (0.5, 0.8), level=3.0))
     truth = {"alpha:safety": 0.5, "gamma:output": 1.0, "scale:x": 0.5, "scale:y": 0.8}
     within_errors(fit, truth | {"transfer:level": 3.0})
 

@@ -23,7 +23,7 @@ from eqsolve.estimation.engine.markets import Block, MarketModel, Pool, Theta, p
 from eqsolve.matching.design import Specification
 from eqsolve.matching.equilibrium.likelihood import Households, log_likelihood
 from eqsolve.matching.equilibrium.system import Market
-from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells, Payments, Shape
+from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells, Shape
 from eqsolve.matching.functions.shocks import BalancedOverPeople, PerPerson, Scaled
 from eqsolve.matching.inputs.layout import Layout
 from eqsolve.matching.match import refuse_normalization_with_singles
@@ -60,6 +60,7 @@ class MatchingEquations(MarketModel):
     units: int = eqx.field(static=True)  # how many of θ's last entries are scales or a level
     by_person: bool = eqx.field(static=True)  # whether shocks are attached to people
     transfer_is: str = eqx.field(static=True)
+    level_is_outside: bool = eqx.field(static=True)  # as in `Specification`
     people_per_couple: ClassVar[int] = 1  # the weight of a couple in the loss
 
     def households(self, counts: Float[Array, "units"]) -> Households:
@@ -84,7 +85,9 @@ class MatchingEquations(MarketModel):
                 lambda own: own.utility_fields(), function, replace_fn=lambda own: own + share
             )
         if self.units:
-            function = Scaled.of(function, self.scales(theta))
+            function = Scaled.of(
+                function, self.scales(theta), self.level(theta), self.level_is_outside
+            )
         rule = Pin(market.pin, rule.value) if isinstance(rule, Pin) else rule
         if self.by_person and rule is not None:
             log_n, log_m = (jnp.log(jnp.where(own > 0, own, 1)) for own in (n, m))
@@ -96,12 +99,11 @@ class MatchingEquations(MarketModel):
         """The scales of the two sides' shocks, which are 1 unless they are estimated."""
         return theta[-self.units :][:2] if self.units else jnp.ones(2)
 
-    def payments(self, theta: Theta, system: Market, p: Vector) -> Payments | None:
-        """The transfers in each cell, including any estimated level. None if there are none."""
-        if (found := system.payments(p)) is None or self.units < 3:
-            return found
-        level = theta[-1] / (2 if self.transfer_is == "wedge" else 1)
-        return Payments(found.paid + level, found.received + level)
+    def level(self, theta: Theta) -> Float[Array, ""] | None:
+        """The level of `Scaled`, if it is estimated. A wedge counts it once for each side."""
+        if self.units < 3:
+            return None
+        return theta[-1] / (2 if self.transfer_is == "wedge" else 1)
 
     def match_loss(self, system: Market, p: Vector, market: Observed) -> Float[Array, ""]:
         """−Σ count · log(mass / households), minus the log-likelihood of the pairs of types.
@@ -133,7 +135,7 @@ class MatchingEquations(MarketModel):
 
     def observed_transfers(self, theta: Theta, p: Vector, market: Observed) -> Float[Array, "N"]:
         """The model's value of each observed transfer, in the sense that `transfer_is` names."""
-        by_cell = getattr(self.payments(theta, self.system(theta, market), p), self.transfer_is)
+        by_cell = getattr(self.system(theta, market).payments(p), self.transfer_is)
         return by_cell.ravel().at[market.units].get(mode="fill", fill_value=0)
 
     def by_observation(self, market: Observed, by_sample: Sample) -> tuple[Array, Array | None]:
@@ -251,7 +253,14 @@ def _block(
         raise InputError(f'With shocks="person" the normalization is eq.Balanced, and not {rule}.')
     return MatchingBlock(
         model=equations(
-            built.build, rule, entries, shape, specification.units, by_person, observed
+            built.build,
+            rule,
+            entries,
+            shape,
+            specification.units,
+            by_person,
+            observed,
+            specification.level_is_outside,
         ),
         markets=Observed._make([built.columns, allowed, layout.units, pin, sample, offset]),
         ids=ids,

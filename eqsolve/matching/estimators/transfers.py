@@ -9,8 +9,10 @@ noise's variance is profiled out as σ² = Q / T, which leaves the objective
 σ is reported as "transfer:sd".
 """
 
+import dataclasses
 import functools
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +29,7 @@ from eqsolve.estimation.study import Optimum
 from eqsolve.matching.estimators.base import MatchingStudy
 from eqsolve.matching.estimators.covariance import Influence
 from eqsolve.matching.estimators.equations import MatchingEquations, Observed, Sample
-from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.errors import InputError, warn
 
 _ENOUGH_OF_A_TYPE = 1000  # households; the log of its mass is then known to 0.03
 _MEANINGS = {
@@ -60,6 +62,28 @@ class TransferLikelihood(MatchingStudy):
         super().check()
         if self.pool.size == 1 and self.criterion.errors[0] <= 1:
             raise InputError("The data have hardly any observed transfers. Leave transfer= out.")
+
+    @property
+    def _level_moves_masses(self) -> bool:
+        """Whether "transfer:level" is estimated inside a frontier other than TU's."""
+        own = self.specification
+        return own.units == 3 and self.function.exponent is None and not own.level_is_outside
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return super().settings | ({"level_is_inside": True} if self._level_moves_masses else {})
+
+    def as_saved(self, settings: Mapping[str, Any]) -> Self:
+        """A fit without the setting added the level to the transfers after solving the frontier."""
+        study = super().as_saved(settings)
+        if settings.get("level_is_inside") or not self._level_moves_masses:
+            return study
+        warn(
+            "The saved fit added transfer:level to the transfers outside the frontier, so that "
+            "part of them escaped any tax or friction. Unless the level was fixed at 0, its "
+            "estimates are not those of the model, and it gives no predictions. Fit again."
+        )
+        return study.on(dataclasses.replace(study.specification, level_is_outside=True), self.pool)
 
     @functools.cached_property
     def criterion(self) -> ProfiledNormal:

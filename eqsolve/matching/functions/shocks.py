@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -45,6 +46,9 @@ class _Wrapper(AbstractMatchingFunction):
     def restricted(self, pairs: Pairs) -> Self:
         return dataclasses.replace(self, base=self.base.restricted(pairs))
 
+    def checked(self, shape: Shape) -> Self:
+        return dataclasses.replace(self, base=self.base.checked(shape))
+
     def faults(self, pairs: np.ndarray) -> list[str]:
         return self.base.faults(pairs)
 
@@ -66,20 +70,38 @@ class Scaled(_Wrapper):
     """Utilities in money: U = σx·(log M − a) and V = σy·(log M − b) lie on the frontier.
 
     Under TU this is the model of Dupuy and Galichon (2022), whose a and b are −σx·a and −σy·b.
+
+    The `level` c is an intercept in the utilities before transfers, which become alpha − c and
+    gamma + c. Under TU it adds c to every transfer and changes nothing else. On any other frontier
+    it moves couples along the frontier, into another tax bracket for instance, so it moves the
+    masses too.
     """
 
     base: Frontier
     scales: Float[Array, "2"]
+    level: Scalar | None
+    level_moves_masses: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, function: AbstractMatchingFunction, scales: Array) -> "Scaled":
+    def of(
+        cls,
+        function: AbstractMatchingFunction,
+        scales: Array,
+        level: Scalar | None,
+        level_is_outside: bool = False,
+    ) -> "Scaled":
+        """`level_is_outside` leaves the level out of the frontier, as old saved fits did."""
         if isinstance(function, TU):
             function = LTU(function.phi / 2, function.phi / 2, 0.5)
         if not isinstance(function, Frontier):
             raise InputError(f"scales= needs TU, ETU, LTU or ITU, and not {function.name}.")
-        return cls(function, scales)
+        moves_masses = level is not None and function.exponent is None and not level_is_outside
+        return cls(function, scales, level, moves_masses)
 
     def log_mass(self, a: Cells, b: Cells) -> Cells:
+        if self.level is not None and self.level_moves_masses:
+            # U − (alpha − c) = σx·(log M − (a − c / σx)) − alpha, and likewise for V.
+            a, b = a - self.level / self.scales[0], b + self.level / self.scales[1]
         if (closed_form := self.base.scaled(*self.scales)) is not None:
             return closed_form.log_mass(a, b)
         # The distance rises with the log mass at a rate between the two scales.
@@ -95,9 +117,12 @@ class Scaled(_Wrapper):
 
     def payments(self, a: Cells, b: Cells) -> Payments:
         u, v = self.after_transfers(a, b)
-        return Payments(self.base.gamma - v, u - self.base.alpha)
+        level = 0.0 if self.level is None else self.level
+        return Payments(self.base.gamma - v + level, u - self.base.alpha + level)
 
     def guess(self, shape: Shape) -> tuple[Cells, Cells]:
+        if self.level_moves_masses:  # a tax on a high level can take much of alpha + gamma
+            return super().guess(shape)
         alpha, gamma = self.base.guess(shape)
         return ((alpha + gamma) / self.scales.sum(),) * 2
 

@@ -37,7 +37,7 @@ from eqsolve.matching.outputs.new_data import (
 )
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.batching import jacobian_columns
-from eqsolve.runtime.errors import listing, warn
+from eqsolve.runtime.errors import InputError, listing, warn
 from eqsolve.tables.layout import gather
 
 
@@ -87,7 +87,7 @@ class _Predict(Kernel):
         masses = jnp.append(system.mass(p), system.margins.unmatched(p))
         paid, received = (
             jnp.append(jnp.where(system.pairs, own, jnp.nan), jnp.full_like(p, jnp.nan))
-            for own in model.payments(theta, system, p) or (jnp.nan, jnp.nan)
+            for own in system.payments(p) or (jnp.nan, jnp.nan)
         )
         effects = jnp.where(system.active, system.margins.signs * p, -jnp.inf)
         scale_x, scale_y = model.scales(theta)
@@ -113,6 +113,11 @@ class Scenario:
         fitted = estimate.study
         assert isinstance(fitted, MatchingStudy)
         specification = fitted.specification
+        if specification.level_is_outside and estimate.point.theta[0, -1] != 0:
+            raise InputError(
+                "This saved fit added transfer:level to the transfers outside the frontier, so its "
+                "equilibria are not those of the model. Fit again."
+            )
         if errors:
             fitted.refuse_separate_markets("An interval of a prediction")
         if changes.new_data is not None:

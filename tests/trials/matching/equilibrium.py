@@ -96,6 +96,8 @@ class Economy:
             np.where(self.active, margins, 1), (len(vectors), len(self.types))
         )
         alpha, gamma = model.utilities(params, self.columns.get)
+        level = params.get("transfer:level", 0) / (2 if model.transfer_is == "wedge" else 1)
+        alpha, gamma = alpha - level, gamma + level
         # With shocks for each person, the unknowns are people's effects, and a cell has n·m pairs.
         crowd = np.log(margins) * model.by_person
 
@@ -130,8 +132,7 @@ class Economy:
         a, b = effects @ self.of_x, effects @ self.of_y
         log_mass, (scale_x, scale_y) = log_masses(a, b), model.scales(params)
         own = log_mass - crowd @ self.members
-        level = params.get("transfer:level", 0) / (2 if model.transfer_is == "wedge" else 1)
-        paid, received = gamma - scale_y * (own - b) + level, scale_x * (own - a) - alpha + level
+        paid, received = gamma - scale_y * (own - b), scale_x * (own - a) - alpha
         paid, received = (0 * paid, 0 * received) if model.frontier == "NTU" else (paid, received)
         welfare = np.where(self.is_x, scale_x, scale_y) * (np.log(margins) - effects - crowd)
         matched = self.is_open & self.is_couple

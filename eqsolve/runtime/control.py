@@ -15,9 +15,10 @@ from jaxtyping import Array, Bool
 
 from eqsolve.runtime.arrays import with_item
 from eqsolve.runtime.batching import repeat_last
-from eqsolve.runtime.compilation.native import natively
+from eqsolve.runtime.compilation.native import natively, runs_natively
 
 State = TypeVar("State")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @jax.custom_batching.custom_vmap
@@ -111,6 +112,15 @@ def small_scan(
 def small_map(function: Callable[..., Any], *items: Any, axis: int = 0) -> Any:
     """`jax.vmap(function, axis, axis)(*items)`, for independent items that each run loops."""
     return jax.vmap(lambda *one: natively(function, *one), axis, axis)(*items)
+
+
+def serially_or_at_once(serial: Function, vectorised: Function) -> Function:
+    """The quicker of two functions that give the same values.
+
+    The `serial` one does far less work, but one number at a time in `small_` loops. It wins only
+    where those loops are compiled whole.
+    """
+    return serial if runs_natively() else vectorised
 
 
 def with_row(rows: Array, index: Array, row: Array) -> Array:

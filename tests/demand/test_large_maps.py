@@ -177,6 +177,22 @@ def test_100_goods_against_numpy(name):
     close(delta, maps.PEERS[name].solve(x, shares, 0.7)[0], 1e-8)
 
 
+@pytest.mark.parametrize(("traits", "dist"), [(1, "normal"), (2, "uniform"), (3, "normal")])
+def test_walking_the_envelope_gives_what_its_tables_do(traits, dist):
+    rng = np.random.default_rng(traits)
+    x, nodes = rng.normal(size=(60, traits)), rng.normal(size=(50, traits - 1))
+    demand = cast(eq.PureCharacteristics(x, nodes, rng.dirichlet(np.ones(50)), dist=dist))
+    delta = -(x**2).sum(1) * 2 + rng.normal(size=60) / 20  # some win nothing, and some 1e-20
+    available = jnp.asarray(rng.uniform(size=60) < 0.8)
+    walked, tabled = (
+        eqx.filter_jit(method)(delta, available)
+        for method in (demand.with_slopes_for_step, demand.with_slopes)
+    )
+    assert 3 < np.count_nonzero(tabled[0]) < available.sum()
+    close(walked[0], tabled[0], 1e-300, rtol=1e-9)
+    close(walked[1], tabled[1], 1e-300, rtol=1e-9)
+
+
 class MonteCarlo(Rule):
     def _build(self, dimensions):
         nodes = np.random.default_rng(0).normal(size=(self.size, dimensions))

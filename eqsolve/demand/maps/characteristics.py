@@ -25,17 +25,19 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from eqsolve.core.linear.low_rank import from_links
 from eqsolve.demand.maps.base import Available, Consumers, Goods
 from eqsolve.demand.maps.distributions import MEDIAN, Distribution, Named, as_distribution
-from eqsolve.demand.maps.envelope import FAR, ByLine, Envelope, differentiable_starts
+from eqsolve.demand.maps.envelope import FAR, ByLine, Envelope, differentiable_starts, walked
 from eqsolve.demand.maps.faults import nonfinite_faults, tie_faults
 from eqsolve.demand.maps.probit.base import gaussian_welfare
 from eqsolve.demand.maps.quadrature import Lattice, Rule, Trapezoid, shared_rule
 from eqsolve.demand.maps.slopes import MapWithSlopes, SlopeMatrix
 from eqsolve.demand.maps.weights import as_weights
 from eqsolve.runtime.arrays import as_array, limits
-from eqsolve.runtime.control import small_map
+from eqsolve.runtime.control import serially_or_at_once, small_map
 from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.labels import labels_of, with_axes
 from eqsolve.runtime.special.columns import column_maxima
+
+_FEW = 40  # goods; most of them show at each node, and whole tables are then the faster
 
 
 class PureCharacteristics(MapWithSlopes):
@@ -173,6 +175,26 @@ class PureCharacteristics(MapWithSlopes):
             (masses @ self._nodes(delta.dtype)[1])[place], delta, available
         )
         return shares, _slopes(links.reshape(size, size), envelope.slopes, place)
+
+    def with_slopes_for_step(self, delta: Goods, available: Available) -> tuple[Goods, SlopeMatrix]:
+        if len(delta) <= _FEW or not isinstance(self.dist, Named):
+            return self.with_slopes(delta, available)
+        return serially_or_at_once(self._along_envelope, self.with_slopes)(delta, available)
+
+    def _along_envelope(self, delta: Goods, available: Available) -> tuple[Goods, SlopeMatrix]:
+        """The values of `with_slopes`, from a visit to only the goods that win at each node."""
+        assert isinstance(self.dist, Named)
+        x, order = self._by_slope(available)
+        level, others, place = delta[order], list(x.T[1:]), jnp.argsort(order)
+
+        def heights(node: Array) -> Goods:
+            return sum((taste * trait for taste, trait in zip(node, others)), level)
+
+        rule = self._nodes(delta.dtype)
+        shares, crossings = walked(heights, x[:, 0], available[order], self.dist, rule)
+        return self._nan_unless_finite(shares[place], delta, available), _slopes(
+            crossings, x[:, 0], place
+        )
 
     def rises_to_win(self, delta: Goods, wanted: Goods, available: Available) -> Goods:
         """For each good, a rise in its delta alone that would win it about the `wanted` share.

@@ -12,14 +12,16 @@ from comparing all pairs of lines or, among many lines, from a stack in time lin
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from eqsolve.demand.maps.distributions import Distribution
 from eqsolve.runtime.arrays import item, with_item
-from eqsolve.runtime.control import select, small_map
+from eqsolve.runtime.control import select, small_map, small_scan
 from eqsolve.runtime.special.rules import LastingRule
 
 ByLine = Float[Array, "J I"]
@@ -193,3 +195,37 @@ def _candidates(heights: Array) -> tuple[Int[Array, "J"], Array]:
 
     none: tuple[Array, ...] = jnp.zeros(len(heights), int), jnp.array(0), lowest
     return jax.lax.fori_loop(0, len(heights), keep, none, unroll=_UNROLLED)[:2]
+
+
+def walked(
+    lines: Callable[[Array], Array], slopes: Array, present: Array, dist: Distribution, rule: Any
+) -> tuple[Array, Float[Array, "J J"]]:
+    """Each line's mass, and the density where it overtakes each other, summed over the nodes.
+
+    It visits only the visible lines, one number at a time. `lines` gives their heights at a node,
+    and `rule` is the nodes and their weights.
+    """
+    size, steepest = len(slopes), present.sum() - 1
+
+    def add(array: Array, index: Array | int, value: Array) -> Array:
+        return with_item(array, index, item(array, index) + value)
+
+    def at_node(totals: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, None]:
+        node, weight = row
+        starts, beneath = _monotone_chain(lines(node), slopes, present)
+
+        def descend(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            line, last_below, last_above, masses, flows = carry
+            start, rival = jnp.clip(item(starts, line), -FAR, FAR), item(beneath, line)
+            below, above = dist.tails(start)
+            mass = jnp.where(below < 0.5, last_below - below, above - last_above)
+            flows = add(flows, line * size + rival, weight * dist.density(start))
+            return rival, below, above, add(masses, line, weight * mass), flows
+
+        start: tuple[Array, ...] = steepest, jnp.ones_like(weight), jnp.zeros_like(weight), *totals
+        _, below, _, masses, flows = jax.lax.while_loop(lambda carry: carry[0] > 0, descend, start)
+        return (add(masses, 0, weight * below), flows), None
+
+    empty = jnp.zeros_like(slopes), jnp.zeros(size * size, slopes.dtype)
+    masses, flows = small_scan(at_node, empty, rule)[0]
+    return masses, flows.reshape(size, size)

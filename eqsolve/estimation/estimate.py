@@ -182,7 +182,7 @@ class _Search:
         )
         anchor = functools.partial(search.solve, start, thorough=True)
         if starts.weights is not None:
-            anchor = functools.partial(search.engine.solve, starts.weights[None], None, None, True)
+            anchor = functools.partial(search.engine.solve, starts.weights[None], None, True)
         weighted = study.weighted_at(anchor)
         return dataclasses.replace(search, study=weighted)
 

@@ -109,15 +109,13 @@ class Engine:
         self,
         theta: np.ndarray,
         warm: Sequence[Any] | None,
-        steps: np.ndarray | None = None,
         thorough: bool = False,
     ) -> Evaluation:
         """Solve every market at its group's θ, from the equilibria `warm` if they are given.
 
-        With `steps` (by group), the solver stops after that many. If `thorough`, markets that the
-        quick solver leaves unfinished go on to `Auto`.
+        If `thorough`, markets that the quick solver leaves unfinished go on to `Auto`.
         """
-        steps = np.full(len(theta), ALL_STEPS) if steps is None else steps
+        steps = np.full(len(theta), ALL_STEPS)
         found = []
         for k, (runner, groups) in enumerate(zip(self.runners, self.groups)):
             p = np.full((len(groups), runner.block.goods), np.nan) if warm is None else warm[k]
@@ -127,10 +125,9 @@ class Engine:
                 runner.programs(calls, start)
                 self._prepare(runner, theta, start)
             results, totals = runner.run(calls, start)
-            goes_on = (steps == ALL_STEPS) & (thorough and self.plan.solver is None)
-            if totals["unfinished"][goes_on].any():
+            if thorough and self.plan.solver is None and totals["unfinished"].any():
                 solution = fetched(results[0])
-                left = np.isin(solution.status, (UNSOLVED, STALLED)) & goes_on[groups]
+                left = np.isin(solution.status, (UNSOLVED, STALLED))
                 start = Start._make([np.where(left[:, None], np.nan, solution.p), start.misfit])
                 results, totals = runner.run(self._trial(runner, Auto(), theta, steps), start)
             found.append((results, totals))

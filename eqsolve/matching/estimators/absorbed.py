@@ -55,9 +55,7 @@ class _Engine(Engine):
         own = self.regression
         return own.design @ theta + own.offset + own.effects.dummies @ effects
 
-    def solve(
-        self, theta: np.ndarray, warm: Any, steps: Any = None, thorough: bool = False
-    ) -> Evaluation:
+    def solve(self, theta: np.ndarray, warm: Any, thorough: bool = False) -> Evaluation:
         start = np.zeros(self.regression.effects.ends[-1]) if warm is None else warm[0][0]
         return self._solved(theta, start, np.full(1, np.inf))
 

@@ -115,9 +115,9 @@ class TransferLikelihood(MatchingStudy):
 
             Δθ = −H⁻¹ (s − w ∇Q d / σ²),    Δσ = (d + ∇Qᵀ Δθ / T) / 2σ.
         """
-        point, size = optimum.point, len(self.labels)
+        point = optimum.point
         slope, variance = self.criterion.slope(point.totals), self.noise_variance(point)
-        of_squares = engine.pooled([out.statistics[:, 1, :size] for out, _ in engine.slopes(point)])
+        of_squares = engine.jacobian(point)[:, 1]
         influence, effects = engine.influence(point, self.criterion), []
         for block, groups, scores, direct in zip(
             self.blocks, engine.groups, influence, engine.each(Sensitivity(), point)

@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool
 from eqsolve.core.implicit import Implicit, attach
 from eqsolve.runtime.arrays import limits
 from eqsolve.runtime.control import when, while_any
-from eqsolve.runtime.special.columns import column_sums
 
 _MOST_STEPS = 200
 _PLAIN_STEPS = 7
@@ -57,8 +56,7 @@ def plain_steps(
         # The error left is about the cube of the step, in units that a narrow bracket makes small.
         short = limits().eps ** 0.35 * jnp.minimum(1 + jnp.abs(x), high - low)
         is_last = jnp.abs(moved - x) <= jnp.maximum(short, last_newton_step(x))
-        unsettled = jnp.where(is_last, 0, jnp.ones_like(x))
-        return moved, column_sums(unsettled).sum() == 0, count + 1
+        return moved, is_last.all(), count + 1
 
     start: tuple[Array, ...] = guess, jnp.array(False), jnp.array(0)
     x, settled, _ = while_any(lambda carry: ~carry[1] & (carry[2] < _PLAIN_STEPS), step, start)

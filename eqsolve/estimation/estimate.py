@@ -23,7 +23,6 @@ from eqsolve.estimation.verdicts import CONVERGED, MOST_FOR_A_HESSIAN, Feasible,
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.memory import require_memory
-from eqsolve.runtime.policy import is_small
 
 
 class Attempt(NamedTuple):
@@ -135,8 +134,6 @@ def _plan(study: Study, method: Method, errors: bool) -> Plan:
     size, work = len(study.labels), max(block.work for block in study.blocks)
     is_costly = size >= 12 and size * work >= 1e7 and study.pool.size == 1
     is_costly &= not study.pool.hosts.several
-    is_eager = first is Slopes and study.slopes.is_cheap and 0 < size <= MOST_FOR_A_HESSIAN
-    is_eager &= getattr(method, "optimizer", None) is None
     return Plan(
         solver=method.solver if isinstance(method, Nested) else None,
         relaxed=relaxed,
@@ -145,7 +142,6 @@ def _plan(study: Study, method: Method, errors: bool) -> Plan:
         curvature=study.curvature if study.curvature.can_relax or not relaxed else Curvature,
         slopes=study.slopes,
         uses_slopes=study.uses_slopes,
-        eager_slopes=is_eager and all(is_small(len(own.ids) * own.work) for own in study.blocks),
         spares_hessians=is_costly and not (relaxed or study.criterion.is_least_squares),
         prepare=study.prepare_covariance if errors and size <= MOST_FOR_A_HESSIAN else None,
     )

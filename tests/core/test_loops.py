@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import eqsolve as eq
-from eqsolve.runtime.special.powers import any_power
+from eqsolve.runtime.special.rewriting import any_log
 from tests.support import check_derivatives, close
 
 SIZES, SHARES = np.array([1.0, 2, 0.5]), np.array([0.5, 0.3, 0.2])
@@ -35,15 +35,15 @@ def crossing(scale):
     )[1]
 
 
-def powered(scale):
-    return any_power(scale * jnp.linspace(0.5, 2, 601), jnp.full(601, 2.5) * scale).mean()
+def logged(scale):
+    return any_log(scale + jnp.linspace(0.5, 2, 601)).mean()
 
 
 @pytest.mark.parametrize(
     ("loop", "function"),
     [
         ("map_markets", matched),
-        *(("map", own) for own in (inverted, without_a_logit, crossing, powered)),
+        *(("map", own) for own in (inverted, without_a_logit, crossing, logged)),
     ],
 )
 def test_hessians_through_a_loop_over_markets(loop, function):

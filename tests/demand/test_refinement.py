@@ -10,7 +10,6 @@ import eqsolve as eq
 from eqsolve.demand.estimators.base import DemandStudy
 from eqsolve.demand.maps.population import Population
 from eqsolve.estimation.engine.kernels import Sensitivity
-from eqsolve.runtime.special.determinants import log_determinant
 from tests.support import check_derivatives, close
 
 NODES, WEIGHTS = eq.GaussHermite(5).nodes(1)
@@ -122,6 +121,6 @@ def test_third_derivatives_of_ghk_in_several_blocks():
     def jacobian(point):
         probit = eq.Probit(point[0] * x @ x.T + jnp.eye(goods), rule=eq.Sobol(16))
         slopes = probit.with_slopes(point[1] * delta, jnp.asarray(available))[1]
-        return log_determinant(slopes + 0.05 * jnp.eye(goods))
+        return jnp.linalg.slogdet(slopes + 0.05 * jnp.eye(goods))[1]
 
     check_derivatives(jacobian, np.array([0.6, 0.9]))

@@ -14,12 +14,11 @@ from benchmarks import maps
 from eqsolve.core.jacobians import Border
 from eqsolve.core.linear.low_rank import Links
 from eqsolve.demand.maps.distributions import Named
-from eqsolve.demand.maps.narum.flows import Flows
 from eqsolve.demand.maps.narum.levels import RandomUtilities
 from eqsolve.demand.maps.narum.trapezoid import by_trapezoid
 from eqsolve.runtime.arrays import cast
-from eqsolve.runtime.special.entries import is_entrywise, table_of
-from eqsolve.runtime.special.powers import any_log, any_power
+from eqsolve.runtime.special.entries import is_entrywise
+from eqsolve.runtime.special.rewriting import any_log
 from tests.support import check_derivatives, close, differences
 
 LAWS = {"normal": stats.norm, "gumbel": stats.gumbel_r, "logistic": stats.logistic}
@@ -145,13 +144,7 @@ def chained(rng, active, _):
     return Links(choices, choices / 200), choices.mean(1)
 
 
-def flows(rng, active, _):
-    order = np.argsort(np.where(active, rng.uniform(size=40), 2))
-    rates = rng.uniform(0.5, 2, (2, 40)) * active * (np.arange(40) != order[0])
-    return Flows(order, *rates), rng.lognormal(0, 2, 40)
-
-
-@pytest.mark.parametrize(("make", "sharpness"), [(links, 1), (links, 9), (chained, 0), (flows, 0)])
+@pytest.mark.parametrize(("make", "sharpness"), [(links, 1), (links, 9), (chained, 0)])
 def test_structured_solves_against_the_matrix(make, sharpness):
     rng, active = np.random.default_rng(0), np.arange(40) % 9 != 4
     slopes, shares = make(rng, active, sharpness)
@@ -287,22 +280,11 @@ def test_a_probit_of_two_goods_starts_at_its_solution():
     close(found.delta[1], 2.4**0.5 * special.ndtri(0.001), 1e-10)
 
 
-def test_logarithms_and_powers_of_any_number():
+def test_logarithms_of_any_number():
     odd = [0, 1, -1, 2, -2, 3, -3, 0.5, -0.5, 3e-308, 1.7e308, np.inf, np.nan]
     x = np.append(odd, np.random.default_rng(0).lognormal(0, 3, 700))
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(any_log(jnp.asarray(x)), np.log(x), 1e-15)
-        bases, powers = np.delete(x, [9, 10])[:, None], np.array([*odd[:9], 2.7])
-        np.testing.assert_allclose(
-            any_power(*map(jnp.asarray, (bases, powers))), bases**powers, 2e-14
-        )
-    base = jnp.linspace(-2, 2, 801)
-    close(jax.grad(lambda x: any_power(x, jnp.array(3.0)).sum())(base), 3 * base**2, 1e-13)
-    close(
-        jax.grad(lambda y: any_power(base + 2, y).sum())(2.0),
-        special.xlogy((base + 2) ** 2, base + 2).sum(),
-        1e-9,
-    )
 
 
 X = np.random.default_rng(0).uniform(1, 2, (30, 3))
@@ -321,12 +303,7 @@ X = np.random.default_rng(0).uniform(1, 2, (30, 3))
         (lambda d, e: d - d.mean() * e[0], False),
     ],
 )
-def test_tables_of_a_users_utility(utility, is_own):
-    shocks, delta = np.random.default_rng(1).uniform(size=(30, 3)), jnp.linspace(0, 1, 30)
+def test_which_utilities_work_entry_by_entry(utility, is_own):
+    shocks = np.random.default_rng(1).uniform(size=(30, 3))
     traced = eq.NARUM(utility, eq.Draws(shocks)).checked(30).utility
     assert is_entrywise(traced) == is_own
-    found, wanted = (
-        jax.jit(lambda *at, table=table: jax.jvp(table, at, at))(delta, jnp.asarray(shocks))
-        for table in (lambda *at: table_of(traced, *at), jax.vmap(utility, (None, 0), 1))
-    )
-    close(found, wanted, 1e-13)

@@ -32,7 +32,6 @@ from eqsolve.estimation.inference.scores import Scores
 from eqsolve.estimation.study import Optimum
 from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.hosts import sum_by
-from eqsolve.runtime.special.determinants import log_determinant
 
 
 class _Equations(DemandEquations):
@@ -47,7 +46,7 @@ class _Equations(DemandEquations):
         residual, jacobian = system.with_matrix(p)
         slopes = jax.vmap(jacobian.apply, out_axes=1)(identity)
         free = market.used & (jnp.any(market.available & ~market.used) | (jnp.arange(len(p)) > 0))
-        total = log_determinant(jnp.where(free & free[:, None], slopes, identity))
+        total = jnp.linalg.slogdet(jnp.where(free & free[:, None], slopes, identity))[1]
         factors = system.observed
         if self.link is not None:
             linked = InverseLink(self.link, theta, market.columns, p, jnp.ones_like(p))

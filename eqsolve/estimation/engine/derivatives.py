@@ -53,8 +53,6 @@ class _Derivative(Kernel):
 class Slopes(_Derivative):
     """The Jacobians of the outputs and of the equilibrium."""
 
-    is_cheap: ClassVar[bool] = False  # whether they take no longer than a solve
-
     def __call__(self, model: MarketModel, market: Any, theta: Theta, p: Vector) -> Any:
         _, _, along = self.linearized(model, market, theta, p)
         _, linear = jax.linearize(lambda t, p: model.outputs(t, p, market), theta, p)

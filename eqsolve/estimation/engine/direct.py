@@ -12,13 +12,13 @@ from jaxtyping import Array, Float
 
 from eqsolve.core.problem import Problem
 from eqsolve.core.solvers.base import Solver
-from eqsolve.core.status import CONVERGED, INVALID_INPUT
 from eqsolve.estimation.engine.criteria import Criterion
 from eqsolve.estimation.engine.derivatives import Curvature, SecondOrder
 from eqsolve.estimation.engine.evaluation import Engine
 from eqsolve.estimation.engine.kernels import Phase, Sums
 from eqsolve.estimation.engine.markets import MarketModel, Theta
-from eqsolve.estimation.engine.phases import SecondDerivatives, Solution, Start, trial_sums
+from eqsolve.estimation.engine.phases import Measure, SecondDerivatives, Solution
+from eqsolve.estimation.engine.points import Evaluation, Local
 from eqsolve.estimation.engine.runner import Call, Runner
 from eqsolve.runtime.batching import jacobian_columns
 
@@ -79,18 +79,12 @@ class _Expand(Curvature):
         return SecondOrder(weight * gradient, weight * hessian, moves.mean(0), exposure, scores)
 
 
-class _Loss(Phase):
-    """A trial's outputs. It counts as solved wherever the loss is finite."""
+class _Loss(Measure):
+    """A trial with nothing to solve."""
 
-    def __call__(
-        self, model: DirectModel, market: Any, theta: Theta, start: Start
-    ) -> tuple[Any, Sums]:
+    def __call__(self, model: MarketModel, market: Any, theta: Theta, start: Any) -> Any:
         p = jnp.zeros_like(start.p)
-        outputs, misfit = model.outputs(theta, p, market), model.misfit(theta, p, market)
-        status = jnp.where(jnp.isfinite(outputs.statistics[0]), CONVERGED, INVALID_INPUT)
-        solution = Solution(p, status, p[0], start.misfit)
-        sums = trial_sums(solution, outputs, misfit)
-        return (solution._replace(misfit=misfit), outputs, None), sums
+        return super().__call__(model, market, theta, Solution(p, p[0], p[0], start.misfit))
 
 
 class _LossAndGradient(Phase):
@@ -109,6 +103,11 @@ class DirectEngine(Engine):
     ) -> list[Call]:
         return [Call(_Loss(), theta)]
 
+    def stepped(
+        self, point: Evaluation, local: Local, step: np.ndarray, theta: np.ndarray, steps: Any
+    ) -> Evaluation:
+        return self.corrected(point._replace(theta=theta), point, steps)
+
     def _curvature(self, runner: Runner, influence: bool = False) -> SecondDerivatives:
         return SecondDerivatives(_Expand(runner.block.work))
 
@@ -118,5 +117,5 @@ class DirectEngine(Engine):
         calls = [Call(_LossAndGradient(), theta)]
         for runner in self.runners:  # the programs then compile side by side
             runner.programs(calls, None)
-        sums = self._added([runner.run(calls, None)[1] for runner in self.runners], theta)
+        sums = self._added([runner.run(calls, None)[1] for runner in self.runners])
         return sums["statistics"], criterion.slope(sums["statistics"]) * sums["gradient"]

@@ -47,7 +47,6 @@ class Plan(NamedTuple):
     curvature: type[Curvature] = Curvature
     slopes: type[Slopes] = Slopes
     uses_slopes: bool = False  # whether they are needed wherever the curvature is
-    eager_slopes: bool = False  # whether every trial computes them, which spares them a call
     spares_hessians: bool = False  # whether they cost so much that most steps should do without
     # Given a runner, θ and p, prepares the kernels that come after the last step.
     prepare: Callable[[Runner, np.ndarray, np.ndarray], None] | None = None
@@ -90,18 +89,11 @@ class Engine:
         size = theta.shape[1]
         return np.roll(np.arange(size + 1), -1) if self.plan.relaxed else slice(size)
 
-    def _added(self, by_block: Sequence[Totals], theta: np.ndarray) -> Totals:
-        """The totals over all blocks and processes, with the derivatives' columns put in order."""
-        columns = self._columns(theta)
-
-        def ordered(name: str, own: np.ndarray) -> np.ndarray:
-            if name not in ("gradient", "hessian", "jacobian", "exposure", "squares"):
-                return own
-            return own[:, columns][..., columns] if name == "hessian" else own[..., columns]
-
+    def _added(self, by_block: Sequence[Totals]) -> Totals:
+        """The totals over all blocks and processes."""
         with np.errstate(invalid="ignore", over="ignore"):
             return {
-                name: self.pool.hosts.sum(sum(ordered(name, own[name]) for own in by_block))
+                name: self.pool.hosts.sum(sum(own[name] for own in by_block))
                 for name in by_block[0]
             }
 
@@ -167,7 +159,7 @@ class Engine:
             runner.run([self._prediction(runner, point, step)], (start, moves))[1]
             for runner, start, moves in zip(self.runners, point.starts, local.moves)
         ]
-        return self._added(found, point.theta)["distance"] / self.markets
+        return self._added(found)["distance"] / self.markets
 
     def _prediction(self, runner: Runner, point: Evaluation, step: np.ndarray) -> Call:
         size = point.theta.shape[1]
@@ -177,7 +169,7 @@ class Engine:
         self, runner: Runner, solver: Solver, theta: np.ndarray, steps: np.ndarray
     ) -> list[Call]:
         """The calls that take each market from a `Start` to its outputs at θ."""
-        phases = Build(), Solve(solver, self.plan.relaxed), self._measure(runner)
+        phases = Build(), Solve(solver, self.plan.relaxed), Measure()
         given = runner.block.padded(theta), steps, runner.block.padded(theta)
         # In a program of its own, the solver is compiled once for all models of one shape. A model
         # with a padded θ is shared whole, and large work gains more from staying in cache.
@@ -186,18 +178,11 @@ class Engine:
         return [Call(Fused(phases), given)]
 
     def _evaluation(self, theta: np.ndarray, found: list[tuple[Any, Totals]]) -> Evaluation:
-        solutions, outputs, slopes = map(list, zip(*(results for results, _ in found)))
-        totals = self._added([own for _, own in found], theta)
-        point = Evaluation.of(theta, solutions, outputs, totals)
-        if self.plan.eager_slopes:
-            self._first = _Derivatives(point, slopes, totals)
-        return point
+        solutions, outputs = map(list, zip(*(results for results, _ in found)))
+        return Evaluation.of(theta, solutions, outputs, self._added([own for _, own in found]))
 
     def _slopes(self, runner: Runner) -> FirstDerivatives:
         return FirstDerivatives(self.plan.slopes(runner.block.work, self.plan.relaxed))
-
-    def _measure(self, runner: Runner) -> Measure:
-        return Measure(self._slopes(runner) if self.plan.eager_slopes else None)
 
     def _curvature(self, runner: Runner, influence: bool = False) -> SecondDerivatives:
         plan = self.plan
@@ -210,7 +195,7 @@ class Engine:
     def _prepare(self, runner: Runner, theta: np.ndarray, start: Start) -> None:
         """While the solver compiles in the background, trace what will be needed next."""
         plan, block, padded = self.plan, runner.block, runner.block.padded(theta)
-        if plan.first_derivatives is Slopes and not plan.eager_slopes:
+        if plan.first_derivatives is Slopes:
             runner.programs([Call(self._slopes(runner), padded)], start.p)
         elif plan.first_derivatives is Curvature:
             phases: list[Phase] = [self._curvature(runner)]
@@ -229,27 +214,20 @@ class Engine:
         self, point: Evaluation, phase: Callable[[Runner], Phase], *weights: np.ndarray
     ) -> _Derivatives:
         """Run a phase of derivatives at the point's equilibria."""
-        found = []
+        by_block, totals, columns = [], [], self._columns(point.theta)
         for runner, solution in zip(self.runners, point.solutions):
             theta = runner.block.padded(point.theta)
             call = Call(phase(runner), (theta, *weights) if weights else theta)
-            found.append(runner.run([call], solution.p))
-        by_block, totals = zip(*found)
-        return _Derivatives(point, list(by_block), self._added(totals, point.theta))
+            results, sums = runner.run([call], solution.p)
+            if "hessian" in sums:
+                sums["hessian"] = sums["hessian"][:, columns]
+            by_block.append(results)
+            totals.append({name: own[..., columns] for name, own in sums.items()})
+        return _Derivatives(point, by_block, self._added(totals))
 
     def _first_order(self, point: Evaluation) -> _Derivatives:
-        if self._first.point is point:
-            return self._first
-        if not self.plan.eager_slopes:
+        if self._first.point is not point:
             self._first = self._at(point, self._slopes)
-            return self._first
-        # The trials' own program gives the slopes, so no other need be compiled.
-        found = [
-            runner.run([Call(self._measure(runner), runner.block.padded(point.theta))], solution)
-            for runner, solution in zip(self.runners, point.solutions)
-        ]
-        totals = self._added([own for _, own in found], point.theta)
-        self._first = _Derivatives(point, [results[2] for results, _ in found], totals)
         return self._first
 
     def _second_order(self, point: Evaluation, slope: np.ndarray, influence: bool) -> _Derivatives:

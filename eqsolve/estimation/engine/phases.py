@@ -2,7 +2,7 @@
 
 A trial of a new θ runs `Predict`, `Build`, `Solve` and `Measure`. If the trial is accepted,
 `FirstDerivatives` or `SecondDerivatives` gives the next quadratic model. Only each phase's sums
-leave the device.
+leave the device. In the phases of derivatives, the last axis of every sum is θ's.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.problem import Problem
 from eqsolve.core.solvers.base import Solver
-from eqsolve.core.status import CONVERGED, STALLED, UNSOLVED
+from eqsolve.core.status import CONVERGED, INVALID_INPUT, STALLED, UNSOLVED
 from eqsolve.estimation.engine.derivatives import Curvature, Slopes
 from eqsolve.estimation.engine.kernels import Gradient, Phase, Sums
 from eqsolve.estimation.engine.markets import MarketModel, Outputs, Theta
@@ -100,20 +100,18 @@ def trial_sums(solution: Solution, outputs: Outputs, misfit: Float[Array, ""]) -
     }
 
 
-@dataclasses.dataclass(frozen=True)
 class Measure(Phase):
-    """The outputs at the equilibrium; and with `slopes`, their first derivatives too."""
-
-    slopes: "FirstDerivatives | None" = None
+    """The outputs at the equilibrium."""
 
     def __call__(
         self, model: MarketModel, market: Any, theta: Theta, solution: Solution
-    ) -> tuple[tuple[Solution, Outputs, Any], Sums]:
+    ) -> tuple[tuple[Solution, Outputs], Sums]:
         p = solution.p
         outputs, misfit = model.outputs(theta, p, market), model.misfit(theta, p, market)
-        slopes, sums = (None, {}) if self.slopes is None else self.slopes(model, market, theta, p)
-        sums |= trial_sums(solution, outputs, misfit)
-        return (solution._replace(misfit=misfit), outputs, slopes), sums
+        if not model.has_equilibrium:  # it counts as solved wherever its loss is finite
+            status = jnp.where(jnp.isfinite(outputs.statistics[0]), CONVERGED, INVALID_INPUT)
+            solution = solution._replace(status=status)
+        return (solution._replace(misfit=misfit), outputs), trial_sums(solution, outputs, misfit)
 
 
 @dataclasses.dataclass(frozen=True)

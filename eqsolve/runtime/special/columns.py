@@ -1,7 +1,4 @@
-"""Sums, products and maxima down the columns of an array, in forms that XLA compiles well."""
-
-import functools
-from collections.abc import Callable
+"""Sums, products and maxima of an array, in forms that XLA compiles well."""
 
 import jax
 import jax.numpy as jnp
@@ -13,26 +10,12 @@ from eqsolve.runtime.compilation.native import natively, runs_natively
 from eqsolve.runtime.special.rules import LastingRule
 
 _MOST_ROWS = 32  # on a CPU, XLA reduces a longer axis by windows, several times as slowly
-_MOST_BANDS = 8
-
-
-def _in_bands(values: Array, reduce: Callable[..., Array], join: Callable[..., Array]) -> Array:
-    """`reduce(values, 0)`, taken over a few short bands of rows whose results are then joined."""
-    bands = -(-len(values) // _MOST_ROWS)
-    if not 1 < bands <= _MOST_BANDS:
-        return reduce(values, 0)
-    return functools.reduce(join, (reduce(band, 0) for band in jnp.array_split(values, bands)))
-
-
-def column_sums(values: Array) -> Array:
-    """`values.sum(0)`."""
-    return _in_bands(values, jnp.sum, jnp.add)
 
 
 def column_maxima(values: Array) -> Array:
     """`values.max(0)`, with no derivative. A NaN among the values may be passed over."""
     if len(values) <= _MOST_ROWS or not runs_natively():
-        return _in_bands(values, quick_max, jnp.maximum)
+        return quick_max(values, 0)
 
     def by_rows(values: Array) -> Array:
         def larger(row: Array, best: Array) -> Array:
@@ -46,14 +29,14 @@ def column_maxima(values: Array) -> Array:
 @LastingRule
 def column_products(values: Array) -> Array:
     """`values.prod(0)` for positive values. Its derivative is d(∏ x) = ∏ x · Σ dx / x."""
-    return _in_bands(values, jnp.prod, jnp.multiply)
+    return values.prod(0)
 
 
 @column_products.defjvp
 def _products_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # JAX's own rule allows for zeros, and is many times as long.
     product = column_products(*primals)
-    return product, product * column_sums(tangents[0] / primals[0])
+    return product, product * (tangents[0] / primals[0]).sum(0)
 
 
 def quick_max(values: Array, axis: int) -> Array:

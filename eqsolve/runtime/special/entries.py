@@ -1,17 +1,14 @@
-"""A user's function, computed in other shapes than the one that it was written for.
+"""A user's function, computed one entry at a time.
 
 The function `f(x, draw)` gives a vector of the same length as `x`, such as the utilities of all
 goods at one shock. If it has been traced, its program shows whether it works entry by entry. The
-same program can then be run for a single entry, or for a whole table of draws. This file interprets
-such programs.
+same program can then be run for a single entry. This file interprets such programs.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -25,13 +22,10 @@ from eqsolve.runtime.compilation.programs import (
     eval_jaxpr,
     inputs_of,
 )
-from eqsolve.runtime.special.powers import any_log, any_power
 from eqsolve.runtime.tracing import Traced
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, "J"]
-
-_QUICKER: dict[str, Callable[..., Array]] = {"log": any_log, "pow": any_power}
 
 
 class Entries(eqx.Module):
@@ -76,49 +70,6 @@ def is_entrywise(function: Callable[..., Vector]) -> bool:
     jaxpr = function.program.value[0]
     x = inputs_of(jaxpr)[-2]
     return _are_entrywise(_split(jaxpr, [x])[1], x.aval.shape)
-
-
-def table_of(
-    function: Callable[..., Vector], x: Vector, draws: Float[Array, "I ..."]
-) -> Float[Array, "J I"]:
-    """The table whose column i is `function(x, draws[i])`.
-
-    It equals `jax.vmap(function, (None, 0), 1)(x, draws)`. Here every intermediate value has the
-    draws on its last axis too, which is the axis that a CPU vectorises.
-    """
-    if not isinstance(function, Traced):
-        return jax.vmap(function, (None, 0), 1)(x, draws)
-    jaxpr = function.program.value[0]
-    inputs = inputs_of(jaxpr)
-    values = dict(zip(inputs, [*function.constants, x, jnp.moveaxis(draws, 0, -1)]))
-    varying = {inputs[-1]}  # these values have a last axis, for the draws
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    def as_table(atom: Any, rank: int) -> Array:
-        own = jnp.asarray(read(atom), atom.aval.dtype)
-        own = own if own.ndim > atom.aval.ndim else own[..., None]
-        return own.reshape((1,) * (rank + 1 - own.ndim) + own.shape)
-
-    for eqn in jaxpr.eqns:
-        operands = list(dict.fromkeys(_variables(eqn.invars)))
-        axes = [-1 if var in varying else None for var in operands]
-        alone = jaxpr.replace(constvars=[], invars=operands, outvars=eqn.outvars, eqns=[eqn])
-        run = functools.partial(eval_jaxpr, alone, [])
-        if not any(axes):
-            found = run(*map(read, operands))
-        elif eqn.primitive.name in ENTRYWISE and eqn.outvars[0].aval.ndim:
-            tables = [as_table(atom, eqn.outvars[0].aval.ndim) for atom in eqn.invars]
-            if (quicker := _QUICKER.get(eqn.primitive.name)) is not None:
-                found = [quicker(*tables)]
-            else:
-                found = [eqn.primitive.bind(*jnp.broadcast_arrays(*tables), **eqn.params)]
-        else:
-            found = jax.vmap(run, axes, -1)(*map(read, operands))
-        values.update(zip(eqn.outvars, found))
-        varying.update(eqn.outvars * any(axes))
-    return jnp.broadcast_to(as_table(jaxpr.outvars[0], 1), (len(x), len(draws)))
 
 
 def _split(jaxpr: Jaxpr, arguments: list[Any]) -> tuple[list[Any], list[Any], list[Var]]:

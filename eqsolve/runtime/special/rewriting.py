@@ -20,8 +20,26 @@ from eqsolve.runtime.compilation.programs import (
     run_program,
     with_constants,
 )
-from eqsolve.runtime.special.exponential import log_mean_exp, prefers_series
-from eqsolve.runtime.special.powers import any_log
+from eqsolve.runtime.special.exponential import log_mean_exp, prefers_series, series_log
+from eqsolve.runtime.special.rules import LastingRule
+
+
+@LastingRule
+@jax.jit
+def any_log(x: Array) -> Array:
+    """`jnp.log(x)` by a series, for any x: zero, a negative number, an infinity and NaN too."""
+    # A very large or very small x is scaled first, or the series would overflow or underflow.
+    is_huge, is_tiny = x > 2.0**900, x < 2.0**-900
+    found = series_log(x * jnp.where(is_huge, 2.0**-128, jnp.where(is_tiny, 2.0**128, 1)))
+    found += jnp.where(is_huge, 128.0, jnp.where(is_tiny, -128.0, 0)) * math.log(2)
+    special = jnp.where(x == 0, -1.0, jnp.where(x > 0, 1.0, jnp.nan))
+    is_ordinary = (x > 0) & (x < jnp.inf)
+    return jnp.where(is_ordinary, found, special) / is_ordinary
+
+
+@any_log.defjvp
+def _any_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return any_log(*primals), tangents[0] / primals[0]
 
 
 def _log_add_exp(u: Array, v: Array) -> Array:

@@ -4,7 +4,7 @@ They are those of `Slopes`. Written out, they take about half the time to trace 
 most of a small fit by GMM goes to them.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,8 +49,6 @@ def with_loadings(block: DemandBlock, tastes: Tastes) -> DemandBlock:
 
 
 class LogitSlopes(Slopes):
-    is_cheap: ClassVar[bool] = True
-
     def __call__(self, model: MarketModel, market: Any, theta: Theta, p: Vector) -> Any:
         if self.relaxed:
             return super().__call__(model, market, theta, p)

@@ -31,7 +31,7 @@ from eqsolve.demand.maps.weights import (
 from eqsolve.runtime.arrays import as_array, limits
 from eqsolve.runtime.control import when
 from eqsolve.runtime.errors import InputError
-from eqsolve.runtime.special.entries import is_entrywise, table_of
+from eqsolve.runtime.special.entries import is_entrywise
 from eqsolve.runtime.special.tables import odds_in_columns
 
 
@@ -73,7 +73,7 @@ class Draws(Shocks):
 
     def _by_good(self, utility: Utility, delta: Goods) -> Float[Array, "J I"]:
         """The same utilities as goods × consumers."""
-        return table_of(utility, delta, self.nodes) * (1 / self.smoothing)
+        return jax.vmap(utility, (None, 0), 1)(delta, self.nodes) * (1 / self.smoothing)
 
     def _with_links(
         self, utility: Utility, delta: Goods, available: Available

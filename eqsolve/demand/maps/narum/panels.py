@@ -25,7 +25,6 @@ from eqsolve.demand.maps.narum.levels import (
     RandomUtilities,
 )
 from eqsolve.runtime.arrays import limits
-from eqsolve.runtime.special.columns import column_sums
 
 ORDER = 6  # Gauss–Legendre nodes in a panel
 
@@ -38,7 +37,7 @@ def by_panels(own: RandomUtilities, panels: int) -> Integral:
     equations, inside = own.at_levels(edges)
     brackets = own.bracketed(inside, _linear_brackets(knots, jax.lax.stop_gradient(edges)))
     shocks = bracketed_roots(equations, *brackets, hurried=False)  # these roots are few
-    logs = column_sums(jnp.where(inside, own.dist.log_cdf(equations.sign * shocks, own.rising), 0))
+    logs = jnp.where(inside, own.dist.log_cdf(equations.sign * shocks, own.rising), 0).sum(0)
     masses = -jnp.exp(logs[1:]) * jnp.expm1(logs[:-1] - logs[1:])
     at_edges = Knots(
         *(jnp.where(inside, at, top[:, -1:]) for at, top in zip((shocks, edges), knots))
@@ -55,7 +54,7 @@ def by_panels(own: RandomUtilities, panels: int) -> Integral:
     # Only the weights' ratios within a panel count, so they are scaled to stay in range.
     scale = jax.lax.stop_gradient(jnp.minimum(jnp.exp(-logs[1:]), limits().tiny ** -0.6))
     heights = weights * scale * found.weights.reshape(levels.shape)
-    totals = (heights * column_sums(found.hazards).reshape(levels.shape)).sum(0)
+    totals = (heights * found.hazards.sum(0).reshape(levels.shape)).sum(0)
     usable = totals > limits().tiny ** 0.25
     whole = jnp.where(own.are_sound, masses @ usable, jnp.nan)
     heights *= jnp.where(usable, masses / jnp.where(usable, totals, 1), 0) / whole

@@ -27,13 +27,12 @@ from eqsolve.demand.maps.faults import tie_faults
 from eqsolve.demand.maps.narum import pairs
 from eqsolve.demand.maps.narum.base import GridUtilities, Shocks, Utility, in_words
 from eqsolve.demand.maps.narum.chain import Chain, chain_inverse, cutoffs
-from eqsolve.demand.maps.narum.flows import Flows
 from eqsolve.demand.maps.narum.pairs import CENTRAL, Pairs, distinct_pairs, lead_bits
-from eqsolve.demand.maps.slopes import AnySlopes, SlopeMatrix
+from eqsolve.demand.maps.slopes import SlopeMatrix
 from eqsolve.runtime.arrays import entry, limits, working_dtype
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.control import when, while_any
-from eqsolve.runtime.special.entries import Entries, is_entrywise, table_of
+from eqsolve.runtime.special.entries import Entries
 
 _FAR = 1e15  # stands for an infinite shock
 
@@ -253,29 +252,9 @@ class _NearTarget(Shared):
 
         The slopes are taken only at a solution, and so do not repeat this check.
         """
-        table = table_of(*jax.lax.stop_gradient((utility, delta, self.dist.grid()))).T
+        table = Shared._table(*jax.lax.stop_gradient((self, utility, delta)))
         shares = super().probabilities(utility, delta, available)
         return jnp.where(pairs.is_ill_defined(table, lead_bits(table), available), jnp.nan, shares)
-
-    def with_slopes_for_step(
-        self, utility: Utility, delta: Goods, available: Available
-    ) -> tuple[Goods, AnySlopes]:
-        if not is_entrywise(utility):
-            return self.with_slopes(utility, delta, available)
-        shares, crossing, found = self._crossings(utility, delta, available)
-        crossing, (_, before, _, starts) = jax.lax.stop_gradient((crossing, found))
-        rise = jax.vmap(jax.grad(crossing.entries.at, 1), (0, 0, 0, None))
-        rates = crossing.solve_linearized(starts, self.dist.density(starts))
-        own, rival = (
-            jnp.where(
-                before != crossing.winners, rates * rise(goods, delta[goods], starts, delta), 0
-            )
-            for goods in (crossing.winners, before)
-        )
-        order = jax.lax.stop_gradient(self)._order(
-            crossing.entries.function, crossing.delta, available
-        )
-        return shares, Flows(order, own, rival)
 
     def inverse(self, utility: Utility, target: Goods, delta: Goods, available: Available) -> Goods:
         """The deltas that give the `target` shares, by steps with no safeguard."""

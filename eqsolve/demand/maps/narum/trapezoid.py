@@ -22,7 +22,6 @@ from eqsolve.demand.maps.distributions import grid_scores
 from eqsolve.demand.maps.narum.base import GridUtilities
 from eqsolve.demand.maps.narum.levels import Cells, Integral, Knots, Levels, RandomUtilities
 from eqsolve.runtime.arrays import limits
-from eqsolve.runtime.special.columns import column_sums
 
 _MINUS_LOG_H = np.array([50, np.log(2)])  # at the lowest level, and at the centre c
 _EVEN = 0.6  # the scale a, as a part of the distance between those two levels
@@ -78,7 +77,7 @@ def _levels(table: GridUtilities, available: Available, count: int) -> tuple[Lev
         _ramp(-best, -table[k + 1, :, None], -table[k, :, None]) * (logs[k + 1] - logs[k])
         for k in range(len(table) - 1)
     )
-    minus_log_h = column_sums(jnp.where(available[:, None], by_good, 0))
+    minus_log_h = jnp.where(available[:, None], by_good, 0).sum(0)
     # log(−log H) is nearly linear in the level, and exactly so for a logit.
     heights, aims = (
         -jnp.log(minus_log_h + limits().tiny),

@@ -24,7 +24,7 @@ from eqsolve.demand.maps.slopes import SlopeMatrix, normalized
 from eqsolve.runtime.arrays import limits
 from eqsolve.runtime.control import in_pieces
 from eqsolve.runtime.policy import piece_size
-from eqsolve.runtime.special.columns import column_products, column_sums
+from eqsolve.runtime.special.columns import column_products
 from eqsolve.runtime.special.normal import normal
 from eqsolve.runtime.special.rules import LastingRule
 
@@ -80,7 +80,7 @@ def _hazards(scores: Float[Array, "J I L"]) -> tuple[Float[Array, "J I L"], Floa
 def _hazards_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     hazards, product = _hazards(*primals)
     change = hazards * tangents[0]
-    return (hazards, product), (-(primals[0] + hazards) * change, product * column_sums(change))
+    return (hazards, product), (-(primals[0] + hazards) * change, product * change.sum(0))
 
 
 def _integrand(factors: FactorModel, delta: Goods, available: Available) -> _Integrand:
@@ -118,7 +118,7 @@ def with_slopes(
         links = parts.reshape(size, -1) @ hazards.reshape(size, -1).T
         # The levels move with delta too. That changes the shares by an integration error only,
         # but with it the slopes are exactly those of the shares as computed.
-        through_levels = (parts * (column_sums(hazards) - hazards - scores)).sum(2)
+        through_levels = (parts * (hazards.sum(0) - hazards - scores)).sum(2)
         return hazards.reshape(size, -1) @ weights.ravel(), through_levels @ level_slopes - links
 
     shares, slopes = in_pieces(piece, factors[1:], nodes_in_a_piece(size))

@@ -75,6 +75,11 @@ def _whole(state: State) -> State:
     return state
 
 
+def small_call(function: Callable[..., State], *args: Any) -> State:
+    """`function(*args)`, for a function that is mostly short loops over one market's arrays."""
+    return natively(function, *args)
+
+
 def small_while(
     going: Callable[[State], Bool[Array, ""]],
     step: Callable[[State], State],

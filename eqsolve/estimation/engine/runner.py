@@ -186,8 +186,7 @@ class Runner:
                 results, sums = program.structured(program(data * call.phase.reads_data + own))
                 values = jax.tree.leaves(results)
             # The thread waits here, so that no more slices are in memory than there are threads.
-            jax.block_until_ready(values[:1])
-            return results, fetched(sums)
+            return (results, fetched(sums)) if sums else (jax.block_until_ready(results), None)
 
         results, sums = zip(*in_threads(on_slice, indexes))
         kept = jax.tree.map(lambda *own: ByMarket(list(own), placement.slices), *results)

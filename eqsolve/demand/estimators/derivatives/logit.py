@@ -21,6 +21,7 @@ from eqsolve.demand.maps.logit import MixedLogit
 from eqsolve.estimation.engine.derivatives import Slopes
 from eqsolve.estimation.engine.markets import MarketModel, Theta
 from eqsolve.runtime.arrays import entry, limits
+from eqsolve.runtime.control import small_call
 from eqsolve.runtime.policy import can_copy
 from eqsolve.runtime.special.matrices import product, times_inverse
 
@@ -54,7 +55,8 @@ class LogitSlopes(Slopes):
             return super().__call__(model, market, theta, p)
         problem: Any = model.problem(theta, market)
         available, level = market.available, jax.grad(problem.gap)(p)
-        moves = _share_preserving_moves(problem.system.demand, p, available, market.extra)
+        demand = problem.system.demand
+        moves = small_call(_share_preserving_moves, demand, p, available, market.extra)
         moves = (moves - available * (moves @ level)[:, None] / jnp.sum(available * level)).T
         return output_jacobians(model.outputs(theta, p, market), moves, market), moves
 

@@ -19,7 +19,7 @@ from eqsolve.core.implicit import Equilibrium, attach
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import Scalar
 from eqsolve.core.probes.slopes import Subject, refuse_bad_slopes
-from eqsolve.core.problem import Problem
+from eqsolve.core.problem import Iterate, Problem
 from eqsolve.core.solvers.auto import is_quick_without_slopes
 from eqsolve.core.solvers.base import Solver, checked_solver
 from eqsolve.core.solvers.newton import lacked_slopes
@@ -32,8 +32,10 @@ from eqsolve.runtime.batching import SOLUTION
 from eqsolve.runtime.compilation.attempts import Stage, attempt_at
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.compilation.programs import eval_context
+from eqsolve.runtime.compilation.stragglers import in_chunks
 from eqsolve.runtime.errors import InputError, NoEquilibriumError, SolveError
 from eqsolve.runtime.plots import plot_convergence
+from eqsolve.runtime.policy import chunk_size
 
 
 class Report(NamedTuple):
@@ -112,6 +114,7 @@ class Options(NamedTuple):
     solver: Solver
     throw: bool = True
     history: bool = False
+    may_be_mapped: bool = False  # by a user's own `vmap`, whose batch can be of any size
 
 
 class End(NamedTuple):
@@ -151,7 +154,11 @@ def _with_last_iterate(
         sized = problem.system.with_sizes(checkpoint_name(sizes, SOLUTION))
         problem = Problem(sized, problem.normalization)
     else:
-        state = options.solver.run(fixed, fixed.begin(init, recorded))
+
+        def run() -> Iterate:
+            return options.solver.run(fixed, fixed.begin(init, recorded))
+
+        state = in_chunks(run, chunk_size(fixed.system.cells)) if options.may_be_mapped else run()
     state = jax.tree.map(lambda leaf: checkpoint_name(leaf, SOLUTION), state)
     solved = state.status == CONVERGED
     p = fixed.tidied(state.p)
@@ -231,6 +238,8 @@ def solve_or_raise(
             result, _ = _solved(own.problem, init, options._replace(solver=own.solver), finish)
             attempt.report(own.leaves_open(result.status))
             return result._with_system(problem.system)
+    else:
+        options = options._replace(may_be_mapped=True)
     for own in tries:
         stage = options._replace(solver=own.solver)
         result, last = _solved(own.problem, init, stage, finish, numbers=problem.system.cells)

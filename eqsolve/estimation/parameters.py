@@ -165,6 +165,10 @@ class Limits(NamedTuple):
                 upper[k] = upper[k] if upper[k] < high else high - _EDGE * (high - low)
         return Limits(lower, upper)
 
+    def of_groups(self, groups: np.ndarray) -> "Limits":
+        """The limits of the groups in a mask."""
+        return Limits(*(end[groups] if end.ndim > 1 else end for end in self))
+
     def clip(self, theta: np.ndarray) -> np.ndarray:
         return theta.clip(self.lower, self.upper)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -162,3 +163,29 @@ def as_numpy(tree: Tree) -> Tree:
 def is_abstract(tree: Any) -> bool:
     tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
     return any(tracer.to_concrete_value() is None for tracer in tracers)
+
+
+class Rows:
+    """An array on a CPU whose rows several threads write, and which JAX then takes whole."""
+
+    _ALIGNMENT = 64  # bytes; at such an address, JAX uses NumPy's memory with no copy
+
+    def __init__(self, count: int, like: Any) -> None:
+        """It has `count` rows, each with the shape and the type of a row of `like`."""
+        self._keys: Any = None
+        if jnp.issubdtype(like.dtype, jax.dtypes.prng_key):  # NumPy can hold only their bits
+            self._keys, like = like, jax.eval_shape(jax.random.key_data, like)
+        shape, dtype = (count, *like.shape[1:]), np.dtype(like.dtype)
+        memory = np.empty(math.prod(shape) * dtype.itemsize + self._ALIGNMENT, np.uint8)
+        self._array = np.ndarray(shape, dtype, memory, -memory.ctypes.data % self._ALIGNMENT)
+
+    def write(self, start: int, part: Array) -> None:
+        if self._keys is not None:
+            self._keys, part = part, jax.random.key_data(part)
+        self._array[start : start + len(part)] = np.asarray(part)
+
+    def finished(self) -> Array:
+        array = jax.device_put(self._array, may_alias=True)
+        if self._keys is None:
+            return array
+        return jax.random.wrap_key_data(array, impl=jax.random.key_impl(self._keys))

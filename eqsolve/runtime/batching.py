@@ -43,6 +43,32 @@ def map_chunks(function: Callable[[Any], Any], markets: Any, chunk: int) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(chunks * chunk, *leaf.shape[2:])[:count], results)
 
 
+def map_needed(
+    of_row: Callable[[jax.Array], Any], needed: jax.Array, results: Any, chunk: int
+) -> Any:
+    """`results`, with `of_row(k)` in each row k that is `needed`. Other rows take no time.
+
+    The rows are computed `chunk` at a time, and the last chunk is filled with repeats.
+    """
+    order, count = jnp.argsort(~needed), needed.sum()
+
+    def one_chunk(number: jax.Array, results: Any) -> Any:
+        rows = order[jnp.minimum(number * chunk + jnp.arange(chunk), count - 1)]
+        found = map_chunks(of_row, rows, chunk)
+        return jax.tree.map(lambda whole, own: whole.at[rows].set(own), results, found)
+
+    return jax.lax.fori_loop(0, (count + chunk - 1) // chunk, one_chunk, results)
+
+
+def for_each_market(tree: Any, is_mapped: Any, size: int) -> Any:
+    """In a rule for `vmap`: the tree with a leading axis on the leaves that have none as yet."""
+    return jax.tree.map(
+        lambda own, flag: own if flag else jnp.broadcast_to(own, (size, *jnp.shape(own))),
+        tree,
+        is_mapped,
+    )
+
+
 def device_mesh() -> Mesh:
     """This process's devices, along one axis of markets."""
     return Mesh(np.array(jax.local_devices()), ("markets",))
@@ -123,6 +149,17 @@ class Slices(NamedTuple):
         """One slice for each thread that work of this many numbers can keep busy."""
         threads = int(np.clip(numbers // WORTH_A_THREAD, 1, min(workers(), markets)))
         return cls(markets, math.ceil(markets / threads))
+
+    @classmethod
+    def balanced(cls, markets: int, work: int) -> "Slices":
+        """A slice for each thread; or if those would be large, many that the threads take in turn.
+
+        A thread that meets slow markets then takes fewer slices, and memory is used again.
+        """
+        own = cls.by_thread(markets, markets * work // 2)
+        # A multiple of eight markets starts at an address that XLA can read with no copy.
+        most = 8 * math.ceil(LARGEST_COPY / (16 * max(work, 1)))
+        return cls(markets, most) if markets > own.size > 2 * most else own
 
     @classmethod
     def by_chunk(cls, markets: int, work: int) -> "Slices":

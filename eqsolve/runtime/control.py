@@ -14,21 +14,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from eqsolve.runtime.arrays import with_item
-from eqsolve.runtime.batching import repeat_last
+from eqsolve.runtime.batching import for_each_market, map_needed, repeat_last
 from eqsolve.runtime.compilation.native import natively, runs_natively
+from eqsolve.runtime.compilation.stragglers import dropping_finished, in_any_market
+from eqsolve.runtime.policy import is_one_cpu, rare_items_at_once
 
 State = TypeVar("State")
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_market(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    return flag
-
-
-@_in_any_market.def_vmap
-def _in_any_market_vmap(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _in_any_market(flags.any()), False
 
 
 def when(needed: Bool[Array, ""], update: Callable[[State], State], state: State) -> State:
@@ -38,7 +30,7 @@ def when(needed: Bool[Array, ""], update: Callable[[State], State], state: State
     market of the batch needs it.
     """
     return jax.lax.cond(
-        _in_any_market(needed), lambda old: select(needed, update(old), old), lambda old: old, state
+        in_any_market(needed), lambda old: select(needed, update(old), old), lambda old: old, state
     )
 
 
@@ -49,22 +41,44 @@ def while_any(
 
     It saves `while_loop`'s masking of the whole state, so `step` must keep a finished result.
     """
-    return jax.lax.while_loop(lambda state: _in_any_market(going(state)), step, state)
+    return jax.lax.while_loop(lambda state: in_any_market(going(state)), step, state)
 
 
-def one_by_one(
+def while_uneven(
+    going: Callable[[State], Bool[Array, ""]], step: Callable[[State], State], state: State
+) -> State:
+    """`while_any`, for a loop in which some markets take far more steps than most.
+
+    One CPU takes the markets in small chunks, which the slowest cannot hold up for long. Elsewhere
+    the batches are large, and the markets that have finished are dropped from them.
+    """
+    return (while_any if is_one_cpu() else dropping_finished)(going, step, state)
+
+
+def rarely(
     needed: Bool[Array, ""], update: Callable[[Any, State], State], operand: Any, state: State
 ) -> State:
-    """`when` for slow work: under `vmap` only the markets that need it run it, in turn.
+    """`when` for slow work: under `vmap` only the markets that need it run it, a few at a time.
 
     `update` must not close over arrays; they go in `operand`.
     """
 
-    @jax.custom_batching.sequential_vmap
+    @jax.custom_batching.custom_vmap
     def single(needed: Bool[Array, ""], operand: Any, state: State) -> State:
         return jax.lax.cond(needed, update, lambda _, state: state, operand, state)
 
-    return when(needed, lambda state: single(needed, operand, state), state)
+    @single.def_vmap
+    def in_a_batch(size: int, batched: list[Any], needed: Array, operand: Any, state: State) -> Any:
+        needed, state = for_each_market((needed, state), (batched[0], batched[2]), size)
+        at_once = min(rare_items_at_once(), size)
+
+        def of_row(row: Array) -> State:
+            own = jax.tree.map(lambda leaf, flag: leaf[row] if flag else leaf, operand, batched[1])
+            return update(own, jax.tree.map(lambda leaf: leaf[row], state))
+
+        return map_needed(of_row, needed, state, at_once), jax.tree.map(lambda _: True, state)
+
+    return single(needed, operand, state)
 
 
 def select(condition: Bool[Array, ""], chosen: State, otherwise: State) -> State:
@@ -90,14 +104,14 @@ def small_while(
     return natively(lambda: result(jax.lax.while_loop(going, step, state)))
 
 
-def small_while_any(
+def small_while_uneven(
     going: Callable[[State], Bool[Array, ""]],
     step: Callable[[State], State],
     state: State,
     result: Callable[[State], Any] = _whole,
 ) -> Any:
-    """`result(while_any(going, step, state))`, so `step` must keep a finished result."""
-    return natively(lambda: result(while_any(going, step, state)))
+    """`result(while_uneven(going, step, state))`, so `step` must keep a finished result."""
+    return natively(lambda: result(while_uneven(going, step, state)))
 
 
 def small_fori(

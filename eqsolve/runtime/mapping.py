@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from eqsolve.runtime.arrays import cast, full_precision
+from eqsolve.runtime.arrays import Rows, cast, full_precision
 from eqsolve.runtime.batching import Slices, map_devices
 from eqsolve.runtime.compilation.attempts import Stage, attempted
 from eqsolve.runtime.compilation.collector import collector_paused
@@ -146,12 +146,12 @@ def _in_slices(
     """Run `one` on every market, in slices that share one program and run in threads.
 
     `arguments` are the mapped arguments and the shared ones. Each slice has `size` markets, or by
-    default a thread's share. Unless the user `asked` for a chunk size, it shrinks until the program
-    fits in memory.
+    default a thread's share or less. Unless the user `asked` for a chunk size, it shrinks until the
+    program fits in memory.
     """
     leaves, rest = (Signature.of(own)[1] for own in arguments)
     count = len(leaves[0])
-    slices = Slices(count, size) if size else Slices.by_thread(count, count * one.work // 2)
+    slices = Slices(count, size) if size else Slices.balanced(count, one.work)
     # Native code takes the markets one at a time, and XLA's newer emitters have no part in it.
     chunk = asked or (slices.size if one.is_native else chunk_size(one.work))
     effort = effort_for(0 if size or one.is_native else count * one.work, Job.MAPPED)
@@ -168,14 +168,18 @@ def _in_slices(
     calls = [Signature.of((one.function, part, rest))[1] for part in parts]
     if len(calls) == 1:
         return program.structured(program(calls[0]))
+    shapes, structure = jax.tree.flatten(program.result_shapes())
+    whole = [Rows(count, own) for own in shapes]
+
+    # Each thread copies its own results. Joining them afterwards would use a single core.
+    def on_slice(index: int) -> None:
+        for rows, part in zip(whole, program(calls[index])):
+            rows.write(slices.starts[index], part)
+
+    program.wait()
     with single_threaded_blas():
-        results = in_threads(lambda call: jax.block_until_ready(program(call)), calls)
-    return program.structured(_joined(results, *slices))
-
-
-@compiled(_WHAT)
-def _joined(results: list[list[Array]], markets: int, size: int) -> list[Array]:
-    return [Slices(markets, size).joined(parts, jnp.concatenate) for parts in zip(*results)]
+        in_threads(on_slice, range(len(calls)))
+    return structure.unflatten([rows.finished() for rows in whole])
 
 
 def _solved_again(

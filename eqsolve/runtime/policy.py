@@ -74,3 +74,18 @@ def tangents_at_once(numbers_per_tangent: int) -> int:
 def piece_size(on_a_cpu: int) -> int:
     """The numbers in one piece of a long integral. An accelerator needs far more at a time."""
     return on_a_cpu * (1 if jax.default_backend() == "cpu" else 256)
+
+
+def long_items_at_once(numbers_per_item: int) -> int:
+    """How many tastes, occasions or people to vectorise, when each needs a long integral.
+
+    On a CPU one of them fills the cache, and a batch would only make the program longer.
+    """
+    if jax.default_backend() == "cpu":
+        return 1
+    return int(np.clip(2**20 // numbers_per_item, 1, 64))
+
+
+def rare_items_at_once() -> int:
+    """How many markets take a slow fallback together. An accelerator does many as fast as one."""
+    return 1 if jax.default_backend() == "cpu" else 32

@@ -18,7 +18,7 @@ from eqsolve.core.status import INVALID_INPUT, UNSOLVED
 from eqsolve.core.system import System
 from eqsolve.runtime.arrays import limits
 from eqsolve.runtime.compilation.attempts import Stage
-from eqsolve.runtime.control import one_by_one, select, when
+from eqsolve.runtime.control import rarely, select, when
 
 _NEWTON_STEPS = 2000  # for one try
 _MILD = 30.0  # the largest utility, in units of the shocks, that Newton's method copes with
@@ -111,7 +111,7 @@ class Auto(Solver):
         going = self._may_go_on(state)
         if not is_quick_without_slopes(problem):
             going &= ~lacked_slopes(state.status, state.steps)
-        return one_by_one(going, self._fall_back, (problem, start), state)
+        return rarely(going, self._fall_back, (problem, start), state)
 
     def _may_go_on(self, state: Iterate) -> Array:
         """Whether a further method has steps left, and an error that it could lower."""

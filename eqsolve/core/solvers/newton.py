@@ -35,7 +35,7 @@ from eqsolve.core.solvers.sweeps import run_sweeps
 from eqsolve.core.status import INVALID_INPUT, STALLED, UNSOLVED
 from eqsolve.core.system import Equations
 from eqsolve.runtime.arrays import limits, log_range, vanishing
-from eqsolve.runtime.control import select, when, while_any
+from eqsolve.runtime.control import select, when, while_any, while_uneven
 
 _RADIUS = 2.0  # the first bound on each coordinate of a step
 _DAMPING = 0.6  # more is safer far from the solution, and slower
@@ -215,7 +215,9 @@ class NewtonMethod(Solver):
             return _Trial(now, direction, jnp.array(False), going & ~is_stuck)
 
         start = _Trial(progress, jnp.zeros_like(centre), jnp.array(True), jnp.array(True))
-        return while_any(lambda trial: trial.going, try_next, start).progress
+        # From a warm start, all markets take about the same few steps.
+        loop = while_any if self.is_warm else while_uneven
+        return loop(lambda trial: trial.going, try_next, start).progress
 
     def _direction(self, problem: Problem, now: _Progress, at: tuple[Vector, Jacobian]) -> Vector:
         (residual, jacobian), p = at, now.state.p

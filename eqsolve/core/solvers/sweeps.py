@@ -18,7 +18,7 @@ from eqsolve.core.normalizations import Scalar
 from eqsolve.core.problem import Iterate, Problem
 from eqsolve.core.system import Sweep
 from eqsolve.runtime.arrays import item, limits
-from eqsolve.runtime.control import select, small_while_any, with_row
+from eqsolve.runtime.control import select, small_while_uneven, with_row
 from eqsolve.runtime.special.matrices import times_inverse
 
 LARGE = 150  # goods; below this, Anderson's bookkeeping costs more than a sweep
@@ -139,7 +139,7 @@ def run_sweeps(
         checkpoint=jnp.full_like(state.error, jnp.inf),
         memory=_Memory.empty(state.p[read]) if accelerated else None,
     )
-    return small_while_any(lambda carry: carry.going, step, start, lambda end: end.best)
+    return small_while_uneven(lambda carry: carry.going, step, start, lambda end: end.best)
 
 
 def _anderson(

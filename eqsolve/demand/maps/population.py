@@ -21,6 +21,7 @@ from eqsolve.demand.maps.slopes import MapWithSlopes, SlopeMatrix, gives_slopes,
 from eqsolve.runtime.arrays import safe_log, vanishing
 from eqsolve.runtime.batching import map_chunks
 from eqsolve.runtime.control import in_pieces
+from eqsolve.runtime.policy import long_items_at_once
 
 AT_A_TIME = 2**19  # numbers held by all the occasions' maps that exist at once
 
@@ -52,8 +53,8 @@ class Population(MapWithSlopes):
 
     def _chunk(self, goods: int) -> int:
         """How many occasions' maps to build at once."""
-        own = self._example
-        return 1 if own.is_long else max(AT_A_TIME // (goods * own.nodes_per_good), 1)
+        work = goods * (own := self._example).nodes_per_good
+        return long_items_at_once(work) if own.is_long else max(AT_A_TIME // work, 1)
 
     def each(self, of: Callable[..., Any], available: Available, *more: Any) -> Any:
         """The results of `of(map, choice set, *more)` on each occasion, stacked."""

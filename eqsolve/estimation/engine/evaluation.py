@@ -84,6 +84,14 @@ class Engine:
             for runner, groups, solution, *rest in by_block
         ]
 
+    def narrow(self, groups: np.ndarray) -> None:
+        """Compute only these groups from now on. What is returned for the others means nothing."""
+        for runner in self.runners:
+            if runner.needed is not None:
+                if (groups & ~runner.needed).any():
+                    self._first = self._second = _Derivatives(None, [], {})
+                runner.needed = groups.copy()
+
     def _columns(self, theta: np.ndarray) -> Any:
         """Where a kernel's results have θ's entries, followed by any τ."""
         size = theta.shape[1]

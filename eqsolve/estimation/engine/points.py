@@ -10,6 +10,13 @@ from eqsolve.estimation.engine.placement import fetched
 Totals = dict[str, np.ndarray]  # a phase's sums, by group
 
 
+def with_rows(whole: np.ndarray, rows: np.ndarray, part: np.ndarray) -> np.ndarray:
+    """A copy of `whole` that has `part` in those rows."""
+    whole = whole.copy()
+    whole[rows] = part
+    return whole
+
+
 class Evaluation(NamedTuple):
     """The groups' θ, with each block's equilibria and outputs there.
 
@@ -68,6 +75,17 @@ class Local(NamedTuple):
     reference: np.ndarray
     moves: list[Any]  # by block, the Jacobian of the equilibria, for the engine's own use
     squares: np.ndarray  # for each parameter, the mean square of its effect on the prices
+
+    def of_groups(self, groups: np.ndarray) -> "Local":
+        """The model of the groups in a mask. `moves` stays whole."""
+        return Local._make(own if own is self.moves else own[groups] for own in self)
+
+    def with_groups(self, groups: np.ndarray, part: "Local") -> "Local":
+        """This model, with those groups and the `moves` replaced by the `part`'s."""
+        return Local._make(
+            new if new is part.moves else with_rows(old, groups, new)
+            for old, new in zip(self, part)
+        )
 
     def longest_move(self, step: np.ndarray) -> np.ndarray:
         """A bound on `Engine.distance`, by the inequalities of the triangle and of Jensen."""

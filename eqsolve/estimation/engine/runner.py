@@ -15,12 +15,14 @@ from eqsolve.estimation.engine.kernels import Kernel, Phase, Sums
 from eqsolve.estimation.engine.markets import Block
 from eqsolve.estimation.engine.placement import BundleIndex, Bundles, ByMarket, Placement, fetched
 from eqsolve.runtime.arrays import cast
-from eqsolve.runtime.batching import map_chunks, on_devices
+from eqsolve.runtime.batching import map_chunks, map_needed, on_devices
 from eqsolve.runtime.compilation.compiled import Compiled, Executable, Signature
 from eqsolve.runtime.compilation.native import natively
 from eqsolve.runtime.compilation.options import Effort
 from eqsolve.runtime.policy import Job, chunk_size, effort_for, is_small
 from eqsolve.runtime.threads import in_threads
+
+_FEWEST_CHUNKS = 4  # where markets may be left out; a single chunk would always be needed
 
 
 class Call(NamedTuple):
@@ -61,15 +63,30 @@ def _over_markets(phase: Phase, chunk: int, model: Any, *by_slice: Any) -> Any:
 
     def one_device(model: Any, share: tuple[Any, BundleIndex | None, Any, Any]) -> Any:
         markets, index, given, carried = share
-        given = given if index is None else jax.tree.map(index.spread, given)
-        each = functools.partial(one_market, model)
-        results, sums = map_chunks(each, (markets, given, carried), chunk)
+        needed, given = given if index is None else jax.tree.map(index.spread, given)
+        each, arguments = functools.partial(one_market, model), (markets, given, carried)
+        if needed is None:
+            results, sums = map_chunks(each, arguments, chunk)
+        else:
+            results, sums = _where_needed(each, arguments, needed, chunk)
         packed = _Packed.of(sums) if sums else None
         # NumPy's arrays are never weakly typed, and a program must serve for them as for these.
         results = jax.tree.map(lambda own: own.astype(own.dtype) if own.weak_type else own, results)
         return results, packed if index is None else jax.tree.map(index.total, packed)
 
     return on_devices(one_device, by_slice, model)
+
+
+def _where_needed(each: Any, arguments: Any, needed: Array, chunk: int) -> Any:
+    """`each` of the markets that are needed, and zeros for the others."""
+    once = jax.jit(each)  # so that it is traced once
+
+    def of_row(row: Any) -> Any:
+        return once(jax.tree.map(lambda leaf: leaf[row], arguments))
+
+    shapes = jax.eval_shape(of_row, 0)
+    zeros = jax.tree.map(lambda own: jnp.zeros((len(needed), *own.shape), own.dtype), shapes)
+    return map_needed(of_row, needed, zeros, min(chunk, math.ceil(len(needed) / _FEWEST_CHUNKS)))
 
 
 _compiled = Compiled(_over_markets, "the model")
@@ -95,12 +112,17 @@ class Runner:
     Args:
         groups: The group of each market, for phases that take or give values by group.
         size: The number of groups.
+
+    Attributes:
+        needed: The groups whose markets the model's phases compute. The others give zeros. It is
+            None where leaving some out could save no time.
     """
 
     def __init__(self, block: Block, groups: np.ndarray | None = None, size: int = 1) -> None:
         self.block, self._groups, self._size = block, groups, size
         numbers = len(block.ids) * block.work
         self.is_small = is_small(numbers)
+        self.needed = None if self.is_small or size == 1 else np.ones(size, bool)
         self._effort = effort_for(numbers, Job.FIT)
         self._effort = min(self._effort, Effort.BRISK) if block.is_long else self._effort
         self._programs: dict[Hashable, list[Executable]] = {}
@@ -147,7 +169,7 @@ class Runner:
     def _program(self, call: Call, carried: Any) -> Executable:
         placement, phase, size = self._placement, call.phase, self._placement.slices.size
         given = jax.tree.map(
-            lambda leaf: placement.like(leaf, self._bundles.owners.shape[1]), call.given
+            lambda leaf: placement.like(leaf, self._bundles.owners.shape[1]), self._given(call)
         )
         carried = jax.tree.map(lambda leaf: placement.like(leaf, size), carried)
         model, markets = (self._model, self._markets[0]) if phase.reads_data else (None, None)
@@ -157,6 +179,10 @@ class Runner:
         return _compiled.executable(
             *Signature.of(arguments), Effort.HASTY if is_hasty else self._effort
         )
+
+    def _given(self, call: Call) -> tuple[np.ndarray | None, Any]:
+        is_costly = call.phase.reads_data and not isinstance(call.phase, _Alone)
+        return self.needed if is_costly else None, call.given
 
     def _index(self, call: Call, index: int) -> BundleIndex | None:
         return None if isinstance(call.phase, _Alone) else self._bundles.indexes[index]
@@ -170,7 +196,8 @@ class Runner:
         """
         placement, programs = self._placement, self.programs(calls, carried)
         given = [
-            [leaf[self._bundles.owners] for leaf in jax.tree.leaves(call.given)] for call in calls
+            [leaf[self._bundles.owners] for leaf in jax.tree.leaves(self._given(call))]
+            for call in calls
         ]
         indexes = range(len(placement.starts))
         parts = [[placement.part(leaf, k) for leaf in jax.tree.leaves(carried)] for k in indexes]

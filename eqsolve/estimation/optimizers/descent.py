@@ -69,6 +69,7 @@ class Descent:
         count, self.size = point.theta.shape
         self.exact = self.relaxed or not self.criterion.is_least_squares
         self.local: Local | None = None
+        self.surveyed: tuple[Local, Shape] | None = None  # the last model, final where not running
         self.value, self.unit = self._measured(point)  # at the current point
         self.running = point.solved & np.isfinite(self.value)
         self.running[list(study.unusable)] = False
@@ -102,6 +103,8 @@ class Descent:
                 progress.update(self.study.parameters, reached, self.value)
         except KeyboardInterrupt:
             return Outcome(self.point, None, self.steps, self.drift, interrupted=True)
+        finally:
+            engine.narrow(np.ones_like(self.running))
         if self.relaxed and not self.point.solved.all():
             self.point, self.local = (
                 engine.solve(self.point.theta, self.point.p, thorough=True),
@@ -123,7 +126,7 @@ class Descent:
         elif self.local is None:
             self.age = 0
             self.local = engine.local(point, self.criterion, self.exact)
-        shape = shape_of(self.local, point.theta, self.limits)
+        self.local, shape = self.surveyed = self._with_finished(self.local)
         relative = shape.decrement / self.unit
         at_rounding = (relative <= ACCEPTED) & (shape.decrement >= self.last_decrement / 2)
         aim = _AIM if self.exact else _GAUSS_NEWTON_AIM
@@ -155,6 +158,15 @@ class Descent:
         self.running &= shape.finite & ~(done & ~shape.concave) & ~stuck & ~escaped
         self.largest_scale = np.maximum(self.largest_scale, shape.scale)
         return shape
+
+    def _with_finished(self, local: Local) -> tuple[Local, Shape]:
+        """The model and its shape, in which each group that has finished keeps its last ones."""
+        theta, running = self.point.theta, self.running
+        if self.surveyed is None or running.all():
+            return local, shape_of(local, theta, self.limits)
+        (last, shape), own = self.surveyed, local.of_groups(running)
+        found = shape_of(own, theta[running], self.limits.of_groups(running))
+        return last.with_groups(running, own), shape.with_groups(running, found)
 
     def _updated(self, theta: np.ndarray, local: Local, shape: Shape) -> Local:
         """The model here, from an earlier one and the gradient alone."""
@@ -245,6 +257,7 @@ class Descent:
     def _advance(self, shape: Shape) -> None:
         engine, point, local = self.engine, self.point, self.local
         assert local is not None
+        engine.narrow(self.running)
         local, shape = self._refined(local, shape)
         step = self._shortened(self._proposal(shape))
         trial = self._trial(step)

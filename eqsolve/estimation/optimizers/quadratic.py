@@ -8,7 +8,7 @@ import functools
 
 import numpy as np
 
-from eqsolve.estimation.engine.points import Local
+from eqsolve.estimation.engine.points import Local, with_rows
 from eqsolve.estimation.parameters import Limits
 
 _FLAT = 1e-12  # an eigenvalue, of a Hessian scaled to a unit diagonal, that is only rounding
@@ -25,6 +25,11 @@ class Shape:
     gradient: np.ndarray  # along the eigenvectors
     held: np.ndarray  # fixed, or pressed against a bound
     finite: np.ndarray
+
+    def with_groups(self, groups: np.ndarray, part: "Shape") -> "Shape":
+        """This shape, with the groups in a mask replaced by the `part`'s."""
+        names = [field.name for field in dataclasses.fields(self)]
+        return Shape(*(with_rows(getattr(self, k), groups, getattr(part, k)) for k in names))
 
     @functools.cached_property
     def flat(self) -> np.ndarray:

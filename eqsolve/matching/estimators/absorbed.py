@@ -49,6 +49,7 @@ class _Engine(Engine):
 
     def __init__(self, regression: _Regression, plan: Plan) -> None:
         self.regression, self.plan, self.markets = regression, plan, np.ones(1)
+        self.runners = []
         self._net: tuple[Any, Any] = None, None
 
     def log_masses(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:

@@ -114,6 +114,10 @@ def inner_programs(eqn: Any) -> Iterator[Jaxpr]:
                 yield body_of(part)
 
 
+def _is_a_branch(jaxpr: Jaxpr) -> bool:
+    return 0 < len(jaxpr.eqns) <= 2 and jaxpr.eqns[-1].primitive.name == "cond"
+
+
 def largest_array(jaxpr: Jaxpr, varying: Sequence[bool]) -> int:
     """The most numbers in any array that depends on the arguments that `varying` marks."""
     varies = {var for var, flag in zip(jaxpr.invars, varying) if flag}
@@ -123,9 +127,10 @@ def largest_array(jaxpr: Jaxpr, varying: Sequence[bool]) -> int:
         if not any(flags):
             continue
         varies.update(eqn.outvars)
-        if eqn.primitive.name == "custom_vmap_call":  # which takes its markets one at a time
-            continue
         for inner in inner_programs(eqn):
+            # A branch with its own rule for `vmap` takes only a few of the markets at a time.
+            if eqn.primitive.name == "custom_vmap_call" and _is_a_branch(inner):
+                continue
             is_call = eqn.primitive.name != "scan" and len(inner.invars) == len(flags)
             largest = max(
                 largest, largest_array(inner, flags if is_call else [True] * len(inner.invars))

@@ -3,7 +3,7 @@
 The shares are one integral over the level of the best utility (see `levels.py`). Under an analytic
 distribution, the trapezoid rule of `trapezoid.py` is tried first, and kept if it passes its own
 check. Otherwise the Gauss–Legendre panels of `panels.py` serve. Any random tastes are integrated
-outside, one node at a time.
+outside, a few nodes at a time.
 """
 
 import functools
@@ -31,8 +31,10 @@ from eqsolve.demand.maps.weights import (
     weights_in_range,
 )
 from eqsolve.runtime.arrays import as_array, working_dtype
+from eqsolve.runtime.batching import map_chunks
 from eqsolve.runtime.control import in_pieces, when
 from eqsolve.runtime.errors import InputError, check_count, listing
+from eqsolve.runtime.policy import long_items_at_once
 
 _FURTHEST = 4.0  # the largest size of a starting delta
 Reading = Callable[[Integral], Any]  # takes the shares, or also their slopes, from an integral
@@ -108,7 +110,7 @@ class Independent(Shocks):
                 Integral.shares, RandomUtilities.of(own, self.dist, delta, available)
             )
 
-        return jax.lax.map(jax.checkpoint(given, prevent_cse=False), self.nodes)
+        return map_chunks(given, self.nodes, self._tastes_at_once(delta))
 
     def nodes_per_good(self) -> int:
         return 10 * self.panels * ORDER
@@ -164,11 +166,18 @@ class Independent(Shocks):
         if self.nodes is None or self.weights is None:
             return given(utility)
 
-        def one(row: tuple[Array, Array]) -> Any:
-            found = given(jax.tree_util.Partial(_with_taste, utility, row[0][0]))
-            return jax.tree.map(lambda leaf: row[1][0] * leaf, found)
+        def with_taste(taste: Array) -> Any:
+            return given(jax.tree_util.Partial(_with_taste, utility, taste))
 
-        return in_pieces(one, (self.nodes, self.weights / self.weights.sum()), 1)
+        def piece(rows: tuple[Array, Array]) -> Any:
+            found = map_chunks(with_taste, rows[0], len(rows[0]))
+            return jax.tree.map(lambda leaf: jnp.tensordot(rows[1], leaf, 1), found)
+
+        rows = self.nodes, self.weights / self.weights.sum()
+        return in_pieces(piece, rows, self._tastes_at_once(delta))
+
+    def _tastes_at_once(self, delta: Goods) -> int:
+        return long_items_at_once(len(delta) * self.nodes_per_good())
 
     def probabilities(self, utility: Utility, delta: Goods, available: Available) -> Goods:
         return self._over_tastes(Integral.shares, utility, delta, available)

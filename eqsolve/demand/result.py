@@ -10,24 +10,24 @@ import numpy as np
 import pandas as pd
 
 from eqsolve.demand.data import DemandData
-from eqsolve.demand.estimators.base import DemandStudy, SpecifiedStudy
+from eqsolve.demand.estimators.base import DemandStudy
 from eqsolve.demand.estimators.blocks import DemandBlock
 from eqsolve.demand.estimators.joint.study import JointGMM
 from eqsolve.demand.estimators.responses import values_of
+from eqsolve.demand.instruments.fit import InstrumentedFit
 from eqsolve.demand.outputs import absorbed, instruments, mergers, people, readouts
 from eqsolve.demand.outputs.known import Known, by_row, known_from
 from eqsolve.demand.outputs.money import surplus, willingness
 from eqsolve.demand.outputs.scenario import Scenario
 from eqsolve.estimation.inference.tests import Test
 from eqsolve.estimation.inference.tests import interval as interval_columns
-from eqsolve.estimation.results.fit import Fit
 from eqsolve.runtime.errors import InputError, warn
 from eqsolve.runtime.memory import require_memory
 from eqsolve.runtime.plots import axes, plain
 from eqsolve.tables.formulas.syntax import Formula, Scope
 
 
-class DemandFit(Fit[SpecifiedStudy]):
+class DemandFit(InstrumentedFit):
     """A fitted demand model. Beside all that a `Fit` has:
 
     In the methods, `new_data` is a frame of products or of choices, or a `DemandData`, in which

@@ -96,11 +96,11 @@ def test_estimation_kernels_lower_for_cuda(example, as_on_a_gpu):
     block = study.blocks[0]
 
     def run(theta, market):
-        measure = Measure(FirstDerivatives(study.slopes(block.work)))
-        trial, start = Fused((Build(), Solve(QUICK, False), measure)), jnp.zeros(block.goods)
-        (solution, outputs, _), sums = trial(
-            block.model, market, (theta, 9, theta), Start(start, 0)
-        )
+        trial, start = Fused((Build(), Solve(QUICK, False), Measure())), jnp.zeros(block.goods)
+        (solution, outputs), sums = trial(block.model, market, (theta, 9, theta), Start(start, 0))
+        sums |= FirstDerivatives(study.slopes(block.work))(block.model, market, theta, solution.p)[
+            1
+        ]
         at = theta, solution.p, outputs.statistics
         return Curvature(block.work)(block.model, market, *at), sums
 

@@ -1,10 +1,11 @@
 import pytest
 
 from benchmarks import coverage
+from benchmarks.coverage import parameters
 
 DESIGNS = [
     pytest.param(name, marks=[pytest.mark.slow] * name.startswith(("Wages", "NARUM")))
-    for name in coverage.DESIGNS
+    for name in parameters.DESIGNS
     if name != "Lotteries"  # it takes minutes; test_individuals.py checks one such fit
 ]
 

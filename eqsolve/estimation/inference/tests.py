@@ -70,6 +70,19 @@ class Propagated(NamedTuple):
     constants: list[str]  # the labels of values that seem to have been computed beforehand
 
 
+def flattened(result: Any) -> tuple[list[str], jax.Array]:
+    """The numbers in a pytree as one vector, with a label for each that tells its place."""
+    leaves = jax.tree.leaves_with_path(result)
+    if not leaves:
+        raise InputError("The function must return a number, an array, or a dict of them.")
+    labels = [
+        jax.tree_util.keystr(path, simple=True, separator=".") + str(list(index) or "") or "value"
+        for path, leaf in leaves
+        for index in np.ndindex(np.shape(leaf))
+    ]
+    return labels, jnp.concatenate([jnp.asarray(leaf, float).ravel() for _, leaf in leaves])
+
+
 def propagate(function: Callable[[Any], Any], params: np.ndarray, cov: np.ndarray) -> Propagated:
     """The values f(θ) of a JAX function, and their covariance J V Jᵀ by the delta method.
 
@@ -78,14 +91,7 @@ def propagate(function: Callable[[Any], Any], params: np.ndarray, cov: np.ndarra
     labels: list[str] = []
 
     def flat(vector: Any) -> tuple[Any, Any]:
-        leaves = jax.tree.leaves_with_path(function(vector))
-        labels[:] = [
-            jax.tree_util.keystr(path, simple=True, separator=".") + str(list(index) or "")
-            or "value"
-            for path, leaf in leaves
-            for index in np.ndindex(np.shape(leaf))
-        ]
-        values = jnp.concatenate([jnp.asarray(leaf, float).ravel() for _, leaf in leaves])
+        labels[:], values = flattened(function(vector))
         return values, values
 
     with jax.enable_x64(True):

@@ -23,6 +23,7 @@ from eqsolve.estimation.parameters import Bounds
 from eqsolve.estimation.study import Optimum, Study
 from eqsolve.matching.design import LinearSpecification, Specification
 from eqsolve.matching.equilibrium.faults import explain
+from eqsolve.matching.estimators.bootstrap import bootstrap_study
 from eqsolve.matching.estimators.covariance import Influence, InfluenceSums, Sampling
 from eqsolve.matching.estimators.equations import (
     Expected,
@@ -289,11 +290,8 @@ class MatchingStudy(Study):
         return sandwich(optimum.inverse(hessian), meat)
 
     def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> Self:
-        """A study whose groups are bootstrap samples, as `Sampling.resampled` draws them."""
-        study = self.on(self.specification, self.pool.repeated(replicates))
-        samples = study.sampling.resampled(theta, rng)
-        blocks = [block.with_data(sample=own) for block, own in zip(study.blocks, samples)]
-        return dataclasses.replace(study, blocks=blocks, is_resampled=True)
+        """A study whose groups are bootstrap samples."""
+        return bootstrap_study(self, theta, rng, replicates)
 
     @property
     def is_of_flows(self) -> bool:

@@ -1,4 +1,4 @@
-"""The four kinds of standard error in matching, and the bootstrap that goes with each.
+"""The four kinds of standard error in matching.
 
 All are the delta method: the estimate is a function of the observed table, margins included. Let
 row i of the table have the count nᵢ and the fitted mass μᵢ, and let N = Σ nᵢ. Write ψᵢ for the
@@ -26,10 +26,9 @@ from eqsolve.estimation.engine.evaluation import Engine
 from eqsolve.estimation.engine.kernels import Kernel
 from eqsolve.estimation.engine.markets import Pool
 from eqsolve.estimation.engine.points import Evaluation
-from eqsolve.estimation.inference import resampling
 from eqsolve.estimation.inference.covariance import centred, clustered_in_ways
 from eqsolve.estimation.inference.scores import Scores, Units, unpadded
-from eqsolve.matching.estimators.equations import Expected, MatchingBlock, Sample, sample_of
+from eqsolve.matching.estimators.equations import Expected, MatchingBlock
 from eqsolve.matching.inputs.matches import Matches
 from eqsolve.runtime.errors import InputError
 
@@ -60,7 +59,7 @@ class InfluenceSums(Kernel):
 
 @dataclasses.dataclass(frozen=True)
 class Sampling:
-    """How the data were sampled, and the covariance and bootstrap that follow from that.
+    """How the data were sampled, and the covariance that follows from that.
 
     `kind` is the estimator's `se`.
     """
@@ -130,52 +129,3 @@ class Sampling:
         if self.kind == "cells":
             return scores.squares()
         return centred(scores.squares(), scores.total(), households.number())
-
-    def resampled(self, theta: np.ndarray, rng: np.random.Generator) -> list[Sample]:
-        """By block, bootstrap samples for a pool whose groups are copies of the data.
-
-        From a table of couples, the couples or their clusters are drawn with replacement.
-
-        Where cells are the sampled units, the new counts are μ + w (n − μ), with a random sign w
-        for each cell or cluster (the wild bootstrap). Otherwise each market's households are drawn
-        again, from the observed counts n or, with se="model", from the fitted masses μ.
-
-        A cell's transfer gets the weight 1 + w in the likelihood, and w is then Mammen's weight.
-        New signs for the transfers' residuals would leave the estimate of their variance unchanged.
-        """
-        data, pool = self.data, self.pool
-        if self.kind != "cluster":
-            units = Units.local(np.arange(len(data.counts)), pool.hosts)
-        elif len(data.clusters) == 1:
-            units = Units.named(data.clusters[0], pool.hosts)
-        else:
-            raise InputError("The bootstrap draws clusters of one kind. Use the analytic errors.")
-
-        def by_row(weights: resampling.Weights, block: MatchingBlock) -> np.ndarray:
-            return weights.at(pool.groups[block.ids], block.layout.rows)
-
-        if data.by_couple:
-            times = resampling.times_drawn(units, pool.size, rng)
-            return [
-                sample_of(block.layout, by_row(times, block) * data.counts[block.layout.rows])
-                for block in self.blocks
-            ]
-
-        means = [block.markets.sample for block in self.blocks]
-        if self.kind != "robust":
-            engine = Engine(self.blocks, pool)
-            point = engine.solve(np.tile(theta, (pool.size, 1)), None, thorough=True)
-            means = engine.each(Expected(), point)
-        draw = resampling.random_signs if data.transfers is None else resampling.mammen_weights
-        draws, samples, own_rng = draw(units, pool.size, rng), [], pool.hosts.own(rng)
-        for block, mean in zip(self.blocks, means):
-            seen, drawn = block.markets.sample, by_row(draws, block)
-            if self.is_of_cells:
-                counts = mean.counts + block.layout.totals(drawn) * (seen.counts - mean.counts)
-            else:
-                total = mean.counts.sum(1, keepdims=True)
-                shares = resampling.redrawn_shares(mean.counts / total, total[:, 0], own_rng)
-                counts = total * shares
-            weights = None if seen.transfer_weights is None else seen.transfer_weights * (1 + drawn)
-            samples.append(Sample(counts, weights, seen.transfers))
-        return samples

@@ -1,11 +1,5 @@
-"""How often 95% intervals cover the truth, over simulated replicates.
+"""The intervals of the parameters themselves."""
 
-Run `python -m benchmarks.coverage [replicates]`.
-"""
-
-import sys
-
-import jax
 import numpy as np
 import pandas as pd
 
@@ -75,24 +69,18 @@ def lotteries(rng, replicates, people=600):
     return eq.fit_each(panels.LOTTERIES, data, init=panels.TRUTH), panels.TRUTH
 
 
-DESIGNS = {"ETU": etu, "TU with singles": tu_with_singles, "NARUM under GMM": narum}
-DESIGNS |= {"Minimum distance": minimum_distance, "Wages with scales": wages}
-DESIGNS |= {"Lotteries": lotteries}
+def of_parameters(fitted):
+    """The design for a function that gives the replicates' fits, and the true parameters."""
+
+    def covered(rng, replicates):
+        fits, truth = fitted(rng, replicates)
+        is_near = (fits.params - pd.Series(truth)).abs() <= 1.959964 * fits.se
+        return is_near.mul(fits.converged, axis=0)
+
+    return covered
 
 
-def rates(name, replicates, seed=0):
-    """By parameter. A fit that does not converge counts as a miss."""
-    fits, truth = DESIGNS[name](np.random.default_rng(seed), replicates)
-    covered = (fits.params - pd.Series(truth)).abs() <= 1.959964 * fits.se
-    return covered.mul(fits.converged, axis=0).mean()
-
-
-def main(replicates=1000):
-    jax.config.update("jax_enable_x64", True)
-    table = pd.concat({name: rates(name, replicates) for name in DESIGNS})
-    print(f"Coverage of 95% intervals over {replicates} simulated replicates\n{table.to_string()}")
-    return int(not table.between(0.93, 0.97).all())
-
-
-if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+_FITTED = {"ETU": etu, "TU with singles": tu_with_singles, "NARUM under GMM": narum}
+_FITTED |= {"Minimum distance": minimum_distance, "Wages with scales": wages}
+_FITTED |= {"Lotteries": lotteries}
+DESIGNS = {name: of_parameters(fitted) for name, fitted in _FITTED.items()}

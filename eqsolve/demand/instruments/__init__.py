@@ -1,0 +1,1 @@
+"""What a fit by GMM can say of its instruments and its moments."""

@@ -1,0 +1,92 @@
+"""`statistic=`: a user's function of a result's columns, with its gradient in them.
+
+A result's columns y are functions of all that was estimated. For a statistic s(y), the family
+carries the gradient ∂s/∂y back to the sampled units, whose influences then give the variance.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from eqsolve.estimation.inference.tests import flattened, interval
+from eqsolve.runtime.errors import InputError, listing, suggestion
+from eqsolve.runtime.memory import require_memory
+
+
+class Columns(Mapping[Any, Any]):
+    """What a statistic is given: arrays by name, as `after["prices"]` or as `after.prices`."""
+
+    def __init__(self, columns: Mapping[Any, Any]) -> None:
+        self._columns = columns
+
+    def __getitem__(self, name: Any) -> Any:
+        if name not in self._columns:
+            raise InputError(
+                f"The statistic reads {name!r}, but the result has only "
+                f"{listing(map(repr, self._columns), 20)}. {suggestion(name, self._columns)}"
+            )
+        return self._columns[name]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name not in self._columns:
+            raise AttributeError(name)
+        return self._columns[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._columns
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+
+def columns_of(table: pd.DataFrame, moving: Mapping[str, Any]) -> Columns:
+    """The table's columns in NumPy, with the `moving` ones in place of those of the same names."""
+    return Columns({name: table[name].to_numpy() for name in table.columns} | dict(moving))
+
+
+class Linearized(NamedTuple):
+    """A statistic's S values, and their gradients."""
+
+    values: pd.Series  # labelled by their place in the function's result
+    gradients: Any  # in the structure of what was estimated, with a leading axis of S on each leaf
+
+    def table(self, variances: np.ndarray | None, level: float | None) -> pd.DataFrame:
+        """What the user gets: `estimate`, and with a level also `se`, `lower` and `upper`."""
+        if level is None or variances is None:
+            return self.values.to_frame("estimate")
+        se = np.where(np.isfinite(self.values), np.sqrt(np.maximum(variances, 0)), np.nan)
+        return pd.DataFrame({"estimate": self.values} | interval(self.values, se, level))
+
+
+def linearized(statistic: Any, estimated: Any, shown: Callable[[Any], Columns]) -> Linearized:
+    """The value and the gradient of `statistic(shown(estimated))`, for a pytree of arrays."""
+    if not callable(statistic):
+        raise InputError(
+            "statistic must be a function of the result's columns, such as "
+            'lambda after: after["prices"].mean().'
+        )
+    labels: list[str] = []
+
+    def flat(moved: Any) -> jax.Array:
+        labels[:], values = flattened(statistic(shown(moved)))
+        return values
+
+    with jax.enable_x64(True):
+        try:
+            values, pull = jax.vjp(flat, jax.tree.map(lambda a: jnp.asarray(a, float), estimated))
+        except jax.errors.JAXTypeError as error:
+            raise InputError(
+                "The statistic must be written with jax.numpy, so that it can be differentiated. "
+                "Its columns are arrays, so turn any Series that they meet into one: .to_numpy()."
+            ) from error
+        numbers = sum(np.size(leaf) for leaf in jax.tree.leaves(estimated))
+        require_memory(4.0 * len(values) * numbers, "This statistic", "Return fewer numbers.")
+        (gradients,) = jax.tree.map(np.asarray, jax.vmap(pull)(jnp.eye(len(values))))
+    return Linearized(pd.Series(np.asarray(values), labels), gradients)

@@ -64,9 +64,14 @@ def for_each_market(tree: Any, is_mapped: Any, size: int) -> Any:
     """In a rule for `vmap`: the tree with a leading axis on the leaves that have none as yet."""
     return jax.tree.map(
         lambda own, flag: own if flag else jnp.broadcast_to(own, (size, *jnp.shape(own))),
-        tree,
+        jax.tree.map(jnp.asarray, tree),
         is_mapped,
     )
+
+
+def rows_of(tree: Any, is_mapped: Any, rows: jax.Array) -> Any:
+    """In a rule for `vmap`: those rows of the mapped leaves, and the other leaves whole."""
+    return jax.tree.map(lambda own, flag: jnp.asarray(own)[rows] if flag else own, tree, is_mapped)
 
 
 def device_mesh() -> Mesh:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from eqsolve.runtime.arrays import with_item
-from eqsolve.runtime.batching import for_each_market, map_needed, repeat_last
+from eqsolve.runtime.batching import for_each_market, map_needed, repeat_last, rows_of
 from eqsolve.runtime.compilation.native import natively, runs_natively
 from eqsolve.runtime.compilation.stragglers import dropping_finished, in_any_market
 from eqsolve.runtime.policy import is_one_cpu, rare_items_at_once
@@ -70,13 +70,12 @@ def rarely(
     @single.def_vmap
     def in_a_batch(size: int, batched: list[Any], needed: Array, operand: Any, state: State) -> Any:
         needed, state = for_each_market((needed, state), (batched[0], batched[2]), size)
-        at_once = min(rare_items_at_once(), size)
+        everywhere = jax.tree.map(lambda _: True, state)
 
         def of_row(row: Array) -> State:
-            own = jax.tree.map(lambda leaf, flag: leaf[row] if flag else leaf, operand, batched[1])
-            return update(own, jax.tree.map(lambda leaf: leaf[row], state))
+            return update(*rows_of((operand, state), (batched[1], everywhere), row))
 
-        return map_needed(of_row, needed, state, at_once), jax.tree.map(lambda _: True, state)
+        return map_needed(of_row, needed, state, min(rare_items_at_once(), size)), everywhere
 
     return single(needed, operand, state)
 

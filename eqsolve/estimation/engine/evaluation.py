@@ -16,6 +16,7 @@ from eqsolve.estimation.engine.derivatives import Curvature, Slopes
 from eqsolve.estimation.engine.kernels import Phase
 from eqsolve.estimation.engine.markets import Block, Pool
 from eqsolve.estimation.engine.phases import (
+    SQUARE,
     Build,
     Choose,
     FirstDerivatives,
@@ -227,8 +228,7 @@ class Engine:
             theta = runner.block.padded(point.theta)
             call = Call(phase(runner), (theta, *weights) if weights else theta)
             results, sums = runner.run([call], solution.p)
-            if "hessian" in sums:
-                sums["hessian"] = sums["hessian"][:, columns]
+            sums |= {name: sums[name][:, columns] for name in SQUARE & sums.keys()}
             by_block.append(results)
             totals.append({name: own[..., columns] for name, own in sums.items()})
         return _Derivatives(point, by_block, self._added(totals))
@@ -311,8 +311,8 @@ class Engine:
                 hessian = hessian + criterion.bend(
                     totals, self._first_order(point).totals["jacobian"]
                 )
-            squares, exposure = sums["squares"] / count, sums.get("exposure", 0) / count
-            reference = np.where(exposure > 0, exposure, squares)
+            squares, exposure = sums["squares"] / count[..., None], sums.get("exposure", 0) / count
+            reference = np.where(exposure > 0, exposure, squares.diagonal(0, 1, 2))
             reference *= criterion.row_weight(totals)[:, None]
         return Local(sums["gradient"], (hessian + hessian.mT) / 2, reference, moves, squares)
 

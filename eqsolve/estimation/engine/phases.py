@@ -22,6 +22,7 @@ from eqsolve.estimation.engine.markets import MarketModel, Outputs, Theta
 
 LONGEST_MOVE = 10  # of one price in a warm start, since a tangent predicts well only nearby
 Moves = Float[Array, "n K"]  # the Jacobian of the equilibrium in θ
+SQUARE = {"hessian", "squares"}  # the sums of which both axes are θ's
 
 
 class Start(NamedTuple):
@@ -127,7 +128,7 @@ class Fused(Phase):
 
 
 def _sums_of_slopes(outputs: Outputs | None, moves: Moves) -> Sums:
-    squares = {"squares": (moves**2).mean(0)}
+    squares = {"squares": moves.T @ moves / len(moves)}
     return squares if outputs is None else squares | {"jacobian": outputs.statistics}
 
 

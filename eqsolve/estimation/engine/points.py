@@ -74,7 +74,7 @@ class Local(NamedTuple):
     # curvature that is only rounding can be told from a small one.
     reference: np.ndarray
     moves: list[Any]  # by block, the Jacobian of the equilibria, for the engine's own use
-    squares: np.ndarray  # for each parameter, the mean square of its effect on the prices
+    squares: np.ndarray  # K × K: the mean over the prices of zzᵀ, for z a price's slopes in θ
 
     def of_groups(self, groups: np.ndarray) -> "Local":
         """The model of the groups in a mask. `moves` stays whole."""
@@ -88,5 +88,5 @@ class Local(NamedTuple):
         )
 
     def longest_move(self, step: np.ndarray) -> np.ndarray:
-        """A bound on `Engine.distance`, by the inequalities of the triangle and of Jensen."""
-        return np.where(step == 0, 0, np.abs(step) * np.sqrt(self.squares)).sum(1)
+        """A bound on `Engine.distance`, which is a mean: the root of the mean square."""
+        return np.sqrt(np.abs(np.vecdot(step, np.vecdot(self.squares, step[:, None]))))

@@ -103,7 +103,7 @@ class _Engine(Engine):
         weight, exposed = criterion.slope(point.totals)[0, 0], masses + own.counts
         gradient, hessian = (masses - own.counts) @ net, net.T @ (masses[:, None] * net)
         reference = exposed @ own.design**2 / exposed.sum()
-        squares = np.mean(moves**2, axis=0, keepdims=True)
+        squares = (moves.T @ moves / len(moves))[None]
         return Local(
             weight * gradient[None], weight * hessian[None], reference[None], [moves], squares
         )

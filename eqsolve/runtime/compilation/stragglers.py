@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from eqsolve.runtime.batching import for_each_market, map_chunks
+from eqsolve.runtime.batching import for_each_market, map_chunks, rows_of
 from eqsolve.runtime.compilation.programs import body_of, eval_jaxpr
 
 State = TypeVar("State")
@@ -63,7 +63,7 @@ def dropping_finished(
         carry = until(few, functools.partial(each, constants), carry)
         if few:
             rows = jnp.argsort(~carry[1])[:few]
-            theirs = [own[rows] if flag else own for own, flag in zip(constants, batched[0])]
+            theirs = rows_of(constants, batched[0], rows)
             left = until(
                 0,
                 lambda last: jax.lax.fori_loop(

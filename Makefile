@@ -64,8 +64,9 @@ notebooks: $(VENV)/.notebooks
 wheel: $(VENV)/.core
 	sh tools/check_install.sh $(BIN)/python
 
+# PART=gpu runs only the part for GPUs. Install JAX's CUDA libraries in $(VENV) first.
 bench: $(VENV)/.bench
-	$(BIN)/python -m benchmarks.run
+	$(BIN)/python -m benchmarks.run $(PART)
 
 # One installation for all the checks. uv is far quicker, but knows nothing of pip's settings.
 CHECKS := '.[test,lint,notebooks]'

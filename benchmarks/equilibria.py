@@ -60,7 +60,7 @@ def pot(phi, n, m):
     ]
 
 
-def ott(phi, n, m):
+def ott(phi, n, m, batches=(None, 50)):
     from ott.geometry import geometry
     from ott.solvers import linear
 
@@ -77,7 +77,7 @@ def ott(phi, n, m):
         one = functools.partial(solve, 5 * least)
         calls = {
             f"{size or 1} at a time": functools.partial(jax.lax.map, one, batch_size=size)
-            for size in (None, 50)
+            for size in batches
         }
     programs = {name: jax.jit(call).lower(markets).compile() for name, call in calls.items()}
     return [

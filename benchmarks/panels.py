@@ -50,20 +50,27 @@ def by_xlogit(table, **options):
     return model
 
 
-def electricity():
+def electricity_table():
+    """None if the data are absent."""
     if not (DATA / "electricity_long.csv").exists():
-        return []
+        return None
     names = {"id": "agent_ids", "chid": "choice_ids", "alt": "product_ids", "choice": "chosen"}
-    table = pd.read_csv(DATA / "electricity_long.csv").rename(columns=names)
+    return pd.read_csv(DATA / "electricity_long.csv").rename(columns=names)
+
+
+def error(log_likelihood):
+    return abs(log_likelihood / -3888.465 - 1)
+
+
+def electricity():
+    if (table := electricity_table()) is None:
+        return []
     agents = halton(table)
 
     def ours():
         return eq.fit(
             MODEL, eq.DemandData(None, agents, choices=table, outside=False)
         ).log_likelihood
-
-    def error(found):
-        return abs(found / -3888.465 - 1)
 
     peers = [
         (

@@ -1,4 +1,6 @@
-"""Every benchmark, on each backend present: `python -m benchmarks.run [part of a name ...]`.
+"""The benchmarks: `python -m benchmarks.run [part of a name ...]`.
+
+All of them run on the CPU. A GPU also runs those that are named, or else its own part, `gpu`.
 
 Each case has a process of its own, so that its compile time and peak memory are its own. Results
 go to benchmarks/results, as JSON and a plot.
@@ -17,6 +19,19 @@ import sys
 RESULTS = pathlib.Path(__file__).parent / "results"
 MAPS = ("characteristics", "factors", "ghk", "draws", "independent", "shared")
 CASES = {
+    **{f"gpu-tu-{strength}": ("gpu", "tu", strength) for strength in (1, 8)},
+    **{
+        f"gpu-{name.replace('_', '-')}": ("gpu", name)
+        for name in (
+            "etu",
+            "pooled_fit",
+            "separate_fits",
+            "narum",
+            "mixed_logit",
+            "nevo",
+            "electricity",
+        )
+    },
     "script-nevo": ("processes", "nevo"),
     "script-gravity": ("processes", "gravity", 1),
     "script-five": ("processes", "gravity", 5),
@@ -134,7 +149,7 @@ def plot(by_backend):
     height = 0.8 / len(series)
     for k, (label, seconds) in enumerate(series.items()):
         places = [position + k * height for position in range(len(rows))]
-        ax.barh(places, [seconds[row["work"]] for row in rows], height, label=label)
+        ax.barh(places, [seconds.get(row["work"], 0) for row in rows], height, label=label)
     ax.set_yticks(
         [position + 0.4 - height / 2 for position in range(len(rows))],
         [row["work"] for row in rows],
@@ -143,6 +158,13 @@ def plot(by_backend):
     ax.invert_yaxis()
     figure.legend(loc="outside upper right", ncols=3)
     figure.savefig(RESULTS / "benchmarks.png", dpi=120)
+
+
+def is_chosen(name, wanted, has_gpu):
+    """The part for GPUs runs where there is one, or when it is asked for by that name."""
+    if not name.startswith("gpu-"):
+        return not wanted or any(part in name for part in wanted)
+    return any(part in name for part in wanted if "gpu" in part) if wanted else has_gpu
 
 
 def main(wanted):
@@ -165,9 +187,11 @@ def main(wanted):
         print("No GPU was found, so GPU speed is not measured.")
     results, failed = {backend: [] for backend in machines}, []
     for name in CASES:
-        if wanted and not any(part in name for part in wanted):
+        if not is_chosen(name, wanted, has_gpu=default != "cpu"):
             continue
         for backend, rows in results.items():
+            if backend != "cpu" and not (wanted or name.startswith("gpu-")):
+                continue
             try:
                 case = ["-m", "benchmarks.run", "--case", name]
                 found = in_process(case, "cpu" if backend == "cpu" else None)

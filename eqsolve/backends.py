@@ -1,5 +1,6 @@
 """`eqsolve devices`: the same simulated markets on the CPU and on the GPU, timed and compared."""
 
+import functools
 import os
 import pathlib
 import subprocess
@@ -18,7 +19,7 @@ import eqsolve as eq
 
 SIZES = (64, 1024, 8192)
 AGREEMENT = 1e-7
-Work = tuple[Callable[..., Any], list[np.ndarray]]  # one market's function, and its arguments
+Work = Callable[[], Any]  # does the work, and gives the numbers that are compared
 
 
 def _masses(rng: np.random.Generator, *shape: int) -> np.ndarray:
@@ -26,11 +27,18 @@ def _masses(rng: np.random.Generator, *shape: int) -> np.ndarray:
     return masses / masses.sum(-1, keepdims=True)
 
 
+def _with_gradient(function: Callable[..., Any], *arrays: np.ndarray) -> Work:
+    """The function of each market at a scale of one, and its derivative in that scale."""
+    arguments = jax.device_put([np.ones(len(arrays[0])), *arrays])
+    return functools.partial(eq.map_markets(jax.value_and_grad(function)), *arguments)
+
+
 def _matching(rng: np.random.Generator, markets: int) -> Work:
     def sorting(scale: Any, alpha: Any, gamma: Any, n: Any, m: Any) -> Any:
         return jnp.trace(eq.match(eq.ETU(scale * alpha, gamma), n, m).mu)
 
-    return sorting, [*rng.normal(size=(2, markets, 30, 30)), *_masses(rng, 2, markets, 30)]
+    utilities = rng.normal(size=(2, markets, 30, 30))
+    return _with_gradient(sorting, *utilities, *_masses(rng, 2, markets, 30))
 
 
 def _demand(rng: np.random.Generator, markets: int) -> Work:
@@ -39,25 +47,40 @@ def _demand(rng: np.random.Generator, markets: int) -> Work:
     def mean_utility(scale: Any, traits: Any, shares: Any) -> Any:
         return eq.invert(eq.MixedLogit(scale * tastes @ traits.T), shares).delta.mean()
 
-    return mean_utility, [rng.normal(size=(markets, 25, 3)), _masses(rng, markets, 25)]
+    return _with_gradient(
+        mean_utility, rng.normal(size=(markets, 25, 3)), _masses(rng, markets, 25)
+    )
 
 
-_WORK = {"ETU, 30 × 30": _matching, "mixed logit, 25 × 500": _demand}
+def _whole_fit(rng: np.random.Generator, markets: int) -> Work:
+    """The counts are drawn in NumPy alone, so that every backend fits the very same ones."""
+    gaps = rng.normal(size=(markets, 10, 1)) - rng.normal(size=(markets, 1, 10))
+    columns = {"distance": np.abs(gaps), "older": 1.0 * (gaps > 0)}
+    sides = np.exp(1.5 * columns["distance"]), np.exp(0.5 * columns["distance"] - (gaps > 0))
+    data = eq.MatchingData.from_arrays(rng.poisson(1000 / sum(sides)) + 1, columns)
+    model = eq.MatchingModel.linear(eq.ETU, alpha="distance", gamma="distance + older")
+
+    def estimates() -> Any:
+        fit = eq.fit(model, data)
+        return [fit.params, fit.se * markets**0.5] if fit.converged else np.full((2, 3), np.nan)
+
+    return estimates
+
+
+_WORK = {"ETU, 30 × 30": _matching, "mixed logit, 25 × 500": _demand, "a whole ETU fit": _whole_fit}
 
 
 def _measure(path: str, sizes: Sequence[int]) -> None:
-    """Solve the markets on the default backend, and save the times, values and gradients."""
+    """Do the work on the default backend, and save the times and the numbers found."""
     found: dict[str, Any] = {
         "device": f"{jax.local_device_count()} × {jax.devices()[0].device_kind}"
     }
     for name, make in _WORK.items():
         for size in sizes:
-            function, arrays = make(np.random.default_rng(size), size)
-            solve, seconds = eq.map_markets(jax.value_and_grad(function)), []
-            arguments = jax.device_put([np.ones(size), *arrays])
+            work, seconds = make(np.random.default_rng(size), size), []
             for _ in range(3):
                 start = time.perf_counter()
-                found[f"{name} {size} values"] = np.asarray(solve(*arguments))
+                found[f"{name} {size} values"] = np.asarray(work())
                 seconds.append(time.perf_counter() - start)
             found[f"{name} {size} seconds"] = seconds
     np.savez(path, **found)
@@ -101,14 +124,18 @@ def run(sizes: Sequence[int]) -> bool:
     backends = {"CPU": {"JAX_PLATFORMS": "cpu"}} | (
         {} if default == "cpu" else {default.upper(): {}}
     )
-    print("Simulated markets, each solved with its gradient, in float64.", flush=True)
+    print(
+        "Simulated markets in float64, each solved with its gradient; and a fit to them all.",
+        flush=True,
+    )
     table = compared(backends, sizes)
     print(table.to_string(float_format=lambda value: f"{value:.4g}"))
     if default == "cpu":
-        print('JAX found no GPU, so nothing is compared. For NVIDIA, install with ".[cuda]".')
+        print('JAX found no GPU, so nothing is compared. For NVIDIA, install ".[cuda13]".')
         return True
     agree = bool((table["largest gap"] <= AGREEMENT).all())
-    print(f"Values and gradients {'agree' if agree else 'DO NOT agree'} to {AGREEMENT:g}.")
+    verdict = "agree" if agree else "DO NOT agree"
+    print(f"Values, gradients, estimates and errors {verdict} to {AGREEMENT:g}.")
     return agree
 
 

@@ -141,7 +141,7 @@ def test_virtual_devices(on_one_device):
 def test_the_comparison_of_backends():
     kinds = {"one": {}, "two": {"JAX_NUM_CPU_DEVICES": "2"}}
     table = backends.compared({k: {"JAX_PLATFORMS": "cpu"} | v for k, v in kinds.items()}, [5])
-    assert len(table) == 2 and (table["largest gap"] < backends.AGREEMENT).all()
+    assert len(table) == 3 and (table["largest gap"] < backends.AGREEMENT).all()
 
 
 @pytest.mark.slow

@@ -16,6 +16,7 @@ from eqsolve.core.solvers.jacobi import Jacobi
 from eqsolve.core.solvers.newton import NewtonMethod
 from eqsolve.runtime.compilation import compiled, notices
 from eqsolve.runtime.compilation.options import Effort, compiler_options
+from eqsolve.runtime.policy import is_one_cpu
 from tests.support import ALPHA, GAMMA, M, N, close, output_of, run_python
 
 
@@ -104,6 +105,7 @@ def new_programs():
     found += set(compiled._programs) - before
 
 
+@pytest.mark.skipif(not is_one_cpu(), reason="only a single CPU rounds the number of markets")
 def test_edits_to_a_script_need_no_new_program():
     rng = np.random.default_rng(0)
 

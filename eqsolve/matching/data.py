@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike
 
@@ -11,7 +12,8 @@ from eqsolve.matching.inputs.arrays import table_from_arrays
 from eqsolve.matching.inputs.cells import read_cells
 from eqsolve.matching.inputs.couples import read_couples
 from eqsolve.matching.inputs.matches import Matches, Roles
-from eqsolve.runtime.errors import check_choice
+from eqsolve.matching.inputs.sample_size import with_sample_size
+from eqsolve.runtime.errors import InputError, check_choice
 from eqsolve.tables.markets import groups_of
 from eqsolve.tables.sums import column_sums
 from eqsolve.tables.table import Labels
@@ -19,6 +21,10 @@ from eqsolve.tables.table import Labels
 
 def _listed(names: Any) -> list[Any]:
     return [] if names is None else list(names) if isinstance(names, list) else [names]
+
+
+def _is_by_market(counts: Any) -> bool:
+    return np.ndim(counts[0]) == 2 if isinstance(counts, list | tuple) else np.ndim(counts) == 3
 
 
 class MatchingData(Data[Matches]):
@@ -39,6 +45,10 @@ class MatchingData(Data[Matches]):
         cluster: The column of clusters, for `se="cluster"`; or a list, to cluster in several ways.
         absent: What a pair with no row means: "impossible", or "zero" for possible but unseen.
         singles: Whether agents may stay unmatched. A row with a blank partner counts singles.
+        sample_size: If the counts were scaled up to a population, the number of households that
+            were sampled: one number for the whole table, or one for each market, as a dict, a
+            Series or the name of a column. Errors and tests are then those of the sample, and
+            predictions stay in the population's units.
     """
 
     def __init__(
@@ -54,10 +64,13 @@ class MatchingData(Data[Matches]):
         cluster: Any = None,
         absent: str | None = None,
         singles: bool = False,
+        sample_size: Any = None,
     ) -> None:
         check_choice("absent", absent, (None, "impossible", "zero"))
         roles = Roles([x], [y], _listed(market), transfer, _listed(cluster), count, transfer_is)
-        self._checked = read_cells(table, roles, absent, bool(singles))
+        self._checked = with_sample_size(
+            read_cells(table, roles, absent, bool(singles)), sample_size
+        )
 
     @classmethod
     def from_arrays(
@@ -69,6 +82,7 @@ class MatchingData(Data[Matches]):
         transfer_is: str | None = None,
         allowed: ArrayLike | None = None,
         singles: tuple[ArrayLike, ArrayLike] | None = None,
+        sample_size: Any = None,
     ) -> Self:
         """From X × Y counts, markets × X × Y counts, or a list of matrices of any sizes.
 
@@ -82,7 +96,14 @@ class MatchingData(Data[Matches]):
             transfer_is: As for `MatchingData`.
             allowed: Likewise, a mask of the pairs that can match.
             singles: The counts of singles of each side, `(single_x, single_y)`.
+            sample_size: As for `MatchingData`, or a list with one number for each market.
         """
+        if isinstance(sample_size, list | tuple) or getattr(sample_size, "ndim", 0) == 1:
+            markets = len(counts) if _is_by_market(counts) else 1  # type: ignore[arg-type]
+            if len(sample_size) != markets:
+                raise InputError(f"sample_size must be one number, or {markets}: one by market.")
+            if not isinstance(sample_size, pd.Series):
+                sample_size = dict(enumerate(sample_size))
         extras = {**(columns or {}), **({} if transfers is None else {"transfer": transfers})}
         return cls(
             table_from_arrays(counts, extras, allowed, singles),
@@ -94,6 +115,7 @@ class MatchingData(Data[Matches]):
             transfer_is=transfer_is,
             absent="impossible",
             singles=singles is not None,
+            sample_size=sample_size,
         )
 
     @classmethod

@@ -1,5 +1,6 @@
 """`MatchingFit`: fitted tables and counterfactuals."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,14 +9,12 @@ import pandas as pd
 
 from eqsolve.core.normalizations import AbstractNormalization
 from eqsolve.estimation.inference.tests import Test
-from eqsolve.estimation.inference.tests import interval as interval_columns
 from eqsolve.estimation.results.fit import Fit
 from eqsolve.matching.estimators.base import MatchingStudy
-from eqsolve.matching.outputs.new_data import same_rows
 from eqsolve.matching.outputs.scenario import Changes, Scenario, arbitrary_parameters, units_of
-from eqsolve.runtime.errors import InputError, listing, warn
+from eqsolve.matching.outputs.tables import Wanted, comparison, prediction
+from eqsolve.runtime.errors import listing, warn
 from eqsolve.runtime.plots import axes
-from eqsolve.tables.layout import gather
 
 # The unit of welfare: for the corner of its table, and in full.
 _IN_MONEY = "in units of transfers", "expected utility, in the units of the observed transfers"
@@ -113,6 +112,8 @@ class MatchingFit(Fit[MatchingStudy]):
         m: Any = None,
         normalization: AbstractNormalization | None = None,
         interval: float | None = None,
+        margins: str = "sampled",
+        statistic: Callable[[Any], Any] | None = None,
     ) -> pd.DataFrame:
         """The equilibrium at the estimate, in the data or in a counterfactual.
 
@@ -127,23 +128,17 @@ class MatchingFit(Fit[MatchingStudy]):
                 left out keep theirs. With one market, an array in sorted order also serves.
             m: Likewise for y types.
             normalization: Replaces the model's, to change `K`.
-            interval: A level such as 0.95, to add `se`, `lower` and `upper` for `predicted`. They
-                reflect the error in θ, with the margins taken as known.
+            interval: A level such as 0.95, to add `se`, `lower` and `upper` for `predicted`.
+            margins: "sampled" if the intervals should include the sampling error of the margins,
+                or "known". Masses in `n` and `m` are always known, and so are counts in `new_data`
+                that differ from the fitted ones.
+            statistic: A JAX function of the table, which maps each column's name to an array, as
+                in `lambda table: table["predicted"][stayers].sum()`. The result is then a table of
+                its `estimate`, and with `interval` also its `se`, `lower` and `upper`.
         """
-        changes, errors = (
-            Changes(new_data, n, m, normalization),
-            ("masses",) * (interval is not None),
-        )
+        wanted = Wanted(interval, margins, statistic).checked()
         with jax.enable_x64(True):
-            scenario = Scenario(self._estimate, changes, errors)
-        observed, masses, paid, received = map(
-            scenario.by_cell, ("observed", "masses", "paid", "received")
-        )
-        values = {"observed": observed, "predicted": masses, "transfer": paid + received}
-        if interval is not None:
-            se = np.linalg.norm(scenario.by_cell("masses", errors=True), axis=1)
-            values |= interval_columns(masses, se, interval)
-        return scenario.cells().assign(**values, paid=paid, received=received)
+            return prediction(self._estimate, Changes(new_data, n, m, normalization), wanted)
 
     def counterfactual(
         self,
@@ -153,20 +148,27 @@ class MatchingFit(Fit[MatchingStudy]):
         m: Any = None,
         normalization: AbstractNormalization | None = None,
         interval: float | None = None,
-    ) -> Counterfactual:
+        margins: str = "sampled",
+        statistic: Callable[[Any], Any] | None = None,
+    ) -> Any:
         """How welfare, matches and transfers change from the fitted equilibrium.
 
         The arguments are those of `predict`, and `interval` is for each `change`. Rows are those of
-        the counterfactual, and `before` is NaN for one that is new.
+        the counterfactual, and `before` is NaN for one that is new. The result is a
+        `Counterfactual`, unless there is a `statistic`. That gets the four tables, as in
+        `lambda after: after.welfare["change"].mean()`.
         """
-        names = ("welfare", "masses", "paid", "received")
+        wanted = Wanted(interval, margins, statistic).checked()
         with jax.enable_x64(True):
             before, after = (
-                Scenario(self._estimate, changes, names * (interval is not None))
+                Scenario(self._estimate, changes)
                 for changes in (Changes(), Changes(new_data, n, m, normalization))
             )
-        _warn_of_split_markets("welfare and transfers", before, after)
-        welfare, *others = (_compared(before, after, name, interval) for name in names)
+            _warn_of_split_markets("welfare and transfers", before, after)
+            found = comparison(self._estimate, before, after, wanted)
+        if statistic is not None:
+            return found
+        welfare, *others = found.values()
         # A column of text would break the sums and means that programs take of the whole table.
         header, unit = _IN_MONEY if self._study.specification.has_scales else _IN_SHOCKS
         welfare = welfare.rename_axis(columns=header)
@@ -213,22 +215,3 @@ def _warn_of_split_markets(what: str, *scenarios: Scenario) -> None:
             f"One normalization cannot settle every group's effects, so {what} there are arbitrary "
             "up to a shift between the two sides of each group. Make each group its own market."
         )
-
-
-def _compared(before: Scenario, after: Scenario, name: str, level: float | None) -> pd.DataFrame:
-    keys, values = (
-        (Scenario.types, Scenario.by_type)
-        if name == "welfare"
-        else (Scenario.cells, Scenario.by_cell)
-    )
-    table, fitted = keys(after), keys(before)
-    if list(table.columns) != list(fitted.columns):
-        raise InputError("new_data must name its markets and types as the fitted data do.")
-    rows = same_rows(fitted, table)
-    old, new = gather(values(before, name), rows, np.nan), values(after, name)
-    table = table.assign(before=old, after=new, change=new - old)
-    if level is None:
-        return table
-    errors = values(after, name, True) - gather(values(before, name, True), rows, np.nan)
-    se = np.where(np.isnan(new - old), np.nan, np.linalg.norm(errors, axis=1))
-    return table.assign(**interval_columns(new - old, se, level))

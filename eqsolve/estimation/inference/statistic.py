@@ -73,20 +73,38 @@ def linearized(statistic: Any, estimated: Any, shown: Callable[[Any], Columns]) 
             'lambda after: after["prices"].mean().'
         )
     labels: list[str] = []
+    leaves, structure = jax.tree.flatten(estimated)
+    ends = np.cumsum([0, *map(np.size, leaves)]).tolist()
 
-    def flat(moved: Any) -> jax.Array:
-        labels[:], values = flattened(statistic(shown(moved)))
+    def split(array: Any) -> Any:
+        """The structure of `estimated`, from its numbers along the last axis."""
+        shapes = [array.shape[:-1] + np.shape(leaf) for leaf in leaves]
+        parts = [array[..., a:b].reshape(shape) for a, b, shape in zip(ends, ends[1:], shapes)]
+        return structure.unflatten(parts)
+
+    def flat(moved: jax.Array) -> jax.Array:
+        labels[:], values = flattened(statistic(shown(split(moved))))
         return values
 
     with jax.enable_x64(True):
+        vector = jnp.asarray(np.concatenate([np.zeros(0), *map(np.ravel, leaves)]), float)
         try:
-            values, pull = jax.vjp(flat, jax.tree.map(lambda a: jnp.asarray(a, float), estimated))
+            values, pull = jax.vjp(flat, vector)
         except jax.errors.JAXTypeError as error:
             raise InputError(
                 "The statistic must be written with jax.numpy, so that it can be differentiated. "
                 "Its columns are arrays, so turn any Series that they meet into one: .to_numpy()."
             ) from error
-        numbers = sum(np.size(leaf) for leaf in jax.tree.leaves(estimated))
-        require_memory(4.0 * len(values) * numbers, "This statistic", "Return fewer numbers.")
-        (gradients,) = jax.tree.map(np.asarray, jax.vmap(pull)(jnp.eye(len(values))))
-    return Linearized(pd.Series(np.asarray(values), labels), gradients)
+        require_memory(4.0 * len(values) * len(vector), "This statistic", "Return fewer numbers.")
+        gradients = np.array(jax.vmap(pull)(jnp.eye(len(values)))[0])
+        # A NaN row that the statistic passes over, as `nansum` does, still spreads NaN through the
+        # backward pass. The forward pass drops it along with its row.
+        spoiled = np.flatnonzero(np.isnan(gradients[np.isfinite(values)]).any(0))
+        if spoiled.size:
+
+            def column(entry: jax.Array) -> jax.Array:
+                return jax.jvp(flat, (vector,), (jax.nn.one_hot(entry, len(vector)),))[1]
+
+            batch = int(np.clip(2**22 // len(vector), 1, len(spoiled)))
+            gradients[:, spoiled] = jax.lax.map(column, spoiled, batch_size=batch).T
+    return Linearized(pd.Series(np.asarray(values), labels), split(gradients))

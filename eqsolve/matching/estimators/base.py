@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from eqsolve.core.normalizations import Balanced
 from eqsolve.core.problem import Problem
 from eqsolve.estimation.engine.criteria import Criterion, MeanLoss
 from eqsolve.estimation.engine.derivatives import Curvature
@@ -35,6 +36,7 @@ from eqsolve.matching.estimators.equations import (
 from eqsolve.matching.estimators.poisson import PoissonCurvature, PoissonInfluence
 from eqsolve.matching.existence.screening import Screening, without_crowded_cells
 from eqsolve.matching.functions.base import AbstractMatchingFunction
+from eqsolve.matching.functions.custom import MatchingFunction
 from eqsolve.matching.inputs.layout import GridLayout
 from eqsolve.matching.inputs.matches import Matches
 from eqsolve.runtime.errors import InputError, Unsaid, warn
@@ -48,6 +50,40 @@ def _scale_bounds(specification: Specification) -> Bounds:
     starts = dict(zip(specification.parameters.labels, specification.parameters.start))
     scales = ("scale:x", "scale:y") if specification.has_scales else ()
     return {label: (1e-3 * starts[label], None) for label in scales}
+
+
+def _in_sample_units(blocks: list[MatchingBlock]) -> list[MatchingBlock]:
+    """Blocks whose equilibria are those of the population, divided by its inflation c.
+
+    Dividing all masses by c lowers a and b by log c. A frontier has constant returns, so its
+    equations then hold as they are. NTU's exp(phi + a + b) needs log c added to `phi`.
+    """
+    data, function = blocks[0].layout.data, blocks[0].function
+    if data.inflation is None:
+        return blocks
+    if isinstance(function, MatchingFunction):
+        raise InputError(
+            "sample_size= needs to know how the matches scale with the population, which a "
+            "MatchingFunction does not say. Use TU, NTU or a frontier, or give the sample's counts."
+        )
+    rule = blocks[0].model.normalization
+    if not isinstance(rule, Balanced | None) and not (
+        function.invariant and data.transfers is None
+    ):
+        raise InputError(
+            f"Under {rule} this model depends on the unit of mass, which sample_size= changes. Use "
+            "the normalization eq.Balanced, or give the sample's counts."
+        )
+    if not (function.exponent == 1 and data.singles):
+        return blocks
+    shifted = []
+    for block in blocks:
+        log_c = np.log(data.inflation_of(block.layout.markets))[:, None, None]
+        given = (
+            np.zeros(block.couples.shape) if block.markets.offset is None else block.markets.offset
+        )
+        shifted.append(block.with_data(offset=given + log_c))
+    return shifted
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -72,14 +108,14 @@ class MatchingStudy(Study):
             parameters=specification.parameters,
             specification=specification,
             bounds=_scale_bounds(specification),
-            blocks=blocks_of(specification, pool, cls.equations),
+            blocks=_in_sample_units(blocks_of(specification, pool, cls.equations)),
         )
         study.check()
         return study
 
     def on(self, specification: Specification, pool: Pool) -> Self:
         """The same estimator on other markets, where it is not yet known which estimates exist."""
-        blocks = blocks_of(specification, pool, self.equations)
+        blocks = _in_sample_units(blocks_of(specification, pool, self.equations))
         changes: Any = {"specification": specification, "pool": pool, "blocks": blocks}
         return dataclasses.replace(self, existence=None, **changes)
 
@@ -342,8 +378,12 @@ class MatchingStudy(Study):
         return {}
 
     def counterfactual(self, specification: Specification, point: Evaluation) -> Self:
-        """The study of other markets, for predictions at this estimate."""
-        return self.on(specification, Pool.of(specification.data.markets.names))
+        """The study of other markets, for predictions in the population's units."""
+        data = specification.data
+        if data.inflation is not None:
+            data = dataclasses.replace(data, counts=data.population, inflation=None)
+            specification = dataclasses.replace(specification, data=data)
+        return self.on(specification, Pool.of(data.markets.names))
 
     @property
     def separated_count(self) -> int:
@@ -363,6 +403,8 @@ class MatchingStudy(Study):
             facts |= {"Cells": f"{self._cells:,}", "Total flow": f"{self.observations[0]:,.10g}"}
         else:
             facts["Households"] = f"{self.observations[0]:,.10g}"
+        if data.inflation is not None:
+            facts["Population"] = f"{data.population.sum():,.10g}{here}"
         if data.roles.shocks == "person":
             facts["Shocks"] = "attached to people"
         if self.separated_count:
@@ -391,11 +433,12 @@ class MatchingStudy(Study):
                 "The data have clusters, but the standard errors do not use them. Pass "
                 'estimator=eq.MLE(se="cluster"), or se="robust" to go without.'
             )
-        elif not data.by_couple and not np.array_equal(data.counts, data.counts.round()):
+        elif not data.by_couple and data.inflation is None and np.any(data.counts % 1):
             found.append(
                 f"Column {data.roles.count!r} holds more than whole numbers, but the standard "
                 "errors take each unit of it for one sampled couple, as do the number of "
-                "observations, AIC and BIC. For flows such as trade, pass "
+                "observations, AIC and BIC. For counts that were scaled up to a population, give "
+                "the data sample_size=. For flows such as trade, pass "
                 'estimator=eq.MLE(se="cells"); or se="robust" to keep these.'
             )
         return found

@@ -75,13 +75,19 @@ class Sampling:
             raise InputError('se="cluster" needs a cluster= column in the MatchingData.')
         if self.kind == "cells" and self.data.by_couple:
             raise InputError('se="cells" is for a table of cells. For couples, use se="robust".')
+        if self.is_of_cells and self.data.inflation is not None:
+            raise InputError(
+                f"With se={self.kind!r} the sampled units are cells or clusters of them, whose "
+                "errors do not depend on a number of households. Leave out sample_size=, or use "
+                'se="robust".'
+            )
 
     @property
     def is_of_cells(self) -> bool:
         """Whether the table's cells are the sampled units, and not the households in them."""
         return self.kind in ("cells", "cluster") and not self.data.by_couple
 
-    def _rows(self, block: MatchingBlock) -> np.ndarray:
+    def rows_in(self, block: MatchingBlock) -> np.ndarray:
         """The table's row for each market and observation, or -1 if it is left out.
 
         A cluster that has only cells fitted as empty must not count among the clusters.
@@ -93,7 +99,7 @@ class Sampling:
 
     def covariance(self, engine: Engine, point: Evaluation, found: list[Influence]) -> np.ndarray:
         """By group, the estimates' covariance, from the influence in each block."""
-        rows, (of_count, of_transfer) = list(map(self._rows, self.blocks)), zip(*found)
+        rows, (of_count, of_transfer) = list(map(self.rows_in, self.blocks)), zip(*found)
         residuals = None
         if self.is_of_cells:
             by_block = [

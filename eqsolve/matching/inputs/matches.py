@@ -82,6 +82,20 @@ class Matches:
     by_couple: bool
     reread: Callable[[Any], "Matches"]  # reads another table as this one was read
     grid: tuple[int, int, int] | None = None  # if the rows are markets × X × Y in order
+    # With `sample_size=`, the households of the population that each one in `counts` stands for.
+    # It is the same in all the rows of a market.
+    inflation: np.ndarray | None = None
+
+    @property
+    def population(self) -> np.ndarray:
+        """The counts as the user gave them, which predictions are in the units of."""
+        return self.counts if self.inflation is None else self.counts * self.inflation
+
+    def inflation_of(self, markets: np.ndarray) -> np.ndarray:
+        """The inflation of each of some markets; 1 without `sample_size=`."""
+        if self.inflation is None:
+            return np.ones(len(markets))
+        return self.inflation[self.x.row[first_rows(self.x.types.market)]][markets]
 
     @property
     def couples(self) -> np.ndarray:

@@ -33,13 +33,13 @@ def read_new_data(fitted: Matches, new_data: Any) -> Matches:
         raise InputError(f"The fit has shocks={old.shocks!r}. Leave shocks= out of new_data.")
     data = _in_fitted_order(fitted, data)
     _warn_of_respelled_ids(fitted, data)
-    counts = data.counts
+    counts = data.population
     if data.by_couple and old.count is not None and new.count == old.count:
         # A weight stands for the same mass as in the fit, whichever other couples are listed.
         counts = data.table.numbers(new.count) / fitted.table.numbers(old.count).mean()
     # The kind of shocks, and the transfer whose level was estimated, belong to the model.
     roles = new._replace(shocks=old.shocks, transfer_is=old.transfer_is)
-    return dataclasses.replace(data, roles=roles, counts=counts)
+    return dataclasses.replace(data, roles=roles, counts=counts, inflation=None)
 
 
 def _in_fitted_order(fitted: Matches, data: Matches) -> Matches:
@@ -111,6 +111,11 @@ def same_rows(old: pd.DataFrame, new: pd.DataFrame) -> np.ndarray:
     return rows[keys[len(old) :]]
 
 
+def same_counts(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Which counts are equal, but for rounding such as that of a CSV file."""
+    return np.isclose(old, new, rtol=1e-12, atol=0)
+
+
 def same_types(fitted: Matches, data: Matches, side: str) -> np.ndarray:
     """For each fitted type of side "x" or "y", its position among the types of `data`, or -1."""
 
@@ -142,7 +147,7 @@ def warn_of_unread_changes(fitted: Matches, data: Matches, read: set[Any]) -> No
     if data.by_couple or data.grid is not None or old.keys != new.keys:
         return
     rows = same_rows(old.frame[old.keys], new.frame[new.keys])
-    if rows.min() < 0 or not np.array_equal(fitted.counts[rows], data.counts):
+    if rows.min() < 0 or not same_counts(fitted.population[rows], data.counts).all():
         return
 
     def differs(name: Any) -> bool:
@@ -172,7 +177,7 @@ def margins_of(data: Matches, side: str, given: Any) -> np.ndarray:
     """The mass of each type of side "x" or "y": the total of its counts, unless it is `given`."""
     types: Side = getattr(data, side)
     argument, present = "n" if side == "x" else "m", types.of_row >= 0
-    masses = np.bincount(types.of_row[present], data.counts[present], len(types.row))
+    masses = np.bincount(types.of_row[present], data.population[present], len(types.row))
     if given is None:
         return masses
     if isinstance(given, pd.DataFrame) or not hasattr(given, "items"):
@@ -200,6 +205,14 @@ def margins_of(data: Matches, side: str, given: Any) -> np.ndarray:
             "by type, or by (market, type); a new type needs rows in new_data."
         )
     return masses
+
+
+def given_types(data: Matches, side: str, given: Any) -> np.ndarray:
+    """A mask of the types of side "x" or "y" whose masses are `given`."""
+    if given is None:
+        return np.zeros(len(getattr(data, side).row), bool)
+    blank = dataclasses.replace(data, counts=np.full(len(data.counts), np.nan))
+    return np.isfinite(margins_of(blank, side, given))
 
 
 def _flat(key: Any) -> tuple[Any, ...]:

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -20,7 +19,6 @@ from eqsolve.estimation.engine.kernels import Kernel
 from eqsolve.estimation.engine.markets import Theta
 from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.estimate import Estimate
-from eqsolve.estimation.inference.tests import root_of
 from eqsolve.estimation.study import failure
 from eqsolve.matching.equilibrium.support import blocks
 from eqsolve.matching.equilibrium.system import Market
@@ -36,7 +34,6 @@ from eqsolve.matching.outputs.new_data import (
     warn_of_unread_changes,
 )
 from eqsolve.runtime.arrays import cast
-from eqsolve.runtime.batching import jacobian_columns
 from eqsolve.runtime.errors import InputError, listing, warn
 from eqsolve.tables.layout import gather
 
@@ -51,50 +48,36 @@ class Outcomes(NamedTuple):
     welfare: Any
 
 
+def outcomes_at(
+    model: MatchingEquations, market: Observed, theta: Theta, margins: Vector, p: Vector
+) -> Outcomes:
+    """One market's outcomes at the effects `p`."""
+    system = model.problem(theta, market, margins).system
+    assert isinstance(system, Market)
+    masses = jnp.append(system.mass(p), system.margins.unmatched(p))
+    paid, received = (
+        jnp.append(jnp.where(system.pairs, own, jnp.nan), jnp.full_like(p, jnp.nan))
+        for own in system.payments(p) or (jnp.nan, jnp.nan)
+    )
+    effects = jnp.where(system.active, system.margins.signs * p, -jnp.inf)
+    scale_x, scale_y = model.scales(theta)
+    scales = jnp.where(system.first_side, scale_x, scale_y)
+    # The margins as given, and not the system's, so that a type's welfare reads only its own.
+    welfare = scales * (jnp.log(jnp.where(system.active, margins, 1)) - system.margins.signs * p)
+    welfare = jnp.where(system.active, welfare, jnp.nan)
+    return Outcomes(masses, paid, received, effects, welfare)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Predict(Kernel):
-    """The outcomes and the status; with a root of θ's covariance, also the `wanted` ones' errors.
-
-    Those are the changes along each column of the root, so that they can be differenced.
-    """
+    """The outcomes, the status and the equilibrium."""
 
     solver: Solver
-    wanted: tuple[str, ...]
 
     def __call__(self, model: MatchingEquations, market: Observed, *at: Array) -> Any:
-        theta, root, margins = at
-        if not (self.wanted and len(theta)):
-            outcomes, status = self._outcomes(model, market, theta, margins)
-            empty = {name: jnp.zeros((len(getattr(outcomes, name)), 0)) for name in self.wanted}
-            return outcomes, status, empty
-        outcomes, linear, status = jax.linearize(
-            lambda moved: self._outcomes(model, market, moved, margins), theta, has_aux=True
-        )
-
-        def errors(direction: Theta) -> dict[str, Array]:
-            changes = linear(root @ direction)
-            return {name: getattr(changes, name) for name in self.wanted}
-
-        return outcomes, status, jacobian_columns(errors, len(theta), outcomes.masses.size)
-
-    def _outcomes(
-        self, model: MatchingEquations, market: Observed, theta: Theta, margins: Vector
-    ) -> tuple[Outcomes, Array]:
-        problem = model.problem(theta, market, margins)
-        p, report = equilibrium(problem, None, Options(self.solver))
-        system = problem.system
-        assert isinstance(system, Market)
-        masses = jnp.append(system.mass(p), system.margins.unmatched(p))
-        paid, received = (
-            jnp.append(jnp.where(system.pairs, own, jnp.nan), jnp.full_like(p, jnp.nan))
-            for own in system.payments(p) or (jnp.nan, jnp.nan)
-        )
-        effects = jnp.where(system.active, system.margins.signs * p, -jnp.inf)
-        scale_x, scale_y = model.scales(theta)
-        scales = jnp.where(system.first_side, scale_x, scale_y)
-        welfare = scales * (jnp.log(system.margins.safe) - system.margins.signs * p)
-        welfare = jnp.where(system.active, welfare, jnp.nan)
-        return Outcomes(masses, paid, received, effects, welfare), report.status
+        theta, margins = at
+        p, report = equilibrium(model.problem(theta, market, margins), None, Options(self.solver))
+        return outcomes_at(model, market, theta, margins, p), report.status, p
 
 
 class Changes(NamedTuple):
@@ -107,9 +90,9 @@ class Changes(NamedTuple):
 
 
 class Scenario:
-    """The equilibria at the estimate. `errors` names the outcomes whose errors are wanted."""
+    """The equilibria at the estimate."""
 
-    def __init__(self, estimate: Estimate, changes: Changes, errors: tuple[str, ...] = ()) -> None:
+    def __init__(self, estimate: Estimate, changes: Changes) -> None:
         fitted = estimate.study
         assert isinstance(fitted, MatchingStudy)
         specification = fitted.specification
@@ -118,8 +101,6 @@ class Scenario:
                 "This saved fit added transfer:level to the transfers outside the frontier, so its "
                 "equilibria are not those of the model. Fit again."
             )
-        if errors:
-            fitted.refuse_separate_markets("An interval of a prediction")
         if changes.new_data is not None:
             specification = specification.on(read_new_data(fitted.data, changes.new_data))
             if all(given is None for given in changes[1:]):
@@ -154,10 +135,9 @@ class Scenario:
             np.hstack([gather(masses[0], block.layout.x), gather(masses[1], block.layout.y)])
             for block in self.blocks
         ]
-        cov = np.full((len(theta),) * 2, np.nan) if estimate.cov is None else estimate.cov[0]
-        root = root_of(cov[: len(theta), : len(theta)]) if errors else np.zeros(0)
-        found = [_solved(b, (theta, root), own, errors) for b, own in zip(self.blocks, margins)]
-        self.outcomes, status, self.errors = map(list, zip(*found))
+        self.theta, self.margins, self.changes = theta, margins, changes
+        found = [_solved(block, theta, own) for block, own in zip(self.blocks, margins)]
+        self.outcomes, status, self.p = map(list, zip(*found))
         if any(own.any() for own in status):
 
             def problem(index: int, slot: int) -> Any:
@@ -166,14 +146,10 @@ class Scenario:
 
             raise failure(study, status, problem, "in this prediction")
 
-    def _arrays(self, name: str, errors: bool) -> list[np.ndarray]:
+    def _arrays(self, name: str) -> list[np.ndarray]:
         if name == "observed":
             return [block.markets.sample.counts for block in self.blocks]
-        return (
-            [own[name] for own in self.errors]
-            if errors
-            else [getattr(own, name) for own in self.outcomes]
-        )
+        return [getattr(own, name) for own in self.outcomes]
 
     @functools.cached_property
     def _units(self) -> list[tuple[pd.DataFrame, np.ndarray, np.ndarray]]:
@@ -192,9 +168,49 @@ class Scenario:
             pd.RangeIndex(len(table)) if self.data.by_couple else self.data.table.index
         )
 
-    def by_cell(self, name: str, errors: bool = False) -> np.ndarray:
-        parts = zip(self._arrays(name, errors), self._units)
+    def by_cell(self, name: str) -> np.ndarray:
+        return self.in_cells(self._arrays(name))
+
+    def in_cells(self, by_block: list[np.ndarray]) -> np.ndarray:
+        """Arrays of markets × units, as one array that follows the rows of `cells`."""
+        parts = zip(by_block, self._units)
         return np.concatenate([own[market, unit] for own, (_, market, unit) in parts])[self._order]
+
+    @functools.cached_property
+    def cell_slots(self) -> list[np.ndarray]:
+        """By block, market and unit, its row of `cells`, or -1."""
+        rows, first, found = np.argsort(self._order), 0, []
+        for own, (_, market, unit) in zip(self.outcomes, self._units):
+            found.append(np.full(own.masses.shape, -1))
+            found[-1][market, unit] = rows[first : (first := first + len(unit))]
+        return found
+
+    @functools.cached_property
+    def type_slots(self) -> list[np.ndarray]:
+        """By block, market and entry of p, its row of `types`, or -1."""
+        first, layouts = len(self.data.x.row), [block.layout for block in self.blocks]
+        return [np.hstack([own.x, np.where(own.y < 0, -1, first + own.y)]) for own in layouts]
+
+    @functools.cached_property
+    def market_of_type(self) -> np.ndarray:
+        return np.append(self.data.x.types.market, self.data.y.types.market)
+
+    @functools.cached_property
+    def types_of_cell(self) -> np.ndarray:
+        """For each row of `cells`, the rows of `types` of its x and its y; -1 for no partner."""
+        found = []
+        for block, slots in zip(self.blocks, self.type_slots):
+            rows, columns = block.layout.shape
+            x, y = np.indices((rows, columns)).reshape(2, -1)
+            alone, is_x = np.arange(rows + columns), np.arange(rows + columns) < rows
+            ends = (
+                np.append(x, np.where(is_x, alone, -1)),
+                np.append(rows + y, np.where(is_x, -1, alone)),
+            )
+            found.append(
+                np.pad(slots, ((0, 0), (0, 1)), constant_values=-1)[:, np.column_stack(ends)]
+            )
+        return self.in_cells(found)
 
     def types(self) -> pd.DataFrame:
         """The keys of the rows that `by_type` follows: the x types of all markets, then the y."""
@@ -223,21 +239,28 @@ class Scenario:
             found += list(self.data.markets.names[block.layout.markets[split]])
         return found
 
-    def by_type(self, name: str, errors: bool = False) -> np.ndarray:
-        arrays, first = self._arrays(name, errors), len(self.data.x.row)
-        values = np.zeros((first + len(self.data.y.row), *arrays[0].shape[2:]))
-        for block, own in zip(self.blocks, arrays):
-            x, y = block.layout.x, block.layout.y
-            slots = np.hstack([x, np.where(y < 0, -1, first + y)])
+    def by_type(self, name: str) -> np.ndarray:
+        return self.in_types(self._arrays(name))
+
+    def in_types(self, by_block: list[np.ndarray]) -> np.ndarray:
+        """Arrays of markets × entries of p, as one array that follows the rows of `types`."""
+        values = np.zeros((len(self.market_of_type), *by_block[0].shape[2:]))
+        for slots, own in zip(self.type_slots, by_block):
             values[slots[slots >= 0]] = own[slots >= 0]
         return values
 
+    def each(self, kernel: Kernel, *arrays: list[Any]) -> list[Any]:
+        """By block, `kernel(model, market, theta, margins, p, *arrays)` at the equilibria."""
+        return [
+            Runner(block)(kernel, np.tile(self.theta, (len(block.ids), 1)), *own)
+            for block, *own in zip(self.blocks, self.margins, self.p, *arrays)
+        ]
 
-def _solved(block: MatchingBlock, shared: Any, margins: np.ndarray, errors: tuple[str, ...]) -> Any:
-    runner = Runner(block)
-    arrays = [np.broadcast_to(value, (len(margins), *value.shape)) for value in shared]
+
+def _solved(block: MatchingBlock, theta: np.ndarray, margins: np.ndarray) -> Any:
+    runner, thetas = Runner(block), np.broadcast_to(theta, (len(margins), len(theta)))
     for solver in (Auto().first_stage(), Auto()):
-        found = runner(_Predict(solver, errors), *arrays, margins)
+        found = runner(_Predict(solver), thetas, margins)
         if not np.isin(found[1], (UNSOLVED, STALLED)).any():
             break
     return found

@@ -7,7 +7,8 @@ import pandas as pd
 
 from eqsolve.demand.result import DemandFit
 from eqsolve.estimation.family import Kept
-from eqsolve.estimation.results.fits import Bootstrap, Fits
+from eqsolve.estimation.results.bootstrap import Bootstrap
+from eqsolve.estimation.results.fits import Fits
 from eqsolve.estimation.results.record import Record
 from eqsolve.estimation.results.source import Source
 from eqsolve.estimation.storage import archive, checkpoint
@@ -47,7 +48,7 @@ def load(path: archive.Path, model: Any = None, data: Any = None) -> Any:
 
 def _result(kind: str, contents: dict[str, Any], record: Record, source: Source | None) -> Any:
     if kind == "fits":
-        return Fits(record, contents["names"])
+        return Fits(record, contents["names"], _FITS[record.family], source)
     if kind == "bootstrap":
         params = pd.DataFrame(contents["params"], contents["replicates"], contents["labels"])
         return Bootstrap(params, pd.Series(contents["converged"], params.index), record)

@@ -97,6 +97,7 @@ def fit_each(
     """Estimate a separate θ for each market, or each group of markets, in one vectorised run.
 
     Each fit has its own errors and status, and one that fails leaves the others untouched.
+    `fits[key]` is one group's whole `Fit`.
 
     Args:
         by: A column that is constant within markets and names the groups, such as replicates of
@@ -112,7 +113,7 @@ def fit_each(
         progress.checkpoint = None if checkpoint is None else Checkpoint(checkpoint, study, kept)
         found = estimate(study, method, _start(study, init), progress)
         doubts = found.study.doubts(found.point)
-        # The fits will not keep their model, so it is probed now, unless its labels tell it.
+        # Pickled fits may lose their model, so it is probed now, unless its labels tell it.
         if kept.holds_functions and not progress.interrupted:
             sums = checksums_of(kept, Fitted(found.study, method, found.route.theta, groups))
         else:
@@ -120,4 +121,6 @@ def fit_each(
     warn_of_failures(found.messages, found.converged, "fits")
     for caution in found.study.cautions() + doubts:
         warn(caution)
-    return Fits(dataclasses.replace(Record.of(found, groups), sums=sums), names)
+    record = dataclasses.replace(Record.of(found, groups), sums=sums)
+    source = Source(kept, found._replace(method=record.method))
+    return Fits(record, names, result_type(kept.model), source)

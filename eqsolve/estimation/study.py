@@ -21,6 +21,8 @@ from eqsolve.estimation.parameters import Bounds, Parameters
 from eqsolve.runtime.arrays import as_numpy
 from eqsolve.runtime.errors import InputError, NoEquilibriumError, SolveError, listing
 
+PARTS: dict[str, Any] = {}
+
 
 class Optimum(NamedTuple):
     point: Evaluation
@@ -117,6 +119,15 @@ class Study(abc.ABC):
     @abc.abstractmethod
     def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> "Study":
         """A study with one group for each bootstrap sample."""
+
+    def part(self, is_kept: np.ndarray) -> tuple["Study", Any]:
+        """A study of one group, on the markets in a mask alone; and its checked tables.
+
+        Each parameter keeps its meaning, so formulas keep their levels and transformations.
+        """
+        if self.family in PARTS:
+            return PARTS[self.family](self, is_kept)
+        raise InputError("For this kind of model, fit that group's rows with eq.fit.")
 
     @abc.abstractmethod
     def explain(self, problem: Problem, market: int) -> None:

@@ -30,6 +30,7 @@ from eqsolve.demand.estimators.regression import (
     excluded_instruments,
     flat,
 )
+from eqsolve.demand.estimators.samples.parts import in_markets
 from eqsolve.demand.inputs.layout import Key
 from eqsolve.demand.inputs.purchases import Purchases
 from eqsolve.demand.integration import Integration
@@ -133,6 +134,10 @@ class SpecifiedStudy(Study):
         """The same estimator on the same markets, for another specification."""
         with pooling(self.pool.hosts):
             return self.of(specification, self.estimator, self.markets)
+
+    def part(self, is_kept: np.ndarray) -> tuple[Self, Purchases]:
+        own = in_markets(self.specification, is_kept)
+        return self.of(own, self.estimator, Pool.of(own.data.products.markets.names)), own.data
 
     def finer(self) -> Self | None:
         integration = self.rules.finer()

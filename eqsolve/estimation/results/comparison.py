@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from eqsolve.estimation.results.fit import Fit, is_of_flows, record_of
+from eqsolve.estimation.results.fits import Fits
 from eqsolve.estimation.results.summary import escaped
 from eqsolve.runtime.errors import InputError, check_count, raise_problems, suggestion
 
@@ -129,7 +130,7 @@ class Comparison:
 
 
 def compare(
-    fits: Sequence[Fit] | Mapping[Any, Fit],
+    fits: Sequence[Fit] | Mapping[Any, Fit] | Fits,
     *,
     rows: Sequence[str] | Mapping[str, str] | None = None,
     digits: int = 3,
@@ -138,12 +139,15 @@ def compare(
     """Several fits side by side, with standard errors beneath the estimates.
 
     Args:
-        fits: A list, whose columns are numbered; or a dict by the name of each column.
+        fits: A list, whose columns are numbered; a dict by the name of each column; or the
+            result of `fit_each`.
         rows: The parameters to show, in order; or a dict from their labels to the names to print.
         digits: The decimal places.
         stars: Whether to mark estimates that differ from zero at 10%, 5% and 1%.
     """
     check_count("digits", digits, least=0)
+    if isinstance(fits, Fits):
+        fits = dict(fits.items())
     if isinstance(fits, Sequence):
         fits = {f"({k})": fit for k, fit in enumerate(fits, 1)}
     if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):

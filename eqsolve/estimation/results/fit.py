@@ -2,9 +2,11 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -20,8 +22,8 @@ from eqsolve.estimation.inference.tests import (
     wald,
 )
 from eqsolve.estimation.results.attributes import Copied
-from eqsolve.estimation.results.fits import Bootstrap, bootstrap
-from eqsolve.estimation.results.record import Record
+from eqsolve.estimation.results.bootstrap import Bootstrap, bootstrap
+from eqsolve.estimation.results.record import Findings, Record
 from eqsolve.estimation.results.source import Source
 from eqsolve.estimation.results.summary import Summary, latex, summary
 from eqsolve.estimation.storage import archive
@@ -38,6 +40,11 @@ from eqsolve.runtime.errors import (
 from eqsolve.runtime.plots import axes, plain
 
 FamilyStudy = TypeVar("FamilyStudy", bound=Study)
+
+_NO_SOURCE = (
+    "This needs the model and the data, which a saved fit does not hold. Open it with "
+    "eq.load(path, model, data)."
+)
 
 
 class Fit(abc.ABC, Generic[FamilyStudy]):
@@ -60,30 +67,47 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
     params, se, theta = Copied[pd.Series](), Copied[pd.Series](), Copied[Any]()
 
     def __init__(self, record: Record, source: Source | None) -> None:
-        assert record.findings is not None
-        self._record, self._source, self._findings = record, source, record.findings
+        self._record, self._source = record, source
         labels = pd.Index(record.labels)
         self.params = pd.Series(record.params[0].copy(), labels, name="estimate")
         self.se = pd.Series(record.se[0], labels, name="se")
         self.theta = record.parameters.tree(record.route.theta[0].copy())
-        self.objective = float(record.objective[0])
         self.converged = bool(record.converged[0])
         self.message = record.messages[0]
         self.steps = int(record.steps[0])
-        self.observations = float(self._findings.statistics.get("cells", self._total))
+
+    @property
+    def _described(self) -> Record:
+        """The record with its facts and tests. One of `fit_each`'s gets them when first asked."""
+        if self._record.findings is None and self._source is not None:
+            with jax.enable_x64(True):
+                self._record = self._record.described(self._estimate)
+        return self._record
+
+    @property
+    def _findings(self) -> Findings:
+        if (findings := self._described.findings) is None:
+            raise InputError(_NO_SOURCE)
+        return findings
+
+    @functools.cached_property
+    def objective(self) -> float:
+        value = float(self._record.objective[0])
+        return float(self._described.objective[0]) if np.isfinite(value) else value
+
+    @functools.cached_property
+    def observations(self) -> float:
+        return float(self._findings.statistics.get("cells", self._total))
 
     @property
     def _total(self) -> float:
         """What the log-likelihood is divided by in `objective`: the observations, or all flows."""
-        return float(self._record.observations[0])
+        return float(self._described.observations[0])
 
     @property
     def _estimate(self) -> Estimate:
         if self._source is None:
-            raise InputError(
-                "This needs the model and the data, which a saved fit does not hold. Open it with "
-                "eq.load(path, model, data)."
-            )
+            raise InputError(_NO_SOURCE)
         return self._source.estimate(self._record)
 
     @property
@@ -98,7 +122,8 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
     def _with_sums(self) -> Record:
         if self._source is None:
             return self._record
-        return dataclasses.replace(self._record, sums=self._source.sums(self._record))
+        record = record_of(self)
+        return dataclasses.replace(record, sums=self._source.sums(record))
 
     def save(self, path: archive.Path) -> None:
         """Write the fit to one file, for `eq.load`. It holds neither the data nor any code."""
@@ -186,7 +211,7 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
         verdict = f"yes, in {self.steps} steps" if self.converged else f"NO: {self.message}"
         held = self.params.dropna().index.difference(self._free, sort=False)
         return {
-            **self._record.facts,
+            **record_of(self).facts,
             "Standard errors": self._record.estimator.se,
             "Objective": self.objective,
             **({"Fixed or at a bound": ", ".join(held)} if len(held) else {}),
@@ -317,7 +342,8 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
 
 
 def record_of(fit: Fit) -> Record:
-    return fit._record
+    """With its facts and tests, unless it is one of `fit_each`'s whose data gave no estimate."""
+    return fit._described if np.isfinite(fit._record.objective[0]) else fit._record
 
 
 def is_of_flows(record: Record) -> bool:

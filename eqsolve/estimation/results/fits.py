@@ -1,33 +1,34 @@
-"""Many estimates from one vectorised run: `fit_each`'s result, and the bootstrap."""
+"""`Fits`: the many estimates of `fit_each`."""
 
 import collections
-import dataclasses
-import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from eqsolve.estimation.estimate import Estimate, Starts, estimate
-from eqsolve.estimation.inference.tests import checked_level, interval
-from eqsolve.estimation.optimizers.progress import Progress
-from eqsolve.estimation.options import Nested
+from eqsolve.estimation.inference.tests import interval
 from eqsolve.estimation.results.attributes import Copied
 from eqsolve.estimation.results.record import Record
+from eqsolve.estimation.results.source import Portable, Source
 from eqsolve.estimation.storage import archive
 from eqsolve.estimation.storage.records import contents_of
-from eqsolve.runtime.errors import check_count, warn
-from eqsolve.runtime.hosts import pooling
-from eqsolve.runtime.threads import single_threaded_blas
+from eqsolve.runtime.errors import InputError, listing, warn
 
-_NUMBERS_AT_A_TIME = 2e7  # in the data of the replicates that are fitted together
+
+class UnknownGroupError(KeyError, InputError):
+    def __str__(self) -> str:
+        return str(self.args[0])
 
 
 class Fits:
     """What `fit_each` returns. Its attributes are those of `Fit`, with one row per fit.
 
     `theta` has a leading axis, and `cov` is an array, fits × parameters × parameters.
+
+    `fits[key]` is one group's whole `Fit`, on that group's rows, and nothing is estimated again.
+    Its formulas keep the levels and transformations of all the data. The keys are those of
+    `params.index`, and `keys`, `values`, `items`, `in` and iteration work as for a dict.
     """
 
     params, se = Copied[pd.DataFrame](), Copied[pd.DataFrame]()
@@ -35,8 +36,11 @@ class Fits:
     objective, converged = Copied[pd.Series](), Copied[pd.Series]()
     message, steps = Copied[pd.Series](), Copied[pd.Series]()
 
-    def __init__(self, record: Record, names: pd.Index) -> None:
-        self._record = record
+    def __init__(
+        self, record: Record, names: pd.Index, kind: Callable[..., Any], source: Source | None
+    ) -> None:
+        self._record, self._names, self._kind = record, names.copy(), kind
+        self._portable = Portable(source)
         self.params = pd.DataFrame(record.params.copy(), names, record.labels)
         self.se = pd.DataFrame(record.se, names, record.labels)
         self.cov = None if record.cov is None else record.cov.copy()
@@ -53,7 +57,44 @@ class Fits:
         )
 
     def __len__(self) -> int:
-        return len(self.params)
+        return len(self._names)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._names)
+
+    def __contains__(self, key: object) -> bool:
+        return self._position(key) is not None
+
+    def _position(self, key: object) -> int | None:
+        try:
+            found = self._names.get_loc(key)
+        except (KeyError, TypeError, pd.errors.InvalidIndexError):
+            return None
+        # A part of a date, or of a tuple, gives a slice.
+        return int(found) if isinstance(found, int | np.integer) else None
+
+    def __getitem__(self, key: Any) -> Any:
+        if (group := self._position(key)) is None:
+            raise UnknownGroupError(
+                f"No fit has the key {key!r:.60}. The keys are the groups' names, "
+                f"{listing(map(repr, self._names.tolist()))}. For a column of all the fits, use "
+                ".params or .se."
+            )
+        if (source := self._portable.source) is None:
+            return self._kind(self._record.of_group(group), None)
+        return self._kind(*source.of_group(self._record, group))
+
+    def keys(self) -> list[Any]:
+        """The groups' names."""
+        return self._names.tolist()
+
+    def values(self) -> Iterator[Any]:
+        """Each group's `Fit`, made as it is needed."""
+        return (self[key] for key in self)
+
+    def items(self) -> Iterator[tuple[Any, Any]]:
+        """Each group's name, with its `Fit`."""
+        return zip(self, self.values())
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """One row per fit and parameter: estimate, se, lower, upper, converged."""
@@ -83,67 +124,3 @@ def warn_of_failures(messages: list[str], converged: np.ndarray, what: str) -> N
             f"The commonest reason: {reasons.most_common(1)[0][0]}.",
             RuntimeWarning,
         )
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Bootstrap:
-    """Bootstrap estimates, one row each. `se`, `cov` and `conf_int` use those that converged."""
-
-    params: Copied[pd.DataFrame] = Copied()  # noqa: RUF009
-    converged: Copied[pd.Series] = Copied()  # noqa: RUF009
-    _origin: Record | None = dataclasses.field(default=None, compare=False)
-
-    def save(self, path: archive.Path) -> None:
-        """Write the replicates to one file, for `eq.load`."""
-        contents = {
-            "record": self._origin and contents_of(self._origin),
-            "labels": self.params.columns,
-            "replicates": self.params.index,
-            "params": self.params.to_numpy(float),
-            "converged": self.converged.to_numpy(bool),
-        }
-        archive.write(path, "bootstrap", contents)
-
-    @property
-    def se(self) -> pd.Series:
-        return self.params[self.converged].std().rename("se")
-
-    @property
-    def cov(self) -> pd.DataFrame:
-        return self.params[self.converged].cov()
-
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Percentile intervals."""
-        tail = (1 - checked_level(level)) / 2
-        ends = self.params[self.converged].quantile([tail, 1 - tail]).T
-        return ends.set_axis(["lower", "upper"], axis=1)
-
-    def __repr__(self) -> str:
-        table = pd.concat([self.se, self.conf_int()], axis=1)
-        return f"{self.converged.sum()} of {len(self.params)} replicates converged\n{table}"
-
-
-def bootstrap(original: Estimate, record: Record, replicates: int, seed: int) -> Bootstrap:
-    check_count("replicates", replicates, least=2)
-    study, method = original.study, original.method
-    study.refuse_separate_markets("The bootstrap")
-    solver = getattr(method, "solver", None)
-    method = Nested(bounds=method.bounds, fixed=method.fixed, solver=solver)
-    numbers = sum(leaf.size for block in study.blocks for leaf in jax.tree.leaves(block.markets))
-    numbers = float(study.pool.hosts.sum(numbers))
-    batches = math.ceil(replicates / max(_NUMBERS_AT_A_TIME // numbers, 2))
-    size = max(math.ceil(replicates / batches), 2)  # equal batches compile once
-    rng, found = np.random.default_rng(seed), []
-    with jax.enable_x64(True), single_threaded_blas(), Progress() as progress:
-        for _ in range(batches):
-            with pooling(study.pool.hosts):
-                sample = study.resampled(original.point.theta[0], rng, size)
-            batch = estimate(
-                sample, method, Starts(original.point.theta[0]), progress, errors=False
-            )
-            found.append((batch.params, batch.converged, batch.messages))
-            if progress.interrupted:
-                break
-    params, converged, messages = (np.concatenate(part)[:replicates] for part in zip(*found))
-    warn_of_failures(list(messages), converged, "bootstrap replicates")
-    return Bootstrap(pd.DataFrame(params, columns=study.reported), pd.Series(converged), record)

@@ -14,6 +14,8 @@ from eqsolve.estimation.study import Study
 from eqsolve.estimation.verdicts import CONVERGED
 from eqsolve.runtime.errors import InputError
 
+MODEL_FACTS = ("Model", "Normalization", "Absorbed")  # the same in any of the markets
+
 
 class Findings(NamedTuple):
     """Of a single fit."""
@@ -74,6 +76,33 @@ class Record:
             messages=estimate.messages,
             attempts=estimate.attempts,
             findings=_findings(estimate) if groups is None else None,
+        )
+
+    def of_group(self, group: int) -> "Record":
+        """One group's numbers. Only its own study can give the rest, which `described` adds."""
+
+        def own(values: Any) -> Any:
+            return None if values is None else values[group : group + 1]
+
+        by_group = "params cov held bread unknown objective observations steps messages"
+        return dataclasses.replace(
+            self,
+            facts={name: text for name, text in self.facts.items() if name in MODEL_FACTS},
+            groups=None,
+            route=self.route._replace(first=own(self.route.first), theta=own(self.route.theta)),
+            attempts=[Attempt._make(map(own, attempt)) for attempt in self.attempts],
+            sums=None,
+            **{name: own(getattr(self, name)) for name in by_group.split()},
+        )
+
+    def described(self, estimate: Estimate) -> "Record":
+        """With the facts and the tests of the estimate that these numbers belong to."""
+        return dataclasses.replace(
+            self,
+            facts=facts_in_words(estimate.study),
+            findings=_findings(estimate),
+            objective=estimate.objective,
+            observations=estimate.study.observations,
         )
 
     @property

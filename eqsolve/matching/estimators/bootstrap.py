@@ -6,11 +6,22 @@ from typing import Any
 import numpy as np
 
 from eqsolve.estimation.engine.evaluation import Engine
+from eqsolve.estimation.engine.markets import Pool
 from eqsolve.estimation.inference import resampling
 from eqsolve.estimation.inference.scores import Units
+from eqsolve.estimation.study import PARTS
 from eqsolve.matching.estimators.covariance import Sampling
 from eqsolve.matching.estimators.equations import Expected, MatchingBlock, Sample, sample_of
+from eqsolve.matching.estimators.parts import in_markets
 from eqsolve.runtime.errors import InputError
+
+
+def _part(study: Any, is_kept: np.ndarray) -> Any:
+    own = in_markets(study.specification, is_kept)
+    return study.of(own, study.estimator, Pool.of(own.data.markets.names)), own.data
+
+
+PARTS["matching"] = _part
 
 
 def bootstrap_study(

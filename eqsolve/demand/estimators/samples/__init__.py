@@ -1,0 +1,1 @@
+"""Studies of other samples than the fitted one: some of its markets, and bootstrap replicates."""

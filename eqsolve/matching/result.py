@@ -13,6 +13,7 @@ from eqsolve.estimation.results.fit import Fit
 from eqsolve.matching.estimators.base import MatchingStudy
 from eqsolve.matching.outputs.scenario import Changes, Scenario, arbitrary_parameters, units_of
 from eqsolve.matching.outputs.tables import Wanted, comparison, prediction
+from eqsolve.matching.outputs.trade import Assumptions, general_equilibrium
 from eqsolve.runtime.errors import listing, warn
 from eqsolve.runtime.plots import axes
 
@@ -174,6 +175,37 @@ class MatchingFit(Fit[MatchingStudy]):
         welfare = welfare.rename_axis(columns=header)
         welfare.attrs["unit"] = unit
         return Counterfactual(welfare, *others)
+
+    def general_equilibrium(
+        self,
+        new: Any,
+        elasticity: float = 6.0,
+        deficits: str = "proportional",
+        baseline: str = "observed",
+        interval: float | None = None,
+        statistic: Callable[[Any], Any] | None = None,
+    ) -> Any:
+        """Wages, price indices, welfare and flows after a change in the costs of trade.
+
+        The x side exports and the y side imports, and the table must have domestic flows. Each
+        market is solved on its own, with its output as the numeraire. The result has the tables
+        `countries` and `flows`.
+
+        Args:
+            new: The fitted table with changed covariates, for all of its markets or for some.
+            elasticity: The trade elasticity, which is taken as known.
+            deficits: "proportional" if each country's spending moves with its wage, or "fixed" if
+                its deficit stays as it is in the numeraire.
+            baseline: The flows that the change starts from. The "observed" ones are taken as
+                known. The "fitted" ones have the errors of θ, the margins and absorbed effects.
+            interval: A level such as 0.95, for intervals of each result.
+            statistic: As for `predict`, of the two tables, as in
+                `lambda after: after.countries["welfare"].mean()`.
+        """
+        wanted = Wanted(interval, "sampled", statistic).checked()
+        assumptions = Assumptions(elasticity, deficits, baseline)
+        with jax.enable_x64(True):
+            return general_equilibrium(self._estimate, new, assumptions, wanted)
 
     def plot_matching(self, ax: Any = None) -> Any:
         """Observed against fitted counts, one point a cell. Returns the matplotlib axes."""

@@ -134,7 +134,11 @@ def test_counterfactuals():
 
     changed = cells.assign(u=2 * cells["u"]).iloc[::-1]
     table = fit.predict(
-        changed, n={"a": n[0], "b": n[1]}, normalization=eq.Balanced(0.3), interval=0.9
+        changed,
+        n={"a": n[0], "b": n[1]},
+        normalization=eq.Balanced(0.3),
+        interval=0.9,
+        margins="known",
     )
     assert table.index.equals(changed.index) and list(table["he"]) == list(changed["he"])
     wanted = fit.delta_method(lambda theta: by_hand(theta).mu, level=0.9).to_numpy()[::-1]

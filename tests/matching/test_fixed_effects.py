@@ -128,7 +128,7 @@ def test_a_model_of_effects_alone(options, terms, tmp_path):
         independent = eq.fit(eq.MatchingModel.linear(eq.NTU, phi="0"), data)
         close(fit.lr_test(independent)[:2], [independent.deviance - fit.deviance, 16], 1e-6)
     if "absorb" not in options:
-        close(fit.predict(interval=0.9)["se"], 0)
+        close(fit.predict(interval=0.9, margins="known")["se"], 0)
         assert eq.fit_each(model, data).converged.all()
 
 

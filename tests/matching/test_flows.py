@@ -73,7 +73,7 @@ def test_nothing_depends_on_the_unit_of_the_flows(se, absorb):
         fit, restricted = (fitted(table, phi, "pair", se, absorb=absorb) for phi in ("u + v", "u"))
         assert fit.converged and fit.observations == 48
         assert "Cells" in fit.summary() and "Households" not in fit.summary()
-        after = fit.counterfactual(table.assign(u=0), interval=None if absorb else 0.9)
+        after = fit.counterfactual(table.assign(u=0), interval=0.9)
         numbers = after.matches.iloc[:, 3:] / unit, after.welfare.iloc[:, 5:]
         tests = fit.wald_test("phi:v"), fit.lr_test(restricted).pvalue
         return np.concatenate([np.ravel(own) for own in (fit.to_frame(), *numbers, *tests)])

@@ -70,9 +70,6 @@ def test_absorbing_is_the_same_as_dummies(flows):
 
 def test_what_absorbed_effects_rule_out(flows):
     fit = fitted(flows, absorb="pair")
-    for call in fit.bootstrap, lambda: fit.predict(interval=0.9):
-        with pytest.raises(eq.InputError, match="absorbed effects span"):
-            call()
     with pytest.raises(eq.InputError, match="an id that the fitted data lack"):
         fit.predict(flows.eval("pair = pair + 1"))
 
@@ -96,7 +93,7 @@ def test_changes_in_welfare_and_transfers_with_their_errors():
     data = eq.MatchingData.from_arrays(counts, {"u": u}, singles=singles)
     fit = eq.fit(eq.MatchingModel.linear(eq.ETU, alpha="0 + u", gamma="1"), data)
     more = n * [2, 1, 1, 1]
-    found = fit.counterfactual(n=more, interval=0.9)
+    found = fit.counterfactual(n=more, interval=0.9, margins="known")
 
     def changes(theta):
         function = eq.ETU(theta["alpha"][0] * u, theta["gamma"][0])

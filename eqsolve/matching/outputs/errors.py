@@ -45,8 +45,9 @@ Sparse = sparse.csr_array
 
 def picking(columns: np.ndarray, width: int, values: Any = 1.0) -> Sparse:
     """The matrix whose row i has `values[i]` in the one or more `columns[i]`. -1 is none."""
-    values = np.broadcast_to(values, columns.shape).reshape(len(columns), -1)
-    columns = columns.reshape(len(columns), -1)
+    values = np.broadcast_to(values, columns.shape)
+    if columns.ndim == 1:
+        columns, values = columns[:, None], values[:, None]
     used = (columns >= 0) & (values != 0)
     starts = np.append(0, np.cumsum(used.sum(1)))
     return Sparse((values[used].astype(float), columns[used], starts), (len(columns), width))

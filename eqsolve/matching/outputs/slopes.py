@@ -80,6 +80,10 @@ class _ByType(Kernel):
         directions = np.vstack([in_p, 0 * sides]), np.vstack([0 * in_p, sides])
         _, linear = jax.linearize(wanted, p, margins)
         slopes = jax.vmap(linear, out_axes=-1)(*directions)
+        if "welfare" in slopes:
+            # Welfare reads only its own type's margin, but needs both sides' totals to stay equal.
+            own = linear(0 * p, margins)["welfare"] / jnp.where(margins > 0, margins, 1)
+            slopes["welfare"] = slopes["welfare"].at[:, -2:].set(own[:, None] * sides.T)
         gap = jax.grad(lambda p, own: model.problem(theta, market, own).gap(p), (0, 1))
         return slopes, gap(p, margins)
 

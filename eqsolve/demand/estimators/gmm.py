@@ -12,8 +12,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from eqsolve.demand.estimators.base import DemandStudy
 from eqsolve.demand.estimators.linear import check_moments, scaled_pinv
+from eqsolve.demand.instruments.study import InstrumentedStudy
 from eqsolve.estimation.engine.criteria import Criterion, WeightedMoments
 from eqsolve.estimation.engine.evaluation import Engine
 from eqsolve.estimation.engine.points import Evaluation
@@ -25,7 +25,7 @@ from eqsolve.runtime.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class DemandGMM(DemandStudy):
+class DemandGMM(InstrumentedStudy):
     kinds_of_se: ClassVar[tuple[str, ...]] = ("robust", "cluster")
     has_likelihood = False
 
@@ -65,6 +65,25 @@ class DemandGMM(DemandStudy):
         explained = self.root @ self.loadings @ self.projection
         is_first = np.full(self.pool.size, self.efficient_root is None)
         return WeightedMoments(self.root - explained, self.observations, is_first)
+
+    def moment_values(self, point: Evaluation) -> np.ndarray:
+        """By group, the total moments with every concentrated coefficient at zero."""
+        return point.totals[:, 2:]
+
+    def survey_covariances(self, point: Evaluation) -> list[np.ndarray]:
+        """The covariance of each survey's moments. Only `JointGMM` has any."""
+        return []
+
+    def whole_jacobian(self, engine: Engine, point: Evaluation) -> np.ndarray:
+        """By group, the Jacobian of the total moments in every reported parameter, held or not."""
+        return np.concatenate([-self.loadings, self._totals_jacobian(engine, point)[:, 2:]], -1)
+
+    def _totals_jacobian(self, engine: Engine, point: Evaluation) -> np.ndarray:
+        return engine.jacobian(point) if self.labels else np.zeros((*point.totals.shape, 0))
+
+    @property
+    def other_information(self) -> str | None:
+        return "the surveys" if self.data.surveys else None
 
     @property
     def updates_at_start(self) -> bool:

@@ -17,6 +17,7 @@ from eqsolve.demand.estimators.joint.criterion import SurveyGaps, WithSurveys
 from eqsolve.demand.estimators.joint.equations import JointData, JointEquations, SurveySquares
 from eqsolve.demand.estimators.joint.surveys import SurveySide
 from eqsolve.demand.estimators.regression import flat
+from eqsolve.demand.instruments.sides import Side
 from eqsolve.estimation.engine.criteria import Criterion
 from eqsolve.estimation.engine.evaluation import Engine
 from eqsolve.estimation.engine.markets import Outputs, Pool
@@ -101,7 +102,6 @@ class JointGMM(DemandGMM):
         return bool(self.surveys or self.estimator.initial_update)
 
     def moment_values(self, point: Evaluation) -> np.ndarray:
-        """By group, the moments with every concentrated coefficient at zero."""
         if isinstance(self.criterion, WithSurveys):
             return self.criterion.expanded(point.totals)[0][:, 2:]
         return point.totals[:, 2:]
@@ -122,6 +122,22 @@ class JointGMM(DemandGMM):
         assert self.costs is not None
         gamma = self.params(point)[:, len(self.reported) - len(self._cost_labels) :]
         return self.costs.regression.residuals(self.implied_costs(point.outputs), gamma)
+
+    @property
+    def sides(self) -> list[Side]:
+        if self.costs is None:
+            return super().sides
+        design = self.costs.design
+        endogenous = np.array(["shares" in used for used in design.variables], bool)
+        supply = Side("supply", self.costs.regression, list(design.names), endogenous)
+        return [*super().sides, supply]
+
+    def outcomes(self, outputs: Sequence[Any]) -> list[np.ndarray]:
+        costs = [] if self.costs is None else [self.implied_costs(outputs)]
+        return super().outcomes(outputs) + costs
+
+    def errors(self, point: Evaluation) -> list[np.ndarray]:
+        return super().errors(point) + ([] if self.costs is None else [self.omega(point)])
 
     def moments_by_row(self, point: Evaluation) -> np.ndarray:
         demand = super().moments_by_row(point)
@@ -162,6 +178,15 @@ class JointGMM(DemandGMM):
         if isinstance(self.criterion, WithSurveys):
             slopes = self.criterion.expanded(optimum.point.totals)[1] @ slopes
         return slopes[:, 2:]
+
+    def _totals_jacobian(self, engine: Engine, point: Evaluation) -> np.ndarray:
+        slopes = super()._totals_jacobian(engine, point)
+        if isinstance(self.criterion, WithSurveys):
+            return self.criterion.expanded(point.totals)[1] @ slopes
+        return slopes
+
+    def whole_jacobian(self, engine: Engine, point: Evaluation) -> np.ndarray:
+        return super().whole_jacobian(engine, point)[..., self._order]
 
     def influence(self, engine: Engine, optimum: Optimum) -> np.ndarray:
         return super().influence(engine, optimum)[:, self._order]

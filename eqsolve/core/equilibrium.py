@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from eqsolve.core.implicit import Equilibrium, attach
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.normalizations import Scalar
+from eqsolve.core.probes.level import lacks_normalization
 from eqsolve.core.probes.slopes import Subject, refuse_bad_slopes
 from eqsolve.core.problem import Iterate, Problem
 from eqsolve.core.solvers.auto import is_quick_without_slopes
@@ -26,7 +27,15 @@ from eqsolve.core.solvers.newton import lacked_slopes
 from eqsolve.core.solvers.rescaling import Rescalable, run_rescaling
 from eqsolve.core.solvers.saturation import level_range
 from eqsolve.core.solvers.sweeps import LARGE
-from eqsolve.core.status import CONVERGED, INVALID_INPUT, NO_EQUILIBRIUM, STALLED, UNSOLVED, Status
+from eqsolve.core.status import (
+    CONVERGED,
+    INVALID_INPUT,
+    NO_EQUILIBRIUM,
+    NOT_UNIQUE,
+    STALLED,
+    UNSOLVED,
+    Status,
+)
 from eqsolve.runtime.arrays import cast, concrete, is_abstract, limits
 from eqsolve.runtime.batching import SOLUTION
 from eqsolve.runtime.compilation.attempts import Stage, attempt_at
@@ -150,7 +159,7 @@ def _with_last_iterate(
     fixed, init = jax.lax.stop_gradient((problem, init))
     recorded = options.solver.max_steps + 1 if options.history else 0
     if isinstance(problem.system, Rescalable) and problem.system.sizes is not None:
-        state, sizes = run_rescaling(options.solver, fixed, init, recorded)
+        state, sizes = run_rescaling(options.solver, fixed, fixed.begin(init), recorded)
         sized = problem.system.with_sizes(checkpoint_name(sizes, SOLUTION))
         problem = Problem(sized, problem.normalization)
     else:
@@ -159,6 +168,10 @@ def _with_last_iterate(
             return options.solver.run(fixed, fixed.begin(init, recorded))
 
         state = in_chunks(run, chunk_size(fixed.system.cells)) if options.may_be_mapped else run()
+    if problem.normalization is None and problem.system.may_have_free_level:
+        has_slopes = options.solver.uses_slopes
+        is_free = lacks_normalization(jax.lax.stop_gradient(problem), state.p, has_slopes)
+        state = state.marked((state.status == CONVERGED) & is_free, NOT_UNIQUE)
     state = jax.tree.map(lambda leaf: checkpoint_name(leaf, SOLUTION), state)
     solved = state.status == CONVERGED
     p = fixed.tidied(state.p)
@@ -313,6 +326,11 @@ def failure(problem: Problem, report: Report, solver: Solver) -> Exception:
         return InputError(
             "The equations are NaN or infinite at the start. Look for NaN in the parameters and "
             "the normalization; if the model is undefined at the default start, pass init=."
+        )
+    if status == NO_EQUILIBRIUM and rule is None:
+        return NoEquilibriumError(
+            "There is no equilibrium: some good cannot meet its target at any price in its domain. "
+            "Check the targets and the bounds."
         )
     if status == NO_EQUILIBRIUM:
         return NoEquilibriumError(

@@ -1,8 +1,10 @@
 """`solve`: the equilibrium of any supply system that a user writes down."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +20,7 @@ from eqsolve.core.problem import Problem
 from eqsolve.core.solvers.auto import Auto
 from eqsolve.core.solvers.base import Solver
 from eqsolve.core.solvers.rescaling import Rescalable
-from eqsolve.core.status import INVALID_INPUT, UNSOLVED
+from eqsolve.core.status import INVALID_INPUT, NOT_UNIQUE, UNSOLVED
 from eqsolve.runtime.arrays import (
     as_array,
     as_vector,
@@ -35,6 +37,13 @@ from eqsolve.runtime.control import when
 from eqsolve.runtime.errors import InputError, listing
 from eqsolve.runtime.tracing import Traced, trace_array
 
+LEVEL_IS_FREE = (
+    "With normalization=None the prices are not determined: they can all move together and still "
+    "solve Q(p) = q, to within the solver's tolerance. Only a system with an outside option needs "
+    "no normalization. Pass one, such as eq.Pin(0, 0.0) or eq.Mean(0.0)."
+)
+_IF_OUTSIDE = "If Q leaves out an outside option, pass normalization=None."
+
 
 class UsersSystem(Rescalable):
     """The Q that a user gave to `solve`.
@@ -47,6 +56,12 @@ class UsersSystem(Rescalable):
     function: Traced
     target: Vector
     box: Box | None
+    # Whether the user says that an outside option takes up the difference between the totals.
+    has_outside: bool = eqx.field(static=True, default=False)
+
+    @property
+    def may_have_free_level(self) -> bool:
+        return True
 
     @property
     def active(self) -> Bool[Array, "n"]:
@@ -114,6 +129,8 @@ class UsersSystem(Rescalable):
         return ((low >= -slack) & (high > eps**0.5)) | ((high <= slack) & (low < -(eps**0.5)))
 
     def status_of_failure(self, p: Vector) -> Int[Array, ""]:
+        if self.has_outside:  # every good may then be in excess at once
+            return jnp.where(self.has_wrong_total(), INVALID_INPUT, UNSOLVED)
         # If a tiny good is pinned, rounding in the others can look like an excess of it.
         supplied = self.quantities(p)
         size = jnp.sum(jnp.abs(supplied) + jnp.abs(self.target))
@@ -144,6 +161,17 @@ def supply_system(function: Callable[[Vector], Vector], target: Any, bounds: Any
     return UsersSystem(sizes, traced, target, checked_box(bounds, len(target)))
 
 
+def supply_problem(Q: Callable[[Vector], Vector], q: Any, rule: object, bounds: Any) -> Problem:
+    """The arguments of `solve`, checked."""
+    system = supply_system(Q, q, bounds)
+    if rule is None:
+        return Problem(dataclasses.replace(system, has_outside=True), None)
+    normalization = checked_normalization(rule, system.size)
+    if system.box is not None:
+        system.box.check_inside(normalization, None)
+    return Problem(system, normalization)
+
+
 def checked_init(init: Any, size: int) -> Any:
     if init is None:
         return None
@@ -157,7 +185,7 @@ def solve(
     Q: Callable[[Vector], Vector],
     q: ArrayLike,
     *,
-    normalization: AbstractNormalization = Pin(0, 0.0),
+    normalization: AbstractNormalization | None = Pin(0, 0.0),
     bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     solver: Solver = Auto(),
     init: Solution | ArrayLike | None = None,
@@ -173,7 +201,8 @@ def solve(
             falls with the others, and their sum is constant. Each equation may then be
             multiplied by a positive number of its own, which changes nothing.
         q: The targets, of either sign or zero, with the same sum.
-        normalization: The equation `ψ(p) = K`.
+        normalization: The equation `ψ(p) = K`. Pass None for a system with an outside option,
+            whose quantities have no constant sum and whose solution is unique as it stands.
         bounds: `(lower, upper)`, each a number, one number per price, or None. `Q` is evaluated
             only strictly inside them.
         solver: The method, with its `tol` and `max_steps`.
@@ -182,15 +211,21 @@ def solve(
             iterate comes back with its status.
         history: Record the residual after each step, in `.history`.
     """
-    system = supply_system(Q, q, bounds)
-    size = len(system.target)
-    problem = Problem(system, checked_normalization(normalization, size))
-    init = checked_init(init.p if isinstance(init, Solution) else init, size)
+    problem = supply_problem(Q, q, normalization, bounds)
+    start = init.p if isinstance(init, Solution) else init
+    return solved(problem, start, Options(solver, throw, history))
+
+
+def solved(problem: Problem, init: Any, options: Options) -> Solution:
+    """`solve`, for what `supply_problem` returns."""
+    system = problem.system
+    assert isinstance(system, UsersSystem)
+    init = checked_init(init, system.size)
     if system.box is not None:
-        system.box.check_inside(problem.normalization, init)
-    if throw:
+        system.box.check_inside(None, init)
+    if options.throw:
         _refuse_decreasing(system)
-    return solve_or_raise(problem, init, Options(solver, throw, history), _finish, _EXPLANATIONS)
+    return solve_or_raise(problem, init, options, _finish, _EXPLANATIONS)
 
 
 def _finish(system: UsersSystem, p: Vector, report: Report) -> Solution:
@@ -222,6 +257,8 @@ def supply_subject(system: UsersSystem) -> Subject:
 def _explain_end(problem: Problem, end: End) -> None:
     system = problem.system
     assert isinstance(system, UsersSystem)
+    if end.status == NOT_UNIQUE:
+        raise InputError(LEVEL_IS_FREE)
     if end.may_be_slopes:
         refuse_bad_slopes(supply_subject(system), [np.asarray(problem.begin(None).p), end.p])
     if end.status == INVALID_INPUT and np.isfinite(end.residual):
@@ -230,7 +267,7 @@ def _explain_end(problem: Problem, end: End) -> None:
             "The equations do not add up, in these units or in any others: Q(p) - q is "
             f"{np.array2string(excess, precision=4, threshold=12)} at the last p, with nothing of "
             "the other sign to offset it. The totals of Q(p) and q must be equal at every p: "
-            "rescale q, or add an outside good that takes the difference."
+            f"rescale q, or add an outside good that takes the difference. {_IF_OUTSIDE}"
         )
 
 

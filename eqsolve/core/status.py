@@ -10,7 +10,8 @@ class Status(enum.IntEnum):
     - `MAX_STEPS`: the solver ran out of steps. An equilibrium may still exist.
     - `NO_EQUILIBRIUM`: it was established that there is none.
     - `INVALID_INPUT`: a NaN, a negative mass, or totals that do not balance.
-    - `NOT_UNIQUE`: the market splits into blocks that need one normalization each.
+    - `NOT_UNIQUE`: the market splits into blocks that need one normalization each, or it needs a
+      normalization and has none.
     - `STALLED`: progress stopped short of `tol`, usually at the limit of the precision.
     """
 

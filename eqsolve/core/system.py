@@ -158,6 +158,11 @@ class System(Equations):
         """The failure that is proved by an iterate `p` at which a solver has not converged."""
         return jnp.array(UNSOLVED)
 
+    @property
+    def may_have_free_level(self) -> bool:
+        """Whether, with no normalization, a solution must be checked for being the only one."""
+        return False
+
     # Optional: help for Newton's method in hard markets.
 
     @property

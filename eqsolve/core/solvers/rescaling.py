@@ -47,11 +47,16 @@ class _Round(NamedTuple):
     going: Bool[Array, ""]
 
 
+def needs_rescaling(system: System) -> bool:
+    """Whether some target may be zero, so that the solver must go through `run_rescaling`."""
+    return isinstance(system, Rescalable) and system.sizes is not None
+
+
 def run_rescaling(
-    solver: Solver, problem: Problem, init: Vector | None, recorded: int
+    solver: Solver, problem: Problem, first: Iterate, recorded: int = 0
 ) -> tuple[Iterate, Vector]:
     """Solve in rounds. Return the last iterate, and sizes that scale the Jacobian there well."""
-    system, first = problem.system, problem.begin(init)
+    system = problem.system
     assert isinstance(system, Rescalable)
 
     def error_at(p: Vector, size: Vector) -> Array:

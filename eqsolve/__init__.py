@@ -1,4 +1,4 @@
-"""A differentiable equilibrium solver in JAX, for matching and demand models.
+"""A differentiable equilibrium solver in JAX, for matching, demand and any system of substitutes.
 
 The names below are the whole public API; the modules behind them are private. A script uses few of
 the models, so each is imported when it is first named.
@@ -51,6 +51,9 @@ if _typing.TYPE_CHECKING:
     from eqsolve.matching.identification import identify
     from eqsolve.matching.match import match
     from eqsolve.matching.model import MatchingModel
+    from eqsolve.systems.data import SystemData
+    from eqsolve.systems.equations import System
+    from eqsolve.systems.model import SystemModel
 
 _LATER = {
     "assumptions": "diagnose",
@@ -83,6 +86,9 @@ _LATER = {
     "matching.identification": "identify",
     "matching.match": "match",
     "matching.model": "MatchingModel",
+    "systems.data": "SystemData",
+    "systems.equations": "System",
+    "systems.model": "SystemModel",
 }
 
 if not _typing.TYPE_CHECKING:  # which would then take any name for one of them
@@ -148,6 +154,9 @@ __all__ = [
     "Sum",
     "Supply",
     "Survey",
+    "System",
+    "SystemData",
+    "SystemModel",
     "compare",
     "diagnose",
     "fit",

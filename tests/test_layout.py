@@ -12,7 +12,7 @@ from tests.support import ROOT
 PACKAGE = ROOT / "eqsolve"
 BELOW = {"runtime": set(), "core": {"runtime"}}
 BELOW |= {layer: set(BELOW) for layer in ("tables", "estimation")}
-BELOW |= {family: set(BELOW) for family in ("matching", "demand")}
+BELOW |= {family: set(BELOW) for family in ("matching", "demand", "systems")}
 PATHS = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")
@@ -131,7 +131,7 @@ HARDWARE = re.compile(
 )
 
 
-@pytest.mark.parametrize("layer", ["core", "matching", "demand"])
+@pytest.mark.parametrize("layer", ["core", "matching", "demand", "systems"])
 def test_the_mathematics_knows_no_hardware(layer):
     modules = [module for module in CODE if module.partition(".")[0] == layer]
     found = {(module, name[0]) for module in modules for name in HARDWARE.finditer(CODE[module])}

@@ -108,15 +108,15 @@ def checked(data: Data[Checked]) -> Checked:
 
 def groups_in(data: Data[Any], by: Any) -> tuple[Any, pd.Index]:
     if not isinstance(data, Data):
-        raise InputError("data must be an eq.MatchingData or an eq.DemandData.")
+        raise InputError("data must be an eq.MatchingData, eq.DemandData or eq.SystemData.")
     return data._groups(by)
 
 
 def _check_model(model: object) -> None:
     if not isinstance(model, Model):
         raise InputError(
-            f"Expected an eq.MatchingModel or an eq.DemandModel first and the data second, but "
-            f"the first argument is a {type(model).__name__}."
+            f"Expected an eq.MatchingModel, eq.DemandModel or eq.SystemModel first and the data "
+            f"second, but the first argument is a {type(model).__name__}."
         )
 
 

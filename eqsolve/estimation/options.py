@@ -14,7 +14,8 @@ class MLE:
     """Maximum likelihood.
 
     For matching it uses the matches, and the transfers if the data have them. For demand it uses
-    individual choices if the data have them, and otherwise market shares with normal `xi`.
+    individual choices if the data have them, and otherwise market shares with normal `xi`. For
+    a `SystemModel` it sums the model's `log_likelihood` over the goods.
 
     Args:
         se: "robust" (observations are sampled), "model" (the same, at the fitted model),
@@ -33,13 +34,14 @@ class GMM:
     """The generalised method of moments.
 
     For demand the moments are instruments times `xi`. For TU matching they equate the observed
-    and predicted totals of each term of the surplus, so there is nothing to weight.
+    and predicted totals of each term of the surplus, so there is nothing to weight. For a
+    `SystemModel` they are the model's `moments`, and the first step weights them equally.
 
     Args:
         steps: 1 weights by `(Z'Z)⁻¹`; 2 then reweights by the inverse covariance of the moments.
         se: "robust" or "cluster"; for matching, any kind that `MLE` takes.
-        initial_update: For demand, whether to reweight once at the starting values, before the
-            first step. By default that is done only with surveys, which need it.
+        initial_update: For demand and systems, whether to reweight once at the starting values,
+            before the first step. By default that is done only with surveys, which need it.
     """
 
     name: ClassVar[str] = "GMM"

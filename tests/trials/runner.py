@@ -21,6 +21,11 @@ def family_of(seed):
     return "demand" if seed % 5 < 3 else "matching"
 
 
+def families_of(seed):
+    """One seed in ten has a trial of a user's own system as well."""
+    return [family_of(seed), *["systems"] * (seed % 10 == 0)]
+
+
 def run_all(family, seeds, tracebacks):
     """The seeds that failed, and the tally of comparisons. One family shares compiled programs."""
     importlib.import_module("tests.conftest")  # the settings of JAX under pytest
@@ -50,12 +55,15 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m tests.trials", description=__doc__)
     parser.add_argument("seeds", nargs="?", default="1000", help="a count, or first:end")
     parser.add_argument("--seed", type=int, nargs="+", help="only these, with tracebacks")
-    parser.add_argument("--family", choices=["demand", "matching"], help="only its seeds")
+    parser.add_argument(
+        "--family", choices=["demand", "matching", "systems"], help="only its seeds"
+    )
     given = parser.parse_args()
     by_family = collections.defaultdict(list)
     for seed in given.seed or range(*map(int, given.seeds.split(":"))):
-        if given.family in (None, family_of(seed)):
-            by_family[family_of(seed)].append(seed)
+        for family in families_of(seed):
+            if given.family in (None, family):
+                by_family[family].append(seed)
     context, failed = multiprocessing.get_context("spawn"), []
     with concurrent.futures.ProcessPoolExecutor(2, context, max_tasks_per_child=1) as pool:
         runs = {

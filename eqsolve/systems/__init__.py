@@ -1,0 +1,1 @@
+"""Estimation of any system Q(p) = q that a user writes down."""

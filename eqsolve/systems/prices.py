@@ -1,0 +1,116 @@
+"""The equilibrium prices of a table at the estimate, and their Jacobian in θ."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from eqsolve.core.implicit import Equilibrium, attach
+from eqsolve.core.jacobians import Vector
+from eqsolve.core.problem import Problem
+from eqsolve.core.solvers.base import Solver
+from eqsolve.estimation.engine.evaluation import Engine, Plan
+from eqsolve.estimation.engine.kernels import Kernel, WithJacobian
+from eqsolve.estimation.engine.markets import Pool, Theta
+from eqsolve.estimation.study import failure
+from eqsolve.runtime.arrays import cast
+from eqsolve.runtime.errors import InputError, warn
+from eqsolve.systems.blocks import Equilibria, Sample
+from eqsolve.systems.data import Goods
+from eqsolve.systems.study import SystemStudy, wrong_levels
+from eqsolve.tables.layout import Members
+
+
+class _Prices(Kernel):
+    runs_once: ClassVar[bool] = True
+
+    def __call__(self, model: Equilibria, market: Sample, theta: Theta, p: Vector) -> tuple[Vector]:
+        solution = attach(Equilibrium(model.problem(theta, market)), p)
+        return (model.prices(theta, solution, market),)
+
+
+class _PricesAndSlopes(WithJacobian):
+    runs_once: ClassVar[bool] = True
+
+
+class Prices(NamedTuple):
+    """For the `rows` of a table that were solved, in their order."""
+
+    rows: np.ndarray
+    values: np.ndarray
+    jacobian: np.ndarray  # rows × parameters; zeros if it was not asked for
+
+
+class Predictor(NamedTuple):
+    """Solves a fitted model on any table."""
+
+    study: SystemStudy
+    theta: np.ndarray
+    solver: Solver | None
+
+    def fitted(self, equilibria: list[np.ndarray], slopes: bool) -> Prices:
+        """In the fit's own markets, from the equilibria at which it ended."""
+        pool = self.study.pool
+        own = Pool.of(self.study.data.markets.names, chosen=pool.chosen)
+        return self._solved(self.study.data, own, equilibria, slopes)
+
+    def new(self, data: Goods, slopes: bool) -> Prices:
+        pool = Pool.of(data.markets.names)
+        found = self._solved(data, pool, None, slopes)
+        if (members := _in_fitted_order(data, self.study.data)) is not None:
+            other = self._solved(data._replace(members=members), pool, None, False).values
+            if np.abs(other - found.values).max() > 1e-6 * np.abs(found.values).max():
+                warn(
+                    "new_data lists a market's goods in another order than the fitted data, and "
+                    "the prices depend on that order: the model knows some goods by position, as "
+                    "through eq.Pin or a matrix that Q closes over. They are taken in the order "
+                    "of the new rows. If that was not meant, sort new_data like the fitted data."
+                )
+        return found
+
+    def _solved(self, data: Goods, pool: Pool, warm: Any, slopes: bool) -> Prices:
+        blocks = self.study.specification._replace(function=None).blocks(data, pool, self.theta)
+        engine = Engine(blocks, pool, Plan(solver=self.solver))
+        point = engine.solve(self.theta[None], warm, thorough=True)
+
+        def problem(index: int, slot: int) -> Problem:
+            block = blocks[index]
+            return block.model.problem(jnp.asarray(self.theta), cast(block.market(slot)))
+
+        if not point.solved[0]:
+            own = dataclasses.replace(self.study, pool=pool, blocks=blocks)
+            raise failure(own, point.status, problem, "at the estimate")
+        if faults := wrong_levels(blocks, pool, point):
+            raise InputError(faults[0])
+        work = max(block.work for block in blocks)
+        results = engine.each(_PricesAndSlopes(_Prices(), work) if slopes else _Prices(), point)
+        rows = np.concatenate([block.rows.ravel() for block in blocks])
+        values, *jacobian = (
+            np.concatenate([own.reshape(block.rows.size, -1) for own, block in zip(part, blocks)])
+            for part in zip(*results)
+        )
+        order = np.argsort(rows)
+        moves = jacobian[0][order] if slopes else np.zeros((len(rows), len(self.theta)))
+        return Prices(rows[order], values[order, 0], moves)
+
+
+def _in_fitted_order(new: Goods, fitted: Goods) -> Members | None:
+    """The new rows in the order that their goods had in the fit, if that is another order."""
+    if new.good is None or fitted.good is None:
+        return None
+    is_known = new.market is not None and new.markets.names.isin(fitted.markets.names).all()
+    if is_known and fitted.market is not None:
+        known, own = (
+            pd.MultiIndex.from_arrays([data.table[data.market], data.table[data.good]])
+            for data in (fitted, new)
+        )
+    else:
+        known, own = (pd.Index(data.table[data.good]) for data in (fitted, new))
+        if known.nunique() > fitted.members.sizes.min():  # the markets have no common order
+            return None
+    if ((rank := known.unique().get_indexer(own)) < 0).any():
+        return None
+    members = Members.of(new.markets.codes, len(new.markets.names), rank)
+    return None if np.array_equal(members.position, new.members.position) else members

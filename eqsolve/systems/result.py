@@ -1,0 +1,87 @@
+"""`SystemFit`: the fit of a `SystemModel`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from eqsolve.estimation.family import checked
+from eqsolve.estimation.inference import tests
+from eqsolve.estimation.inference.statistic import Columns, columns_of, linearized
+from eqsolve.estimation.results.fit import Fit
+from eqsolve.runtime.errors import InputError
+from eqsolve.systems.data import Goods, SystemData
+from eqsolve.systems.prices import Predictor, Prices
+from eqsolve.systems.study import SystemStudy
+
+
+class SystemFit(Fit[SystemStudy]):
+    """A `Fit` of a `SystemModel`."""
+
+    def j_test(self) -> tests.Test:
+        """Hansen's test of the overidentifying restrictions, after two steps of GMM."""
+        return tests.Test(*self._statistic("j_test"))
+
+    def predict(
+        self,
+        new_data: Any = None,
+        *,
+        interval: float | None = None,
+        statistic: Callable[[Columns], Any] | None = None,
+    ) -> pd.DataFrame:
+        """The equilibrium prices `p` at the estimate, one for each row, in the order of the input.
+
+        Intervals carry the uncertainty in θ, by the delta method. They take the columns as known.
+
+        Args:
+            new_data: A table or a `SystemData` with the columns that `build` reads. Its markets
+                and their sizes may be new. The default is the fitted data.
+            interval: A level, such as 0.95. It adds the columns `se`, `lower` and `upper`.
+            statistic: A JAX function of `after`, whose values are returned in place of the
+                prices. `after` maps the table's columns and "p" to arrays by row.
+                `after["theta"]` is θ, and `after["baseline"]` holds the fitted data's columns and
+                their "p", so that a change gets its own interval.
+        """
+        if interval is not None:
+            tests.checked_level(interval)
+        study, estimate = self._study, self._estimate
+        theta, slopes = estimate.point.theta[0], interval is not None and len(study.labels) > 0
+        if np.isnan(self._record.params[0]).any():
+            raise InputError(f"This fit has no estimate to predict from: {self.message}.")
+        predictor = Predictor(study, theta, getattr(estimate.method, "solver", None))
+        data, baseline = study.data, None
+        with jax.enable_x64(True):
+            if new_data is None or statistic is not None:
+                found = baseline = predictor.fitted(estimate.point.p, slopes)
+            if new_data is not None:
+                is_checked = isinstance(new_data, SystemData)
+                data = checked(new_data) if is_checked else study.data.like(new_data)
+                found = predictor.new(data, slopes)
+        if statistic is not None:
+            assert baseline is not None
+
+            def columns(data: Goods, prices: Prices, moved: Any, **more: Any) -> Columns:
+                # Only first derivatives are taken, so the tangent may stand for the equilibrium.
+                p = prices.values + prices.jacobian @ (moved - theta)
+                return columns_of(data.table.frame.iloc[prices.rows], {"p": p} | more)
+
+            def after(moved: Any) -> Columns:
+                before = columns(study.data, baseline, moved)
+                tree = study.parameters.tree(moved)
+                return columns(data, found, moved, theta=tree, baseline=before)
+
+            line = linearized(statistic, theta, after)
+            return line.table(self._variances(line.gradients), interval)
+        table = data.table.frame.iloc[found.rows][data.table.keys].assign(p=found.values)
+        if interval is not None:
+            se = np.sqrt(np.maximum(self._variances(found.jacobian), 0))
+            table = table.assign(**tests.interval(found.values, se, interval))
+        return table.set_axis(data.table.index[found.rows])
+
+    def _variances(self, gradients: np.ndarray) -> np.ndarray:
+        """By the delta method. A value that depends on a parameter with no error gets NaN."""
+        cov = self.cov.to_numpy()
+        is_unknown = np.any(gradients[:, np.isnan(np.diag(cov))] != 0, axis=1)
+        return np.where(is_unknown, np.nan, np.vecdot(gradients @ np.nan_to_num(cov), gradients))

@@ -1,0 +1,203 @@
+"""`SystemModel` on a logit with an outside option, where GMM is linear and has a closed form.
+
+The random trials compare a model with no closed form against NumPy.
+"""
+
+import pickle
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pandas as pd
+import pytest
+
+import eqsolve as eq
+from tests.support import close
+
+START = {"a": 0.0, "b": 0.0}
+
+
+def table_of(markets=30, goods=3, noise=0.3):
+    rng, rows = np.random.default_rng(0), markets * goods
+    table = pd.DataFrame({"market": np.arange(markets).repeat(goods), "x": rng.normal(size=rows)})
+    table["good"] = np.tile(list("abcdef")[:goods], markets)
+    odds = np.exp(-1 + 0.5 * table["x"] + noise * rng.normal(size=rows))
+    return table.assign(
+        odds=odds, share=odds / (1 + odds.groupby(table["market"]).transform("sum"))
+    )
+
+
+def build(theta, market):
+    def shares(p):
+        odds = jnp.exp(p + theta["a"] + theta["b"] * market["x"])
+        return odds / (1 + odds.sum())
+
+    return eq.System(shares, market["share"], normalization=None)
+
+
+def moments(theta, market, p):
+    return p[:, None] * market["x"][:, None] ** jnp.arange(3)
+
+
+TABLE, MODEL = table_of(), eq.SystemModel(build, START, moments=moments)
+DATA = eq.SystemData(TABLE)
+
+
+def closed_form(table, steps=2):
+    y, z = np.log(table["odds"].to_numpy()), table["x"].to_numpy()[:, None] ** np.arange(3)
+    weights, slopes = np.eye(3), z.T @ z[:, :2]
+    for _ in range(steps):
+        theta = np.linalg.solve(slopes.T @ weights @ slopes, slopes.T @ weights @ z.T @ y)
+        weights = np.linalg.inv(np.cov(z.T * (y - z[:, :2] @ theta)))
+    return theta
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return eq.fit(MODEL, DATA)
+
+
+def test_the_estimate_is_linear_gmm(fit):
+    assert fit.converged
+    close(fit.params, closed_form(TABLE), 1e-8)
+    close(
+        fit.predict()["p"],
+        np.log(TABLE["odds"]) - fit.params["a"] - fit.params["b"] * TABLE["x"],
+        1e-8,
+    )
+
+
+def test_data_without_noise_give_the_truth():
+    found = eq.fit(MODEL, eq.SystemData(table_of(noise=0)))
+    assert found.converged
+    close(found.params, [-1, 0.5], 1e-9)
+
+
+@pytest.mark.parametrize("units", [[1e-9] * 3, [1e9] * 3, [1e-6, 1, 1e7]])
+def test_the_moments_units_do_not_matter(fit, units):
+    model = eq.SystemModel(build, START, moments=lambda *a: moments(*a) * np.array(units))
+    found = eq.fit(model, DATA)
+    assert found.converged
+    close(found.params, fit.params, 0.2 * fit.se.min() if len(set(units)) > 1 else 1e-8)
+
+
+def test_each_group_gets_its_own_estimate():
+    table = TABLE.assign(half=TABLE["market"] % 2)
+    fits = eq.fit_each(MODEL, eq.SystemData(table), by="half")
+    close(fits.params, [closed_form(own) for _, own in table.groupby("half")], 1e-8)
+
+
+def test_a_fit_is_a_value(fit, tmp_path):
+    scale = np.ones(1)
+    model = eq.SystemModel(
+        lambda theta, market: build(theta | {"b": theta["b"] * scale[0]}, market),
+        START,
+        moments=moments,
+    )
+    found = eq.fit(model, DATA)
+    scale[0] = 2
+    close(found.predict()["p"], fit.predict()["p"], 1e-8)
+    close(pickle.loads(pickle.dumps(fit)).predict()["p"], fit.predict()["p"], 1e-8)
+    fit.save(path := tmp_path / "fit.eqsolve")
+    assert eq.load(path).j_test() == fit.j_test()
+    close(
+        eq.load(path, MODEL, eq.SystemData(TABLE[::-1])).predict()["p"][::-1],
+        fit.predict()["p"],
+        1e-8,
+    )
+    with pytest.raises(eq.InputError, match="not made with this model"):
+        eq.load(path, model, DATA)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: eq.SystemData(TABLE, good="place"), "no column 'place'"),
+        (lambda: eq.SystemData(TABLE, market="city"), "no column 'city'"),
+        (lambda: eq.SystemData(TABLE.drop(columns="market")), "A good repeats"),
+        (lambda: eq.SystemModel(build, START), "exactly one"),
+        (lambda: eq.fit(MODEL, TABLE), "needs eq.SystemData"),
+        (lambda: eq.fit(MODEL, eq.SystemData(TABLE.drop(columns="x"))), "no column 'x'"),
+        (lambda: eq.fit(MODEL, eq.SystemData(TABLE.assign(x=np.nan))), "'x' is NaN"),
+        (lambda: eq.fit(MODEL, eq.SystemData(TABLE.astype({"x": str}))), "should hold numbers"),
+        (lambda: eq.fit(MODEL, DATA, estimator=eq.MLE()), "fitted by eq.GMM"),
+        (lambda: eq.fit(MODEL, DATA, estimator=eq.GMM(se="cells")), "no se='cells'"),
+        (lambda: eq.fit(MODEL, DATA, estimator=eq.GMM(se="cluster")), "needs clusters"),
+        (lambda: changed(moments=lambda t, m, p: p), "too few moments"),
+        (lambda: changed(moments=lambda t, m, p: p.sum()), "goods × moments"),
+        (lambda: changed(log_likelihood=moments), "one log-density"),
+        (lambda: changed(lambda t, m: (jnp.exp, m["share"])), "must return an eq.System"),
+        (lambda: changed(lambda t, m: eq.System(jnp.exp, np.ones(4))), "3 rows"),
+        (lambda: changed(lambda t, m: eq.System(np.exp, m["share"])), "jax.numpy"),
+    ],
+)
+def test_bad_input_is_named(make, message):
+    with pytest.raises(eq.InputError, match=message):
+        make()
+
+
+def changed(own=build, table=TABLE, **function):
+    return eq.fit(
+        eq.SystemModel(own, START, **function or {"moments": moments}), eq.SystemData(table)
+    )
+
+
+def test_a_missing_normalization_is_refused():
+    def closed(theta, market):
+        shares = market["share"] / market["share"].sum()
+        return eq.System(
+            lambda p: jax.nn.softmax(p + theta["b"] * market["x"]), shares, normalization=None
+        )
+
+    with pytest.raises(eq.InputError, match="not determined"):
+        changed(closed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("holds_at_the_start", [False, True])
+def test_a_needless_normalization_is_refused(holds_at_the_start):
+    def pinned(theta, market):
+        return eq.System(build(theta, market).Q, market["share"])
+
+    with pytest.raises(eq.InputError, match="normalization=None"):
+        changed(pinned, TABLE.assign(share=0.25) if holds_at_the_start else TABLE)
+
+
+@pytest.mark.slow
+def test_faults_of_the_moments_are_named():
+    with pytest.raises(eq.InputError, match=r"moments 0, 3 .* is singular"):
+        changed(moments=lambda t, m, p: jnp.column_stack([moments(t, m, p), 2 * p]))
+    with pytest.raises(eq.InputError, match=r"NaN or infinity in rows 1 \(market=0, good=b\)"):
+        changed(moments=lambda t, m, p: moments(t, m, p) * jnp.log(m["x"])[:, None])
+    with pytest.warns(RuntimeWarning, match="disagrees with its values"):
+        changed(moments=lambda t, m, p: moments(t, m, p + jax.lax.stop_gradient(p) / 2))
+
+
+@pytest.mark.slow
+def test_other_routes_reach_the_same_estimate():
+    wanted = closed_form(TABLE, steps=1)
+    loss = eq.objective(MODEL, DATA)
+    at = dict(zip(START, wanted))
+    close(jax.tree.leaves(jax.grad(loss)(at)), [0, 0], 1e-7)
+    assert loss.to_fit(at).converged
+    with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):  # of float32
+        single = eq.objective(MODEL, DATA)(START)
+    close(single, loss(START), rtol=1e-3)
+    found = eq.fit(MODEL, DATA, estimator=eq.GMM(steps=1), method=eq.Nested(optax.lbfgs()))
+    close(found.params, wanted, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_new_order_of_goods_is_noticed_where_it_matters(fit):
+    close(fit.predict(TABLE[::-1])["p"][::-1], fit.predict()["p"], 1e-8)
+    shift = np.array([0.0, 0.1, 0.2])
+
+    def by_position(theta, market):
+        Q = build(theta, market).Q
+        return eq.System(lambda p: Q(p + shift), market["share"], normalization=None)
+
+    found = changed(by_position)
+    with pytest.warns(UserWarning, match="another order"):
+        found.predict(TABLE[::-1])

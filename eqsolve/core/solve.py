@@ -34,7 +34,7 @@ from eqsolve.runtime.arrays import (
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.compilation.programs import eval_context
 from eqsolve.runtime.control import when
-from eqsolve.runtime.errors import InputError, listing
+from eqsolve.runtime.errors import InputError, SolveError, listing
 from eqsolve.runtime.tracing import Traced, trace_array
 
 LEVEL_IS_FREE = (
@@ -42,6 +42,7 @@ LEVEL_IS_FREE = (
     "solve Q(p) = q, to within the solver's tolerance. Only a system with an outside option needs "
     "no normalization. Pass one, such as eq.Pin(0, 0.0) or eq.Mean(0.0)."
 )
+_FAR = 30.0  # a price at which an exponential has all but reached its limit
 _IF_OUTSIDE = "If Q leaves out an outside option, pass normalization=None."
 
 
@@ -259,6 +260,17 @@ def _explain_end(problem: Problem, end: End) -> None:
     assert isinstance(system, UsersSystem)
     if end.status == NOT_UNIQUE:
         raise InputError(LEVEL_IS_FREE)
+    if (
+        system.has_outside
+        and np.abs(end.p).max() > _FAR
+        and system.is_one_sided(jnp.asarray(end.p))
+    ):
+        if end.may_be_slopes:  # but not at the end, where they may have overflowed
+            refuse_bad_slopes(supply_subject(system), [np.asarray(system.start())])
+        raise SolveError(
+            "The prices ran off with every good still on one side of its target, so there is "
+            "probably no equilibrium. Check that q leaves a positive amount for the outside option."
+        )
     if end.may_be_slopes:
         refuse_bad_slopes(supply_subject(system), [np.asarray(problem.begin(None).p), end.p])
     if end.status == INVALID_INPUT and np.isfinite(end.residual):

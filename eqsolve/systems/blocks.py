@@ -6,7 +6,7 @@ see each market exactly as it is. Each distinct size therefore has its own progr
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -30,13 +30,14 @@ from eqsolve.tables.layout import buckets
 # A moment's size includes this share of its response to a doubling of θ and p. Data without noise
 # have moments of zero, and their fit could otherwise never be told from rounding.
 LEAST_NOISE = 1e-3
+NO_NORMALIZATION = "none, with an outside option"
 
 
 class Sample(NamedTuple):
     """One market's data."""
 
     columns: tuple[Array, ...]  # those that the functions read
-    weights: Float[Array, "n"]  # one, except in the bootstrap
+    weights: Float[Array | np.ndarray, "n"]  # one, except in the bootstrap
 
 
 class Equilibria(MarketModel):
@@ -102,7 +103,12 @@ class Measured(Equilibria):
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SystemBlock(Block):
     rows: np.ndarray  # markets × goods: positions in the table
-    normalization: str
+    normalization: str  # its kind
+
+    def of_markets(self, slots: np.ndarray, ids: np.ndarray) -> Self:
+        """Some of the markets, perhaps repeated, at these positions of another pool."""
+        taken = {"markets": self.market(slots), "padding": self.padding[slots]}
+        return dataclasses.replace(self, ids=ids, rows=self.rows[slots], **taken)
 
 
 class Specification(NamedTuple):
@@ -160,7 +166,7 @@ class _Functions:
             )
         problem = supply_problem(system.Q, system.q, system.normalization, system.bounds)
         rule = problem.normalization
-        self._normalization = "none (an outside option)" if rule is None else repr(rule)
+        self._normalization = NO_NORMALIZATION if rule is None else type(rule).__name__
         return cast(problem)
 
     def _terms(self, theta: Theta, read: Callable[[Any], Array], prices: Vector) -> Array:

@@ -154,7 +154,7 @@ class SystemMoments(SystemStudy):
         # A parameter that is not identified is still estimated, and so adds to the others' errors.
         moving = optimum._replace(unknown=np.zeros_like(optimum.unknown))
         bread = np.where(
-            optimum.unknown.any(1)[:, None, None],
+            optimum.unknown[..., None].any(1, keepdims=True),
             2 * optimum.bread,
             moving.inverse(weighted.mT @ weighted),
         )

@@ -34,6 +34,7 @@ class SystemFit(Fit[SystemStudy]):
         """The equilibrium prices `p` at the estimate, one for each row, in the order of the input.
 
         Intervals carry the uncertainty in θ, by the delta method. They take the columns as known.
+        Under `jax.distributed`, each process gets its own rows, and its statistic sees only those.
 
         Args:
             new_data: A table or a `SystemData` with the columns that `build` reads. Its markets

@@ -32,7 +32,7 @@ from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.study import Study
 from eqsolve.runtime.arrays import working_dtype
 from eqsolve.runtime.errors import InputError, Unsaid, listing
-from eqsolve.systems.blocks import Specification, SystemBlock
+from eqsolve.systems.blocks import NO_NORMALIZATION, Specification, SystemBlock
 from eqsolve.systems.data import Goods
 from eqsolve.systems.equations import FittedSystem
 
@@ -59,7 +59,7 @@ def wrong_levels(blocks: Sequence[SystemBlock], pool: Pool, point: Evaluation) -
     for block, p, status in zip(blocks, point.p, point.status):
         groups = pool.groups[block.ids]
         wrong = Runner(block)(WrongLevel(), point.theta[groups], p) & (status == CONVERGED)
-        remedy = LEVEL_IS_FREE if block.normalization.startswith("none") else _LEVEL_IS_SET
+        remedy = LEVEL_IS_FREE if block.normalization == NO_NORMALIZATION else _LEVEL_IS_SET
         for group in np.unique(groups[wrong]):
             names = pool.names[block.ids[wrong & (groups == group)]]
             found[int(group)] = f"In market {listing(names, 3)}: {remedy}"
@@ -86,16 +86,27 @@ class SystemStudy(Study):
                 f"Under {estimator.name}, a SystemModel has no se={estimator.se!r}. Choose from "
                 f"{listing(map(repr, cls.kinds_of_errors))}."
             )
-        if estimator.se != "cluster":
-            units = Units.local(np.arange(len(data.table)), pool.hosts)
-        elif data.clusters is None:
+        if estimator.se == "cluster" and data.clusters is None:
             raise InputError(
                 'se="cluster" needs clusters. Name their column, as in eq.SystemData(table, '
                 'cluster="market").'
             )
-        else:
-            units = Units.named(data.clusters, pool.hosts)
         blocks = model.blocks(data, pool, model.parameters.start)
+        return cls._of_blocks((model, data), estimator, pool, blocks)
+
+    @classmethod
+    def _of_blocks(
+        cls,
+        given: tuple[Specification, Goods],
+        estimator: Estimator,
+        pool: Pool,
+        blocks: list[SystemBlock],
+    ) -> Self:
+        model, data = given
+        if estimator.se == "cluster" and data.clusters is not None:
+            units = Units.named(data.clusters, pool.hosts)
+        else:
+            units = Units.local(np.arange(len(data.table)), pool.hosts)
         return cls(
             estimator=estimator,
             pool=pool,
@@ -145,7 +156,8 @@ class SystemStudy(Study):
         """This study with some groups given up, each for a reason. It raises if none is left."""
         if len(faults) == self.pool.size:
             raise InputError(faults[0])
-        return dataclasses.replace(self, unusable={**faults, **self.unusable})
+        messages = {group: why.rstrip(".") for group, why in faults.items()}
+        return dataclasses.replace(self, unusable={**messages, **self.unusable})
 
     def refuse_start(self, point: Evaluation) -> None:
         if not point.solved[0]:
@@ -173,10 +185,8 @@ class SystemStudy(Study):
         blocks = []
         for block in self.blocks:
             replicate, slots = np.divmod(np.arange(replicates * len(block.ids)), len(block.ids))
-            rows = block.rows[slots]
-            markets = block.market(slots)._replace(weights=1 + weights.at(replicate, rows))
-            changes = {"ids": replicate * count + block.ids[slots], "padding": block.padding[slots]}
-            blocks.append(dataclasses.replace(block, markets=markets, rows=rows, **changes))
+            copies = block.of_markets(slots, replicate * count + block.ids[slots])
+            blocks.append(copies.with_data(weights=1 + weights.at(replicate, copies.rows)))
         return dataclasses.replace(
             self,
             pool=self.pool.repeated(replicates),
@@ -184,6 +194,21 @@ class SystemStudy(Study):
             rows=self.rows.repeat(replicates),
             is_replicate=True,
         )
+
+    def part(self, is_kept: np.ndarray) -> tuple[Self, Goods]:
+        """A text keeps the position that it has in the whole table."""
+        whole = self.data
+        is_own = is_kept[whole.markets.codes]
+        table = whole.table.take(np.flatnonzero(is_own))
+        data = Goods.of(table, whole.good, whole.market, whole.cluster)
+        new_market, new_row = np.cumsum(is_kept) - 1, np.cumsum(is_own) - 1
+        blocks = []
+        for block in self.blocks:
+            if len(slots := np.flatnonzero(is_kept[block.ids])):
+                own = block.of_markets(slots, new_market[block.ids[slots]])
+                blocks.append(dataclasses.replace(own, rows=new_row[own.rows]))
+        pool = Pool.of(data.markets.names)
+        return self._of_blocks((self.specification, data), self.estimator, pool, blocks), data
 
     def explain(self, problem: Problem, market: int) -> None:
         """`solve` is given the market, for the sake of its errors."""
@@ -194,13 +219,11 @@ class SystemStudy(Study):
         refuse_bad_slopes(supply_subject(plain), [np.asarray(plain.coordinates(found.p))])
 
     def facts(self) -> dict[str, object]:
-        rules = [block.normalization for block in self.blocks]
-        rules = [rule for own in self.pool.hosts.each(rules) for rule in own]
-        kinds = sorted({rule.partition("(")[0] for rule in rules})
+        kinds = self.pool.hosts.each({block.normalization for block in self.blocks})
         markets = int(self.pool.hosts.sum(len(self.pool.names)))
         return {
             "Model": "System",
-            "Normalization": rules[0] if len(set(rules)) == 1 else ", ".join(kinds),
+            "Normalization": "; ".join(sorted(set().union(*kinds))),
             "Markets": markets,
             "Observations": f"{self.rows.sum():,.0f}",
         }

@@ -42,6 +42,12 @@ def test_a_needless_normalization_is_loud():
 
 
 @pytest.mark.slow
+def test_targets_that_leave_nothing_outside_are_named():
+    with pytest.raises(eq.SolveError, match="positive amount for the outside option"):
+        eq.solve(logit, 2 * SHARES, normalization=None)
+
+
+@pytest.mark.slow
 def test_a_solver_without_slopes_tells_the_two_apart():
     def blind(function):
         return lambda p: jax.lax.stop_gradient(function(p))

@@ -87,6 +87,10 @@ def test_each_group_gets_its_own_estimate():
     table = TABLE.assign(half=TABLE["market"] % 2)
     fits = eq.fit_each(MODEL, eq.SystemData(table), by="half")
     close(fits.params, [closed_form(own) for _, own in table.groupby("half")], 1e-8)
+    odd = table[table["half"] == 1]
+    alone = eq.fit(MODEL, eq.SystemData(odd))
+    close(fits[1].j_test(), alone.j_test(), rtol=1e-6)
+    pd.testing.assert_frame_equal(fits[1].predict(interval=0.9), alone.predict(interval=0.9))
 
 
 def test_a_fit_is_a_value(fit, tmp_path):

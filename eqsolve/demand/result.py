@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ from eqsolve.demand.estimators.joint.study import JointGMM
 from eqsolve.demand.estimators.responses import values_of
 from eqsolve.demand.instruments.fit import InstrumentedFit
 from eqsolve.demand.outputs import absorbed, instruments, mergers, people, readouts
+from eqsolve.demand.outputs.errors.statistics import Asked, Gradients
 from eqsolve.demand.outputs.known import Known, by_row, known_from
 from eqsolve.demand.outputs.money import surplus, willingness
 from eqsolve.demand.outputs.scenario import Scenario
@@ -25,6 +26,8 @@ from eqsolve.runtime.errors import InputError, warn
 from eqsolve.runtime.memory import require_memory
 from eqsolve.runtime.plots import axes, plain
 from eqsolve.tables.formulas.syntax import Formula, Scope
+
+Statistic = Callable[[Any], Any] | None
 
 
 class DemandFit(InstrumentedFit):
@@ -36,10 +39,16 @@ class DemandFit(InstrumentedFit):
     must bear out. Each keeps its `xi`, unless a column `xi` gives another, and has the absorbed
     effects of its levels. A new product needs that column, and gets the mean effect for a new
     level. Numbers that you give are taken as certain. `interval` is a level such as 0.95, which
-    adds delta-method columns `se`, `lower` and `upper`.
+    adds delta-method columns `se`, `lower` and `upper`. They count the errors of the parameters, of
+    absorbed effects and of a sample's shares. Market shares that are given as data are known.
+
+    `statistic` is a JAX function of the result's columns, such as
+    `lambda after: after["shares"].sum()`. It gets each column by name, as an array in the order of
+    the result's rows, and may return a number, an array or a dict of them. The method then returns
+    a row for each of those numbers: its `estimate`, and with `interval` its own error and bounds.
     """
 
-    @property
+    @functools.cached_property
     def _known(self) -> Known:
         return known_from(self._estimate)
 
@@ -48,7 +57,7 @@ class DemandFit(InstrumentedFit):
         return Scenario(self._known)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_fitted"}
+        return {k: value for k, value in self.__dict__.items() if k not in ("_fitted", "_known")}
 
     @property
     def _inverting(self) -> DemandStudy:
@@ -77,11 +86,14 @@ class DemandFit(InstrumentedFit):
         """Hansen's test of the overidentifying restrictions."""
         return Test(*self._statistic("j_test"))
 
-    def predict(self, new_data: Any = None, *, interval: float | None = None) -> pd.DataFrame:
+    def predict(
+        self, new_data: Any = None, *, interval: float | None = None, statistic: Statistic = None
+    ) -> pd.DataFrame:
         """Shares and mean utilities, one row for each product row, in the order of the input."""
+        asked = Asked(interval, statistic)
         with jax.enable_x64(True):
             scenario = Scenario(self._known, new_data)
-            found = scenario.run(readouts.Shares(), then=_then(interval))
+            found = scenario.run(readouts.Shares(), then=_then(asked.by_row))
         products = scenario.products.table
         shares, delta, *variance = (by_row(scenario.blocks, part) for part in zip(*found))
         remedy = "Look for tied goods, or values outside the domain of the utility."
@@ -90,6 +102,14 @@ class DemandFit(InstrumentedFit):
         table = products.frame[[key for key in products.keys if key in products]].assign(
             delta=delta, shares=shares
         )
+
+        def variances(gradients: Gradients) -> np.ndarray:
+            weights = (scenario.laid_out(gradients[name].T) for name in ("shares", "delta"))
+            with jax.enable_x64(True):
+                return scenario.variances_of_sums(readouts.Shares(), list(zip(*weights)))
+
+        if statistic is not None:
+            return asked.table(table, ["delta", "shares"], variances)
         if interval is not None:
             table = table.assign(**interval_columns(shares, np.sqrt(variance[0]), interval))
         return table.set_axis(products.index)
@@ -101,16 +121,18 @@ class DemandFit(InstrumentedFit):
         market: Any = None,
         new_data: Any = None,
         interval: float | None = None,
+        statistic: Statistic = None,
     ) -> pd.DataFrame:
         """The elasticity of each product's share in each product's value of the column `name`.
 
         For one `market` it is a square table, with shares in rows. For all the markets, or with
         `interval`, it has one row per pair: `market_ids`, `product`, `other`, `elasticity`.
+        A `statistic` always gets those columns.
         Products are named by `product_ids`, or else by the index of their rows. A column of the
         individual choices changes in the same proportion for everyone. It is a derivative, so it
         leaves out the jump at a step such as `I(x > 2)`; for that, compare the shares of `predict`.
         """
-        return self._pairs("elasticity", name, (market, new_data), interval)
+        return self._pairs("elasticity", name, (market, new_data), Asked(interval, statistic))
 
     def diversion_ratios(
         self,
@@ -119,36 +141,60 @@ class DemandFit(InstrumentedFit):
         market: Any = None,
         new_data: Any = None,
         interval: float | None = None,
+        statistic: Statistic = None,
     ) -> pd.DataFrame:
         """The part of each product's lost sales that goes to each other, when its `name` changes.
 
         The diagonal holds the diversion to the outside good. The forms are as for `elasticities`,
         but here a column of the individual choices changes by the same amount for everyone.
         """
-        return self._pairs("diversion", name, (market, new_data), interval)
+        return self._pairs("diversion", name, (market, new_data), Asked(interval, statistic))
 
-    def _pairs(
-        self, kind: str, name: str, where: tuple[Any, Any], level: float | None
-    ) -> pd.DataFrame:
-        market, new_data = where
+    def _pairs(self, kind: str, name: str, where: tuple[Any, Any], asked: Asked) -> pd.DataFrame:
+        (market, new_data), level = where, asked.by_row
         with jax.enable_x64(True):
             scenario = Scenario(self._known, new_data, market)
             pairs = sum(len(block.ids) * float(block.goods) ** 2 for block in scenario.blocks)
             require_memory(12 * pairs, "A table of every pair of products", "Pass market=.")
+            if level is not None:
+                slopes = (
+                    max(block.goods for block in scenario.blocks) ** 2.0 * scenario.errors.width
+                )
+                require_memory(3 * slopes, "An interval for every pair", "Pass statistic=.")
             in_logs = kind == "elasticity"
             readout = readouts.Elasticities if in_logs else readouts.Diversions
             responses = scenario.responses(name, "log" if in_logs else "level")
             found = scenario.run(readout(), responses, then=_then(level))
         parts = [_long(block, own, kind, level) for block, own in zip(scenario.blocks, found)]
-        long = pd.concat(parts).sort_index().reset_index(drop=True)
+        long = pd.concat(parts)
+        order = np.argsort(long.index.to_numpy())
+        long = long.iloc[order].reset_index(drop=True)
         _warn_of_empty_derivatives(scenario, name, long[kind].to_numpy(), in_logs)
+
+        def variances(gradients: Gradients) -> np.ndarray:
+            unsorted, weights = gradients[kind].T[np.argsort(order)], []
+            ends = np.cumsum([len(part) for part in parts])[:-1]
+            for block, own in zip(scenario.blocks, np.split(unsorted, ends)):
+                are_pairs = _are_pairs(block)
+                weights.append((np.zeros((*are_pairs.shape, own.shape[1])),))
+                weights[-1][0][are_pairs] = own
+            with jax.enable_x64(True):
+                return scenario.variances_of_sums(readout(), weights, responses)
+
+        if asked.statistic is not None:
+            return asked.table(long, [kind], variances)
         if market is None or level is not None:
             return long
         names = pd.Index(long["product"][:: round(len(long) ** 0.5)], name=None)
         return pd.DataFrame(long[kind].to_numpy().reshape(len(names), -1), names, names)
 
     def consumer_surplus(
-        self, new_data: Any = None, *, name: str = "prices", interval: float | None = None
+        self,
+        new_data: Any = None,
+        *,
+        name: str = "prices",
+        interval: float | None = None,
+        statistic: Statistic = None,
     ) -> pd.Series | pd.DataFrame:
         """Each market's expected surplus per consumer, in the units of the column `name`.
 
@@ -160,18 +206,24 @@ class DemandFit(InstrumentedFit):
         interacted with prices does. In a market of the fit, her utility is still divided by the
         fitted one, so that `consumer_surplus(new) - consumer_surplus()` is in one unit of money.
         A new market, or other consumers, can only be valued in their own.
+
+        A `statistic` gets the columns `market_ids` and `surplus`.
         """
         with jax.enable_x64(True):
             scenario = self._fitted if new_data is None else Scenario(self._known, new_data)
-            return surplus.consumer_surplus(self._fitted, scenario, name, interval)
+            return surplus.consumer_surplus(
+                self._fitted, scenario, name, Asked(interval, statistic)
+            )
 
-    def probabilities(self, new_data: Any = None, *, interval: float | None = None) -> pd.DataFrame:
+    def probabilities(
+        self, new_data: Any = None, *, interval: float | None = None, statistic: Statistic = None
+    ) -> pd.DataFrame:
         """The `probability` of each available row of the choices, in the order of the input.
 
         It does not condition on the person's other choices. New choices need no `chosen`.
         """
         with jax.enable_x64(True):
-            return people.probabilities(Scenario(self._known, new_data), interval)
+            return people.probabilities(Scenario(self._known, new_data), Asked(interval, statistic))
 
     def posterior_tastes(self) -> pd.DataFrame:
         """By person, the mean of each taste given her choices, and its deviation, "sd:...".
@@ -191,7 +243,8 @@ class DemandFit(InstrumentedFit):
         names: str | Sequence[str] | None = None,
         *,
         price: str = "prices",
-        interval: float = 0.95,
+        interval: float | None = 0.95,
+        statistic: Statistic = None,
     ) -> pd.DataFrame:
         """What a change in each column of `names` is worth in units of `price`: a ratio of means.
 
@@ -205,9 +258,12 @@ class DemandFit(InstrumentedFit):
         that have the trait: for a term `cost:gas`, those that burn gas.
 
         By default it values every column of the model but ids and categories of over 12 levels.
+        A `statistic` gets the column `estimate`.
         """
         with jax.enable_x64(True):
-            return willingness.willingness_to_pay(self._fitted, names, price, interval)
+            return willingness.willingness_to_pay(
+                self._fitted, names, price, Asked(interval, statistic)
+            )
 
     def survey_moments(self) -> pd.DataFrame:
         """Each moment of the surveys: `observed`, `predicted`, and the `se` of its sampling."""
@@ -220,17 +276,22 @@ class DemandFit(InstrumentedFit):
             se = np.sqrt(np.concatenate([np.diag(own) for own in study.survey_covariances(point)]))
         return observed.to_frame("observed").assign(predicted=observed.to_numpy() + gaps, se=se)
 
-    def costs(self, *, interval: float | None = None) -> pd.DataFrame:
+    def costs(self, *, interval: float | None = None, statistic: Statistic = None) -> pd.DataFrame:
         """By product row, marginal `costs` under Bertrand pricing, and `markups`, (p − c) / p.
 
         Owners are in `firm_ids`, or in the rows of a matrix, `ownership0`, ... With `interval`,
         each column gets three more, such as `costs_se`, `costs_lower` and `costs_upper`.
         """
         with jax.enable_x64(True):
-            return mergers.costs_table(self._fitted, interval)
+            return mergers.costs_table(self._fitted, Asked(interval, statistic))
 
     def equilibrium(
-        self, new_products: Any = None, costs: Any = None, interval: float | None = None
+        self,
+        new_products: Any = None,
+        costs: Any = None,
+        interval: float | None = None,
+        *,
+        statistic: Statistic = None,
     ) -> pd.DataFrame:
         """Bertrand `prices`, `shares`, `profits` per consumer and `costs`, by new product row.
 
@@ -247,10 +308,13 @@ class DemandFit(InstrumentedFit):
                 Series. NaN keeps a cost. Numbers that you give are taken as certain. If the
                 `supply` reads `shares`, numbers must be given, and a function is refused.
             interval: As for `costs`. It includes the error in the implied costs.
+            statistic: A function of the result's columns, such as the mean of `prices`.
         """
         side = self._study.costs if isinstance(self._study, JointGMM) else None
         with jax.enable_x64(True):
-            return mergers.equilibrium_table(self._fitted, side, (new_products, costs), interval)
+            return mergers.equilibrium_table(
+                self._fitted, side, (new_products, costs), Asked(interval, statistic)
+            )
 
     def optimal_instruments(self) -> DemandData:
         """The data with approximate optimal instruments in place of their own, to fit again.
@@ -261,15 +325,20 @@ class DemandFit(InstrumentedFit):
         with jax.enable_x64(True):
             return instruments.optimal_instruments(self._estimate)
 
-    def absorbed_coefficients(self, formula: str, *, interval: float = 0.95) -> pd.DataFrame:
+    def absorbed_coefficients(
+        self, formula: str, *, interval: float | None = 0.95, statistic: Statistic = None
+    ) -> pd.DataFrame:
         """Coefficients on traits that the absorbed effects hide, by minimum distance.
 
         It is the regression of the effects on `formula`, weighted by their inverse covariance. As
         in Nevo (2000), the errors count the effects' sampling only, and not omitted traits.
+        A `statistic` gets the column `estimate`.
         """
         parsed = Formula.parse(formula, Scope.of_caller(formula))
         with jax.enable_x64(True):
-            return absorbed.absorbed_coefficients(self._estimate, parsed, interval)
+            return absorbed.absorbed_coefficients(
+                self._estimate, parsed, Asked(interval, statistic)
+            )
 
     def integration_error(self) -> pd.Series:
         """For each product row, the relative change in its share under rules twice as fine.
@@ -330,12 +399,18 @@ def _warn_of_empty_derivatives(
         )
 
 
+def _are_pairs(block: DemandBlock) -> np.ndarray:
+    """Markets × goods × goods: where both goods are product rows."""
+    is_row = block.layout.rows >= 0
+    return is_row[:, :, None] & is_row[:, None]
+
+
 def _long(
     block: DemandBlock, found: tuple[np.ndarray, ...], kind: str, level: float | None
 ) -> pd.DataFrame:
     """One block's pairs, indexed so that sorting follows the input rows."""
     products, rows = block.layout.data.products, block.layout.rows
-    where = market, first, second = np.nonzero((rows >= 0)[:, :, None] & (rows >= 0)[:, None])
+    where = market, first, second = np.nonzero(_are_pairs(block))
     own, other = rows[market, first], rows[market, second]
     names, markets = products.names, products.markets
     columns = {"market_ids": markets.names[markets.codes[own]], "product": names[own]}

@@ -8,7 +8,7 @@ import pytest
 
 import eqsolve as eq
 from eqsolve.runtime.errors import raise_problems
-from tests.support import close, differences
+from tests.support import close
 
 FIRMS, FIRST = np.array([2, 2, 3, 5, 5]), np.eye(5)[0]
 
@@ -245,15 +245,6 @@ def test_a_changed_absorbed_level_is_as_a_changed_dummy(others):
         close(absorbed.predict(MARKET.assign(far=7))["shares"], MARKET["shares"], rtol=1e-9)
 
 
-def test_an_interval_says_when_it_takes_absorbed_effects_as_known():
-    fit = fitted(absorb="far")
-    entrant = pd.concat([MARKET, MARKET[:1].assign(product_ids=9, xi=0.0)], ignore_index=True)
-    for new in entrant, MARKET.assign(far=1 - MARKET["far"]), MARKET.assign(xi=0.0):
-        with pytest.warns(UserWarning, match=r"leave out the sampling error .* C\(far\)"):
-            fit.predict(new, interval=0.9)
-    assert (fit.predict(MARKET.assign(prices=3.0), interval=0.9)["se"] > 0).all()
-
-
 def test_absorbed_levels_that_say_nothing_of_utility():
     merged = TABLE.assign(firm_ids=TABLE["firm_ids"].replace(3, 2))
     fit = fitted(absorb="firm_ids")
@@ -283,8 +274,7 @@ def test_costs_that_are_not_given_follow_the_traits():
 @pytest.mark.parametrize("log", [False, True])
 def test_a_changed_absorbed_level_of_costs(log):
     fit = fitted(WITH_SUPPLY, supply=eq.Supply("x + w", log, absorb="far"))
-    with pytest.warns(UserWarning, match="leave out the sampling error .* on costs"):
-        found = fit.equilibrium(MARKET.assign(far=0), interval=0.9)
+    found = fit.equilibrium(MARKET.assign(far=0))
     shares, firms = TABLE["shares"], [TABLE["market_ids"], TABLE["firm_ids"]]
 
     def costs_at(params):
@@ -295,10 +285,8 @@ def test_a_changed_absorbed_level_of_costs(log):
         return (costs[:5] * np.exp(shift) if log else costs[:5] + shift).to_numpy()
 
     labels = ["beta:prices", "cost:x", "cost:w"]
-    params, cov = fit.params[labels].to_numpy(), fit.cov.loc[labels, labels].to_numpy()
-    slopes = differences(costs_at, params)
+    params = fit.params[labels].to_numpy()
     close(found["prices"], bertrand(*primitives(fit)[:2], costs_at(params), FIRMS), rtol=1e-9)
-    close(found["costs_se"], np.sqrt(np.diag(slopes @ cov @ slopes.T)), rtol=1e-6)
     if not log:  # the price when `far` is a term of the formula, whose weights differ a little
         close(found["prices"][1], 2.6693806, 2e-3)
 

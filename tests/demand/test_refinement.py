@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 
 import eqsolve as eq
+from eqsolve.core.implicit import Equilibrium, attach
 from eqsolve.demand.estimators.base import DemandStudy
 from eqsolve.demand.maps.population import Population
-from eqsolve.estimation.engine.kernels import Sensitivity
+from eqsolve.estimation.engine.kernels import Kernel
 from tests.support import check_derivatives, close
 
 NODES, WEIGHTS = eq.GaussHermite(5).nodes(1)
@@ -86,14 +87,21 @@ def test_slopes_too_rough_to_refine_give_no_estimate():
 
 
 def test_betas_errors_with_choices_are_those_of_the_general_sensitivity(monkeypatch):
-    class General(Sensitivity):
+    class General(Kernel):
         def __call__(self, *at):
-            return super().__call__(*at)[..., 2:]
+            model, market, theta, p = at
+
+            def index(sample):
+                moved = market._replace(sample=sample)
+                return attach(Equilibrium(model.problem(theta, moved)), p) * market.used
+
+            found = jnp.moveaxis(jax.jacrev(index)(market.sample), 0, -1)
+            return jnp.vstack([found[:, 0], found[0] - found[0, 0]])
 
     products, choices = tables()
     data = eq.DemandData(products[["market_ids", "product_ids", "x"]], choices=choices)
     found = eq.fit(model_of(eq.NARUM), data)
-    monkeypatch.setattr("eqsolve.demand.estimators.choices._MomentResponses", General)
+    monkeypatch.setattr("eqsolve.demand.estimators.choices._IndexResponses", General)
     close(found.cov, eq.fit(model_of(eq.NARUM), data).cov, rtol=1e-9)
 
 

@@ -11,18 +11,20 @@ Petrin 2004).
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import ClassVar, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from scipy import sparse
 
 from eqsolve.core.jacobians import Bordered, Vector
 from eqsolve.demand.design import Specification
-from eqsolve.demand.estimators.base import DemandStudy
+from eqsolve.demand.estimators.base import DemandStudy, free_slopes
 from eqsolve.demand.estimators.equations import DemandEquations, Observed, outputs_of
+from eqsolve.demand.estimators.regression import flat, unflattened
 from eqsolve.demand.inputs.choices import Choices
 from eqsolve.demand.inputs.layout import chosen_rows
 from eqsolve.demand.maps import optional
@@ -43,12 +45,18 @@ from eqsolve.estimation.engine.kernels import Kernel
 from eqsolve.estimation.engine.markets import Outputs, Pool, Theta
 from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.engine.runner import Runner
-from eqsolve.estimation.inference.covariance import clustered, refuse_one_cluster, sandwich
+from eqsolve.estimation.inference.covariance import refuse_one_cluster
+from eqsolve.estimation.inference.influence import (
+    Covariances,
+    positive_part,
+    variances_net_of_effects,
+)
 from eqsolve.estimation.inference.resampling import times_drawn
-from eqsolve.estimation.inference.scores import Scores, Units
+from eqsolve.estimation.inference.scores import Scores, Units, unpadded
 from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.study import Optimum
 from eqsolve.runtime.arrays import safe_log
+from eqsolve.runtime.batching import jacobian_columns
 from eqsolve.runtime.errors import InputError
 from eqsolve.tables.layout import Members, gather
 from eqsolve.tables.table import first_rows, joint_codes
@@ -65,12 +73,14 @@ class _Probabilities(Kernel):
         return population.by_occasion(p, market.available)
 
 
-class _MomentResponses(Kernel):
-    """The derivative of each moment (along the last axis) in each choice, at a fixed θ.
+class _IndexResponses(Kernel):
+    """The derivative of each good's index y (along the last axis) in each choice, at a fixed θ.
 
-    A choice moves the observed shares, and hence δ and the moments m. With G(δ, choices) = 0 for
-    the equations of the inversion, the derivative is −m_δ G_δ⁻¹ G_choices. G_δ is the map's own
-    matrix of slopes, whose error of integration is small enough for a covariance.
+    With G(δ, choices) = 0 for the equations of the inversion, it is −y_δ G_δ⁻¹ G_choices. G_δ is
+    the map's own matrix of slopes, whose error of integration is small enough for a covariance.
+
+    A choice of good k on occasion i adds that occasion to the model's shares, and that good to the
+    observed ones. So its derivative is a sum bᵢ + aₖ. The result stacks P rows b on J rows a.
     """
 
     runs_once: ClassVar[bool] = True
@@ -80,18 +90,20 @@ class _MomentResponses(Kernel):
         assert isinstance(problem.system, Inversion)
         inverse = problem.system.with_matrix(p)[1].checked_inverse(problem.border(p, 0.0))
 
-        def moments(p: Vector) -> Array:
-            return outputs_of(p[0], model.index(theta, p, market), market).statistics[2:]
+        def index(p: Vector) -> Array:
+            return jnp.where(market.used, model.index(theta, p, market), 0)
 
         def equations(sample: Array) -> Bordered:
             return model.problem(theta, market._replace(sample=sample)).equations(p)
 
-        def response(by_p: Vector) -> Array:
-            multipliers, is_sound = inverse(jnp.append(-by_p, 0), True)
-            return by_sample(jnp.where(is_sound, multipliers, jnp.nan))[0]
+        def response(good: Vector) -> Array:
+            multipliers, is_sound = inverse(jnp.append(-by_p(good)[0], 0), True)
+            found = by_sample(jnp.where(is_sound, multipliers, jnp.nan))[0]
+            return jnp.append(found[:, 0], found[0] - found[0, 0])
 
-        _, by_sample = jax.vjp(equations, market.sample)
-        return jax.vmap(response, out_axes=-1)(jax.jacrev(moments)(p))
+        assert market.sample is not None
+        (_, by_sample), (_, by_p) = jax.vjp(equations, market.sample), jax.vjp(index, p)
+        return jnp.where(market.used, jacobian_columns(response, len(p), market.sample.size), 0)
 
 
 class _Equations(DemandEquations):
@@ -144,10 +156,14 @@ def _loss_and_chances(
     return loss, chances, faults
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class ChoiceLikelihood(DemandStudy):
     equations = _Equations
     samples_people = True
     uses_slopes = True
+
+    # Files of format version 1 are known by their errors, which left the vⱼ of `errors` in σⱼ².
+    counts_noise_once: bool = True
 
     @classmethod
     def of(cls, specification: Specification, estimator: Estimator, pool: Pool) -> Self:
@@ -159,6 +175,9 @@ class ChoiceLikelihood(DemandStudy):
         place = Members.of(markets[first_rows(pair)], len(choices.occasions.sizes)).position[pair]
         blocks = [b.with_data(extra=gather(place, b.layout.occasions, None)) for b in study.blocks]
         return dataclasses.replace(study, blocks=blocks)
+
+    def as_saved(self, settings: Mapping[str, Any]) -> Self:
+        return dataclasses.replace(super().as_saved(settings), counts_noise_once=bool(settings))
 
     @property
     def description(self) -> str:
@@ -217,17 +236,21 @@ class ChoiceLikelihood(DemandStudy):
         return self.unexplained(np.concatenate(groups), rows, self.choices.table, "choices")
 
     def prepare_covariance(self, runner: Runner, theta: np.ndarray, p: np.ndarray) -> None:
-        runner.prepare(_MomentResponses(), theta, p)
+        runner.prepare(_IndexResponses(), theta, p)
 
-    def influence(self, engine: Engine, optimum: Optimum) -> list[np.ndarray]:
+    def _influence(
+        self, engine: Engine, optimum: Optimum, responses: list[np.ndarray]
+    ) -> list[np.ndarray]:
         """By block, each possible choice's influence: markets × occasions × goods × parameters.
 
         Its influence on θ is ψ = −H⁻¹s, where s is its score and H is the Hessian. Its influence on
         β is A (d + G ψ). There A is `projection`, G is the Jacobian of the moments in θ, and d is
         the moments' response to the choice through the shares, at a fixed θ.
         """
-        jacobian = self.moment_jacobian(engine, optimum)
-        direct, found = engine.each(_MomentResponses(), optimum.point), []
+        jacobian, direct, found = self.moment_jacobian(engine, optimum), [], []
+        for block, own in zip(self.blocks, responses):
+            by_occasion, by_good = np.split(own @ block.markets.basis, [-block.goods], 1)
+            direct.append(by_occasion[:, :, None] + by_good[:, None])
         scores = [change[..., :0] for change in direct]
         if self.labels:
             scores = engine.influence(optimum.point, self.criterion)
@@ -237,27 +260,102 @@ class ChoiceLikelihood(DemandStudy):
             found.append(np.concatenate([moments @ self.projection[groups, None].mT, on_theta], -1))
         return found
 
-    def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
-        """Σ_c ψ_c ψ_cᵀ, where ψ_c is the total influence of a person's or a cluster's choices.
+    def _on_index(self, responses: list[np.ndarray]) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Two matrices whose product has each possible choice's response, by flat row.
 
-        With se="model", each person's ψψᵀ is averaged over the goods by her fitted probabilities.
-        The block of β also gets A S Aᵀ, the covariance of the regression of δ on X, where A is
-        `projection` and S is `moment_covariance`.
+        The second has the rows bᵢ and aₖ of `_IndexResponses`, and the first picks two of them.
         """
-        influence, point = self.influence(engine, optimum), optimum.point
+        size, picked, rows = len(self.regression.rows), [], []
+        parts: list[sparse.csr_array] = []
+        places = unflattened(self.blocks, np.arange(size))
+        for block, own, place in zip(self.blocks, responses, places):
+            count, first = own.shape[0] * own.shape[1], sum(part.shape[0] for part in parts)
+            ids, at = np.arange(count).reshape(own.shape[:2]), np.nonzero(own)
+            entries = own[at], (ids[at[:2]], place[at[0], at[2]].astype(int))
+            parts.append(sparse.csr_array(entries, (count, size)))
+            occasions, goods = np.split(first + ids, [-block.goods], 1)
+            picked.append(np.stack(np.broadcast_arrays(occasions[..., None], goods[:, None]), -1))
+            rows.append(np.broadcast_to(block.layout.occasions[..., None], picked[-1].shape[:-1]))
+        pairs, stacked = unpadded(picked, rows), sparse.vstack(parts, "csr")
+        two_each = np.ones(pairs.size), pairs.ravel(), np.arange(0, pairs.size + 1, 2)
+        return sparse.csr_array(two_each, (len(pairs), stacked.shape[0])), stacked
+
+    def _of_people(self, engine: Engine, optimum: Optimum) -> tuple[np.ndarray, Covariances]:
+        """The covariances that the sampling of people gives (β, θ), and the index at a fixed θ.
+
+        They are sums of products of the total influences of a person's or a cluster's choices. With
+        se="model", each person's products are averaged over the goods by her fitted probabilities.
+        """
+        responses = engine.each(_IndexResponses(), optimum.point)
         counts = [block.markets.sample for block in self.blocks]
         if self.estimator.se == "model":
-            chances = engine.each(_Probabilities(), point)
+            chances = engine.each(_Probabilities(), optimum.point)
             counts = [own * seen.sum(2, keepdims=True) for own, seen in zip(chances, counts)]
         is_clustered = self.estimator.se == "cluster" or self.choices.is_panel
         if not is_clustered:  # a sampling weight enters a variance twice
             counts = [n * b.layout.occasion_weights[..., None] for n, b in zip(counts, self.blocks)]
         occasions = [block.layout.occasions[..., None] for block in self.blocks]
+        influence = self._influence(engine, optimum, responses)
         scores = Scores.of_blocks(influence, occasions, engine.groups, self.pool, counts)
-        cov = clustered(scores, self.units) if is_clustered else scores.squares()
-        size = self.projection.shape[1]
-        cov[:, :size, :size] += sandwich(self.projection, self.moment_covariance(point))
-        return cov
+        assert scores.counts is not None
+        (picks, parts), made = self._on_index(responses), np.flatnonzero(scores.counts)
+        if self.estimator.se == "model":
+            found = Covariances.of(scores.values[made], picks[made], scores.counts[made])
+            return scores.squares(), found.through(parts.T.tocsr())
+        if not is_clustered:
+            found = Covariances.of(scores.values[made], picks[made] @ parts, scores.counts[made])
+            return scores.squares(), found
+        totals, count = scores.by_unit(self.units), self.units.count
+        owners = scores.groups[made] * count + self.units.codes[scores.rows[made]]
+        owners = np.searchsorted(totals.groups * count + totals.rows, owners)
+        shape = len(totals.rows), len(scores.rows)
+        members = sparse.csr_array((scores.counts[made], (owners, made)), shape)
+        cov = np.where((totals.number() > 1)[:, None, None], totals.squares(), np.nan)
+        return cov, Covariances.of(totals.values, members @ picks @ parts)
+
+    @property
+    def on_beta(self) -> Float[np.ndarray, "N B"]:
+        """By flat row, aⱼ = A zⱼ: the change in β for a unit of the product's index."""
+        regression = self.regression
+        found = np.zeros((len(regression.rows), self.projection.shape[1]))
+        for members, projection in zip(regression.members, self.projection):
+            found[members] = regression.basis[members] @ projection.T
+        return found
+
+    def errors(
+        self, engine: Engine, optimum: Optimum
+    ) -> tuple[np.ndarray, Covariances, np.ndarray]:
+        """The covariance of (β, θ), the people's `Covariances` of the index, and each σⱼ².
+
+        The fitted index is Xβ + ξ + η, where η is the error from sampling the people, which is
+        independent of ξ. So β's covariance is the people's part plus Σⱼ σⱼ² aⱼaⱼᵀ, where σⱼ² is the
+        variance of ξⱼ and aⱼ is `on_beta`. A residual holds some of η too, with a variance vⱼ that
+        the people's influences give. Hence σⱼ² is estimated by the squared residual less vⱼ. Where
+        that makes the sum negative in some direction, it is set to zero there.
+        """
+        (cov, people), regression = self._of_people(engine, optimum), self.regression
+        by_theta = flat(self.blocks, self.indices(free_slopes(engine, optimum)))
+        noise = people.own.diagonal()
+        for members, part, own in zip(regression.members, regression.parts, cov):
+            if part.effects:
+                block = people.own[members][:, members]
+                noise[members] = variances_net_of_effects(block, part.effects.dummies, part.hosts)
+            # The residual also moves with the people's errors in β and θ.
+            slopes = np.hstack([-part.x, part.effects.removed(by_theta[members])])
+            cross = part.effects.removed(people.cross[members])
+            noise[members] += ((slopes @ own + 2 * cross) * slopes).sum(1)
+        noise *= self.counts_noise_once
+        squares, size = self.xi(optimum.point) ** 2, self.projection.shape[1]
+        products = Scores(self.on_beta, regression.rows, regression.groups, self.pool)
+        net, whole = (
+            products._replace(counts=squares + sign * noise).squares() for sign in (-1, 1)
+        )
+        if size:
+            cov[:, :size, :size] += np.array(list(map(positive_part, net, whole)))
+        return cov, people, squares - noise
+
+    def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
+        return self.errors(engine, optimum)[0]
 
     def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> Self:
         """Draw people, or clusters of them, with replacement."""

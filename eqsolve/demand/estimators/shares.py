@@ -146,6 +146,13 @@ class ShareLikelihood(DemandStudy):
         where H is the Hessian of the profiled objective and F is the Jacobian of (β, θ, σ) in θ.
         Otherwise it is B (Σ_c S_c S_cᵀ) B, where S_c is the total score of a market or a cluster.
         """
+        bread, totals = self.bread_and_scores(engine, optimum)
+        return bread if totals is None else sandwich(bread, totals.squares())
+
+    def bread_and_scores(
+        self, engine: Engine, optimum: Optimum
+    ) -> tuple[np.ndarray, Scores | None]:
+        """B of `covariance`, and the S_c unless se="model". A unit's influence is −B S_c."""
         point, hosts, slopes = optimum.point, self.pool.hosts, free_slopes(engine, optimum)
         xi, moved = self.xi(point), flat(self.blocks, [part.rows for part in slopes])
         sd, x = self.params(point)[:, -1], np.zeros((len(xi), len(self.specification.mean.names)))
@@ -164,7 +171,7 @@ class ShareLikelihood(DemandStudy):
             inverses.append(inverse)
         bread = np.array(inverses)
         if self.estimator.se == "model":
-            return bread
+            return bread, None
 
         markets, row_sd = len(self.pool.names), sd[self.regression.groups, None]
         standard = xi[:, None] / row_sd
@@ -179,4 +186,4 @@ class ShareLikelihood(DemandStudy):
                 f"Robust errors for this likelihood need more markets or clusters ({fewest}) "
                 f'than parameters ({scores.shape[1]}). Use eq.MLE(se="model").'
             )
-        return sandwich(bread, totals.squares())
+        return bread, totals

@@ -2,12 +2,15 @@
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.base import free_slopes
 from eqsolve.demand.estimators.gmm import DemandGMM
 from eqsolve.demand.estimators.regression import flat
 from eqsolve.demand.estimators.responses import designs_with, is_offset, table_with
+from eqsolve.demand.outputs.errors.sources import Sources
+from eqsolve.demand.outputs.errors.statistics import Asked
 from eqsolve.estimation.engine.evaluation import Engine
 from eqsolve.estimation.estimate import Estimate
 from eqsolve.estimation.inference.tests import interval
@@ -20,7 +23,7 @@ from eqsolve.tables.formulas.syntax import Formula
 from eqsolve.tables.table import first_rows
 
 
-def absorbed_coefficients(estimate: Estimate, formula: Formula, level: float) -> pd.DataFrame:
+def absorbed_coefficients(estimate: Estimate, formula: Formula, asked: Asked) -> pd.DataFrame:
     study = estimate.study
     if isinstance(study, DemandGMM) and study.is_levelless:
         raise InputError(
@@ -54,8 +57,14 @@ def absorbed_coefficients(estimate: Estimate, formula: Formula, level: float) ->
     weighted = np.linalg.solve(cov, x).T
     bread = np.linalg.inv(weighted @ x)
     values = bread @ weighted @ effects
-    columns = {"estimate": values} | interval(values, np.sqrt(np.diag(bread)), level)
-    return pd.DataFrame(columns, [f"beta:{term}" for term in design.names])
+    result = pd.DataFrame({"estimate": values}, [f"beta:{term}" for term in design.names])
+    if asked.statistic is not None:
+        return asked.table(
+            result, ["estimate"], lambda by: (by["estimate"] @ bread * by["estimate"]).sum(1)
+        )
+    if asked.level is None:
+        return result
+    return result.assign(**interval(values, np.sqrt(np.diag(bread)), asked.level))
 
 
 def warn_if_absorbed(specification: Specification, name: str) -> bool:
@@ -101,8 +110,8 @@ def _effects(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each level's effect, and their covariance, which bears the other estimates' errors too."""
     point, optimum, sizes = estimate.point, estimate.optimum, np.bincount(codes)
-    assert optimum is not None
-    require_memory(4.0 * len(codes) * len(sizes), "The effects' covariance", "Absorb fewer levels.")
+    assert optimum is not None and estimate.cov is not None
+    require_memory(8.0 * len(sizes) ** 2, "The effects' covariance", "Absorb fewer levels.")
     engine, rows = Engine(study.blocks, study.pool), study.regression.rows
     terms = study.specification.mean.values[rows]
     index = flat(study.blocks, study.indices(point.outputs))
@@ -110,17 +119,8 @@ def _effects(
     slopes = np.zeros((len(rows), len(study.reported)))
     slopes[:, study.positions] = flat(study.blocks, study.indices(free_slopes(engine, optimum)))
     slopes[:, : terms.shape[1]] -= terms
-    by_moments = (
-        sum_by(codes, slopes, len(sizes)) / sizes[:, None] @ study.influence(engine, optimum)[0]
-    )
-    own, moments = (
-        np.eye(len(sizes))[codes] * study.xi(point)[:, None] / sizes,
-        study.moments_by_row(point),
-    )
-    moments = moments - moments.mean(0)
-    if study.clusters is not None:
-        clusters, count = study.clusters.codes[rows], len(study.clusters.names)
-        own, moments = sum_by(clusters, own, count), sum_by(clusters, moments, count)
-    cross = own.T @ moments @ by_moments[:, : moments.shape[1]].T
-    indirect = by_moments @ study.moment_covariance(point)[0] @ by_moments.T
-    return effects, own.T @ own + cross + cross.T + indirect
+    sources, levels = Sources(study, estimate), sparse.eye_array(len(sizes), format="csr")
+    further = sources.covariances.through(sources.on_all("utility", levels))
+    jacobian = np.hstack([sum_by(codes, slopes, len(sizes)) / sizes[:, None], levels.toarray()])
+    # A parameter that is not identified has no slopes here, and so adds nothing.
+    return effects, jacobian @ further.with_params(np.nan_to_num(estimate.cov[0])) @ jacobian.T

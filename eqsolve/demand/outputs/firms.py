@@ -10,6 +10,7 @@ import pandas as pd
 
 from eqsolve.demand.estimators.building import is_custom
 from eqsolve.demand.estimators.responses import enters_linearly
+from eqsolve.demand.outputs.errors.propagation import widened
 from eqsolve.demand.outputs.pricing import TOLERANCE, Equilibrium, Implied, Outcome
 from eqsolve.demand.outputs.scenario import Scenario
 from eqsolve.demand.supply.bertrand import is_logit
@@ -21,13 +22,21 @@ _TOLERANCE_AT_A_KINK = 0.02  # what a firm could then gain is of the order of it
 
 
 class Uncertain(NamedTuple):
-    """Values, and their slopes in the parameters along a last axis, which may be empty."""
+    """Values, and their slopes along a last axis. It has the columns of `Errors`, or is empty."""
 
     value: np.ndarray
     slopes: np.ndarray
 
     def __sub__(self, other: "Uncertain") -> "Uncertain":
-        return Uncertain(self.value - other.value, self.slopes - other.slopes)
+        mine, theirs = self.widened(other.width), other.widened(self.width)
+        return Uncertain(self.value - other.value, mine.slopes - theirs.slopes)
+
+    @property
+    def width(self) -> int:
+        return self.slopes.shape[-1]
+
+    def widened(self, width: int) -> "Uncertain":
+        return Uncertain(self.value, widened(self.slopes, width))
 
     def take(self, rows: np.ndarray) -> "Uncertain":
         """NaN for -1."""
@@ -157,7 +166,7 @@ def _solved(scenario: Scenario, costs: Uncertain) -> tuple[Markets, dict[str, pd
 
     def run(by_newton: bool) -> list[Any]:
         then = "jacobian" if uncertain else None
-        return scenario.run(Equilibrium(fast, by_newton), *extras, then=then)
+        return scenario.run(Equilibrium(fast, by_newton), *extras, then=then, width=costs.width)
 
     found = run(by_newton=not fast)
     if fast and not all(_is_sound(own).all() for own in found):

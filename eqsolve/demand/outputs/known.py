@@ -1,10 +1,12 @@
 """What is known of a model's parameters and of its products' qualities: from a fit, or given."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.base import DemandStudy, SpecifiedStudy, free_slopes
@@ -13,9 +15,11 @@ from eqsolve.demand.estimators.regression import Regression
 from eqsolve.demand.inputs.given import changes_in
 from eqsolve.demand.inputs.pairing import Pairing, shared_codes
 from eqsolve.demand.inputs.products import Products
+from eqsolve.demand.outputs.errors.levels import Levels, placed
+from eqsolve.demand.outputs.errors.propagation import Errors, Local
+from eqsolve.demand.outputs.errors.sources import Sources
 from eqsolve.estimation.engine.evaluation import Engine
 from eqsolve.estimation.estimate import Estimate
-from eqsolve.estimation.inference.tests import root_of
 from eqsolve.runtime.errors import listing, warn
 from eqsolve.tables.layout import gather
 
@@ -36,6 +40,7 @@ class Qualities(NamedTuple):
     terms: np.ndarray
     by_theta: np.ndarray  # the index's slopes, since it must reproduce the observed shares
     delta: np.ndarray  # it matters only for a good with no xi
+    local: Sequence[Local] = ()  # the index's slopes in what was estimated beside the parameters
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,12 +51,9 @@ class Known:
     params: np.ndarray  # beta, then θ, then anything else
     cov: np.ndarray | None = None
 
-    @property
-    def root(self) -> np.ndarray:
-        return root_of(np.full((len(self.params),) * 2, np.nan) if self.cov is None else self.cov)
-
-    def variance(self, jacobian: np.ndarray) -> np.ndarray:
-        return ((jacobian @ self.root) ** 2).sum(-1)
+    def errors(self, products: Products, local: Sequence[Local]) -> Errors:
+        cov = np.full((len(self.params),) * 2, np.nan) if self.cov is None else self.cov
+        return Errors(cov, len(products.markets.names))
 
     def qualities(self, products: Products, uncertain: bool) -> Qualities:
         specification, rows = self.specification, len(products.table)
@@ -69,6 +71,13 @@ class Inverted(Known):
     estimate: Estimate
     without: np.ndarray | float = 0.0  # by fitted row, a part of xi to leave out
 
+    @functools.cached_property
+    def sources(self) -> Sources:
+        return Sources(self.study, self.estimate)
+
+    def errors(self, products: Products, local: Sequence[Local]) -> Errors:
+        return dataclasses.replace(super().errors(products, ()), sources=self.sources, local=local)
+
     def qualities(self, products: Products, uncertain: bool) -> Qualities:
         study, point, table = self.study, self.estimate.point, products.table
         pairing = products.paired_with(study.data.products)
@@ -80,13 +89,30 @@ class Inverted(Known):
             slopes = free_slopes(Engine(study.blocks, study.pool), optimum)
             by_theta = by_row(study.blocks, study.indices(slopes))[:, -by_theta.shape[1] :]
         terms = self.specification.mean.values
-        if uncertain:
-            absorbed = self.specification.definition.absorb
-            warn_of_known_effects(absorbed, pairing, ~np.isnan(xi), "utility")
-        carried = self._carried(np.column_stack([index, terms, by_theta]), pairing, ~np.isnan(xi))
+        fitted, has_new_xi = np.column_stack([index, terms, by_theta]), ~np.isnan(xi)
+        carried, on_effects = self._carried(fitted, pairing, has_new_xi)
         index, terms, by_theta = np.split(carried, [1, 1 + terms.shape[1]], axis=1)
-        deltas = gather(by_row(study.blocks, point.p), source)
-        return Qualities(index[:, 0] + np.nan_to_num(xi), terms, by_theta, deltas)
+        deltas, local = gather(by_row(study.blocks, point.p), source), []
+        if uncertain and study.data.choices is not None and study.data.products.shares is None:
+            local += self._sampled_shares(products, np.where(has_new_xi, -1, source))
+        if uncertain and on_effects.count_nonzero():
+            local.append(Local.of_rows("utility", on_effects, products.markets))
+        return Qualities(index[:, 0] + np.nan_to_num(xi), terms, by_theta, deltas, local)
+
+    def _sampled_shares(self, products: Products, kept: np.ndarray) -> list[Local]:
+        """A column for each fitted good of a market. `kept` is the row whose xi a product has."""
+        if not self.sources.sizes["shares"]:
+            warn(
+                "GMM takes the shares of the sampled people as known, so these intervals leave "
+                "out their sampling error. To count it, fit with eq.MLE()."
+            )
+            return []
+        fitted = self.study.data.products
+        markets = products.markets.names.get_indexer(fitted.markets.names)[fitted.markets.codes]
+        at, columns = np.flatnonzero(markets >= 0), fitted.goods.position
+        slopes = 1.0 * (gather(columns, kept, -1)[:, None] == np.arange(columns.max() + 1))
+        weights = sparse.eye_array(len(columns), format="csr")[at]
+        return [Local("shares", weights, markets[at], columns[at], slopes)]
 
     def _given_xi(self, pairing: Pairing) -> np.ndarray:
         """By new row, from the column `xi`, with NaN for the products that keep their own."""
@@ -112,15 +138,25 @@ class Inverted(Known):
             xi[:] = np.nan
         return np.where(entering, table.numbers("xi", entering), xi) if entering.any() else xi
 
-    def _carried(self, fitted: np.ndarray, pairing: Pairing, has_new_xi: np.ndarray) -> np.ndarray:
-        """Columns by fitted row, for the new rows. With a new xi, only the absorbed part stays."""
+    def _carried(
+        self, fitted: np.ndarray, pairing: Pairing, has_new_xi: np.ndarray
+    ) -> tuple[np.ndarray, sparse.csr_array]:
+        """Columns by fitted row, for the new rows. With a new xi, only the absorbed part stays.
+
+        It also gives each new row's weights on the errors of the absorbed effects. A product that
+        keeps its levels and its xi has none, since the fitted xi makes up for those errors.
+        """
         regression, table, source = self.study.regression, pairing.new, pairing.rows
         entering, effects = source < 0, regression.parts[0].effects
-        values = gather(fitted, source)
+        values, known = gather(fitted, source), self.sources.levels["utility"]
+        weights = sparse.csr_array((len(source), known.dummies.shape[1]))
         if (replaced := has_new_xi & ~entering).any():
             residuals = np.zeros_like(fitted)
             residuals[regression.rows] = effects.removed(fitted[regression.rows])
             values[replaced] -= residuals[source[replaced]]
+            weights += placed(
+                known.dummies[source[replaced]], np.flatnonzero(replaced), len(source)
+            )
         if entering.any() and regression.absorbed:
             if missing := [name for name in regression.absorbed if name not in table]:
                 warn(
@@ -134,7 +170,9 @@ class Inverted(Known):
                 for name in regression.absorbed
             ]
             values[entering] = effects.at(fitted[regression.rows], levels)
-        return values + change_of_effects(regression, pairing, fitted, "utility")
+            weights += placed(known.at(levels), np.flatnonzero(entering), len(source))
+        change, on_effects = change_of_effects(regression, known, pairing, fitted, "utility")
+        return values + change, weights + on_effects
 
 
 def _warn_of_another_xi(pairing: Pairing, estimates: np.ndarray) -> None:
@@ -148,28 +186,13 @@ def _warn_of_another_xi(pairing: Pairing, estimates: np.ndarray) -> None:
         )
 
 
-def warn_of_known_effects(
-    absorbed: Sequence[str], pairing: Pairing, has_new_residual: np.ndarray, of_what: str
-) -> None:
-    """For an interval. An effect's own error cancels only against the product's fitted residual."""
-    moved = [pairing.changed(name) for name in absorbed if pairing.new.resolved(name) != "firm_ids"]
-    if absorbed and (exposed := np.any([has_new_residual, *moved], 0)).any():
-        name = (
-            "a copy of firm_ids" if pairing.new.resolved(absorbed[0]) == "firm_ids" else absorbed[0]
-        )
-        warn(
-            f"The intervals leave out the sampling error of the absorbed effects on {of_what}, on "
-            f"which the products in {pairing.new.rows(exposed)} rely, and may be far too narrow. "
-            f"To count it, write C({name}) in the formula in place of absorb=."
-        )
-
-
 def change_of_effects(
-    regression: Regression, pairing: Pairing, fitted: np.ndarray, of_what: str
-) -> np.ndarray:
+    regression: Regression, levels: Levels, pairing: Pairing, fitted: np.ndarray, of_what: str
+) -> tuple[np.ndarray, sparse.csr_array]:
     """By new row, how the absorbed part of each fitted column changes with the product's levels.
 
-    A product keeps its fitted effects, with a warning, where the fit cannot tell the change.
+    It also gives the change in the row's dummies. A product keeps its fitted effects, with a
+    warning, where the fit cannot tell the change.
     """
     names, source = regression.absorbed, pairing.rows
     change = np.zeros((len(source), fitted.shape[1]))
@@ -184,7 +207,7 @@ def change_of_effects(
             )
     at = np.flatnonzero(np.any([np.zeros(len(source), bool), *moved.values()], 0))
     if not at.size:
-        return change
+        return change, sparse.csr_array((len(source), levels.dummies.shape[1]))
     before, after, rng = [], [], np.random.default_rng(0)
     # Made-up effects are regressed too. Where their change is not recovered, the levels are new or
     # the fit determines only sums of effects, as when each product lies in one level.
@@ -211,7 +234,8 @@ def change_of_effects(
             f"not determine what that does to {of_what}: the level is new, or its absorbed effect "
             "cannot be told from the others. Those products keep their fitted effects."
         )
-    return change
+    dummies = (levels.at(after) - levels.at(before))[np.flatnonzero(is_known)]
+    return change, placed(dummies, at[is_known], len(source))
 
 
 def known_from(estimate: Estimate) -> Known:

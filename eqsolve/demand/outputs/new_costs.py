@@ -9,14 +9,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from eqsolve.demand.estimators.joint.costs import CostSide
 from eqsolve.demand.inputs.given import changes_in, given_costs
 from eqsolve.demand.inputs.overlooked import warn_if_owners_are_traits
 from eqsolve.demand.inputs.pairing import Pairing
 from eqsolve.demand.inputs.products import Products
+from eqsolve.demand.outputs.errors.levels import Levels
+from eqsolve.demand.outputs.errors.propagation import Local, widened
 from eqsolve.demand.outputs.firms import Uncertain
-from eqsolve.demand.outputs.known import change_of_effects, warn_of_known_effects
+from eqsolve.demand.outputs.known import change_of_effects
 from eqsolve.demand.outputs.scenario import Scenario
 from eqsolve.demand.supply.ownership import refuse_stale_matrix
 from eqsolve.runtime.errors import InputError, listing, warn
@@ -24,8 +27,11 @@ from eqsolve.runtime.errors import InputError, listing, warn
 
 def new_costs(
     fitted: Scenario, new: Products, implied: Uncertain, side: CostSide | None, given: Any
-) -> tuple[Uncertain, bool]:
-    """The cost of each new product, and whether any of the `implied` costs is among them."""
+) -> tuple[Uncertain, list[Local], bool]:
+    """The cost of each new product, and whether any of the `implied` costs is among them.
+
+    Between the two come the local columns that the costs' slopes have beyond those of `implied`.
+    """
     pairing, table = new.paired_with(fitted.products), new.table
     refuse_stale_matrix(pairing, new)
     read = {name for _, name in fitted.columns_read} | (side.design.columns if side else set())
@@ -38,14 +44,18 @@ def new_costs(
         values = listed if given is None else np.full(len(table), np.nan)
     else:
         values = given_costs(given, pairing, implied.value)
-    kept, costs = np.isnan(values), implied.take(pairing.rows)
+    kept, costs, local = np.isnan(values), implied.take(pairing.rows), []
     if side is not None and (following := kept & (pairing.rows >= 0)).any():
-        shift = _shift(side, fitted.known.params, implied, pairing, following, not kept.all())
+        params = fitted.known.params
+        shift, on_effects = _shift(side, params, implied, pairing, following, not kept.all())
+        if implied.width and on_effects.count_nonzero():
+            local = [Local.of_rows("costs", on_effects, new.markets)]
+            shift = shift._replace(slopes=np.hstack([shift.slopes, local[0].slopes]))
         if given is None and column is not None:
             _warn_if_held(pairing, column, costs.value, shift.value)
-        costs = _shifted(costs, shift, side.supply.log)
+        costs = _shifted(costs.widened(shift.width), shift, side.supply.log)
     if callable(given):
-        costs = _transformed(costs, given)
+        costs = _transformed(costs, given, len(fitted.known.params), new.markets.codes)
     costs = Uncertain(np.where(kept, costs.value, values), np.where(kept[:, None], costs.slopes, 0))
     remedy = (
         'Give it in costs=, as costs="costs" for a column, with NaN for those that keep theirs.'
@@ -54,7 +64,7 @@ def new_costs(
     table.finish()
     if not (np.isnan(listed) | np.isclose(listed, costs.value, 1e-9, 0)).all():
         warn(f"Column {column!r} of the new products is not used, since costs= is given too.")
-    return costs, bool(kept.any())
+    return costs, local, bool(kept.any())
 
 
 def _listed(pairing: Pairing, column: Any, implied: np.ndarray) -> np.ndarray:
@@ -73,8 +83,11 @@ def _shift(
     pairing: Pairing,
     following: np.ndarray,
     are_some_given: bool,
-) -> Uncertain:
-    """How the cost equation's left-hand side changes, when each product keeps its omega."""
+) -> tuple[Uncertain, sparse.csr_array]:
+    """How the cost equation's left-hand side changes, when each product keeps its omega.
+
+    It also gives the change in each row's dummies for the absorbed effects on costs.
+    """
     design, source, table = side.design, pairing.rows, pairing.new
     if "shares" in design.columns and not are_some_given:
         raise InputError(
@@ -101,19 +114,18 @@ def _shift(
     change[at] = design.on(table.take(at)).values - design.values[source[at]]
 
     def by_params(terms: np.ndarray) -> np.ndarray:
-        return np.pad(terms, ((0, 0), (first, 0)))[:, : implied.slopes.shape[1]]
+        return widened(np.pad(terms, ((0, 0), (first, 0))), implied.width)[:, : implied.width]
 
     shift = np.column_stack([change @ params[first:], by_params(change)])
+    on_effects = sparse.csr_array((len(table), 0))
     if side.regression.absorbed:
-        if implied.slopes.size:
-            warn_of_known_effects(
-                side.regression.absorbed, pairing, np.zeros_like(following), "costs"
-            )
         level, slopes = _left_hand_side(side, implied)
         unexplained = [level - design.values @ params[first:], slopes - by_params(design.values)]
-        moves = change_of_effects(side.regression, pairing, np.column_stack(unexplained), "costs")
+        levels, fitted = Levels(side.regression, pairing.fitted), np.column_stack(unexplained)
+        moves, on_effects = change_of_effects(side.regression, levels, pairing, fitted, "costs")
         shift[at] += moves[at]
-    return Uncertain(shift[:, 0], shift[:, 1:])
+        on_effects = sparse.diags_array(1.0 * following) @ on_effects
+    return Uncertain(shift[:, 0], shift[:, 1:]), on_effects
 
 
 def _left_hand_side(side: CostSide, costs: Uncertain) -> Uncertain:
@@ -144,9 +156,20 @@ def _warn_if_held(pairing: Pairing, column: Any, costs: np.ndarray, shift: np.nd
         )
 
 
-def _transformed(costs: Uncertain, function: Any) -> Uncertain:
+def _transformed(costs: Uncertain, function: Any, params: int, markets: np.ndarray) -> Uncertain:
+    """The user's `function` of the costs. Their slopes' columns after the `params` are local."""
     value, linear = jax.linearize(lambda own: jnp.asarray(function(own), float), costs.value)
     if value.shape != costs.value.shape:
         raise InputError("A function given as costs= must return one cost for each row.")
+    if (moves := np.abs(np.nan_to_num(costs.slopes[:, params:])).sum(1)).any():
+        # A function that keeps markets apart commutes with a scaling of each market.
+        scale = np.random.default_rng(0).uniform(1, 2, markets.max() + 1)[markets]
+        one, other = np.asarray(linear(scale * moves)), scale * np.asarray(linear(moves))
+        if np.any(np.abs(one - other) > 1e-9 * np.nanmax(np.abs(other))):
+            raise InputError(
+                "The function given as costs= mixes the costs of several markets, and the "
+                "intervals cannot follow each market's own sampling error through it. Let each "
+                "cost depend on its own market only, give numbers, or leave out interval=."
+            )
     slopes = jax.vmap(linear, 1, 1)(np.nan_to_num(costs.slopes))
     return Uncertain(np.asarray(value), np.asarray(slopes))

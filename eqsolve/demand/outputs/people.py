@@ -16,6 +16,7 @@ from eqsolve.demand.inputs.choices import Choices
 from eqsolve.demand.maps import optional
 from eqsolve.demand.maps.base import Available, DemandMap, Goods
 from eqsolve.demand.maps.population import Population, log_chances
+from eqsolve.demand.outputs.errors.statistics import Asked, Gradients
 from eqsolve.demand.outputs.known import Known
 from eqsolve.demand.outputs.readouts import state
 from eqsolve.demand.outputs.scenario import Scenario
@@ -83,7 +84,8 @@ def _by_occasion(scenario: Scenario, by_block: Sequence[np.ndarray]) -> np.ndarr
     return values
 
 
-def probabilities(scenario: Scenario, level: float | None) -> pd.DataFrame:
+def probabilities(scenario: Scenario, asked: Asked) -> pd.DataFrame:
+    level = asked.by_row
     choices, products = _choices(scenario, "Probabilities by row"), scenario.products
     found = scenario.run(_Probabilities(), then=None if level is None else "variance")
     cell = choices.occasion, products.goods.position[choices.product] + products.outside
@@ -93,6 +95,16 @@ def probabilities(scenario: Scenario, level: float | None) -> pd.DataFrame:
     choices.table.finish()
     table = choices.own[[key for key in choices.table.keys if key in choices.own]]
     table = table.assign(probability=values)
+
+    def variances(gradients: Gradients) -> np.ndarray:
+        by_row, widest = gradients["probability"].T, max(own.goods for own in scenario.blocks)
+        by_cell = np.zeros((len(choices.person), widest, by_row.shape[1]))
+        by_cell[cell] = by_row
+        weights = [(gather(by_cell[:, : b.goods], b.layout.occasions),) for b in scenario.blocks]
+        return scenario.variances_of_sums(_Probabilities(), weights)
+
+    if asked.statistic is not None:
+        return asked.table(table, ["probability"], variances)
     if level is not None:
         table = table.assign(**interval(values, np.sqrt(variance[0]), level))
     return table.set_axis(choices.table.index)

@@ -13,7 +13,7 @@ from eqsolve.demand.supply.bertrand import Demand
 from eqsolve.estimation.engine.kernels import Kernel
 from eqsolve.estimation.engine.markets import Theta
 
-Params = Float[Array, "R"]  # beta, then θ, then anything else
+Params = Float[Array, "R"]  # beta, θ, any other parameters, and any local columns of `Errors`
 
 
 class Position(NamedTuple):
@@ -23,13 +23,15 @@ class Position(NamedTuple):
     level: Goods
     by_theta: Float[Array, "J K"]  # through the inversion, since the observed shares are given
     by_beta: Float[Array, "J B"]  # the change in X from the fitted data
+    by_rest: Float[Array, "J W"]  # the errors of absorbed effects and of sampled shares
     others: Goods  # the deltas of goods with no xi
 
     def at(self, params: Params) -> tuple[Theta, Array, Goods]:
         """θ, beta and the index."""
         ends = [self.by_beta.shape[1], self.by_beta.shape[1] + self.by_theta.shape[1]]
         (beta, theta, _), change = jnp.split(params, ends), jnp.split(params - self.estimate, ends)
-        return theta, beta, self.level + self.by_beta @ change[0] + self.by_theta @ change[1]
+        moves = self.by_beta @ change[0] + self.by_theta @ change[1] + self.by_rest @ change[2]
+        return theta, beta, self.level + moves
 
 
 def state(

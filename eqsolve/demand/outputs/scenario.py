@@ -14,12 +14,14 @@ from eqsolve.demand.estimators.responses import Response, responses
 from eqsolve.demand.inputs.layout import Key
 from eqsolve.demand.inputs.overlooked import overlooked, warn_if_owners_are_traits
 from eqsolve.demand.inputs.purchases import Purchases
-from eqsolve.demand.outputs.known import Known, by_row
+from eqsolve.demand.outputs.errors.propagation import Errors, widened
+from eqsolve.demand.outputs.known import Known, Qualities, by_row
 from eqsolve.demand.outputs.readouts import Position
-from eqsolve.estimation.engine.kernels import WithJacobian, WithVariance
+from eqsolve.estimation.engine.kernels import WithGradients, WithJacobian, WithVariance
 from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.family import checked
 from eqsolve.runtime.errors import InputError, listing, suggestion, warn
+from eqsolve.runtime.memory import require_memory
 from eqsolve.tables.layout import gather
 
 Found = TypeVar("Found")
@@ -126,37 +128,74 @@ class Scenario:
             self._remembered[key] = compute()
         return self._remembered[key]
 
-    def _positions(self, uncertain: bool) -> list[Position]:
-        definition, table, params = (
-            self.specification.definition,
-            self.products.table,
-            self.known.params,
-        )
-        index, terms, by_theta, deltas = self.known.qualities(self.products, uncertain)
+    def _qualities(self, uncertain: bool) -> Qualities:
+        compute = functools.partial(self.known.qualities, self.products, uncertain)
+        return self.remembered(("qualities", uncertain), compute)
+
+    @property
+    def errors(self) -> Errors:
+        """What the columns of this scenario's slopes stand for."""
+        return self.known.errors(self.products, self._qualities(True).local)
+
+    def _positions(self, uncertain: bool, width: int) -> list[Position]:
+        """With slopes in the parameters, in any local columns, and in more up to `width`."""
+        definition, table = self.specification.definition, self.products.table
+        index, terms, by_theta, deltas, local = self._qualities(uncertain)
         offset = 0 if definition.offset is None else table.numbers(definition.offset)
         table.finish()
-        change, positions = self.specification.mean.values - terms, []
+        change, params, positions = self.specification.mean.values - terms, self.known.params, []
         index = index + offset + change @ params[: change.shape[1]]
+        first = change.shape[1] + by_theta.shape[1]
+        by_rest = [np.zeros((len(index), len(params) - first)), *(own.slopes for own in local)]
+        slopes = by_theta, change, widened(np.hstack(by_rest), width - first)
+        params = widened(params, first + slopes[2].shape[1])
         for rows in (block.layout.rows for block in self.blocks):
             others = np.where(rows >= 0, deltas[rows], float(definition.normalization.value))
-            moving = (gather(values, rows) for values in (index, by_theta, change))
+            moving = (gather(values, rows) for values in (index, *slopes))
             estimate = np.broadcast_to(params, (len(rows), len(params)))
             positions.append(Position._make([estimate, *moving, others]))
         return positions
 
-    def run(self, readout: Any, *extras: Sequence[Any], then: str | None = None) -> list[Any]:
-        """Each block's readout; and `then` the "variance" or "jacobian" of its first result."""
-        found, uncertain = [], then is not None
-        positions = self.remembered(("positions", uncertain), lambda: self._positions(uncertain))
+    def _placed(self, uncertain: bool, width: int = 0) -> list[Position]:
+        compute = functools.partial(self._positions, uncertain, width)
+        return self.remembered(("positions", uncertain, width), compute)
+
+    def run(
+        self, readout: Any, *extras: Sequence[Any], then: str | None = None, width: int = 0
+    ) -> list[Any]:
+        """Each block's readout; and `then` the "variance" or "jacobian" of its first result.
+
+        The Jacobian has the columns of `errors`, and further ones up to `width`.
+        """
+        found, positions = [], self._placed(then is not None, width)
+        errors = self.errors if then == "variance" else None
         for runner, position, *own in zip(self._runners, positions, *extras):
             kernel, shared, block = readout, [position.estimate], runner.block
             if then == "jacobian":
                 kernel = WithJacobian(readout, block.work * block.goods)
-            elif then == "variance":
-                kernel, root = WithVariance(readout, block.work * block.goods), self.known.root
-                shared.append(np.broadcast_to(root, (len(block.ids), *root.shape)))  # type: ignore[arg-type]
+            elif errors is not None:
+                kernel = WithVariance(readout, block.work * block.goods)
+                shared.append(errors.roots(block.layout.markets))  # type: ignore[arg-type, attr-defined]
             found.append(runner(kernel, *shared, position, *own))
         return found
+
+    def variances_of_sums(
+        self, readout: Any, weights: Sequence[tuple[np.ndarray, ...]], *extras: Sequence[Any]
+    ) -> np.ndarray:
+        """Of S weighted sums, over all the markets, of a readout's first results.
+
+        By block, `weights` has an array in the shape of each result, with a last axis of S.
+        """
+        errors, count = self.errors, weights[0][0].shape[-1]
+        numbers = float(count) * errors.markets * errors.width
+        require_memory(3 * numbers, "This statistic", "Return fewer numbers.")
+        slopes = np.zeros((errors.markets, count, errors.width))
+        by_block = zip(self.blocks, self._runners, self._placed(True), weights, *extras)
+        for block, runner, position, on_results, *own in by_block:
+            kernel = WithGradients(readout, block.work * block.goods)
+            found = runner(kernel, position.estimate, on_results, position, *own)
+            slopes[block.layout.markets] = found
+        return errors.variances_of_sums(slopes.swapaxes(0, 1))
 
     def responses(self, name: str, kind: str = "level") -> list[Response]:
         compute = functools.partial(responses, self.specification, self.blocks, name, kind)

@@ -111,3 +111,27 @@ class WithVariance(WithJacobian):
     def __call__(self, model: MarketModel, market: Any, params: Array, *rest: Any) -> Any:
         *results, jacobian = super().__call__(model, market, params, *rest[1:])
         return *results, ((jacobian @ rest[0]) ** 2).sum(-1)
+
+
+class WithGradients(WithJacobian):
+    """The slopes in the parameters of S weighted sums of a kernel's first results, as S × K.
+
+    After the parameters come the weights: for each of those results, an array of its shape with a
+    last axis of S. The Jacobian itself is never held. An entry with no weight may be NaN.
+    """
+
+    def __call__(self, model: MarketModel, market: Any, params: Array, *rest: Any) -> Any:
+        weights = rest[0]
+        _, linear = jax.linearize(
+            lambda moved: self.kernel(model, market, moved, *rest[1:])[: len(weights)], params
+        )
+
+        def summed(slopes: Array, own: Array) -> Array:
+            is_finite = jnp.isfinite(slopes)
+            total = jnp.tensordot(jnp.where(is_finite, slopes, 0), own, slopes.ndim)
+            is_spoilt = jnp.tensordot(1.0 * ~is_finite, jnp.abs(own), slopes.ndim) > 0
+            return jnp.where(is_spoilt, jnp.nan, total)
+
+        return jacobian_columns(
+            lambda move: sum(map(summed, linear(move), weights)), len(params), self.work
+        )

@@ -156,16 +156,60 @@ class Fitted:
             units["robust"] = "consumers"
         return likelihood(self.sample, params | held, free, units[d.se])
 
-    def compare(self, name, table, column, function, level=None, prefix=""):
-        """A column of a table with a function of the parameters, and likewise its interval."""
+    @functools.cached_property
+    def estimated(self):
+        """The labels and covariance of the free parameters, and of all else that was estimated."""
+        markets = np.nonzero(self.world.present)[0]
+        units = np.arange(len(markets)) if self.clusters is None else self.clusters
+        if self.kind == "shares":
+            units = markets if self.clusters is None else self.clusters[markets]
+        return est.with_further_errors(self.sample, self.wanted, units)
+
+    def errors(self, function, new):
+        """Of a function of the parameters, which describes the world `new`."""
+        labels, cov = self.estimated
+        params = dict.fromkeys(labels, 0.0) | self.params
+
+        def quality(*moved):
+            found = out.new_quality(self.sample, est.moved(params, moved, [1]), new)
+            return found[new.present]
+
+        # Most absorbed effects move no product, and differences in them would only take time.
+        kept = [
+            k
+            for k, label in enumerate(labels)
+            if not label.startswith("level:") or np.abs(quality(label) - quality()).max() > 1e-9
+        ]
+        return out.errors(function, params, [labels[k] for k in kept], cov[np.ix_(kept, kept)])
+
+    def compare(self, name, table, column, function, level=None, prefix="", new=None, again=None):
+        """A column of a table with a function of the parameters, and likewise its interval.
+
+        `again(statistic)` repeats the call with a statistic, whose columns follow the table's rows.
+        """
         wanted = function(self.params)
-        size = np.abs(wanted).max()
+        size, rtol = np.abs(wanted).max(), 0.05 if self.d.rule == "default" else 1e-3
         common.agree(name, table[column], wanted, self.rtol, self.rtol * size / 10 + 1e-9)
-        if level is not None:
-            se = out.errors(function, self.params, self.wanted.free, self.wanted.cov)
-            rtol = 0.05 if self.d.rule == "default" else 1e-3
-            atol = rtol * se.max() / 10 + 1e-7 * (1 + size)
-            common.check_interval(name, table, table[column], se, level, rtol, atol, prefix)
+        if level is None:
+            return
+        weights = np.random.default_rng(0).uniform(-1, 2, len(wanted)) / len(wanted)
+
+        def statistic(values):
+            return weights @ (values + values**2 / (1 + size))
+
+        def both(params):
+            return np.append(values := function(params), statistic(values))
+
+        *se, of_statistic = self.errors(both, new or self.world)
+        atol = rtol * max(se) / 10 + 1e-7 * (1 + size)
+        common.check_interval(name, table, table[column], np.array(se), level, rtol, atol, prefix)
+        if again is not None and level == 0.9:
+            found, name = again(lambda after: statistic(after[column])), f"{name} statistic"
+            common.agree(
+                name, found["estimate"], [statistic(wanted)], 0, 3 * self.rtol * size + 1e-9
+            )
+            se = np.array([of_statistic])
+            common.check_interval(name, found, found["estimate"], se, level, rtol, atol)
 
     def level(self):
         """None, or the level of an interval."""
@@ -182,10 +226,12 @@ class Fitted:
     def doubts(self):
         """With no ids, an entrant that shares a trait with a good that left could be that good.
 
-        The references, like the library, take absorbed effects as known in an interval.
+        Some designs fit an absorbed effect within one market or cluster.
         """
         found = [] if self.d.product_ids else ["resemble fitted products that are missing"]
-        return found + ["leave out the sampling error of the absorbed"] * bool(self.d.absorb)
+        return found + ["fitted within one sampled unit"] * bool(
+            self.d.absorb or not self.d.outside
+        )
 
     @property
     def has_surplus(self):

@@ -36,7 +36,10 @@ class Sample:
             self.solved[key] = ref.invert(
                 self.model, params, self.world, self.shares, start, self.pinned
             )
-        return self.solved[key]
+        found = self.solved[key].copy()
+        if noise := ref.of_kind("noise", params):
+            found[self.world.present] += list(noise.values())
+        return found
 
     def quality(self, params):
         """Each product's xi, together with its absorbed effects."""
@@ -92,7 +95,7 @@ class Sample:
         return found
 
 
-LINEAR = ("beta", "cost", "xi", "effect")  # the kinds of parameters that do not move δ
+LINEAR = ("beta", "cost", "xi", "effect", "level", "noise")  # they need no new inversion
 
 
 @dataclasses.dataclass
@@ -107,7 +110,8 @@ class Estimate:
     inverse_information: np.ndarray | None = None
     moments: int | None = None
     first_step: tuple | None = None
-    influence: np.ndarray | None = None  # under GMM, of each row and then of the survey's error
+    influence: np.ndarray | None = None  # of each sampled unit, and then of any survey's error
+    with_noise: np.ndarray | None = None  # `cov`, followed by the errors in δ at a given θ
 
 
 def projected(values, basis):
@@ -242,13 +246,13 @@ def maximum_likelihood(contributions, params, free, observations, units=None):
     scores = slopes(contributions, params, free, 1e-6)
     steps = np.minimum(1e-2 / np.sqrt((scores**2).sum(0) + 1e-12), 1e-4)
     inverse = inverse_information(total, steps)
-    cov = inverse
-    if units is not None:
-        cov = inverse @ totals_by(units, scores).T @ totals_by(units, scores) @ inverse
+    influence = None if units is None else totals_by(units, scores) @ inverse
+    cov = inverse if units is None else influence.T @ influence
     params = moved(params, free, inverse @ scores.sum(0))
     value = total(0.0 * steps)
+    more = value, len(free), inverse
     return Estimate(
-        params, free, cov, -value / observations, observations, value, len(free), inverse
+        params, free, cov, -value / observations, observations, *more, influence=influence
     )
 
 
@@ -261,6 +265,7 @@ def without(kind, estimate):
         free=[estimate.free[k] for k in kept],
         cov=estimate.cov[np.ix_(kept, kept)],
         inverse_information=estimate.inverse_information[np.ix_(kept, kept)],
+        influence=None if estimate.influence is None else estimate.influence[:, kept],
     )
 
 
@@ -347,7 +352,8 @@ def count_likelihood(sample, params, free, units):
 def constants_then_regression(sample, params, free, units):
     """A logit with a constant for each product, and two-stage least squares on the constants.
 
-    The coefficients of the second stage bear the constants' error and that of the regression.
+    The coefficients of the second stage bear the constants' error and that of xi. The squared
+    residuals estimate the variance of xi, once that of the constants' error in them is taken out.
     """
     present, terms = sample.world.present, list(ref.of_kind("beta", params))
     constants = {f"effect:{k}": value for k, value in enumerate(sample.delta(params)[present])}
@@ -369,11 +375,43 @@ def constants_then_regression(sample, params, free, units):
     regression = np.linalg.pinv(projected(x, sample.instruments(params)[0]))
     beta = dict(zip([f"beta:{term}" for term in terms], regression @ delta))
     through = scipy.linalg.block_diag(regression, np.eye(len(theta)))
-    residual = np.pad(regression * (delta - x @ regression @ delta), ((0, len(theta)), (0, 0)))
+    maker, count = np.eye(len(x)) - x @ regression, len(x)
+    squares, noise = (maker @ delta) ** 2, np.diag(maker @ found.cov[:count, :count] @ maker.T)
+    net, whole = (regression * (squares + sign * noise) @ regression.T for sign in (-1, 1))
+    sizes, axes = scipy.linalg.eigh(net, whole)
+    by_theta = np.zeros((count, 0))
+    if theta:
+        by_theta = slopes(lambda own: sample.delta(own)[present], params, theta)
+    both = np.vstack([through, np.hstack([np.eye(count), -by_theta])])
+    cov = both @ found.cov @ both.T
+    cov[: len(beta), : len(beta)] += whole @ axes * np.maximum(sizes, 0) @ axes.T @ whole
     return dataclasses.replace(
         found,
         params={label: (found.params | beta)[label] for label in params},
         free=[*beta, *theta],
-        cov=through @ found.cov @ through.T + residual @ residual.T,
+        cov=cov[:-count, :-count],
+        with_noise=cov,
         inverse_information=through @ found.inverse_information @ through.T,
     )
+
+
+def with_further_errors(sample, estimate, units):
+    """The labels and covariance of the parameters, followed by what else was estimated.
+
+    "noise:k" is the error in row k's δ, from a sample of people. "level:k" is the error in an
+    absorbed effect, which is a regression of the true xi on the dummies. `units` is by row.
+    """
+    if estimate.with_noise is not None:
+        count = len(estimate.with_noise) - len(estimate.free)
+        return [*estimate.free, *(f"noise:{k}" for k in range(count))], estimate.with_noise
+    if sample.shares is None or not sample.dummies().size:
+        return estimate.free, estimate.cov
+    regression = np.linalg.pinv(sample.dummies(), rtol=1e-10)
+    labels = [*estimate.free, *(f"level:{k}" for k in range(len(regression)))]
+    if estimate.influence is None:
+        own = estimate.params["xi:sd"] ** 2 * regression @ regression.T
+        return labels, scipy.linalg.block_diag(estimate.cov, own)
+    own = totals_by(units, (regression * sample.xi(estimate.params)).T)
+    own = np.pad(own, ((0, len(estimate.influence) - len(own)), (0, 0)))
+    both = np.hstack([estimate.influence, own])
+    return labels, both.T @ both

@@ -36,6 +36,11 @@ def new_quality(sample, params, new):
     xi[present] = sample.xi(params)
     if (dummies := sample.dummies()).size:
         effects = sample.levels(new) @ np.linalg.lstsq(dummies, quality[present], rcond=None)[0]
+    if errors := list(ref.of_kind("level", params).values()):  # the fitted xi makes up for them
+        effects, xi = (
+            effects + sample.levels(new) @ errors,
+            xi - sample.levels(sample.world) @ errors,
+        )
     given = new.products.get("xi", xi)
     return effects + np.where(np.isnan(given), xi, given)
 
@@ -200,7 +205,7 @@ def optimal_instruments(sample, params, theta):
 
 
 def absorbed_coefficients(sample, estimate, terms, clusters):
-    """Generalised least squares of the effects on some terms: estimates and errors."""
+    """Generalised least squares of the effects on some terms: estimates and covariance."""
     present, dummies = sample.world.present, sample.dummies()
     means = dummies / dummies.sum(0)
 
@@ -213,4 +218,4 @@ def absorbed_coefficients(sample, estimate, terms, clusters):
     influence[: len(own)] += own
     x, weights = means.T @ sample.matrix(terms), np.linalg.inv(influence.T @ influence)
     cov = np.linalg.inv(x.T @ weights @ x)
-    return cov @ x.T @ weights @ effects(estimate.params), np.sqrt(np.diag(cov))
+    return cov @ x.T @ weights @ effects(estimate.params), cov

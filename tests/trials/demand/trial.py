@@ -155,9 +155,14 @@ def predict(t):
     table = t.fit.predict(change.given, interval=level)
     rows = product_rows(t, change, table, "predict")
     t.compare("predict delta", table, "delta", lambda p: out.delta(t.sample, p, change.world)[rows])
-    t.compare(
-        "predict", table, "shares", lambda p: out.shares(t.sample, p, change.world)[rows], level
-    )
+
+    def again(statistic):
+        return t.fit.predict(change.given, interval=level, statistic=statistic)
+
+    def shares(params):
+        return out.shares(t.sample, params, change.world)[rows]
+
+    t.compare("predict", table, "shares", shares, level, "", change.world, again)
 
 
 def renumbered_rows(t):
@@ -173,7 +178,8 @@ def check_pairs(t, method, column, reference):
     name = pick(t.rng, ["prices", "prices", "time" if t.family.people else "x"])
     market = pick(t.rng, [None, 0]) if 0 in change.markets else None
     label = None if market is None else t.names.markets[market]
-    table = getattr(t.fit, method)(name, market=label, new_data=change.given, interval=level)
+    asked = {"market": label, "new_data": change.given, "interval": level}
+    table, order = getattr(t.fit, method)(name, **asked), slice(None)
     markets, slots = change.rows
     products = t.names.products[slots] if t.d.product_ids else change.index.to_numpy()
     shown = np.full(len(slots), True) if market is None else markets == market
@@ -186,12 +192,22 @@ def check_pairs(t, method, column, reference):
     table = table.set_index(["market_ids", "product", "other"])
     if change.index is None:
         same(method, sorted(table.index), sorted(pairs))
-        table = table.loc[pairs]
+        table, order = table.loc[pairs], table.index.get_indexer(pairs)
     same(method, table.index, pairs)
     places = markets[one], slots[one], slots[other]
-    t.compare(
-        method, table, column, lambda p: reference(t.sample, p, change.world, name)[places], level
-    )
+
+    def again(statistic):
+        return getattr(t.fit, method)(name, **asked, statistic=in_order(statistic, order))
+
+    def wanted(params):
+        return reference(t.sample, params, change.world, name)[places]
+
+    t.compare(method, table, column, wanted, level, "", change.world, again)
+
+
+def in_order(statistic, order):
+    """The statistic of some rows of a result."""
+    return lambda after: statistic({name: values[order] for name, values in after.items()})
 
 
 @checking("elasticities")
@@ -237,7 +253,12 @@ def consumer_surplus(t):
     def surplus(params):
         return out.consumer_surplus(t.sample, params, change.world, t.world)[change.markets]
 
-    t.compare("consumer_surplus", table.loc[labels], "surplus", surplus, level)
+    def again(statistic):
+        statistic = in_order(statistic, table.index.get_indexer(labels))
+        return t.fit.consumer_surplus(change.given, interval=level, statistic=statistic)
+
+    shown = table.loc[labels]
+    t.compare("consumer_surplus", shown, "surplus", surplus, level, "", change.world, again)
 
 
 @checking("probabilities")
@@ -256,7 +277,10 @@ def probabilities(t):
     def chances(params):
         return out.probabilities(t.sample, params, change.world)[rows]
 
-    t.compare("probabilities", table, "probability", chances, level)
+    def again(statistic):
+        return t.fit.probabilities(change.given, interval=level, statistic=statistic)
+
+    t.compare("probabilities", table, "probability", chances, level, "", change.world, again)
 
 
 @checking("posterior_tastes")
@@ -290,14 +314,18 @@ def willingness_to_pay(t):
     names += ["gas"] * (t.family.products and "gas" in t.d.extra)
     level = pick(t.rng, [0.9, 0.95])
     is_level = t.family.products and "fuel" in t.d.extra
-    table = t.fit.willingness_to_pay(names + ["fuel"] * is_level, interval=level)
+    asked = names + ["fuel"] * is_level
+    table = t.fit.willingness_to_pay(asked, interval=level)
     same("willingness_to_pay", table.index, names + ["fuel[petrol vs diesel]"] * is_level)
     names += ["gas"] * is_level
 
     def worth(params):
         return out.willingness_to_pay(t.sample, params, names)
 
-    t.compare("willingness_to_pay", table, "estimate", worth, level)
+    def again(statistic):
+        return t.fit.willingness_to_pay(asked, interval=level, statistic=statistic)
+
+    t.compare("willingness_to_pay", table, "estimate", worth, level, again=again)
 
 
 @checking("survey_moments")
@@ -326,7 +354,11 @@ def costs(t):
     def markups(params):
         return 1 - t.sample.costs(params)[t.rows] / prices
 
-    t.compare("costs markups", table, "markups", markups, level, "markups_")
+    def again(statistic):
+        with t.expecting_warnings():
+            return t.fit.costs(interval=level, statistic=statistic)
+
+    t.compare("costs markups", table, "markups", markups, level, "markups_", again=again)
 
 
 @checking("equilibrium")
@@ -336,8 +368,12 @@ def equilibrium(t):
     change, level = changes.draw_change(t, firms=True), t.level()
     costs, given, factor = changes.draw_costs(t, change)
     allowed = ["^The labels of costs"] * changes.is_ambiguous(t, change, costs)
-    with t.expecting_warnings(*allowed, of_costs=np.isnan(given[change.rows]).any()):
-        table = t.fit.equilibrium(change.given, costs, level)
+
+    def call(statistic):
+        with t.expecting_warnings(*allowed, of_costs=np.isnan(given[change.rows]).any()):
+            return t.fit.equilibrium(change.given, costs, level, statistic=statistic)
+
+    table = call(None)
     rows, solved = product_rows(t, change, table, "equilibrium"), {}
 
     def outcome(params):
@@ -358,7 +394,10 @@ def equilibrium(t):
             def column(params, name=name):
                 return outcome(params)[name][rows]
 
-            t.compare(f"equilibrium {name}", table, name, column, level, f"{name}_")
+            again = call if name in ("prices", "surplus_change") else None
+            t.compare(
+                f"equilibrium {name}", table, name, column, level, f"{name}_", change.world, again
+            )
 
 
 @checking("optimal_instruments")
@@ -395,12 +434,17 @@ def absorbed_coefficients(t):
         with refused("absorbed_coefficients", "vary within"):
             t.fit.absorbed_coefficients("1 + sugar")
     terms = ["Intercept", *["sugar"] * (t.d.absorb == ("product_ids",))]
-    table = t.fit.absorbed_coefficients(" + ".join(["1", *terms[1:]]), interval=0.9)
-    values, se = out.absorbed_coefficients(t.sample, t.wanted, terms, t.clusters)
+    formula = " + ".join(["1", *terms[1:]])
+    table = t.fit.absorbed_coefficients(formula, interval=0.9)
+    values, cov = out.absorbed_coefficients(t.sample, t.wanted, terms, t.clusters)
+    se = np.sqrt(np.diag(cov))
     same("absorbed_coefficients", table.index, [f"beta:{term}" for term in terms])
     rtol = 0.05 if t.d.rule == "default" else 1e-3
     agree("absorbed_coefficients", table["estimate"], values, 0, rtol * se)
     common.check_interval("absorbed_coefficients", table, table["estimate"], se, 0.9, rtol)
+    total = t.fit.absorbed_coefficients(formula, statistic=lambda after: after["estimate"].sum())
+    wanted = [table["estimate"].sum(), np.sqrt(cov.sum())]
+    agree("absorbed_coefficients statistic", total.iloc[0, :2], wanted, rtol)
 
 
 @checking("integration_error")

@@ -12,6 +12,7 @@ from eqsolve.demand.estimators.responses import designs_with, values_of
 from eqsolve.demand.inputs.choices import OCCASION_KEYS, named_occasions
 from eqsolve.demand.inputs.pairing import matching_rows
 from eqsolve.demand.maps import optional
+from eqsolve.demand.outputs.errors.statistics import Asked, Gradients
 from eqsolve.demand.outputs.firms import Markets, Uncertain
 from eqsolve.demand.outputs.money.consumers import Factors, IsLinear, Surplus, WeightedFactors
 from eqsolve.demand.outputs.scenario import Scenario
@@ -27,11 +28,11 @@ _NO_CLOSED_FORM = (
 
 
 def consumer_surplus(
-    fitted: Scenario, scenario: Scenario, name: str, level: float | None
+    fitted: Scenario, scenario: Scenario, name: str, asked: Asked
 ) -> pd.Series | pd.DataFrame:
     if not _has_closed_form(scenario):
         raise InputError(_NO_CLOSED_FORM)
-    then = None if level is None else "jacobian"
+    then = None if asked.level is None else "jacobian"
     found = scenario.run(Surplus(), scenario.responses(name), _no_steps(scenario), then=then)
     total, is_uniform, perverse = (scenario.by_market([own[k] for own in found]) for k in range(3))
     if fault := _why_undefined(scenario, name, is_uniform, _range(name, fitted, scenario)):
@@ -49,10 +50,19 @@ def consumer_surplus(
     rows = len(scenario.products.table)
     step = Uncertain(np.zeros(rows), np.zeros((rows, slopes.shape[1])))
     total, slopes = _in_fitted_money(Uncertain(total, slopes), fitted, scenario, name, step)
-    if level is None:
+    each = np.arange(len(markets))
+
+    def variances(gradients: Gradients) -> np.ndarray:
+        errors = scenario.errors
+        return errors.variances_of_sums(errors.summed(gradients["surplus"], slopes, each))
+
+    if asked.statistic is not None:
+        result = pd.DataFrame({"market_ids": markets, "surplus": total})
+        return asked.table(result, ["surplus"], variances)
+    if asked.level is None:
         return pd.Series(total, markets, name="surplus")
-    errors = np.sqrt(scenario.known.variance(slopes))
-    return pd.DataFrame({"surplus": total} | interval(total, errors, level), markets)
+    se = np.sqrt(scenario.errors.variances([slopes], each)[0])
+    return pd.DataFrame({"surplus": total} | interval(total, se, asked.level), markets)
 
 
 def surplus_change(
@@ -259,7 +269,8 @@ def _slopes(
         for market, *own in entries:
             coefficients[market.block][:, market.position, market.counted] = own
         extras = *map(where.laid_out, step), *zip(*coefficients)
-        found = where.run(WeightedFactors(), where.responses(name), *extras, then="jacobian")
+        kernel, responses = WeightedFactors(), where.responses(name)
+        found = where.run(kernel, responses, *extras, then="jacobian", width=step.width)
         return np.array([found[market.block][-1][market.position] for market, *_ in entries])
 
     before, after = [], []

@@ -26,6 +26,7 @@ from eqsolve.demand.maps import optional
 from eqsolve.demand.maps.base import Available, DemandMap, Goods
 from eqsolve.demand.maps.population import Population
 from eqsolve.demand.outputs.absorbed import warn_if_absorbed
+from eqsolve.demand.outputs.errors.statistics import Asked
 from eqsolve.demand.outputs.firms import Uncertain
 from eqsolve.demand.outputs.readouts import demand_of
 from eqsolve.demand.outputs.scenario import Scenario
@@ -87,7 +88,7 @@ class _Gain(Kernel):
         return weights @ jnp.sum(gains, 1, where=cells), weights @ cells.sum(1), gains
 
 
-def willingness_to_pay(scenario: Scenario, names: Any, price: str, level: float) -> pd.DataFrame:
+def willingness_to_pay(scenario: Scenario, names: Any, price: str, asked: Asked) -> pd.DataFrame:
     rise = _derivative(scenario, price)
     priced = _cells_of_derivative(scenario, price, rise)
     money = _mean_gain(scenario, rise, priced)
@@ -100,7 +101,7 @@ def willingness_to_pay(scenario: Scenario, names: Any, price: str, level: float)
     if names is None:
         skipped = price, scenario.products.table.resolved(price)
         names = [name for name in _columns(scenario) if name not in skipped]
-    rows = {}
+    ratios, slopes = {}, {}
     for name in [names] if isinstance(names, str) else names:
         has_warned = False
         for label, change, cells in _changes(scenario, name):
@@ -109,9 +110,8 @@ def willingness_to_pay(scenario: Scenario, names: Any, price: str, level: float)
             shared = [own & theirs for own, theirs in zip(cells, priced)]
             if 0 < _count(shared) < _count(priced):
                 unit = _mean_gain(scenario, rise, shared)
-            ratio = -gain.value / unit.value
-            se = np.sqrt(scenario.known.variance((gain.slopes + ratio * unit.slopes) / unit.value))
-            rows[label] = {"estimate": ratio} | interval(ratio, se, level)
+            ratios[label] = ratio = -gain.value / unit.value
+            slopes[label] = -(gain.slopes + ratio * unit.slopes) / unit.value
             has_warned = has_warned or _warn_if_incomplete(scenario, name)
             if not has_warned and _is_nothing(scenario, name, gain):
                 warn(
@@ -119,7 +119,17 @@ def willingness_to_pay(scenario: Scenario, names: Any, price: str, level: float)
                     "marginal utility is zero whatever the estimates are. If build reads it by "
                     "steps, value a step yourself, with fit.delta_method."
                 )
-    table = pd.DataFrame.from_dict(rows, orient="index")
+    table, errors = pd.Series(ratios, dtype=float).to_frame("estimate"), scenario.errors
+    stacked = np.reshape(list(slopes.values()), (len(slopes), *money.slopes.shape))
+    if asked.statistic is not None:
+        return asked.table(
+            table,
+            ["estimate"],
+            lambda by: errors.variances_of_sums(np.tensordot(by["estimate"], stacked, 1)),
+        )
+    if asked.level is not None and ratios:
+        se = np.sqrt(np.maximum(errors.variances_of_sums(stacked), 0))
+        table = table.assign(**interval(table["estimate"], se, asked.level))
     return table.rename_axis(columns="ratio of means")
 
 
@@ -287,18 +297,17 @@ def _of_goods(scenario: Scenario, cells: list[Cells]) -> list[Cells]:
 
 
 def _mean_gain(scenario: Scenario, change: _Change, cells: list[Cells]) -> Uncertain:
+    """Its slopes are by market, since their local columns mean something else in each."""
     found = scenario.run(_Gain(), *change, cells, then="jacobian")
-    total, weight, slopes = (
-        scenario.by_market([own[k] for own in found]).sum(0) for k in (0, 1, 3)
-    )
-    return Uncertain(total / weight, slopes / weight)
+    total, weight, slopes = (scenario.by_market([own[k] for own in found]) for k in (0, 1, 3))
+    return Uncertain(total.sum() / weight.sum(), slopes / weight.sum())
 
 
 def _is_nothing(scenario: Scenario, name: Any, gain: Uncertain) -> bool:
     """Whether the gain and its slopes are zero but for rounding, on the scale of the column."""
     table = table_with(scenario.specification, name)
     scale = max(np.abs(table.numbers(name)).max(), 1) if table.is_numeric(name) else 1
-    return bool(scale * np.abs(np.append(gain.slopes, gain.value)).max() < 1e-13)
+    return bool(scale * np.abs(np.append(gain.slopes.sum(0), gain.value)).max() < 1e-13)
 
 
 def _warn_if_incomplete(scenario: Scenario, name: Any) -> bool:

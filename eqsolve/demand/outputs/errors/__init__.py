@@ -1,0 +1,1 @@
+"""The sampling error of a fit's outputs: where it comes from, and how it reaches them."""

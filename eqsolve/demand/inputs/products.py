@@ -18,6 +18,7 @@ RESERVED = (
     r"(market|product|nesting|clustering|firm)_ids|shares|prices|xi|counts|market_size"
     r"|(demand|supply)_instruments.*|ownership\d+"
 )
+_ENOUGH_COUNTS = 16  # so many distinct counts seldom have a common factor by chance
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,6 +59,24 @@ class Products:
         fault = "market_size is not positive, or varies within a market,"
         table.flag((sizes != first[codes]) | (sizes <= 0), fault, "Give each market one size.")
         return first
+
+    def doubts_of_counts(self) -> list[str]:
+        """A caution if the counts look scaled up to a population, for errors that rely on them."""
+        if "counts" not in self.table or not self.table.is_numeric("counts"):
+            return []
+        counts = self.table.frame["counts"].to_numpy(float, na_value=0.0)
+        whole = np.rint(counts).astype(np.int64)
+        if not np.allclose(counts, whole, 1e-7, 1e-6):
+            sign = "are not whole numbers"
+        elif len(np.unique(whole)) >= _ENOUGH_COUNTS and (factor := np.gcd.reduce(whole)) > 1:
+            sign = f"are all multiples of {factor:,}"
+        else:
+            return []
+        return [
+            f"The counts {sign}, as if they were scaled up to a population. The standard errors "
+            "take each counted consumer as sampled, and are then too small. Give shares, with the "
+            'number of people who were sampled as market_size; or use se="cluster".'
+        ]
 
     def name_the_market_in(self, table: Table) -> None:
         """With one market, another table need not name it."""

@@ -170,3 +170,28 @@ def test_sample_sizes_by_market_in_any_form(tmp_path):
         fitted(model, table, "cells", sample_size=100)
     arrays = eq.MatchingData.from_arrays(np.ones((2, 2, 2)), sample_size=[40, 60])
     assert "100 households" in repr(arrays)
+
+
+@pytest.mark.slow
+def test_markets_of_other_shapes_and_split_markets_agree_by_row_and_by_statistic():
+    """A normalization of one's own gives each shape its own block, which new data then regroup."""
+    table = table_of(5, markets=3).query("t == 0 or y < 3")
+    table = table.query("t < 2 or (x == 0) == (y == 0)")
+    rule = eq.Normalization(lambda p: p.mean(), 0.0)
+    fit = fitted(linear(eq.TU, phi="u", normalization=rule), table, "cluster", absent="impossible")
+    new = table.query("y < 3").assign(u=lambda own: own["u"] / 2)
+    with pytest.warns(UserWarning, match="groups with no match"):
+        rows = fit.counterfactual(new, interval=0.9).matches["se"]
+        found = fit.counterfactual(new, interval=0.9, statistic=lambda own: own.matches.change)
+    close(rows, found["se"], 1e-5)
+
+
+def test_intervals_say_what_the_data_cannot_show():
+    table = table_of(1, markets=3)
+    fit = fitted(linear(eq.TU, phi="u"), table.assign(group=table["x"]), "cluster")
+    with pytest.warns(UserWarning, match="holds whole types"):
+        fit.predict(interval=0.9)
+    with pytest.warns(UserWarning):
+        fit = fitted(linear(eq.TU, phi="u + x"), table)
+    with pytest.warns(UserWarning, match="intervals are NaN"):
+        assert fit.predict(interval=0.9)["se"].isna().all()

@@ -90,6 +90,11 @@ class Errors:
         cov = np.full((size, size), np.nan) if estimate.cov is None else estimate.cov[0]
         self.cov = cov[:size, :size]
         self.is_known = estimate.optimum is not None and bool(np.isfinite(self.cov).all())
+        if not self.is_known:
+            warn(
+                "Some parameters have no standard errors, so the intervals are NaN. See "
+                "fit.message, and drop or fix any term that is not identified."
+            )
         self.counts, self._masses = fitted.by_cell("observed"), fitted.by_cell("masses")
         self.market = fitted.market_of_type[fitted.types_of_cell.max(1)]
         self._inflation = study.data.inflation_of(self.market)

@@ -36,7 +36,10 @@ def statistic_table(
     if level is None:
         return found.table(None, None)
     errors, gradients = gradient(found.gradients)
-    if constants := list(found.values.index[~gradients.any(0) & np.isfinite(found.values)]):
+    is_constant = ~gradients.any(0) & np.isfinite(found.values)
+    if not is_constant.all():  # a zero among values that move is more likely meant
+        is_constant &= found.values != 0
+    if constants := list(found.values.index[is_constant]):
         which = "" if len(constants) == len(found.values) else f" in {listing(constants)}"
         warn(
             f"The statistic depends on nothing that was estimated{which}, so its standard error is "
@@ -130,15 +133,10 @@ def _market_variances(slopes: Sequence[Slopes], moves: Sequence[Any], rows: Rows
         if not parts:
             continue
         slots = np.hstack([own for own, _ in parts])
-        (markets, width), types = slots.shape, slots.ravel()
+        types = slots.ravel()
         real = np.flatnonzero(types >= 0)
         chosen = Sparse((np.ones(len(real)), (real, types[real])), (len(types), mix.shape[0]))
-        found = errors.within_markets(chosen @ mix, sums).tocoo()
-        margins = np.zeros((markets, width, width))
-        is_own = found.row // width == found.col // width
-        margins.reshape(-1, width)[found.row[is_own], found.col[is_own] % width] = found.data[
-            is_own
-        ]
+        margins = _diagonal_blocks(errors.within_markets(chosen @ mix, sums), slots.shape[1])
 
         def moved(values: np.ndarray, parts: Any = parts) -> np.ndarray:
             pieces = np.split(values, [parts[0][0].shape[1]], axis=1)
@@ -154,6 +152,16 @@ def _market_variances(slopes: Sequence[Slopes], moves: Sequence[Any], rows: Rows
             variances[here] += total
             scale[here] += size
     return errors.checked(variances, scale)
+
+
+def _diagonal_blocks(matrix: Sparse, width: int) -> np.ndarray:
+    """A sparse matrix's blocks, as markets × W × W."""
+    if matrix.shape[0] == width:
+        return matrix.toarray()[None]
+    entries, dense = matrix.tocoo(), np.zeros((matrix.shape[0], width))
+    inside = entries.row // width == entries.col // width
+    dense[entries.row[inside], entries.col[inside] % width] = entries.data[inside]
+    return dense.reshape(-1, width, width)
 
 
 def _groups(scenarios: Sequence[Any]) -> Any:
@@ -199,6 +207,8 @@ def row_variances(
         ]
     theta, *others = zip(*tables)
     joint = Rows(np.vstack(theta), *(sparse.vstack(own, "csr") for own in others))
+    ends = np.cumsum([len(own) for own in theta])[:-1]
+    del found, tables, theta, others  # they are as large as `joint`
     if not errors.is_known:
         variances = np.full(len(joint.theta), np.nan)
     elif all(own is None for own in moves):
@@ -216,7 +226,7 @@ def row_variances(
         variances = combined_variances(
             errors, joint.theta, loadings, sparse.vstack(features, "csr")
         )
-    return np.split(variances, np.cumsum([len(own) for own in theta])[:-1])
+    return np.split(variances, ends)
 
 
 def absorbed_features(errors: Errors) -> Sparse:

@@ -204,8 +204,8 @@ class Slopes:
         markets, width, cells = np.array(
             [(len(b.ids), b.goods, b.work) for b in scenario.blocks], float
         ).T
-        numbers = 3 * len(names) * markets @ (cells * (size + (6 if self._is_cellwise else width)))
-        numbers += 0 if self.is_by_theta_alone else 8 * markets @ width**2 + 24 * width.max() ** 2
+        numbers = 5 * len(names) * markets @ (cells * (size + (6 if self._is_cellwise else width)))
+        numbers += 0 if self.is_by_theta_alone else 8 * markets @ width**2 + 60 * width.max() ** 2
         require_memory(numbers, "An interval for every row", REMEDY)
         by_theta, slopes, moves = scenario.each(_ByTheta(names)), None, None
         if not self.is_by_theta_alone:

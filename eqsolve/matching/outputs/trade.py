@@ -204,7 +204,7 @@ class _Counterfactual:
         return cls(before, after, assumptions, rows, baseline, log_change, by_theta)
 
     def worlds(self) -> list[_World]:
-        fitted, found = _cells_by_market(self.before), []
+        fitted, observed, found = _cells_by_market(self.before), self.before.by_cell("observed"), []
         for market, (countries, new) in _cells_by_market(self.after).items():
             where, row = _where(self.after.data, market), new.max()
             known, old = fitted[self.before.data.markets.codes[self.rows[row]]]
@@ -215,7 +215,7 @@ class _Counterfactual:
                 )
             old = old[np.ix_(*[known.get_indexer(countries)] * 2)]
             flows, log_change = gather(self.baseline, old), gather(self.log_change, new, -np.inf)
-            _check_baseline(countries, old, flows, where)
+            _check_baseline(countries, old, gather(observed, old), where)
             _check_links(countries, np.isfinite(log_change), where)
             with np.errstate(divide="ignore"):
                 log_flows = np.log(flows / flows.sum())

@@ -1,6 +1,7 @@
 """One trial's design: its data in the reference's plain form, and as a user might hold them."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import pandas as pd
@@ -186,6 +187,13 @@ class Design:
         self.cov, self.is_repaired = self.reference.covariance(
             self.estimate, self.hessian, self.se, self.clusters, reported
         )
+
+    @functools.cached_property
+    def joint_cov(self):
+        """Of the estimates, absorbed effects included, and then of the cells' counts."""
+        cov = self.reference.joint_covariance(self.estimate, self.hessian, self.se, self.clusters)
+        cov[: len(self.cov), : len(self.cov)] = self.cov
+        return cov
 
     def label(self, role, code):
         """The user's id of a market or a type, or None for a single's partner."""

@@ -64,6 +64,8 @@ class Economy:
         self.members = self.of_x + self.of_y
         observed = self.members @ self.counts
         self.margins = np.array([(masses or {}).get(k, v) for k, v in zip(self.types, observed)])
+        self.is_given = np.array([key in (masses or {}) for key in self.types])
+        self.keys = list(zip(market.tolist(), x.tolist(), y.tolist()))
         self.active = self.margins > 0
         self.is_open = ~self.members[~self.active].any(0)
         self.is_couple = (x >= 0) & (y >= 0)
@@ -146,9 +148,29 @@ class Economy:
             "welfare": np.where(self.active, welfare, np.nan),
         }
 
-    def outcomes(self, vector):
-        """By name, the outcomes at one vector of parameters and their Jacobians in it."""
-        found = self.solve(vector + 1e-20j * np.eye(len(vector) + 1, len(vector), -1))
+    def sampled_margins(self, fitted):
+        """Fitted cells × types: how one more household of `fitted` moves these margins."""
+        is_same = np.array([[old == new for new in self.keys] for old in fitted.keys])
+        is_same &= np.isclose(fitted.counts[:, None], self.counts, 1e-12, 0)
+        market = self.columns["market"]
+        is_same &= np.isin(market, market[is_same.any(0) & (self.counts > 0)])
+        moves = is_same @ self.members.T * ~self.is_given
+        for own in [] if self.model.singles else np.unique(self.market[self.is_given]):
+            for side in (self.is_x, ~self.is_x):
+                free = side & (self.market == own) & ~self.is_given
+                shares = self.margins[free] / self.margins[free].sum()
+                moves[:, free] -= moves[:, free].sum(1, keepdims=True) * shares
+        return moves
+
+    def outcomes(self, vector, moves=None):
+        """By name, the outcomes at one vector of parameters and their Jacobians in it.
+
+        Each row of `moves` is a change in the margins, and adds a column to the Jacobians.
+        """
+        moves = np.zeros((0, len(self.types))) if moves is None else moves
+        steps = 1e-20j * np.eye(1 + len(vector) + len(moves))[:, 1:]
+        margins = self.margins + steps[:, len(vector) :] @ moves
+        found = self.solve(vector + steps[:, : len(vector)], margins)
         return {name: (own[0].real, own[1:].imag.T * 1e20) for name, own in found.items()}
 
 

@@ -29,7 +29,8 @@ class Estimator:
         """The loss of the matches, followed by that of each observation's transfer."""
         economy = self.economy
         if self.name == "MinimumDistance":
-            return np.array([[self._distance(vector) / 2] for vector in vectors])
+            counts = np.broadcast_to(counts, (len(vectors), counts.shape[-1]))
+            return np.array([[self._distance(*own) / 2] for own in zip(vectors, counts)])
         margins = counts @ economy.members.T
         found = economy.solve(vectors, margins)
         if self.name == "GMM":
@@ -46,13 +47,13 @@ class Estimator:
         normal = (wages - predicted) ** 2 / (2 * sd**2) + np.log(sd * np.sqrt(2 * np.pi))
         return np.column_stack([loss, self.wage_weights * normal])
 
-    def _distance(self, vector):
+    def _distance(self, vector, counts):
         """Generalised least squares on the logs of the counts that are not zero."""
         economy, model = self.economy, self.model
-        params, used = economy.params(vector[None]), economy.is_couple & (economy.counts > 0)
+        params, used = economy.params(vector[None]), economy.is_couple & (counts > 0)
         alpha, gamma = model.utilities(params, economy.columns.get)
-        singles = economy.members @ (economy.counts * ~economy.is_couple)
-        effects, counts = np.log(singles) if model.singles else 0 * singles, economy.counts[used]
+        singles = economy.members @ (counts * ~economy.is_couple)
+        effects, counts = np.log(singles) if model.singles else 0 * singles, counts[used]
 
         def log_mass(da=0.0, db=0.0):
             a, b = effects @ economy.of_x + da, effects @ economy.of_y + db
@@ -138,6 +139,42 @@ class Estimator:
         scores = scores - scores.mean(0) * (se == "robust")
         return scores.T @ scores, False
 
+    def joint_covariance(self, vector, hessian, se, clusters):
+        """Of all the parameters and then the cells' counts, with no repair of a negative part."""
+        economy, size = self.economy, len(vector)
+        expected = economy.solve(vector[None])["matches"][0]
+        counts = expected if se == "model" else economy.counts
+        is_of_flows = se in ("cells", "cluster") and not self.by_couple
+        # Where households are sampled, each market keeps its number of them.
+        same_market = self.markets @ self.markets.T * (not is_of_flows)
+        on_counts = np.eye(len(counts)) - same_market * counts / (
+            self.markets @ (counts @ self.markets)
+        )
+        of_count, wages = np.zeros((len(counts), size)), self.wages
+        if size and se == "model":
+            if self.has_wages:
+                wages = np.nan_to_num(
+                    economy.solve(vector[None])[self.model.transfer_is][0][self.cell]
+                )
+            used = size - self.has_wages
+            own = self.derivatives(vector, counts, wages)[1][:used, :used]
+            of_count[:, :used] = self._effects_of_counts(vector, own, counts, wages)
+        elif size:
+            of_count = self._effects_of_counts(vector, hessian, counts, wages)
+        effects = np.hstack([of_count, on_counts])
+        if se == "model" or (se == "robust" and not self.by_couple):
+            inflation = np.mean(self.weights**2) if self.by_couple else 1.0
+            return inflation * _multinomial(effects, counts, counts.sum())
+        surprises = self.weights if self.by_couple else counts - expected
+        scores = surprises[:, None] * effects[self.cell]
+        if self.has_wages:
+            own = self.gradients(vector[None], counts, wages)[0, :, 1:]
+            scores[:, :size] -= own.T @ np.linalg.inv(hessian)
+        if se != "cluster":
+            return scores.T @ scores
+        cov, _, fewest = self._by_cluster(scores, clusters)
+        return cov * fewest / (fewest - 1)
+
     def _at_the_model(self, vector):
         """The covariance if the sample were what the model expects."""
         outcomes, size = self.economy.outcomes(vector), len(vector) - self.has_wages
@@ -156,7 +193,7 @@ class Estimator:
         of_sd = inflation * sd**2 / (2 * self.wage_weights.sum())
         return scipy.linalg.block_diag(cov + of_noise.T @ of_noise, of_sd)
 
-    def _clustered(self, scores, ways):
+    def _by_cluster(self, scores, ways):
         used = self.economy.is_open[self.cell]
         cov, unsigned, fewest = 0, 0, np.inf
         for size in range(1, len(ways) + 1):
@@ -165,6 +202,10 @@ class Estimator:
                 totals = (groups == np.unique(groups)[:, None]) @ scores[used]
                 cov, unsigned = cov - (-1) ** size * totals.T @ totals, unsigned + totals.T @ totals
                 fewest = min(fewest, len(totals))
+        return cov, unsigned, fewest
+
+    def _clustered(self, scores, ways):
+        cov, unsigned, fewest = self._by_cluster(scores, ways)
         eigenvalues, vectors = scipy.linalg.eigh(cov, unsigned)
         kept = unsigned @ vectors * np.maximum(eigenvalues, 0) @ vectors.T @ unsigned
         return kept * fewest / (fewest - 1), bool(eigenvalues[0] < -1e-9)

@@ -139,7 +139,7 @@ MENU = [
         ONE_MARKET,
         {"frontier": "ETU", "singles": True},
         estimators=("MLE", "MLE", "MinimumDistance"),
-        costly=("model errors",),
+        costly=("model errors", "predict"),
         share=2,
     ),
     Item(
@@ -179,7 +179,7 @@ MENU = [
         joint("I(abs(s - t))", "s:t"),
         (2, 3, 4),
         couples=300,
-        costly=("model errors", "first market"),
+        costly=("model errors", "first market", "predict"),
     ),
     Item(
         "couples' wedges in money, with shocks for each person",
@@ -189,5 +189,6 @@ MENU = [
         ONE_MARKET,
         {"transfer_is": "wedge", "by_person": True},
         couples=600,
+        costly=("counterfactual",),
     ),
 ]

@@ -6,7 +6,7 @@ import pathlib
 import pytest
 
 
-@pytest.mark.parametrize("name", ["equilibrium.py", "estimation.py"])
+@pytest.mark.parametrize("name", ["equilibrium.py", "estimation.py", "trade.py"])
 def test_a_reference_imports_only_numpy_and_its_kin(name):
     nodes = list(ast.walk(ast.parse(pathlib.Path(__file__).with_name(name).read_text())))
     modules = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import scipy.stats
@@ -12,7 +13,9 @@ import eqsolve as eq
 from tests.trials import common
 from tests.trials.common import agree, check_interval, describe, only_warnings, refused, same
 from tests.trials.matching.designs import ADDED, NAMES, Design, pick
-from tests.trials.matching.equilibrium import Economy
+from tests.trials.matching.equilibrium import Economy, Model
+from tests.trials.matching.estimation import Estimator
+from tests.trials.matching.trade import hat_algebra
 
 CHECKS, checking = common.registry()
 
@@ -233,15 +236,51 @@ def _new_case(design, fitted):
     return case._replace(arguments=arguments, economy=Economy(model, case.economy.cells, masses))
 
 
-def _level(design, method, case):
+def _options(design, method, case):
+    """The arguments that ask for intervals."""
     is_smaller = len(np.unique(case.economy.market)) < design.item.shape[0]
-    if design.absorb or is_smaller or method not in design.item.costly or design.rng.random() < 0.3:
-        return None
-    return pick(design.rng, [0.8, 0.95])
+    is_unclear = design.absorb and design.is_repaired  # the reference repairs only θ's block
+    if is_unclear or is_smaller or method not in design.item.costly or design.rng.random() < 0.3:
+        return {"interval": None}
+    margins = pick(design.rng, [{}, {"margins": "sampled"}, {"margins": "known"}])
+    describe(**{f"{method} margins": margins})
+    return {"interval": pick(design.rng, [0.8, 0.95]), **margins}
 
 
-def _errors(design, slopes):
-    return np.sqrt(np.maximum(np.einsum("ik,kl,il->i", slopes, design.cov, slopes), 0))
+def _outcomes(design, case, options):
+    """By name, the outcomes and their slopes in the estimates and then in the fitted counts."""
+    moves = case.economy.sampled_margins(design.economy) * (options.get("margins") != "known")
+    return case.economy.outcomes(design.estimate, moves)
+
+
+def _warnings_of_intervals(design):
+    return only_warnings(*["holds whole types", "negative variance"] * (design.se == "cluster"))
+
+
+def _check_interval(name, table, design, wanted, level, slack):
+    """`wanted` is the values and their slopes. A negative variance must give no interval."""
+    values, slopes = wanted
+    variances = np.einsum("ik,kl,il->i", slopes, design.joint_cov, slopes)
+    is_blank = np.isnan(values) | ((variances < 0) & table["se"].isna().to_numpy())
+    assert is_blank[variances < -(slack**2) - 1e-4 * np.abs(np.nan_to_num(variances)).max()].all()
+    se = np.where(is_blank, np.nan, np.sqrt(np.maximum(variances, 0)))
+    check_interval(name, table, values, se, level, atol=slack)
+
+
+def _check_statistic(name, design, call, wanted, options):
+    """The mean square of a column that may have blanks. `call(function)` applies one to it."""
+    values, slopes = (own[~np.isnan(wanted[0])] for own in wanted)
+    weights = np.linspace(1, 2, len(wanted[0]))
+    with _warnings_of_intervals(design):
+        table = call(lambda column: {"square": jnp.nanmean(weights * (1 + column) ** 2)})
+    weights = weights[~np.isnan(wanted[0])]
+    value = np.mean(weights * (1 + values) ** 2, keepdims=True)
+    same(f"{name} statistic", table.index, ["square"])
+    agree(f"{name} statistic", table["estimate"], value, 1e-5)
+    if options["interval"] is not None:
+        slope = 2 * weights * (1 + values) @ slopes / len(values)
+        wanted, slack = (value, slope[None]), 1e-6 * value[0]
+        _check_interval(f"{name} statistic", table, design, wanted, options["interval"], slack)
 
 
 def _slack(name, economy):
@@ -252,21 +291,54 @@ def _slack(name, economy):
 @checking("predict")
 def predict(fit, design, fitted):
     case = fitted if design.rng.random() < 0.3 else _new_case(design, fitted)
-    level = _level(design, "predict", case)
-    table = fit.predict(**case.arguments, interval=level)
-    outcomes = case.economy.outcomes(design.estimate)
+    options = _options(design, "predict", case)
+    with _warnings_of_intervals(design):
+        table = fit.predict(**case.arguments, **options)
+    outcomes = _outcomes(design, case, options)
     _check_cells("predict", table, design, case)
     agree("predict observed", table["observed"], case.economy.counts[case.order], 1e-12)
     columns = {"predicted": "matches", "paid": "paid", "received": "received", "transfer": "wedge"}
     for column, name in columns.items():
         wanted = outcomes[name][0][case.order]
         agree(f"predict {column}", table[column], wanted, 1e-6, _slack(name, case.economy))
-    if level is not None:
-        masses, slopes = (own[case.order] for own in outcomes["matches"])
-        slack = _slack("matches", case.economy)
-        check_interval("predict", table, masses, _errors(design, slopes), level, atol=slack)
+    wanted = [own[case.order] for own in outcomes["matches"]]
+    if (level := options["interval"]) is not None:
+        _check_interval("predict", table, design, wanted, level, _slack("matches", case.economy))
+
+    def call(function):
+        return fit.predict(
+            **case.arguments, **options, statistic=lambda own: function(own.predicted)
+        )
+
+    if design.rng.random() < 0.3:
+        _check_statistic("predict", design, call, wanted, options)
+    if design.rng.random() < 0.15 and not design.item.couples:
+        _scaled_to_a_population(design)
     if design.rng.random() < 0.3:
         _refusals_of_predictions(fit, design, fitted)
+
+
+def _scaled_to_a_population(design):
+    """With `sample_size=`, the estimates are the sample's and the predictions the population's."""
+    cells, model = design.cells, design.eqsolve_model()
+    factors = design.rng.uniform(1, 500, 3)[cells["market"]]
+    table, case = _as_given(design, cells, design.rows.assign(count=design.rows["count"] * factors))
+    totals = cells.groupby("market")["count"].sum()
+    sizes = {design.label("market", market): max(total, 1) for market, total in totals.items()}
+    data = design.data(table, sample_size=sizes if design.has_market else max(totals.sum(), 1))
+    has_unit = design.rule[0] != "Balanced" and (
+        design.transfer_is or design.model.frontier == "ETU"
+    )
+    if has_unit or design.is_of_flows:
+        with refused("predict", "sample_size="):
+            eq.fit(model, data, estimator=design.estimator())
+        return
+    with _warnings_of_a_fit(design, False):
+        fit = eq.fit(model, data, estimator=design.estimator())
+    agree("params with sample_size", fit.params, design.estimate[: len(design.labels)], 1e-6, 1e-6)
+    agree("cov with sample_size", fit.cov, design.cov, 0, 1e-4 * np.abs(design.cov).max(initial=0))
+    masses = factors * design.economy.solve(design.estimate[None])["matches"][0]
+    agree("predict with sample_size", fit.predict()["predicted"], masses[case.order], 1e-5)
 
 
 def _refusals_of_predictions(fit, design, fitted):
@@ -281,8 +353,6 @@ def _refusals_of_predictions(fit, design, fitted):
         with refused("predict", "total"):
             fit.predict(n={key: 2 * fitted.economy.margins[0]})
     if design.absorb:
-        with refused("predict", "absorbed effects span"):
-            fit.predict(interval=0.9)
         with refused("predict", "an id that the fitted data lack"):
             fit.predict(design.table(design.rows.assign(**{design.absorb[0]: 99}))[0])
 
@@ -292,9 +362,10 @@ def counterfactual(fit, design, fitted):
     if design.rng.random() > 0.5:
         return
     case = _new_case(design, fitted)
-    level = _level(design, "counterfactual", case)
-    found = fit.counterfactual(**case.arguments, interval=level)
-    before, after = (own.economy.outcomes(design.estimate) for own in (fitted, case))
+    options = _options(design, "counterfactual", case)
+    with _warnings_of_intervals(design):
+        found = fit.counterfactual(**case.arguments, **options)
+    before, after = (_outcomes(design, own, options) for own in (fitted, case))
     cells = [list(zip(*map(own.economy.columns.get, NAMES))) for own in (fitted, case)]
     for name, table in found._asdict().items():
         if name == "welfare":
@@ -311,10 +382,67 @@ def counterfactual(fit, design, fitted):
         last, slack = after[name][0][order], _slack(name, case.economy)
         for column, wanted in ("before", first), ("after", last), ("change", last - first):
             agree(f"counterfactual {name} {column}", table[column], wanted, 1e-6, slack)
-        if level is not None:
-            se = _errors(design, after[name][1][order] - before[name][1][rows])
-            se = np.where(np.isnan(last - first), np.nan, se)
-            check_interval(f"counterfactual {name}", table, last - first, se, level, atol=slack)
+        wanted = last - first, after[name][1][order] - before[name][1][rows]
+        if (level := options["interval"]) is not None:
+            _check_interval(f"counterfactual {name}", table, design, wanted, level, slack)
+
+        def call(function):
+            def statistic(own):
+                return function(own["welfare"]["change"])
+
+            return fit.counterfactual(**case.arguments, **options, statistic=statistic)
+
+        is_moved = np.abs(np.nan_to_num(wanted[1])).max(initial=0) > 1e-6
+        if name == "welfare" and is_moved and design.rng.random() < 0.4:
+            _check_statistic("counterfactual", design, call, wanted, options)
+
+
+@checking("general_equilibrium")
+def general_equilibrium(fit, design, fitted):
+    """A design's two sides are not the same countries, so gravity gets a square table too."""
+    rng = design.rng
+    if design.item.name != "gravity" or rng.random() > 0.4:
+        return
+    with refused("general_equilibrium", "same countries as exporters and as importers"):
+        fit.general_equilibrium(design.table(design.rows)[0])
+    cells = design.universe.query("y < 3").reset_index(drop=True)
+    cells = cells.assign(count=cells["count"] * (1 + 4 * (cells["x"] == cells["y"])))
+    economy = Economy(Model(("phi:u", "phi:v"), design.item.utilities, "NTU"), cells)
+    rows = cells.assign(cell=cells.index, weight=cells["count"], wage=np.nan)
+    reference = Estimator("MLE", economy, rows, False)
+    estimate, hessian = reference.minimum(np.zeros(2))
+    shift, elasticity = rng.normal(0, 0.2, (2, len(cells))), rng.uniform(2, 8)
+    options = {
+        "deficits": pick(rng, ["proportional", "fixed"]),
+        "baseline": pick(rng, ["observed", "fitted"]),
+    }
+    describe(**options)
+
+    def results(point):
+        theta, flows = point[:2], economy.counts
+        if options["baseline"] == "fitted":
+            flows = economy.solve(theta[None], economy.members @ (flows + point[2:]))["matches"][0]
+        pairs = zip(
+            *(own.reshape(3, 3, 3) for own in (flows, np.exp(theta[0] * shift[0] + shift[1])))
+        )
+        *hats, after = zip(*(hat_algebra(*own, elasticity, options["deficits"]) for own in pairs))
+        return np.concatenate([np.ravel(hats), np.ravel(after) - flows])
+
+    point = np.append(estimate, np.zeros(len(cells)))
+    slopes, wanted = common.differences(results, point, 1e-4), results(point)
+    cov = reference.joint_covariance(estimate, hessian, "cells", [])
+    se = np.sqrt(np.einsum("ik,kl,il->i", slopes, cov, slopes))
+    data = eq.MatchingData(
+        cells.sample(frac=1, random_state=rng), "x", "y", "count", market="market"
+    )
+    own = eq.fit(design.item.make(), data, estimator=eq.MLE(se="cells"))
+    new = cells.assign(u=cells["u"] + shift[0], exposure=cells["exposure"] + shift[1])
+    countries, flows = own.general_equilibrium(new, elasticity, **options, interval=0.9)
+    for k, name in enumerate(["wage", "price_index", "welfare"]):
+        part = wanted[9 * k : 9 * k + 9], se[9 * k : 9 * k + 9]
+        agree(f"general_equilibrium {name}", countries[name], part[0])
+        check_interval("general_equilibrium", countries, *part, 0.9, atol=1e-7, prefix=f"{name}_")
+    check_interval("general_equilibrium flows", flows, wanted[27:], se[27:], 0.9, atol=1e-5)
 
 
 @checking("fixed_effects")

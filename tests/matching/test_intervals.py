@@ -191,7 +191,23 @@ def test_intervals_say_what_the_data_cannot_show():
     fit = fitted(linear(eq.TU, phi="u"), table.assign(group=table["x"]), "cluster")
     with pytest.warns(UserWarning, match="holds whole types"):
         fit.predict(interval=0.9)
-    with pytest.warns(UserWarning):
+    with pytest.warns(RuntimeWarning, match="not identified"):
         fit = fitted(linear(eq.TU, phi="u + x"), table)
     with pytest.warns(UserWarning, match="intervals are NaN"):
         assert fit.predict(interval=0.9)["se"].isna().all()
+
+
+@pytest.mark.slow
+def test_a_population_has_the_bootstrap_and_the_separate_fits_of_its_sample():
+    sample, model = table_of(4, singles=True), linear(eq.NTU, phi="u")
+    options = {"market": "t", "singles": True}
+    small = eq.MatchingData(sample, "x", "y", "n", **options)
+    large = eq.MatchingData(
+        sample.eval("n = 32 * n"), "x", "y", "n", sample_size=sample["n"].sum(), **options
+    )
+    boots = [eq.fit(model, data).bootstrap(20) for data in (small, large)]
+    close(boots[1].se, boots[0].se, rtol=1e-5)
+    totals = [own.apply(lambda fit: fit.predict()["predicted"].iloc[0]) for own in boots]
+    close(np.ravel(totals[1]), 32 * np.ravel(totals[0]), rtol=1e-5)
+    first, second = (eq.fit_each(model, data)[1].predict(interval=0.9) for data in (small, large))
+    close(second[["predicted", "se"]], 32 * first[["predicted", "se"]], rtol=1e-6)

@@ -80,7 +80,7 @@ def linearized(statistic: Any, estimated: Any, shown: Callable[[Any], Columns]) 
         """The structure of `estimated`, from its numbers along the last axis."""
         shapes = [array.shape[:-1] + np.shape(leaf) for leaf in leaves]
         parts = [array[..., a:b].reshape(shape) for a, b, shape in zip(ends, ends[1:], shapes)]
-        return structure.unflatten(parts)
+        return jax.tree.unflatten(structure, parts)
 
     def flat(moved: jax.Array) -> jax.Array:
         labels[:], values = flattened(statistic(shown(split(moved))))

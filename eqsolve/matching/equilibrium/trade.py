@@ -82,7 +82,7 @@ class Trade(System):
 
 
 def _problem(system: Trade) -> Problem:
-    return Problem(system, Mean(0.0))
+    return Problem(system, Mean())
 
 
 def _finish(system: Trade, p: Vector, report: Report) -> Solution:

@@ -17,7 +17,7 @@ bootstrap. The count δnᵢ is then replaced by δnᵢ − shareᵢ Σ δn, with
 import dataclasses
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -40,7 +40,7 @@ from eqsolve.runtime.errors import InputError, warn
 from eqsolve.runtime.memory import require_memory
 from eqsolve.tables.table import joint_codes
 
-Sparse = sparse.csr_array
+Sparse: TypeAlias = sparse.csr_array
 
 
 def picking(columns: np.ndarray, width: int, values: Any = 1.0) -> Sparse:
@@ -199,10 +199,10 @@ class Errors:
         # Where a cell's households are sampled one by one, its transfer is a draw of its own.
         is_one_draw = study.is_of_flows or study.data.by_couple
         scores = (sizes / self._inflation[cells])[:, None] * psi + is_one_draw * tau
-        return sum(
-            weight * (root @ (picking(units, root.shape[1]).T @ scores))
-            for (weight, root), (_, units) in zip(self._roots, ways)
-        )
+        cov = np.zeros((len(self.counts), self.sizes[0]))
+        for (weight, root), (_, units) in zip(self._roots, ways):
+            cov += weight * (root @ (picking(units, root.shape[1]).T @ scores))
+        return cov
 
     def with_theta(self) -> np.ndarray:
         """Cov(n, θ)."""

@@ -389,7 +389,7 @@ def general_equilibrium(
             worlds, values, errors := Errors(estimate, before)
         )
         change = [new - old for new, old in zip(found["after"], found["before"])]
-        theta, loadings = zip(*map(found.get, _BY_COUNTRY), change)
+        theta, loadings = zip(*(found[name] for name in _BY_COUNTRY), change)
         variances = combined_variances(
             errors, np.vstack(theta), sparse.vstack(loadings, "csr"), features
         )

@@ -20,17 +20,20 @@ from eqsolve.matching.functions.base import AbstractMatchingFunction, Shape
 from eqsolve.matching.functions.exponential import ETU
 from eqsolve.matching.functions.linear import LTU
 from eqsolve.matching.functions.log_linear import NTU, TU
+from eqsolve.matching.functions.shocks import Scaled
 from eqsolve.matching.inputs.fixed import FixedFields
 from eqsolve.matching.inputs.layout import Layout
 from eqsolve.matching.inputs.matches import Matches
 from eqsolve.matching.match import checked_function
-from eqsolve.matching.terms import Terms, terms_of
+from eqsolve.matching.outcomes import Outcomes
+from eqsolve.matching.terms import Terms, TypeTerms, terms_of
 from eqsolve.runtime.arrays import as_array, cast
 from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.tracing import evaluated, trace
 from eqsolve.tables.formulas.syntax import Formula, Scope
 
 _BUILT_IN = (TU, NTU, ETU, LTU)
+_SCALES = ("scale_x", "scale_y")
 _STARTS = {"tau": 1.0, "weight": 0.5, "rho_x": 0.8, "rho_y": 0.8}  # of intercepts that cannot be 0
 # Terms are padded to a multiple of the first number, so that one more seldom needs a new program.
 # Beyond the second, derivatives are too slow one at a time, which padding calls for.
@@ -44,6 +47,9 @@ class Options(NamedTuple):
     scales: Any = None
     offset: Any = None
     absorb: Any = None
+    scale_x: Any = None
+    scale_y: Any = None
+    outcomes: Any = None
 
 
 def _units(data: Matches, scales: Any) -> tuple[dict[str, np.ndarray], list[str]]:
@@ -57,6 +63,32 @@ def _units(data: Matches, scales: Any) -> tuple[dict[str, np.ndarray], list[str]
         return {"scale": start}, ["scale:x", "scale:y"]
     level = np.nanmean(data.transfers, keepdims=True)
     return {"scale": start, "transfer": level}, ["scale:x", "scale:y", "transfer:level"]
+
+
+def _scale_terms(data: Matches, options: Options, scope: Scope) -> dict[str, TypeTerms]:
+    """The formulas of the scales' logs. Each has an intercept unless it says "0 +"."""
+    found = {}
+    for side, field in enumerate(_SCALES):
+        if (text := getattr(options, field)) is None:
+            continue
+        if not isinstance(text, str) or not text.strip():
+            raise InputError(
+                f'{field} must be a formula for the logs of the scales, such as "0 + age", not '
+                f"{text!r:.40}. For known scales, use eq.with_scales in a model of your own."
+            )
+        if options.scales is not None:
+            raise InputError(
+                f"scales= and {field}= both give the scales of the shocks. Leave scales= out; "
+                'the formula "1" estimates one scale for a whole side.'
+            )
+        if options.absorb:
+            raise InputError(
+                f"absorb= needs a Poisson regression, which a model with {field}= is not. Write "
+                "the effects as dummies, C(column)."
+            )
+        if (formula := Formula.parse(text, scope)).terms:
+            found[field] = TypeTerms.of(formula, data, field, side)
+    return found
 
 
 class Built(NamedTuple):
@@ -78,6 +110,7 @@ class Specification(abc.ABC):
     # Only in old saved fits: the level is added to the transfers after the frontier is solved.
     level_is_outside: bool = False
     absorb: Sequence[Any] = ()  # columns of further fixed effects
+    outcomes: Outcomes | None = None
     may_see_padding: ClassVar[bool] = False
 
     @abc.abstractmethod
@@ -103,6 +136,9 @@ class Specification(abc.ABC):
     def is_linear(self) -> bool:
         """Whether θ enters only through linear utilities of a built-in function."""
         return False
+
+    def refuse_free_units(self, movable: np.ndarray) -> None:  # noqa: B027 - optional
+        """Raise if nothing sets the units of utility, given a mask of θ's free entries."""
 
     @property
     def units(self) -> int:
@@ -147,7 +183,7 @@ class CustomSpecification(Specification):
             starts, labels = _units(data, options.scales)
             positions = {label: k for k, label in enumerate([*parameters.labels, *labels])}
             parameters = Parameters({"model": init, **starts}, positions)
-        return cls(
+        found = cls(
             data=data,
             parameters=parameters,
             normalization=options.normalization,
@@ -155,12 +191,17 @@ class CustomSpecification(Specification):
             build=build,
             ids={},
         )
+        if options.outcomes is None:
+            return found
+        outcomes = Outcomes.of(options.outcomes, data, parameters, found.ids)
+        return dataclasses.replace(found, data=outcomes.marked(data), outcomes=outcomes)
 
     def own(self, theta: Any) -> Any:
         return super().own(theta)["model"] if self.has_scales else super().own(theta)
 
     def on(self, data: Matches) -> Self:
-        return dataclasses.replace(self, data=data)
+        outcomes = self.outcomes and self.outcomes.on(data, self.ids)
+        return dataclasses.replace(self, data=data, outcomes=outcomes)
 
     def built(self, layout: Layout) -> Built:
         shape, parameters = layout.shape, self.parameters
@@ -197,6 +238,7 @@ class LinearSpecification(Specification):
     fixed: FixedFields
     terms: dict[str, Terms]
     offset: Any
+    scale_terms: dict[str, TypeTerms]
 
     @classmethod
     def of(cls, data: Matches, model: tuple[Any, dict[str, Any], Scope], options: Options) -> Self:
@@ -216,11 +258,17 @@ class LinearSpecification(Specification):
         terms = terms_of(
             formulas, data, function in (TU, NTU) or (is_even and data.transfers is None)
         )
+        scale_terms = _scale_terms(data, options, scope)
+        every = {field: own.names for field, own in (terms | scale_terms).items()}
         init = {
-            field: np.array([_STARTS.get(field, 0.0) * (name == "Intercept") for name in own.names])
-            for field, own in terms.items()
+            field: np.array([_STARTS.get(field, 0.0) * (name == "Intercept") for name in own])
+            for field, own in every.items()
         }
-        names = {field: [f"{field}:{name}" for name in own.names] for field, own in terms.items()}
+        names = {field: [f"{field}:{name}" for name in own] for field, own in every.items()}
+        if scale_terms and data.transfers is not None and not data.singles:
+            seen = data.transfers[np.isfinite(data.transfers)]
+            init["transfer"] = np.array([seen.sum() / max(len(seen), 1)])
+            names["transfer"] = ["transfer:level"]
         if options.scales is not None:
             starts, labels = _units(data, options.scales)
             init, names = init | starts, names | {"scale": labels[:2], "transfer": labels[2:]}
@@ -240,11 +288,31 @@ class LinearSpecification(Specification):
             function=function,
             fixed=FixedFields.of(constants, data),
             terms=terms,
+            scale_terms=scale_terms,
         )
 
     def on(self, data: Matches) -> Self:
         terms = {field: own.on(data) for field, own in self.terms.items()}
-        return dataclasses.replace(self, data=data, terms=terms)
+        scale_terms = {field: own.on(data) for field, own in self.scale_terms.items()}
+        return dataclasses.replace(self, data=data, terms=terms, scale_terms=scale_terms)
+
+    def refuse_free_units(self, movable: np.ndarray) -> None:
+        """Under TU and LTU, multiplying the utilities and all the scales changes no match."""
+        known = [value for field, value in self.constants.items() if field != "weight"]
+        sets_units = (
+            self.function not in (TU, LTU)
+            or self.data.transfers is not None
+            or self.offset is not None
+            or not all(isinstance(value, int | float) and value == 0 for value in known)
+        )
+        spanning = [own.spans_a_constant for own in self.scale_terms.values()]
+        if spanning == [True, True] and movable.all() and not sets_units:
+            raise InputError(
+                "The overall scale is not identified without transfers: multiplying the surplus "
+                "and every scale by one number changes no match, and both scale_x and scale_y "
+                'have an intercept or a full set of dummies. Write one without, as in "0 + age"; '
+                'leave one side out; or pass method=eq.Nested(fixed={"scale_x:Intercept": 0}).'
+            )
 
     @property
     def constants(self) -> dict[str, Any]:
@@ -253,7 +321,7 @@ class LinearSpecification(Specification):
     @property
     def is_linear(self) -> bool:
         numbers = all(isinstance(value, int | float) for value in self.constants.values())
-        return self.function in _BUILT_IN and numbers
+        return self.function in _BUILT_IN and numbers and not self.scale_terms
 
     def design(self, columns: Any) -> np.ndarray | None:
         parts = [
@@ -262,7 +330,8 @@ class LinearSpecification(Specification):
         return np.concatenate(parts, 1) if parts else None
 
     def columns_read(self, columns: Any) -> set[Any]:
-        return {self.offset, *self.absorb}.union(*(own.variables for own in self.terms.values()))
+        every = (self.terms | self.scale_terms).values()
+        return {self.offset, *self.absorb}.union(*(own.variables for own in every))
 
     def offsets(self) -> np.ndarray | None:
         if self.offset is None:
@@ -279,12 +348,25 @@ class LinearSpecification(Specification):
             return self._without_tracing(columns, layout)
 
         shared, by_market = self.fixed.on(layout)
+        scales = {field: own.arrays(layout) for field, own in self.scale_terms.items()}
 
         def build(theta: Any, own: Any) -> Any:
             values = {field: self.terms[field].value(theta[field], own[field]) for field in columns}
-            return self.function(**shared, **(own | values))
+            fields = {field: value for field, value in own.items() if field not in scales}
+            function = self.function(**shared, **(fields | values))
+            return self._scaled(function, theta, own) if scales else function
 
-        return self._traced(build, columns | by_market, layout.shape)
+        return self._traced(build, columns | by_market | scales, layout.shape)
+
+    def _scaled(self, function: AbstractMatchingFunction, theta: Any, columns: Any) -> Scaled:
+        scales = {
+            field: jnp.exp(own.value(theta[field], columns[field]))
+            for field, own in self.scale_terms.items()
+        }
+        # A wedge counts the level once for each side.
+        sides = 1 if self.data.roles.transfer_is in ("paid", "received") else 2
+        level = theta["transfer"][0] / sides if "transfer" in theta else None
+        return Scaled.of(function, [scales.get(field, jnp.ones(())) for field in _SCALES], level)
 
     def _without_tracing(self, columns: dict[str, np.ndarray], layout: Layout) -> Built:
         size = len(self.parameters.labels)

@@ -1,6 +1,7 @@
 """`match`: the equilibrium of a two-sided market."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -48,8 +49,11 @@ class Matching(Result):
             compute = jax.vmap(compute)
         return compute(self._market, self._p, *args)
 
-    def _by_cell(self, compute: Any) -> Cells:
-        return self._each(lambda market, p: jnp.where(market.pairs, compute(market, p), jnp.nan))
+    def _by_cell(self, name: str) -> Cells:
+        def masked(market: Market, p: Vector) -> Cells:
+            return jnp.where(market.pairs, of_couples(name, market, p), jnp.nan) + 0 * p[0]
+
+        return self._each(masked)
 
     @property
     def single_x(self) -> Rows:
@@ -64,37 +68,54 @@ class Matching(Result):
     @property
     def transfers(self) -> Cells:
         """The paper's transfer in each pair, `b + gamma − a − alpha`: `paid` plus `received`."""
-        return self._by_cell(lambda market, p: _payments(market, p).wedge)
+        return self._by_cell("transfers")
 
     @property
     def paid(self) -> Cells:
         """What y gives up in each pair, `gamma − V`: the gross wage."""
-        return self._by_cell(lambda market, p: _payments(market, p).paid)
+        return self._by_cell("paid")
 
     @property
     def received(self) -> Cells:
         """What x gains in each pair, `U − alpha`: the net wage."""
-        return self._by_cell(lambda market, p: _payments(market, p).received)
+        return self._by_cell("received")
 
     @property
     def utility_x(self) -> Cells:
-        """The x side's systematic utility after transfers, `U = log(mu) − a`."""
-        return self._by_cell(lambda market, p: market.after_transfers(p)[0])
+        """The x side's systematic utility after transfers, `log(mu) − a` times any scale."""
+        return self._by_cell("utility_x")
 
     @property
     def utility_y(self) -> Cells:
-        """The y side's systematic utility after transfers, `V = log(mu) − b`."""
-        return self._by_cell(lambda market, p: market.after_transfers(p)[1])
+        """The y side's systematic utility after transfers, `log(mu) − b` times any scale."""
+        return self._by_cell("utility_y")
+
+    @property
+    def bargain(self) -> Cells:
+        """For `ITU.from_utilities`, the `t` on which each pair settles."""
+        return self._by_cell("bargain")
+
+    @property
+    def pareto_weight(self) -> Cells:
+        """The weight λ for which each pair's point on its frontier maximises λ·U + (1 − λ)·V.
+
+        It is the derivative of the distance in `u`, and one half under TU. On a frontier that is
+        not concave it gives the slope there, and the point need not be a maximum.
+        """
+        return self._by_cell("pareto_weight")
+
+    def _scales(self, side: int) -> Array:
+        return self._each(lambda market, _: market.margins.split(market.shock_scales())[side])
 
     @property
     def expected_utility_x(self) -> Rows:
-        """The expected utility of each x type, `log(n) − a`; NaN for an empty type."""
-        return jnp.log(self._market.n) - self.a
+        """Each x type's expected utility, `log(n) − a` times any scale; NaN for an empty type."""
+        return self._scales(0) * (jnp.log(self._market.n) - self.a)
 
     @property
     def expected_utility_y(self) -> Columns:
-        """The expected utility of each y type, `log(m) − b`; NaN for an empty type."""
-        return jnp.log(self._market.m) - self.b
+        """Each y type's expected utility, `log(m) − b` times any scale; NaN for an empty type."""
+        return self._scales(1) * (jnp.log(self._market.m) - self.b)
 
     def log_likelihood(
         self,
@@ -153,6 +174,25 @@ def _payments(market: Market, p: Vector) -> Payments:
             "A MatchingFunction says nothing about transfers. Write the model as "
             "eq.ITU(distance, alpha, gamma) to get them."
         )
+    return found
+
+
+# What an equilibrium says of each pair of types, by the name of `Matching`'s attribute.
+OF_COUPLES: dict[str, Callable[[Market, Vector], Cells | None]] = {
+    "bargain": Market.bargain,
+    "pareto_weight": Market.pareto_weight,
+    "utility_x": lambda market, p: market.after_transfers(p)[0],
+    "utility_y": lambda market, p: market.after_transfers(p)[1],
+    "transfers": lambda market, p: _payments(market, p).wedge,
+    "paid": lambda market, p: _payments(market, p).paid,
+    "received": lambda market, p: _payments(market, p).received,
+}
+
+
+def of_couples(name: str, market: Market, p: Vector) -> Cells:
+    if (found := OF_COUPLES[name](market, p)) is None:
+        needed = "eq.ITU.from_utilities" if name == "bargain" else "TU or a frontier, such as ETU"
+        raise InputError(f"{market.function.name} has no {name}. That needs {needed}.")
     return found
 
 

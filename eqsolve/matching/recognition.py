@@ -12,14 +12,14 @@ def roles_of(data: Matches, is_clustered: bool) -> dict[str, object]:
     """By the argument that sets it, an option's value or a sum over the column in that role."""
     table, roles = data.table, data.roles
     weights = row_weights(table, [*roles.market, *roles.x, *roles.y])
-    has_transfers = data.transfers is not None
+    transfers = None if roles.transfer is None else data.transfers  # not the marks of outcomes
     found: dict[str, object] = {
         "market=": grouping_sum(data.markets.codes, weights),
         "x=": grouping_sum(data.x.of_row, weights),
         "y=": grouping_sum(data.y.of_row, weights),
         "weight=" if data.by_couple else "count=": weighted_sum(data.counts, weights),
-        "transfer=": None if data.transfers is None else weighted_sum(data.transfers, weights),
-        "transfer_is=": (roles.transfer_is or "wedge") if has_transfers else None,
+        "transfer=": None if transfers is None else weighted_sum(transfers, weights),
+        "transfer_is=": None if transfers is None else roles.transfer_is or "wedge",
         "singles=": data.singles,
         "shocks=": roles.shocks,
         "whether a row is a couple": data.by_couple,

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from eqsolve.matching.inputs.grid import Stacked
 from eqsolve.matching.inputs.layout import GridLayout, Layout
 from eqsolve.matching.inputs.matches import Matches
-from eqsolve.runtime.errors import InputError
+from eqsolve.runtime.errors import InputError, listing
 from eqsolve.tables.formulas.design import Design, check_columns, design_of
 from eqsolve.tables.formulas.syntax import ONE, Formula, is_lookup
 from eqsolve.tables.layout import gather
@@ -231,6 +231,61 @@ def _codings(
         if term in formula.terms
         for scoped in part.scoped_terms
     ]
+
+
+class TypeTerms(NamedTuple):
+    """A formula that varies with one side's types alone. Rows of singles are not read."""
+
+    design: Design
+    field: str
+    side: int  # 0 for x, and 1 for y
+    table: Table
+    values: Float[np.ndarray, "types K"]  # for the types of that table
+
+    @classmethod
+    def of(cls, formula: Formula, data: Matches, field: str, side: int) -> "TypeTerms":
+        return cls._of(design_of(formula, _cells_table(data)), data, field, side)
+
+    @classmethod
+    def _of(cls, design: Design, data: Matches, field: str, side: int) -> "TypeTerms":
+        types = (data.x, data.y)[side]
+        of_row = types.of_row[data.couples]
+        values = np.zeros((len(types.row), len(design.names)))
+        values[of_row[::-1]] = design.values[::-1]
+        differs = np.abs(values[of_row] - design.values) > 1e-9 * np.abs(design.values).max(0)
+        for name, rows in zip(design.names, differs.T):
+            if rows.any():
+                labels = types.labels[np.unique(of_row[rows])].unique()
+                data.table.problems.append(
+                    f"{field} may vary with the {'xy'[side]} types only, but its term {name} takes "
+                    f"several values for each of the types {listing(labels)} within a market. Use "
+                    f"traits of that side{', and list them in x= or y=' * data.by_couple}."
+                )
+        data.table.finish()
+        return cls(design, field, side, data.table, values)
+
+    def on(self, data: Matches) -> "TypeTerms":
+        return self._of(self.design.on(_cells_table(data)), data, self.field, self.side)
+
+    @property
+    def names(self) -> list[str]:
+        return self.design.names
+
+    @property
+    def variables(self) -> set[Any]:
+        return self.design.columns
+
+    @property
+    def spans_a_constant(self) -> bool:
+        values = self.design.values / np.maximum(np.abs(self.design.values).max(0), 1e-300)
+        return np.allclose(values @ np.linalg.lstsq(values, np.ones(len(values)))[0], 1, 0, 1e-9)
+
+    def arrays(self, layout: Layout) -> Float[np.ndarray, "T types K"]:
+        own = self if layout.data.table is self.table else self.on(layout.data)
+        return gather(own.values, (layout.x, layout.y)[self.side], fill=None)
+
+    def value(self, coefficients: Float[Array, "K"], arrays: Any) -> Float[Array, "#X #Y"]:
+        return jnp.expand_dims(arrays @ coefficients, 1 - self.side)
 
 
 Terms = CellTerms | TraitTerms

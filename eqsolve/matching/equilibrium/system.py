@@ -146,6 +146,18 @@ class Market(System):
     def after_transfers(self, p: Vector) -> tuple[Cells, Cells]:
         return self.function.restricted(self.pairs).after_transfers(*self.effects(p))
 
+    def bargain(self, p: Vector) -> Cells | None:
+        return self.function.restricted(self.pairs).bargain(*self.effects(p))
+
+    def pareto_weight(self, p: Vector) -> Cells | None:
+        return self.function.restricted(self.pairs).pareto_weight(*self.effects(p))
+
+    def shock_scales(self) -> Vector:
+        """The scale σ of each type's shocks, x side first. Its welfare is σ·(log n − a)."""
+        sides = zip(self.function.shock_scales(), self.shape)
+        scales = jnp.concatenate([jnp.broadcast_to(own, size) for own, size in sides])
+        return jnp.where(self.active, scales, 1)
+
     def residual(self, p: Vector) -> Vector:
         return self.margins.residual(p, *self.margins.totals(self.mass(p)))
 
@@ -270,7 +282,7 @@ class Market(System):
         return True
 
     def sharpness(self) -> Float[Array, ""] | None:
-        fields = self.function.utility_fields()
+        fields = self.function.utility_levels()
         if not fields:
             return None
         sizes = [jnp.max(jnp.where(self.pairs, jnp.abs(value), 0)) for value in fields]

@@ -27,6 +27,7 @@ from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells, Sha
 from eqsolve.matching.functions.shocks import BalancedOverPeople, PerPerson, Scaled
 from eqsolve.matching.inputs.layout import Layout
 from eqsolve.matching.match import refuse_normalization_with_singles
+from eqsolve.matching.outcomes import LogDensity
 from eqsolve.runtime.errors import InputError
 from eqsolve.tables.layout import buckets
 
@@ -35,7 +36,7 @@ class Sample(NamedTuple):
     """The observed numbers. Standard errors come from derivatives with respect to them."""
 
     counts: Float[Array, "units"]  # cells, then any singles
-    transfer_weights: Float[Array, "N"] | None
+    transfer_weights: Float[Array, "N"] | None  # of each row's transfer, or of its outcomes
     transfers: Float[Array, "N"] | None
 
 
@@ -48,6 +49,7 @@ class Observed(NamedTuple):
     pin: Int[Array, ""]  # the position of a pinned type, after padding
     sample: Sample
     offset: Cells | None  # a known part of the surplus
+    outcomes: tuple[Any, ...] = ()  # for each of the model's `densities`, its `Rows`
 
 
 class MatchingEquations(MarketModel):
@@ -61,6 +63,7 @@ class MatchingEquations(MarketModel):
     by_person: bool = eqx.field(static=True)  # whether shocks are attached to people
     transfer_is: str = eqx.field(static=True)
     level_is_outside: bool = eqx.field(static=True)  # as in `Specification`
+    densities: tuple[LogDensity, ...] = ()  # of further outcomes of the couples
     people_per_couple: ClassVar[int] = 1  # the weight of a couple in the loss
 
     def households(self, counts: Float[Array, "units"]) -> Households:
@@ -96,7 +99,10 @@ class MatchingEquations(MarketModel):
         return Problem(Market(function, n, m, market.allowed, rule is None), rule)
 
     def scales(self, theta: Theta) -> Float[Array, "2"]:
-        """The scales of the two sides' shocks, which are 1 unless they are estimated."""
+        """The scales of the two sides' shocks, that `scales=` estimates, and otherwise 1.
+
+        Scales by type belong to the matching function. `Market.shock_scales` gives both kinds.
+        """
         return theta[-self.units :][:2] if self.units else jnp.ones(2)
 
     def level(self, theta: Theta) -> Float[Array, ""] | None:
@@ -251,6 +257,8 @@ def _block(
     by_person, observed = data.roles.shocks == "person", data.roles.transfer_is or "wedge"
     if by_person and not isinstance(rule, Balanced):
         raise InputError(f'With shocks="person" the normalization is eq.Balanced, and not {rule}.')
+    outcomes = specification.outcomes
+    densities, rows_read = ((), ()) if outcomes is None else outcomes.built(layout)
     return MatchingBlock(
         model=equations(
             built.build,
@@ -261,8 +269,11 @@ def _block(
             by_person,
             observed,
             specification.level_is_outside,
+            densities,
         ),
-        markets=Observed._make([built.columns, allowed, layout.units, pin, sample, offset]),
+        markets=Observed._make(
+            [built.columns, allowed, layout.units, pin, sample, offset, rows_read]
+        ),
         ids=ids,
         padding=layout.padding,
         goods=sum(shape),

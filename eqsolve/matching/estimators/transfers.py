@@ -174,7 +174,8 @@ class TransferLikelihood(MatchingStudy):
 
     def _has_noisy_masses(self) -> bool:
         """Whether scales are estimated from types too small for their log masses to be accurate."""
-        if "scale:x" not in self.labels or self.data.roles.shocks == "person":
+        has_scales = any(own.startswith(("scale:x", "scale_x:", "scale_y:")) for own in self.labels)
+        if not has_scales or self.data.roles.shocks == "person":
             return False
         sizes = np.concatenate(
             [b.couples.sum(side).ravel() for b in self.blocks for side in (1, 2)]

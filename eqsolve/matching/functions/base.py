@@ -56,6 +56,22 @@ class AbstractMatchingFunction(Module):
         payments = self.payments(a, b)
         return None if payments is None else payments.wedge
 
+    def bargain(self, a: Cells, b: Cells) -> Cells | None:
+        """The t of `ITU.from_utilities` at these effects; None for any other function."""
+        return None
+
+    def pareto_weight(self, a: Cells, b: Cells) -> Cells | None:
+        """The weight on U at these effects, ∂d/∂u; None if the function has no frontier."""
+        return jnp.full_like(a, 0.5) if self.has_transfers else None
+
+    def shock_scales(self) -> tuple[Array | float, Array | float]:
+        """The scales of each side's shocks, in the units of the utilities: one, or one a type."""
+        return 1.0, 1.0
+
+    @property
+    def has_bargain(self) -> bool:
+        return False
+
     @property
     def is_cellwise(self) -> bool:
         """Whether a cell's mass depends on the effects of its own two types alone."""
@@ -131,6 +147,10 @@ class AbstractMatchingFunction(Module):
     def utility_fields(self) -> list[Cells]:
         return [getattr(self, name) for name in self.utilities]
 
+    def utility_levels(self) -> list[Cells]:
+        """The utilities that `softened` multiplies."""
+        return self.utility_fields()
+
     def softened(self, factor: Float[Array, ""]) -> Self:
         """This function with its utilities multiplied by `factor`, as if the shocks were larger."""
         scaled = [factor * value for value in self.utility_fields()]
@@ -143,7 +163,7 @@ class AbstractMatchingFunction(Module):
     def checked(self, shape: Shape) -> Self:
         """This function, ready for a market of X × Y types."""
         for name, value in self.cell_fields().items():
-            _check_shape(f"{type(self).__name__}'s {name.strip('_')}", value.shape, shape)
+            check_shape(f"{type(self).__name__}'s {name.strip('_')}", value.shape, shape)
         return self
 
     def faults(self, pairs: np.ndarray) -> list[str]:
@@ -156,7 +176,7 @@ class AbstractMatchingFunction(Module):
         ]
 
 
-def _check_shape(name: str, found: tuple[int, ...], shape: Shape) -> None:
+def check_shape(name: str, found: tuple[int, ...], shape: Shape) -> None:
     if found == () or (len(found) == 2 and all(f in (1, s) for f, s in zip(found, shape))):
         return
     hint = "It looks transposed: rows go with n and columns with m."
@@ -196,6 +216,9 @@ class Frontier(AbstractMatchingFunction):
         """
         log_mass = with_series(lambda moved: self.log_mass(moved, b))
         return jax.jvp(log_mass, (a,), (jnp.ones_like(a),))
+
+    def pareto_weight(self, a: Cells, b: Cells) -> Cells:
+        return jax.jvp(lambda moved: self.log_mass(moved, b), (a,), (jnp.ones_like(a),))[1]
 
     def payments(self, a: Cells, b: Cells) -> Payments:
         u, v = self.after_transfers(a, b)

@@ -43,6 +43,19 @@ class _Combination(Frontier):
         masses = [part.log_mass(a, b) for part in self.parts]
         return functools.reduce(jnp.maximum if self.is_union else jnp.minimum, masses)
 
+    @property
+    def has_bargain(self) -> bool:
+        return all(part.has_bargain for part in self.parts)
+
+    def bargain(self, a: Cells, b: Cells) -> Cells | None:
+        """That of the part on which each couple is."""
+        if not self.has_bargain:
+            return None
+        masses = jnp.stack([part.log_mass(a, b) for part in self.parts])
+        chosen = masses.argmax(0) if self.is_union else masses.argmin(0)
+        bargains = jnp.array([part.bargain(a, b) for part in self.parts])
+        return jnp.take_along_axis(bargains, chosen[None], 0)[0]
+
     def horizon(self) -> Cells | None:
         gaps = [gap for part in self.parts if (gap := part.horizon()) is not None]
         saturates = len(gaps) == len(self.parts) if self.is_union else bool(gaps)

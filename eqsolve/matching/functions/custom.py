@@ -1,15 +1,16 @@
 """Matching functions that the user writes, and the checks of their contracts."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from eqsolve.matching.functions.base import AbstractMatchingFunction, Cells, Frontier, Pairs, Shape
+from eqsolve.matching.functions.utilities import FromUtilities
 from eqsolve.runtime.arrays import as_array, concrete, is_abstract, working_dtype
 from eqsolve.runtime.compilation.compiled import compiled
 from eqsolve.runtime.compilation.programs import eval_context
@@ -27,6 +28,41 @@ class ITU(Frontier):
     distance: Callable[[Cells, Cells], Cells] = eqx.field(converter=as_pytree)
     alpha: Cells = eqx.field(converter=as_array)
     gamma: Cells = eqx.field(converter=as_array)
+
+    @staticmethod
+    def from_utilities(
+        utilities: Callable[[Cells], tuple[Cells, Cells]],
+        bounds: tuple[Any, Any] = (0, 1),
+        *,
+        alpha: ArrayLike = 0.0,
+        gamma: ArrayLike = 0.0,
+    ) -> Frontier:
+        """The frontier on which a bargain `t` gives the partners the utilities `U` and `V`.
+
+        The point on the frontier is found for you, with exact derivatives of every order. The
+        equilibrium reports it as `bargain`.
+
+        Args:
+            utilities: `utilities(t)` takes an X × Y array and returns the X × Y arrays `(U, V)`,
+                cell by cell. `U` is the x side's and rises in `t`, and `V` falls. It may close over
+                parameters. A utility of -inf at every `t` makes a pair impossible.
+            bounds: The range of `t`. Each end is a number, an array by cell, or None for no bound.
+                Where the utilities are finite at a bound, the frontier has a corner, and a
+                couple may end there.
+            alpha: Added to `U`. What x receives is measured from it.
+            gamma: Added to `V`. What y pays is measured from it.
+        """
+        try:
+            low, high = bounds
+        except (TypeError, ValueError):
+            raise InputError(f"bounds must be a pair (lower, upper), not {bounds!r:.60}.") from None
+        return FromUtilities(
+            as_pytree(utilities),
+            as_array(-np.inf if low is None else low, "The lower bound"),
+            as_array(np.inf if high is None else high, "The upper bound"),
+            as_array(alpha, "alpha"),
+            as_array(gamma, "gamma"),
+        )
 
     def distance_to_frontier(self, u: Cells, v: Cells) -> Cells:
         return self.distance(u, v)

@@ -14,9 +14,10 @@ import jax
 import numpy as np
 
 from eqsolve.estimation.engine.criteria import WeightedMoments
-from eqsolve.estimation.engine.evaluation import Engine
+from eqsolve.estimation.engine.evaluation import Engine, Plan
 from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.inference.covariance import sandwich
+from eqsolve.estimation.inference.moments import Conditions
 from eqsolve.estimation.inference.scores import Scores
 from eqsolve.estimation.inference.tests import chi_squared
 from eqsolve.estimation.options import GMM
@@ -160,6 +161,18 @@ class SystemMoments(SystemStudy):
         )
         influence = bread @ np.where(optimum.held[:, None], 0, weighted).mT @ root
         return sandwich(influence, self.spread_at(optimum.point))
+
+    def conditions(self, point: Evaluation) -> Conditions:
+        """The means of one fit's moments, with their Jacobian, weights and covariance."""
+        rows, jacobian = self.rows[0], self.engine(Plan()).jacobian(point)[0, 2:]
+        return Conditions(
+            values=point.totals[0, 2:] / rows,
+            jacobian=jacobian / rows,
+            root=self.criterion.root[0] * np.sqrt(rows),
+            covariance=self.spread_at(point)[0] / rows,
+            names=[f"moment[{k}]" for k in range(self.count)],
+            labels=self.labels,
+        )
 
     def facts(self) -> dict[str, object]:
         steps = "1 step" if self.estimator.steps == 1 else "2 steps"

@@ -9,10 +9,12 @@ import pandas as pd
 
 from eqsolve.estimation.family import checked
 from eqsolve.estimation.inference import tests
+from eqsolve.estimation.inference.moments import Conditions, Moments
 from eqsolve.estimation.inference.statistic import Columns, columns_of, linearized
 from eqsolve.estimation.results.fit import Fit
 from eqsolve.runtime.errors import InputError
 from eqsolve.systems.data import Goods, SystemData
+from eqsolve.systems.moments import SystemMoments
 from eqsolve.systems.prices import Predictor, Prices
 from eqsolve.systems.study import SystemStudy
 
@@ -23,6 +25,30 @@ class SystemFit(Fit[SystemStudy]):
     def j_test(self) -> tests.Test:
         """Hansen's test of the overidentifying restrictions, after two steps of GMM."""
         return tests.Test(*self._statistic("j_test"))
+
+    def _conditions(self) -> Conditions:
+        if not isinstance(study := self._study, SystemMoments):
+            raise InputError("This fit maximises a likelihood, so it has no moments.")
+        if not np.isfinite(self._record.objective[0]):
+            raise InputError(f"This fit has no estimate: {self.message}.")
+        with jax.enable_x64(True):
+            return study.conditions(self._estimate.point)
+
+    def moments(self) -> Moments:
+        """The moments' `values`, `jacobian`, `weights` and `covariance`, as labelled tables.
+
+        "moment[k]" is the mean over all rows of column k of the model's `moments`.
+        """
+        return self._conditions().tables()
+
+    def sensitivity(self) -> pd.DataFrame:
+        """The change in each estimate for a unit change in each of `moments()`, to first order.
+
+        It is Λ = −(GᵀWG)⁻¹GᵀW of Andrews, Gentzkow and Shapiro (2017), as parameters × moments. A
+        parameter that is fixed or at a bound has zeros, and one that is not identified has NaN.
+        """
+        conditions, held = self._conditions(), self._record.held[0]
+        return conditions.sensitivity(held, np.isnan(np.diag(self.cov)) & ~held)
 
     def predict(
         self,

@@ -55,7 +55,7 @@ def least_squares(residuals, start):
 
 
 def by_moments(terms, start, steps, clusters):
-    """The estimate, its covariance and the objective. `terms(θ)` is goods × moments."""
+    """The estimate, its covariance, the objective and the moments. `terms(θ)` is by good."""
 
     def spread(theta):
         return variance_of_total(terms(theta) - terms(theta).mean(0), clusters)
@@ -67,11 +67,18 @@ def by_moments(terms, start, steps, clusters):
         root = np.linalg.inv(np.linalg.cholesky(spread(found.x)))
         found = least_squares(lambda theta: root @ terms(theta).sum(0), found.x)
     influence = np.linalg.pinv(found.jac) @ root
-    return found.x, influence @ spread(found.x) @ influence.T, 2 * found.cost
+    moments = {
+        "values": terms(found.x).mean(0),
+        "jacobian": np.linalg.solve(root, found.jac) / rows,
+        "weights": rows * root.T @ root,
+        "covariance": spread(found.x) / rows,
+        "sensitivity": -rows * influence,
+    }
+    return found.x, influence @ spread(found.x) @ influence.T, 2 * found.cost, moments
 
 
 def by_likelihood(errors, start, se, clusters):
-    """Likewise for normal `errors(θ)`. The estimate gains the log of their standard deviation."""
+    """The first three of those for normal `errors(θ)`, whose log deviation is estimated too."""
 
     def terms(theta):
         z = errors(theta[:-1]) / np.exp(theta[-1])

@@ -10,7 +10,7 @@ from tests.trials import common
 from tests.trials.common import agree, check_interval, refused, same
 from tests.trials.systems import reference
 
-CHECKED = {"predict", "j_test"}
+CHECKED = {"predict", "j_test", "moments", "sensitivity"}
 # How one economy is written: with a mean of zero, with an outside option, as excess supplies in
 # wild units, or in wages that have a bound.
 KINDS = ("mean", "outside", "excess", "bounded")
@@ -111,7 +111,7 @@ def check(rng, kind, steps, se, cluster, method, fixed, sizes, replicates):
         found = reference.by_moments(lambda at: errors(at)[:, None] * z, start, steps, clusters)
     else:
         found = reference.by_likelihood(errors, start, se, clusters)
-    vector, cov, objective = found
+    vector, cov, objective = found[:3]
     common.check_fit(
         fit,
         pd.Series(named(vector))[labels],
@@ -149,6 +149,15 @@ def check(rng, kind, steps, se, cluster, method, fixed, sizes, replicates):
     new = table.assign(x=table["x"] / 2).drop(columns="y")
     if rng.random() < 0.5:
         fit = common.saved_and_loaded(fit, model, data)
+    if steps:
+        tables = fit.moments()._asdict() | {"sensitivity": fit.sensitivity().loc[free]}
+        tables["jacobian"] = tables["jacobian"][free]
+        for name, wanted in found[3].items():
+            label = name if name == "sensitivity" else f"moments {name}"
+            agree(label, tables[name], wanted, 0, 1e-5 * np.abs(wanted).max() + 1e-9)
+    else:
+        with refused("moments", "no moments"):
+            fit.sensitivity()
     agree("predict", fit.predict()["p"], prices(vector, table), 1e-6, 1e-6)
     after, wanted = fit.predict(new, interval=0.9), prices(vector, new)
     same("predict", after.index, new.index)

@@ -31,6 +31,17 @@ class InstrumentedFit(Fit[SpecifiedStudy]):
             raise InputError(f"This fit has no estimate: {self.message}.")
         return study
 
+    def _facts(self) -> dict[str, object]:
+        """One of `fit_each`'s fits has no record of its first stage, and computes it when shown."""
+        facts, record = super()._facts(), self._record
+        if "markets" not in record.settings or self._source is None or "First stage" in facts:
+            return facts
+        if not (np.isfinite(self.objective) and isinstance(self._study, InstrumentedStudy)):
+            return facts
+        with jax.enable_x64(True), single_threaded_blas():
+            study = self._study.examined(tables.engine_of(self._estimate), self._estimate.point)
+        return study.with_first_stage(facts)
+
     def first_stage(self, *, nonlinear: bool | None = None) -> pd.DataFrame:
         """How strongly the instruments move each endogenous term, one row a term.
 
@@ -73,7 +84,7 @@ class InstrumentedFit(Fit[SpecifiedStudy]):
         piece, with `lower` and `upper`. A piece may reach infinity, or the parameter's bound. If
         the model is rejected at every value, the table is empty and a warning says so.
 
-        With nonlinear parameters, it searches over them again at each of about a hundred values.
+        With nonlinear parameters, it searches over them again at each of about fifty values.
         """
         study, estimate, level = self._gmm, self._estimate, checked_level(level)
         if not isinstance(label, str) or label not in study.reported:
@@ -84,8 +95,7 @@ class InstrumentedFit(Fit[SpecifiedStudy]):
         # A parameter that is barely identified has an error that says nothing of its scale.
         scale = min(se if se > 0 else np.inf, max(abs(centre), 1.0))
         with jax.enable_x64(True), single_threaded_blas():
-            test = STest(estimate, study, label)
-            search = Inversion(test, test.critical_value(level), centre, scale)
+            search = Inversion(STest(estimate, study, label, level), centre, scale)
             pieces = search.pieces()
         if not pieces:
             least = min(own.statistic for own in search.found.values())

@@ -11,7 +11,7 @@ model with errors of one variance (Guggenberger, Kleibergen, Mavroeidis and Chen
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -28,6 +28,8 @@ from eqsolve.runtime.errors import InputError
 
 _ANGLES = 12  # starts for the other endogenous terms' coefficients
 _MOST_EVALUATIONS = 60  # in one minimisation
+_MOST_FAILURES = 4  # likewise, of values of θ at which some market cannot be solved
+_SLOW = 3e-3  # two steps that each gain this part of the way to the critical value end a search
 
 
 class Profiled(NamedTuple):
@@ -35,6 +37,12 @@ class Profiled(NamedTuple):
 
     statistic: float  # NaN if the markets could not be solved
     point: Evaluation
+    # Whether the search was stopped by unsolvable markets or by its length, and not by a minimum.
+    is_cut_short: bool = False
+
+
+class _Finished(Exception):
+    """Ends SciPy's search from inside."""
 
 
 class _Equation:
@@ -74,9 +82,9 @@ class _Equation:
 
 
 class STest:
-    """The test of the parameter `label` of a fit, at any value."""
+    """The test of the parameter `label` of a fit, at any value. It rejects if S > `critical`."""
 
-    def __init__(self, estimate: Estimate, study: DemandGMM, label: str) -> None:
+    def __init__(self, estimate: Estimate, study: DemandGMM, label: str, level: float) -> None:
         self.estimate, self.study, self.sampling = estimate, study, study.sampling(0)
         theta, start = estimate.point.theta[0], estimate.route.start
         limits = limits_of(estimate.method, study.labels, start, study.bounds)
@@ -91,6 +99,7 @@ class STest:
         self.instruments = sum(own.shape[1] for own in self.bases)
         others = self.moving.sum() + sum(own.others.shape[1] for own in self.equations)
         self.df = int(self.instruments + len(self.survey_root) - others)
+        self.critical = self._critical_value(level)
         se = np.ones(len(theta))
         if estimate.cov is not None:
             se = np.sqrt(np.abs(np.diag(estimate.cov[0])[study.positions]))
@@ -110,7 +119,7 @@ class STest:
         lower, upper = (end[self.is_tested] for end in self.limits)
         return float(lower.max(initial=-np.inf)), float(upper.min(initial=np.inf))
 
-    def critical_value(self, level: float) -> float:
+    def _critical_value(self, level: float) -> float:
         """The quantile of S, which tends to that of χ²(df) in large samples.
 
         With n sampled units S is at most n, and for normal errors S / n is Beta(df / 2, (m − df) /
@@ -164,8 +173,7 @@ class STest:
     def _solved(self, theta: np.ndarray, near: Evaluation) -> Evaluation:
         if np.array_equal(theta, near.theta[0]):
             return near
-        point = self.engine.solve(theta[None], near.p)
-        return point if point.solved[0] else self.engine.solve(theta[None], None)
+        return self.engine.solve(theta[None], near.p)
 
     def _linear_start(self, columns: list[np.ndarray]) -> list[np.ndarray]:
         """By side, the best of the candidates for a."""
@@ -186,7 +194,8 @@ class STest:
     def at(self, value: float, near: Evaluation, theta: np.ndarray | None = None) -> Profiled:
         """The least S at `value`. The search starts from `theta`, or else from that of `near`."""
         theta = np.where(self.is_tested, value, near.theta[0] if theta is None else theta)
-        point = self._solved(self.limits.clip(theta), near)
+        if not (point := self._solved(self.limits.clip(theta), near)).solved[0]:
+            point = self.engine.solve(point.theta, None)
         if (columns := self._columns(point, value)) is None:
             return Profiled(np.nan, near)
         weights = self._linear_start(columns)
@@ -212,7 +221,8 @@ class STest:
             free.append(np.arange(len(a)) != np.abs(a * lengths).argmax())
         is_free, ends = np.concatenate(free), np.cumsum([count, *map(len, weights)])[:-1]
         scale = np.concatenate(sizes)[is_free]
-        best, latest = Profiled(np.inf, first), {}
+        best, latest = Profiled(np.inf, first), dict[str, Any]()
+        failed, gains = list[bool](), [np.inf]
 
         # The search is over u, which starts at one, so that the first region has each one's size.
         def residuals(u: np.ndarray) -> np.ndarray:
@@ -221,13 +231,20 @@ class STest:
             whole[is_free] += scale * (u - 1)
             theta, *a = np.split(whole, ends)
             point = self._solved(self.limits.clip(theta), best.point)
-            if (y := columns if point is first else self._columns(point, value)) is None:
+            y = columns if point is first else self._columns(point, value)
+            failed.append(y is None)
+            if y is None:
+                if sum(failed) == _MOST_FAILURES:
+                    raise _Finished
                 return np.full(self.instruments + len(self.survey_root), np.inf)
             whitened, root, scores = self._whitened([one @ other for one, other in zip(y, a)])
             latest.update(point=point, y=y, a=a, root=root, kept=1 - scores @ (root.T @ whitened))
             found = np.append(whitened, self._gaps(point))
             if found @ found < best.statistic:
+                gains.append(best.statistic - found @ found)
                 best = Profiled(float(found @ found), point)
+                if self.moving.any() and max(gains[-2:]) < _SLOW * abs(best[0] - self.critical):
+                    raise _Finished
             return found
 
         def jacobian(_: np.ndarray) -> np.ndarray:
@@ -260,12 +277,15 @@ class STest:
                 ftol=1e-12 if self.is_linear else 1e-6,
                 max_nfev=_MOST_EVALUATIONS,
             )
+        except _Finished:
+            pass
         except ValueError:  # SciPy moves a start off its bound, to where a market may just fail
             if latest:
                 raise
-        return best if latest else Profiled(np.nan, first)
+        is_cut_short = any(failed[-5:]) or (len(failed) >= _MOST_EVALUATIONS and not self.is_linear)
+        return best._replace(is_cut_short=is_cut_short) if latest else Profiled(np.nan, first)
 
-    def crossings(self, critical: float, centre: float, scale: float) -> np.ndarray | None:
+    def crossings(self, centre: float, scale: float) -> np.ndarray | None:
         """Values among which are all those where S = `critical`, if nothing is minimised over.
 
         At the value centre + scale · t, the scores are s⁰ − t s¹. So S = c exactly where the matrix
@@ -284,7 +304,7 @@ class STest:
 
         def form(left: np.ndarray, right: np.ndarray) -> np.ndarray:
             totals = np.outer(self._total(left), self._total(right))
-            return critical * self.sampling.products(left, right) - totals
+            return self.critical * self.sampling.products(left, right) - totals
 
         constant, cross, square = form(level, level), form(level, slope), form(slope, slope)
         unit, zero = np.abs(constant).max() * np.eye(len(cross)), 0 * cross

@@ -3,6 +3,8 @@
 In a linear model with one endogenous term, every end is an eigenvalue, so the set is exact.
 Otherwise the test is made at values that lead away from the estimate in growing steps, as far as
 a bound or as the markets can be solved. Each change of verdict is then found by Brent's method.
+A piece ends only at a value that is truly rejected. If the search gives out inside a piece, as when
+the other parameters run off to where no market can be solved, the piece reaches to the bound.
 """
 
 import itertools
@@ -22,8 +24,8 @@ _DOUBTFUL = 4.0  # a rejection by less than this factor is checked from a second
 class Inversion:
     """The search for one confidence set. `centre` is the estimate, and `scale` its rough error."""
 
-    def __init__(self, test: STest, critical: float, centre: float, scale: float) -> None:
-        self.test, self.critical, self.centre, self.scale = test, critical, centre, scale
+    def __init__(self, test: STest, centre: float, scale: float) -> None:
+        self.test, self.critical, self.centre, self.scale = test, test.critical, centre, scale
         self.found: dict[float, Profiled] = {}
 
     def excess(self, value: float, near: Evaluation | None = None) -> float:
@@ -62,7 +64,11 @@ class Inversion:
         """Test the values on one side. Returns whether those beyond the last belong to the set."""
         reached, left, failures = [self.centre], self._grid(sign, bound), 0
         while left and failures < _MOST_FAILURES:
-            if np.isnan(self.excess(left[0], self.found[reached[-1]].point)):
+            excess = self.excess(left[0], self.found[reached[-1]].point)
+            if excess > 0 >= self.excess(reached[-1]) and self.found[left[0]].is_cut_short:
+                del self.found[left[0]]  # a longer search might not have rejected it
+                excess, failures = np.nan, failures + 1
+            if np.isnan(excess):
                 left.insert(0, (reached[-1] + left[0]) / 2)
                 failures += 1
             else:
@@ -82,6 +88,8 @@ class Inversion:
         for three in zip(values, values[1:], values[2:]):
             left, middle, right = map(self.excess, three)
             sign = np.sign(middle)
+            if sign < 0 and self.test.moving.any():
+                continue  # such a gap is costly to look for, and to miss it is conservative
             # A parabola through three such points passes the middle one by far less than this.
             reach = 2 * max(sign * (left - middle), sign * (right - middle))
             if sign * middle <= min(sign * left, sign * right) and sign * middle < reach:
@@ -109,7 +117,7 @@ class Inversion:
                 "The markets cannot be solved at the estimate. Fit from another start."
             )
         lower, upper = self.test.bounds
-        if (roots := self.test.crossings(self.critical, self.centre, self.scale)) is not None:
+        if (roots := self.test.crossings(self.centre, self.scale)) is not None:
             roots = np.unique(np.append(roots, self.centre))
             margin = self.scale + np.abs(roots - self.centre).max()
             outer = roots[0] - margin, roots[-1] + margin

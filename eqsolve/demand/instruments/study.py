@@ -146,12 +146,14 @@ class InstrumentedStudy(DemandStudy):
         return dataclasses.replace(self, assessments=found)
 
     def facts(self) -> dict[str, object]:
-        facts = list(super().facts().items())
+        return self.with_first_stage(super().facts())
+
+    def with_first_stage(self, facts: dict[str, object]) -> dict[str, object]:
+        """A summary's lines, with that of the first stage after the instruments."""
+        lines = list(facts.items())
         if len(self.assessments) == 1 and (line := _in_words(self.assessments[0])):
-            facts.insert(
-                [name for name, _ in facts].index("Instruments") + 1, ("First stage", line)
-            )
-        return dict(facts)
+            lines.insert(list(facts).index("Instruments") + 1, ("First stage", line))
+        return dict(lines)
 
     def doubts(self, point: Evaluation) -> list[str]:
         found = super().doubts(point)

@@ -29,6 +29,9 @@ def first_stage(x, excluded, exogenous, clusters=None, others=None):
         x = x - others @ np.linalg.lstsq(fitted, x, rcond=None)[0]
         tested = z @ scipy.linalg.null_space(fitted.T @ z)
     count, gram, error = tested.shape[1], tested.T @ tested, residuals(x, z)
+    if error @ error < 1e-20 * (x @ x):  # the instruments determine x, and the rest is rounding
+        exact = dict.fromkeys(["F", "effective_F", "classical_F"], np.inf)
+        return exact | {"partial_R2": 1.0, "instruments": count}
     slopes = np.linalg.solve(gram, tested.T @ x)
     influence = by_unit(tested * error[:, None], clusters) @ np.linalg.inv(gram)
     cov, explained = influence.T @ influence, slopes @ gram @ slopes

@@ -27,6 +27,7 @@ class _Equations(MatchingEquations):
     def outputs(self, theta: Theta, p: Vector, market: Observed) -> Outputs:
         """The statistics are the whole loss, and the outcomes' part of it."""
         system, loss = self.system(theta, market), jnp.zeros((), p.dtype)
+        assert market.sample.transfer_weights is not None
         for density, rows in zip(self.densities, market.outcomes):
             by_row = density.by_row(theta, system, p, market.units, rows)
             loss -= by_row @ market.sample.transfer_weights

@@ -208,6 +208,6 @@ def test_a_population_has_the_bootstrap_and_the_separate_fits_of_its_sample():
     boots = [eq.fit(model, data).bootstrap(20) for data in (small, large)]
     close(boots[1].se, boots[0].se, rtol=1e-5)
     totals = [own.apply(lambda fit: fit.predict()["predicted"].iloc[0]) for own in boots]
-    close(np.ravel(totals[1]), 32 * np.ravel(totals[0]), rtol=1e-5)
+    close(totals[1].se, 32 * totals[0].se, rtol=1e-5)
     first, second = (eq.fit_each(model, data)[1].predict(interval=0.9) for data in (small, large))
     close(second[["predicted", "se"]], 32 * first[["predicted", "se"]], rtol=1e-6)

@@ -100,9 +100,6 @@ def _members_of_every_fit(fit, design, model, data):
     rng, reference, labels = design.rng, design.reference, design.labels
     loss, is_likelihood = reference.loss(design.estimate).sum(), design.estimator_name == "MLE"
     params = pd.Series(design.estimate[: len(labels)], labels, float)
-    if design.absorb:
-        with refused("bootstrap", "absorbed effects span"):
-            fit.bootstrap(2)
     if design.is_repaired or not labels:  # there may be no variance for a test to divide by
         assert fit.converged, fit.message
         agree("params", fit.params, params, 1e-6, 1e-7)

@@ -3,11 +3,9 @@
 import dataclasses
 from typing import Any
 
-import pandas as pd
-
 from eqsolve.demand.result import DemandFit
 from eqsolve.estimation.family import Kept
-from eqsolve.estimation.results.bootstrap import Bootstrap
+from eqsolve.estimation.results.bootstrap import bootstrap_from
 from eqsolve.estimation.results.fits import Fits
 from eqsolve.estimation.results.record import Record
 from eqsolve.estimation.results.source import Source
@@ -50,6 +48,5 @@ def _result(kind: str, contents: dict[str, Any], record: Record, source: Source 
     if kind == "fits":
         return Fits(record, contents["names"], _FITS[record.family], source)
     if kind == "bootstrap":
-        params = pd.DataFrame(contents["params"], contents["replicates"], contents["labels"])
-        return Bootstrap(params, pd.Series(contents["converged"], params.index), record)
+        return bootstrap_from(contents, record, record and _FITS[record.family], source)
     return _FITS[record.family](record, source)

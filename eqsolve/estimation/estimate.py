@@ -62,6 +62,7 @@ class Estimate(NamedTuple):
     steps: np.ndarray
     messages: list[str]
     attempts: list[Attempt]
+    redrawn: Any = None  # in a bootstrap replicate, as in `Replicate`
 
     @property
     def converged(self) -> np.ndarray:
@@ -207,7 +208,8 @@ class _Search:
     def _first_point(self, start: np.ndarray) -> Evaluation:
         default = self.study.parameters.start
         by_newton = getattr(self.method, "optimizer", None) is None and self.method.max_steps != 0
-        if not (self.study.is_convex and by_newton) or np.array_equal(start, default):
+        is_good = self.study.original is not None or np.array_equal(start, default)
+        if is_good or not (self.study.is_convex and by_newton):
             return self.solve(start, thorough=True)
         # With one minimum, a start that is worse than the default only costs steps.
         given, own = self.solve(start, thorough=False), self.solve(default, thorough=True)

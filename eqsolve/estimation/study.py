@@ -44,6 +44,21 @@ class Optimum(NamedTuple):
         return np.linalg.pinv(np.nan_to_num(matrix) * weights, rtol=1e-15, hermitian=True) * weights
 
 
+class Original(NamedTuple):
+    """The fit that a bootstrap draws from."""
+
+    optimum: Optimum
+    at_bound: np.ndarray  # like `optimum.held`, without the parameters that are fixed
+
+
+class Replicate(NamedTuple):
+    """What one bootstrap replicate's outputs need, beside its parameters."""
+
+    study: "Study | None" = None  # if it is not the fitted one
+    point: Evaluation | None = None  # if it is not the fitted markets' at the replicate's θ
+    redrawn: Any = None  # whatever the family's outputs read of the sample
+
+
 class Existence(NamedTuple):
     """What the design and the zero cells prove before any step, by group and parameter."""
 
@@ -80,6 +95,10 @@ class Study(abc.ABC):
     existence: Existence | None = None
     # Known once the fit has ended. A text says why the rule could not be checked.
     integration_error: IntegrationError | str | None = None
+    original: Original | None = None  # known when `resampled` is called
+    # In a study of bootstrap samples, a function of their last point that gives each replicate by
+    # its group. None if a replicate's outputs need only its parameters.
+    replicates_at: Callable[[Evaluation], Callable[[int], Replicate]] | None = None
 
     @property
     @abc.abstractmethod
@@ -118,7 +137,7 @@ class Study(abc.ABC):
 
     @abc.abstractmethod
     def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> "Study":
-        """A study with one group for each bootstrap sample."""
+        """A study with one group for each bootstrap sample. Its draws depend on `rng` alone."""
 
     def part(self, is_kept: np.ndarray) -> tuple["Study", Any]:
         """A study of one group, on the markets in a mask alone; and its checked tables.

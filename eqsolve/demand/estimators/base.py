@@ -31,6 +31,7 @@ from eqsolve.demand.estimators.regression import (
     flat,
 )
 from eqsolve.demand.estimators.samples.parts import in_markets
+from eqsolve.demand.estimators.samples.replicates import replicates_of
 from eqsolve.demand.inputs.layout import Key
 from eqsolve.demand.inputs.purchases import Purchases
 from eqsolve.demand.integration import Integration
@@ -43,7 +44,6 @@ from eqsolve.estimation.engine.evaluation import Engine
 from eqsolve.estimation.engine.markets import Outputs, Pool
 from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.inference.covariance import clustered, refuse_one_cluster
-from eqsolve.estimation.inference.resampling import times_drawn
 from eqsolve.estimation.inference.scores import Scores, Units
 from eqsolve.estimation.inference.tests import Test
 from eqsolve.estimation.options import Estimator
@@ -52,8 +52,6 @@ from eqsolve.runtime.errors import InputError, Unsaid, check_choice, listing, ra
 from eqsolve.runtime.hosts import pooling
 from eqsolve.tables.markets import by_market
 from eqsolve.tables.table import Labels, Table
-
-_FEWEST_TO_RESAMPLE = 10  # markets or clusters; fewer give too few distinct samples
 
 
 def free_slopes(engine: Engine, optimum: Optimum) -> list[Any]:
@@ -365,16 +363,7 @@ class DemandStudy(SpecifiedStudy):
         raise InputError("The J test needs efficient weights. Fit with eq.GMM(steps=2).")
 
     def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> Study:
-        """Draw whole markets, or clusters of them, with replacement."""
-        if (units := self.units).count < _FEWEST_TO_RESAMPLE:
-            raise InputError(
-                f"The bootstrap draws whole markets or clusters, and {units.count} are too few. "
-                "Use the analytic errors."
-            )
-        times = times_drawn(units, replicates, rng).values[:, units.codes]
-        groups, chosen = (index.ravel().repeat(times.ravel()) for index in np.indices(times.shape))
-        pool = Pool(self.pool.names[chosen], chosen, groups, replicates, self.pool.hosts)
-        return self.of(self.specification, self.estimator, pool)
+        return replicates_of(self, rng, replicates)
 
     def explain(self, problem: Problem, market: int) -> None:
         with self.data.naming_goods(self.pool.chosen[market]):

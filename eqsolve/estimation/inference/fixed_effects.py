@@ -4,6 +4,7 @@ A *way* is one column of labels, such as products or years, and each of its *lev
 With D for the dummies of all the ways, the effects a of a variable y solve DᵀD a = Dᵀy.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -53,7 +54,7 @@ def conjugate_gradients(
 
 
 class FixedEffects:
-    """Unweighted regressions on any number of ways, for rows that may lie in several processes.
+    """Regressions on any number of ways, for rows that may lie in several processes.
 
     With several ways, many effects fit equally well. The ones found here have the least
     Σ nₗ aₗ², where nₗ is the number of rows at level l.
@@ -65,6 +66,15 @@ class FixedEffects:
         if ways:
             self.dummies = dummies_of(*zip(*(hosts.codes(*way) for way in ways)))
             self._sizes = hosts.sum(self.dummies.sum(0))[:, None]
+            self._totals = self.dummies.T  # the matrix that adds up the rows of each level
+
+    def weighted(self, weights: np.ndarray) -> "FixedEffects":
+        """The same regressions, with a positive weight for each row."""
+        own = copy.copy(self)
+        if self:
+            own._totals = self.dummies.multiply(weights[:, None]).T.tocsr()
+            own._sizes = self._hosts.sum(own._totals.sum(1))[:, None]
+        return own
 
     def __bool__(self) -> bool:
         return bool(self._ways)
@@ -94,13 +104,13 @@ class FixedEffects:
 
     def _effects(self, columns: np.ndarray) -> Columns:
         """The effects a of each column. A column that is not finite gets NaN in several ways."""
-        totals = self._hosts.sum(self.dummies.T @ columns)
+        totals = self._hosts.sum(self._totals @ columns)
         if len(self._ways) == 1:
             return totals / self._sizes
         lengths, root = np.sqrt(self._hosts.sum((columns**2).sum(0))), np.sqrt(self._sizes)
 
         def multiply(v: Columns) -> Columns:
-            return self._hosts.sum(self.dummies.T @ (self.dummies @ (v / root))) / root
+            return self._hosts.sum(self._totals @ (self.dummies @ (v / root))) / root
 
         target, most = np.where(np.isfinite(lengths), totals / root, np.nan), 20 * len(root) + 100
         effects, steps = conjugate_gradients(multiply, target, 1e-13 * lengths + 1e-300, most)

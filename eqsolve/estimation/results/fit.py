@@ -24,6 +24,7 @@ from eqsolve.estimation.inference.tests import (
 from eqsolve.estimation.results.attributes import Copied
 from eqsolve.estimation.results.bootstrap import Bootstrap, bootstrap
 from eqsolve.estimation.results.record import Findings, Record
+from eqsolve.estimation.results.replicates import NOT_IN_A_REPLICATE
 from eqsolve.estimation.results.source import Source
 from eqsolve.estimation.results.summary import Summary, latex, summary
 from eqsolve.estimation.storage import archive
@@ -166,6 +167,8 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
     @property
     def log_likelihood(self) -> float:
         """The log-likelihood at the estimate. For flows, it is in proportion to their units."""
+        if "Bootstrap replicate" in self._record.facts:
+            raise InputError(NOT_IN_A_REPLICATE)
         if not self._findings.has_likelihood:
             raise InputError("This fit has no likelihood. Fit with estimator=eq.MLE().")
         return -self.objective * self._total
@@ -322,10 +325,16 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
         return corrected_ratio(max(statistic, 0), cov, inverse / self._total)
 
     def bootstrap(self, replicates: int = 200, *, seed: int = 0) -> Bootstrap:
-        """Refit on resampled data, many replicates at a time. The kind of `se` sets the scheme."""
+        """Fit again under random positive weights, many replicates at a time.
+
+        The weights go to the units that the kind of `se` takes as sampled, so the errors are of the
+        same kind. The result's `apply` bootstraps any function of the fit.
+        """
         if not self.converged:
             raise InputError(f"Only a converged fit can be bootstrapped. This one: {self.message}.")
-        return bootstrap(self._estimate, self._with_sums(), replicates, seed)
+        if self._source is None:
+            raise InputError(_NO_SOURCE)
+        return bootstrap(type(self), self._with_sums(), self._source, replicates, seed)
 
     def plot_coefficients(self, ax: Any = None, *, level: float = 0.95) -> Any:
         """The estimates with their intervals. Returns the matplotlib axes."""

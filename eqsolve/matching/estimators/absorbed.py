@@ -19,9 +19,15 @@ from eqsolve.estimation.engine.markets import Outputs
 from eqsolve.estimation.engine.phases import LONGEST_MOVE, Solution, trial_sums
 from eqsolve.estimation.engine.points import Evaluation, Local
 from eqsolve.estimation.inference.poisson_effects import PoissonEffects
-from eqsolve.estimation.inference.scores import Scores
-from eqsolve.estimation.study import Optimum
+from eqsolve.estimation.inference.scores import Scores, members_of
+from eqsolve.estimation.study import Optimum, Replicate
 from eqsolve.matching.design import Specification
+from eqsolve.matching.estimators.bootstrap import (
+    cell_weights,
+    change_of,
+    household_counts,
+    with_totals_of,
+)
 from eqsolve.matching.estimators.likelihood import MatchLikelihood
 from eqsolve.matching.existence.screening import without_crowded_cells
 from eqsolve.matching.inputs.matches import Matches
@@ -31,6 +37,7 @@ from eqsolve.tables.markets import positions_in
 from eqsolve.tables.table import joint_codes
 
 _TOLERANCE = 1e-11
+_NO_MISFIT = np.full(1, np.inf)
 
 
 class _Regression(NamedTuple):
@@ -42,74 +49,102 @@ class _Regression(NamedTuple):
     offset: np.ndarray
     effects: PoissonEffects  # x types, y types, then the absorbed ways
     constant: float  # Σ over markets of N log N
+    start: np.ndarray | None = None  # of the effects
+
+    def log_masses(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        return self.design @ theta + self.offset + self.effects.dummies @ effects
+
+    def solved(self, theta: np.ndarray, start: np.ndarray, earlier_misfit: Any) -> tuple[Any, ...]:
+        """The `Solution`, the `Outputs` and the sums of one market whose p is all the effects."""
+        with np.errstate(all="ignore"):
+            index = self.design @ theta + self.offset
+            effects, solved = self.effects.fitted(index, self.counts, start, _TOLERANCE)
+            log_masses = self.log_masses(theta, effects)
+            loss = self.constant + np.sum(np.exp(log_masses) - self.counts * (1 + log_masses))
+            misfit: Any = np.max(np.log(self.counts) - log_masses, initial=0, keepdims=True)
+        fields: Any = effects[None], np.array([CONVERGED if solved else STALLED]), np.zeros(1)
+        outputs = Outputs._make([np.array([[loss]]), np.zeros((1, 0))])
+        solution = Solution._make([*fields, earlier_misfit])
+        return solution._replace(misfit=misfit), outputs, trial_sums(solution, outputs, misfit)
+
+    def net(self, theta: np.ndarray, effects: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The masses, how the effects move with θ, and the design net of that."""
+        masses, dummies = np.exp(self.log_masses(theta, effects)), self.effects.dummies
+        moves = -self.effects.solve(masses, dummies.T @ (masses[:, None] * self.design), 1e-9)
+        return masses, moves, self.design + dummies @ moves
 
 
 class _Engine(Engine):
-    """It has one block of one market, whose `p` holds all the effects."""
+    """Each group has a regression, which stands for a block of one market."""
 
-    def __init__(self, regression: _Regression, plan: Plan) -> None:
-        self.regression, self.plan, self.markets = regression, plan, np.ones(1)
-        self.runners = []
-        self._net: tuple[Any, Any] = None, None
+    def __init__(self, regressions: Sequence[_Regression], plan: Plan) -> None:
+        self.regressions, self.plan, self.markets = regressions, plan, np.ones(len(regressions))
+        self.runners, self._needed = [], np.ones(len(regressions), bool)
 
-    def log_masses(self, theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        own = self.regression
-        return own.design @ theta + own.offset + own.effects.dummies @ effects
+    def narrow(self, groups: np.ndarray) -> None:
+        self._needed = groups.copy()
 
     def solve(self, theta: np.ndarray, warm: Any, thorough: bool = False) -> Evaluation:
-        start = np.zeros(self.regression.effects.ends[-1]) if warm is None else warm[0][0]
-        return self._solved(theta, start, np.full(1, np.inf))
+        found = []
+        for k, own in enumerate(self.regressions):
+            start = np.zeros(own.effects.ends[-1]) if own.start is None else own.start
+            found.append(own.solved(theta[k], start if warm is None else warm[k][0], _NO_MISFIT))
+        return _evaluation(theta, found)
 
     def stepped(
         self, point: Evaluation, local: Local, step: np.ndarray, theta: np.ndarray, steps: Any
     ) -> Evaluation:
-        move = self._move(local, step).clip(-LONGEST_MOVE, LONGEST_MOVE)
-        return self._solved(theta, point.p[0][0] + move, point.solutions[0].misfit)
+        found = []
+        for k, (own, old) in enumerate(zip(self.regressions, point.solutions)):
+            if self._needed[k]:
+                move = _move(local, step, k).clip(-LONGEST_MOVE, LONGEST_MOVE)
+                found.append(own.solved(theta[k], np.asarray(old.p)[0] + move, old.misfit))
+            else:
+                outputs = point.kept_outputs[k]
+                found.append((old, outputs, trial_sums(old, outputs, old.misfit)))
+        return _evaluation(theta, found)
 
     def distance(self, point: Evaluation, local: Local, step: np.ndarray) -> np.ndarray:
-        return np.abs(self._move(local, step)).mean(keepdims=True)
+        return np.array([np.abs(_move(local, step, k)).mean() for k in range(len(step))])
 
-    def _move(self, local: Local, step: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(local.moves[0] @ step[0], posinf=0, neginf=0)
-
-    def _solved(self, theta: np.ndarray, start: np.ndarray, earlier_misfit: Any) -> Evaluation:
-        own = self.regression
-        with np.errstate(all="ignore"):
-            index = own.design @ theta[0] + own.offset
-            effects, solved = own.effects.fitted(index, own.counts, start, _TOLERANCE)
-            log_masses = self.log_masses(theta[0], effects)
-            loss = own.constant + np.sum(np.exp(log_masses) - own.counts * (1 + log_masses))
-            misfit: Any = np.max(np.log(own.counts) - log_masses, initial=0, keepdims=True)
-        fields: Any = effects[None], np.array([CONVERGED if solved else STALLED]), np.zeros(1)
-        outputs = Outputs._make([np.array([[loss]]), np.zeros((1, 0))])
-        solution = Solution._make([*fields, earlier_misfit])
-        sums = trial_sums(solution, outputs, misfit)
-        return Evaluation.of(theta, [solution._replace(misfit=misfit)], [outputs], sums)
-
-    def net(self, point: Evaluation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The masses, how the effects move with θ, and the design net of that."""
-        if self._net[0] is not point:
-            design, effects = self.regression.design, self.regression.effects
-            masses = np.exp(self.log_masses(point.theta[0], point.p[0][0]))
-            moves = -effects.solve(masses, effects.dummies.T @ (masses[:, None] * design), 1e-9)
-            self._net = point, (masses, moves, design + effects.dummies @ moves)
-        return self._net[1]
+    def merged(self, chosen: np.ndarray, new: Evaluation, old: Evaluation) -> Evaluation:
+        lists = ([(b, a)[k] for k, a, b in zip(chosen.tolist(), *own)] for own in zip(new[:2], old))
+        by_group = (np.where(chosen, a.T, b.T).T for a, b in zip(new[2:], old[2:]))
+        return Evaluation._make([*lists, *by_group])
 
     def local(
         self, point: Evaluation, criterion: Criterion, exact: bool, last: bool = False
     ) -> Local:
-        (masses, moves, net), own = self.net(point), self.regression
-        weight, exposed = criterion.slope(point.totals)[0, 0], masses + own.counts
-        gradient, hessian = (masses - own.counts) @ net, net.T @ (masses[:, None] * net)
-        reference = exposed @ own.design**2 / exposed.sum()
-        squares = (moves.T @ moves / len(moves))[None]
-        return Local(
-            weight * gradient[None], weight * hessian[None], reference[None], [moves], squares
-        )
+        (count, size), weights = point.theta.shape, criterion.slope(point.totals)[:, 0]
+        gradient, reference = np.zeros((2, count, size))
+        hessian, squares = np.zeros((2, count, size, size))
+        by_group = [np.zeros((1, size))] * count
+        for k in np.flatnonzero(self._needed & point.solved):
+            own = self.regressions[k]
+            masses, moves, net = own.net(point.theta[k], np.asarray(point.solutions[k].p)[0])
+            gradient[k] = weights[k] * (masses - own.counts) @ net
+            hessian[k] = weights[k] * net.T @ (masses[:, None] * net)
+            exposed = masses + own.counts
+            reference[k] = exposed @ own.design**2 / exposed.sum()
+            by_group[k], squares[k] = moves, moves.T @ moves / len(moves)
+        return Local(gradient, hessian, reference, by_group, squares)
 
 
+def _move(local: Local, step: np.ndarray, group: int) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(local.moves[group] @ step[group], posinf=0, neginf=0)
+
+
+def _evaluation(theta: np.ndarray, found: list[Any]) -> Evaluation:
+    solutions, outputs, sums = map(list, zip(*found))
+    totals = {name: np.concatenate([own[name] for own in sums]) for name in sums[0]}
+    return Evaluation.of(theta, solutions, outputs, totals)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class AbsorbingLikelihood(MatchLikelihood):
+    drawn: Sequence[_Regression] | None = None  # in a bootstrap, each replicate's
+
     def check(self) -> None:
         data, pool = self.data, self.pool
         is_plain = not (data.singles or data.by_couple) and data.transfers is None
@@ -118,8 +153,8 @@ class AbsorbingLikelihood(MatchLikelihood):
                 "absorb= is for eq.MLE() of TU or NTU on a table of cells, with no singles or "
                 "transfers. Elsewhere, write the effects as dummies, C(column)."
             )
-        if pool.size > 1 or pool.hosts.several:
-            raise InputError("Absorbed effects span the markets, so use eq.fit, in one process.")
+        if pool.hosts.several:
+            raise InputError("Absorbed effects span the markets, so fit them in one process.")
         super().check()
 
     @functools.cached_property
@@ -130,14 +165,24 @@ class AbsorbingLikelihood(MatchLikelihood):
 
     def screened(self, movable: np.ndarray, unbounded: np.ndarray) -> Self:
         """A level with no matches is separated, and so is whatever the margins then crowd out."""
+        if self.drawn is not None:  # positive weights leave the same cells empty
+            return self
         empty = np.zeros(len(self.data.counts), bool)
         for codes, _ in self._levels:
-            empty |= (np.bincount(codes, self.data.counts) == 0)[codes]
+            levels = joint_codes(self.pool.groups[self.data.markets.codes], codes)
+            empty |= (np.bincount(levels, self.data.counts) == 0)[levels]
         blocks = [block.shut(gather(empty, block.layout.cells)) for block in self.blocks]
         return dataclasses.replace(self, blocks=without_crowded_cells(blocks))
 
-    @functools.cached_property
+    @property
     def regression(self) -> _Regression:
+        return self.regressions[0]
+
+    @functools.cached_property
+    def regressions(self) -> Sequence[_Regression]:
+        """By group."""
+        if self.drawn is not None:
+            return self.drawn
         data, exponent, rows, designs = self.data, self.function.exponent or 0, [], []
         for block in self.blocks:
             matched: Any = block.couples > 0
@@ -149,20 +194,72 @@ class AbsorbingLikelihood(MatchLikelihood):
             designs.append(np.moveaxis(design, 1, -1)[is_open])
         cells, offsets = np.concatenate(rows), self.specification.offsets()
         ways = [data.x.of_row, data.y.of_row, *(codes for codes, _ in self._levels)]
-        totals = np.bincount(data.markets.codes, data.counts)
-        return _Regression(
-            rows=cells,
-            counts=data.counts[cells],
-            design=exponent * np.concatenate(designs),
-            offset=exponent * (np.zeros(len(cells)) if offsets is None else offsets[cells]),
-            effects=PoissonEffects([joint_codes(codes[cells]) for codes in ways]),
-            constant=float(totals @ np.log(totals)),
+        totals, design = np.bincount(data.markets.codes, data.counts), np.concatenate(designs)
+        constants, found = np.bincount(self.pool.groups, totals * np.log(totals)), []
+        groups = members_of(self.pool.groups[data.markets.codes[cells]], self.pool.size)
+        for members, constant in zip(groups, constants):
+            own = cells[members]
+            offset = np.zeros(len(own)) if offsets is None else offsets[own]
+            effects = PoissonEffects([joint_codes(codes[own]) for codes in ways])
+            linear = exponent * design[members], exponent * offset
+            found.append(_Regression(own, data.counts[own], *linear, effects, float(constant)))
+        return found
+
+    @functools.cached_property
+    def observations(self) -> np.ndarray:
+        if self.drawn is not None:
+            return np.array([own.counts.sum() for own in self.drawn])
+        return self.by_group(lambda sample: sample.counts.sum(1))
+
+    def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> Self:
+        """The draws of `bootstrap.py`. The replicates share the design and the dummies."""
+        assert self.original is not None
+        own, effects = self.regression, self.original.optimum.point.p[0][0]
+        counts, weights = self.data.counts, np.ones((replicates, len(own.rows)))
+
+        def by_cell(by_block: list[np.ndarray]) -> np.ndarray:
+            values = np.zeros((replicates, len(counts) + 1))
+            for block, drawn in zip(self.blocks, by_block):
+                values[:, block.layout.cells.ravel()] = drawn.reshape(replicates, -1)
+            return values[:, own.rows]
+
+        def by_block(values: np.ndarray) -> list[np.ndarray]:
+            by_row = np.bincount(own.rows, values, len(counts))
+            return [b.layout.totals(b.layout.by_observation(by_row)) for b in self.blocks]
+
+        if self.is_of_flows:
+            weights = by_cell(cell_weights(self, rng, replicates))
+            drawn = weights * own.counts
+        else:
+            is_model = self.estimator.se == "model"
+            means = by_block(np.exp(own.log_masses(theta, effects)) if is_model else own.counts)
+            copies = [np.tile(mean, (replicates, 1)) for mean in means]
+            drawn = by_cell(household_counts(self, copies, rng))
+        regressions = [
+            own._replace(counts=n, offset=own.offset + np.log(w), start=effects)
+            for n, w in zip(drawn, weights)
+        ]
+
+        def replicate(point: Evaluation, k: int) -> Replicate:
+            lists = (part[k : k + 1] for part in point)
+            alone = Evaluation._make(lists)
+            if self.is_of_flows:
+                masses = np.exp(own.log_masses(alone.theta[0], alone.p[0][0]))
+                return Replicate(None, alone, by_block(change_of(own.counts, masses, weights[k])))
+            pairs = zip(means, by_block(drawn[k]))
+            return Replicate(None, alone, [with_totals_of(old, new) - old for old, new in pairs])
+
+        return dataclasses.replace(
+            self,
+            pool=self.pool.repeated(replicates),
+            drawn=regressions,
+            replicates_at=lambda point: functools.partial(replicate, point),
         )
 
     def engine(self, plan: Plan) -> Engine:
         if plan.relaxed or plan.solver is not None:
             raise InputError("With absorb=, use eq.Nested() with its default solver.")
-        return _Engine(self.regression, plan._replace(spares_hessians=False))
+        return _Engine(self.regressions, plan._replace(spares_hessians=False))
 
     def refuse_start(self, point: Evaluation) -> None:
         if not point.solved[0]:
@@ -174,17 +271,21 @@ class AbsorbingLikelihood(MatchLikelihood):
     def refuse_separate_markets(self, what: str) -> None:
         raise InputError(
             f"{what} treats the markets one by one, but absorbed effects span them. Write the "
-            "effects as dummies, C(column), or use eq.fit's default method and analytic errors."
+            "effects as dummies, C(column), or use eq.fit's default method."
         )
 
     def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
-        assert isinstance(engine, _Engine)
-        own, kind, bread = self.regression, self.estimator.se, optimum.bread / self.observations
-        if kind == "model" or not self.labels:
+        point, bread = optimum.point, optimum.bread / self.observations[:, None, None]
+        if self.estimator.se == "model" or not self.labels:
             return bread
-        masses, _, net = engine.net(optimum.point)
-        influence = Scores(net @ bread[0], own.rows, np.zeros_like(own.rows), self.pool)
-        return self.sampling.covariance_of(influence, own.counts - masses)
+        parts = []
+        for group, (own, effects) in enumerate(zip(self.regressions, point.p)):
+            masses, net = np.nan * own.counts, np.nan * own.design
+            if point.solved[group]:
+                masses, _, net = own.net(point.theta[group], effects[0])
+            parts.append((net @ bread[group], own.rows, 0 * own.rows + group, own.counts - masses))
+        influence, rows, groups, residuals = map(np.concatenate, zip(*parts))
+        return self.sampling.covariance_of(Scores(influence, rows, groups, self.pool), residuals)
 
     def facts(self) -> dict[str, object]:
         return super().facts() | {"Absorbed": listing(self.specification.absorb)}

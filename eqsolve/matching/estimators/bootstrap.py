@@ -1,19 +1,37 @@
-"""The bootstrap samples of a matching model, for each kind of standard error."""
+"""The bootstrap samples of a matching model, for each kind of standard error.
+
+Every sampled unit gets a positive weight w with mean 1 and variance 1, so no type or cell empties.
+
+- In a table of couples, the units are the couples or their clusters.
+- Where a table counts households, a cell's n households have a total weight of Gamma(n). With
+  se="model", n is the fitted mass μ. Each cell's transfer is a unit of its own.
+- Where cells or their clusters are the units, a replicate solves the estimator's equations with
+  each residual n − μ multiplied by w. For TU and NTU with no singles, that is a weighted Poisson
+  regression: the counts are w n, and the masses w μ. Other models are fitted to the counts
+  m + w (n − m), where m is μ with its rows and columns scaled so that the weighted residuals
+  w (n − m) add up to zero in each type. The margins are then those of m, which are positive.
+
+To first order, each gives the covariance of `covariance.py`.
+"""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from eqsolve.estimation.engine.evaluation import Engine
 from eqsolve.estimation.engine.markets import Pool
+from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.inference import resampling
 from eqsolve.estimation.inference.scores import Units
-from eqsolve.estimation.study import PARTS
-from eqsolve.matching.estimators.covariance import Sampling
+from eqsolve.estimation.study import PARTS, Replicate
 from eqsolve.matching.estimators.equations import Expected, MatchingBlock, Sample, sample_of
 from eqsolve.matching.estimators.parts import in_markets
+from eqsolve.matching.inputs.layout import Layout
 from eqsolve.runtime.errors import InputError
+
+_MOST_SWEEPS = 200
 
 
 def _part(study: Any, is_kept: np.ndarray) -> Any:
@@ -28,57 +46,193 @@ def bootstrap_study(
     fitted: Any, theta: np.ndarray, rng: np.random.Generator, replicates: int
 ) -> Any:
     """The `MatchingStudy` whose groups are bootstrap samples of the `fitted` one."""
-    study = fitted.on(fitted.specification, fitted.pool.repeated(replicates))
-    samples = resampled(study.sampling, theta, rng)
-    blocks = [block.with_data(sample=own) for block, own in zip(study.blocks, samples)]
-    return dataclasses.replace(study, blocks=blocks, is_resampled=True)
-
-
-def resampled(sampling: Sampling, theta: np.ndarray, rng: np.random.Generator) -> list[Sample]:
-    """By block, bootstrap samples for a pool whose groups are copies of the data.
-
-    From a table of couples, the couples or their clusters are drawn with replacement.
-
-    Where cells are the sampled units, the new counts are μ + w (n − μ), with a random sign w
-    for each cell or cluster (the wild bootstrap). Otherwise each market's households are drawn
-    again, from the observed counts n or, with se="model", from the fitted masses μ.
-
-    A cell's transfer gets the weight 1 + w in the likelihood, and w is then Mammen's weight.
-    New signs for the transfers' residuals would leave the estimate of their variance unchanged.
-    """
-    data, pool = sampling.data, sampling.pool
-    if sampling.kind != "cluster":
-        units = Units.local(np.arange(len(data.counts)), pool.hosts)
-    elif len(data.clusters) == 1:
-        units = Units.named(data.clusters[0], pool.hosts)
-    else:
-        raise InputError("The bootstrap draws clusters of one kind. Use the analytic errors.")
-
-    def by_row(weights: resampling.Weights, block: MatchingBlock) -> np.ndarray:
-        return weights.at(pool.groups[block.ids], block.layout.rows)
-
-    if data.by_couple:
-        times = resampling.times_drawn(units, pool.size, rng)
-        return [
-            sample_of(block.layout, by_row(times, block) * data.counts[block.layout.rows])
-            for block in sampling.blocks
+    pool, count = fitted.pool.repeated(replicates), len(fitted.pool.names)
+    blocks = [_copies(block, replicates, count) for block in fitted.blocks]
+    means = [block.markets.sample.counts for block in blocks]
+    if fitted.data.by_couple:
+        weights = _of_couples(fitted, rng, replicates)
+        samples = [
+            sample_of(b.layout, weights.at(pool.groups[b.ids], b.layout.rows) * _counts(b))
+            for b in blocks
         ]
+    elif fitted.is_of_flows and fitted.is_poisson and not fitted.data.singles:
+        return _weighted_poisson(fitted, (blocks, pool), cell_weights(fitted, rng, replicates))
+    elif fitted.is_of_flows:
+        drawn = zip(blocks, _masses(fitted, replicates), cell_weights(fitted, rng, replicates))
+        samples = [_with_weighted_residuals(*own) for own in drawn]
+    else:
+        means = _masses(fitted, replicates) if fitted.estimator.se == "model" else means
+        samples = [
+            block.markets.sample._replace(counts=own)
+            for block, own in zip(blocks, household_counts(fitted, means, rng))
+        ]
+        if fitted.data.transfers is not None:
+            samples = list(
+                map(_with_transfers, blocks, samples, cell_weights(fitted, rng, replicates))
+            )
+    changes = [
+        sample.counts - mean if fitted.is_of_flows else with_totals_of(mean, sample.counts) - mean
+        for sample, mean in zip(samples, means)
+    ]
+    return dataclasses.replace(
+        fitted,
+        pool=pool,
+        blocks=[block.with_data(sample=own) for block, own in zip(blocks, samples)],
+        existence=None,
+        is_resampled=True,
+        replicates_at=lambda _: _by_replicate(changes, replicates),
+    )
 
-    means = [block.markets.sample for block in sampling.blocks]
-    if sampling.kind != "robust":
-        engine = Engine(sampling.blocks, pool)
-        point = engine.solve(np.tile(theta, (pool.size, 1)), None, thorough=True)
-        means = engine.each(Expected(), point)
-    draw = resampling.random_signs if data.transfers is None else resampling.mammen_weights
-    draws, samples, own_rng = draw(units, pool.size, rng), [], pool.hosts.own(rng)
-    for block, mean in zip(sampling.blocks, means):
-        seen, drawn = block.markets.sample, by_row(draws, block)
-        if sampling.is_of_cells:
-            counts = mean.counts + block.layout.totals(drawn) * (seen.counts - mean.counts)
+
+def _copies(block: MatchingBlock, replicates: int, markets: int) -> MatchingBlock:
+    copies, slots = resampling.copies_of(block, replicates, markets)
+    layout = Layout(block.layout.data, block.layout.markets[slots])
+    separated = None if block.separated is None else block.separated[slots]
+    return dataclasses.replace(copies, layout=layout, separated=separated)
+
+
+def _counts(block: MatchingBlock) -> np.ndarray:
+    return block.layout.by_observation(block.layout.data.counts)
+
+
+def _masses(fitted: Any, replicates: int) -> list[np.ndarray]:
+    """By block, the fitted masses, once for each replicate."""
+    found = Engine(fitted.blocks, fitted.pool).each(Expected(), fitted.original.optimum.point)
+    return [np.tile(own.counts, (replicates, 1)) for own in found]
+
+
+def _by_replicate(changes: list[np.ndarray], replicates: int) -> Callable[[int], Replicate]:
+    stacked = [own.reshape(replicates, -1, own.shape[1]) for own in changes]
+    return lambda k: Replicate(redrawn=[own[k] for own in stacked])
+
+
+def with_totals_of(wanted: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Each market's counts, scaled to the total of `wanted`, which outputs take as given."""
+    return counts * wanted.sum(1, keepdims=True) / counts.sum(1, keepdims=True)
+
+
+def _clusters(fitted: Any) -> Units:
+    if len(fitted.data.clusters) > 1:
+        raise InputError(
+            "The bootstrap draws clusters of one kind. Weights for each of several ways would "
+            "count the variance of a cell three times. Use the analytic errors and intervals."
+        )
+    return Units.named(fitted.data.clusters[0], fitted.pool.hosts)
+
+
+def _of_couples(fitted: Any, rng: np.random.Generator, replicates: int) -> resampling.Weights:
+    """Weights that keep the total of the couples' sampling weights."""
+    data, hosts = fitted.data, fitted.pool.hosts
+    if fitted.estimator.se == "cluster":
+        units = _clusters(fitted)
+    else:  # numbered by their values, so that the order of the rows does not matter
+        keys = [data.counts, data.y.of_row, data.x.of_row]
+        order = np.lexsort(keys if data.transfers is None else [data.transfers, *keys])
+        units = Units.local(np.argsort(order), hosts)
+    sizes = hosts.sum(np.bincount(units.codes, data.counts, units.count))
+    return resampling.positive_weights(units, replicates, rng).averaging_one(sizes)
+
+
+def household_counts(
+    fitted: Any, means: list[np.ndarray], rng: np.random.Generator
+) -> list[np.ndarray]:
+    """By block, new counts around the `means`, which have a copy of the markets for each replicate.
+
+    Each replicate keeps the total number of households.
+    """
+    hosts, replicates = fitted.pool.hosts, len(means[0]) // len(fitted.blocks[0].ids)
+    rng = hosts.own(rng)
+    counts = [resampling.weighted_counts(own, rng) for own in means]
+    wanted, found = (
+        hosts.sum(sum(own.reshape(replicates, -1).sum(1) for own in tables))
+        for tables in (means, counts)
+    )
+    return [own * (wanted / found).repeat(len(own) // replicates)[:, None] for own in counts]
+
+
+def cell_weights(fitted: Any, rng: np.random.Generator, replicates: int) -> list[np.ndarray]:
+    """By block, each cell's and single's weight, with a copy of the markets for each replicate."""
+    layouts, hosts = [block.layout for block in fitted.blocks], fitted.pool.hosts
+    if fitted.estimator.se == "cluster":
+        weights = resampling.positive_weights(_clusters(fitted), replicates, rng)
+    rng, found = hosts.own(rng), []
+    for layout in layouts:
+        rows = layout.totals(layout.rows + 1.0).astype(int) - 1
+        if fitted.estimator.se == "cluster":
+            drawn = weights.values[:, weights.units.codes[rows]]
         else:
-            total = mean.counts.sum(1, keepdims=True)
-            shares = resampling.redrawn_shares(mean.counts / total, total[:, 0], own_rng)
-            counts = total * shares
-        weights = None if seen.transfer_weights is None else seen.transfer_weights * (1 + drawn)
-        samples.append(Sample(counts, weights, seen.transfers))
-    return samples
+            drawn = resampling.positive((replicates, *rows.shape), rng)
+        found.append(np.where(rows >= 0, drawn, 1).reshape(-1, layout.width))
+    return found
+
+
+def _weighted_poisson(
+    fitted: Any, copies: tuple[list[MatchingBlock], Pool], weights: list[np.ndarray]
+) -> Any:
+    """An offset of log w / exponent in the surplus multiplies a cell's mass by w."""
+    (unweighted, pool), blocks = copies, []
+    for block, own in zip(unweighted, weights):
+        sample, given = block.markets.sample, block.markets.offset
+        offset = np.log(own).reshape(block.couples.shape) / fitted.function.exponent
+        offset = offset if given is None else offset + given
+        blocks.append(
+            block.with_data(sample=sample._replace(counts=own * sample.counts), offset=offset)
+        )
+
+    def replicates_at(point: Evaluation) -> Callable[[int], Replicate]:
+        masses = [own.counts for own in Engine(blocks, pool).each(Expected(), point)]
+        counts = [block.markets.sample.counts for block in unweighted]
+        changes = [change_of(n, mu / w, w) for n, mu, w in zip(counts, masses, weights)]
+        return _by_replicate(changes, pool.size)
+
+    return dataclasses.replace(
+        fitted,
+        pool=pool,
+        blocks=blocks,
+        existence=None,
+        is_resampled=True,
+        replicates_at=replicates_at,
+    )
+
+
+def change_of(counts: np.ndarray, masses: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The change that takes the counts n to m + w (n − m), whose margins are those of m."""
+    return (weights - 1) * (counts - masses)
+
+
+def _with_transfers(block: MatchingBlock, sample: Sample, weights: np.ndarray) -> Sample:
+    """With each row's transfer weighted as its cell is."""
+    if sample.transfer_weights is None:
+        return sample
+    by_row = np.take_along_axis(weights, block.layout.units, 1)
+    return sample._replace(transfer_weights=sample.transfer_weights * by_row)
+
+
+def _with_weighted_residuals(
+    block: MatchingBlock, masses: np.ndarray, weights: np.ndarray
+) -> Sample:
+    """The counts m + w (n − m), with m from iterative proportional fitting."""
+    sample, (rows, columns) = block.markets.sample, block.layout.shape
+    fitted, cells = weights * masses, rows * columns
+
+    def parts(values: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
+        """Views of one side's cells, as markets × its types × partners, and of its singles."""
+        couples, singles = values[:, :cells].reshape(-1, rows, columns), values[:, cells:]
+        own = np.split(singles, [rows], 1)[side] if singles.size else None
+        couples = couples.mT if side else couples
+        return couples, np.zeros(couples.shape[:2]) if own is None else own
+
+    wanted = [
+        own.sum(2) + alone for own, alone in (parts(weights * sample.counts, k) for k in (0, 1))
+    ]
+    for sweep in range(2 * _MOST_SWEEPS):
+        couples, singles = parts(fitted, sweep % 2)
+        totals = couples.sum(2) + singles
+        factors = np.divide(wanted[sweep % 2], totals, np.ones_like(totals), where=totals > 0)
+        couples *= factors[..., None]
+        singles *= factors
+        # Any m near μ gives the right variance, so this need only keep the margins positive.
+        if sweep and np.abs(factors - 1).max() < 1e-8:
+            break
+    counts = sample.counts + change_of(sample.counts, fitted / weights, weights)
+    return _with_transfers(block, sample._replace(counts=counts), weights)

@@ -29,7 +29,7 @@ from eqsolve.estimation.engine.evaluation import Engine, Plan
 from eqsolve.estimation.engine.markets import Pool
 from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.inference.covariance import clustered, sandwich
-from eqsolve.estimation.inference.resampling import redrawn_shares, times_drawn
+from eqsolve.estimation.inference.resampling import copies_of, positive_weights, weighted_counts
 from eqsolve.estimation.inference.scores import Scores
 from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.parameters import WithCoefficients
@@ -152,19 +152,23 @@ class PlainLikelihood(SpecifiedStudy):
         return sandwich(bread, meat)
 
     def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> Self:
-        """Draw the `units` with replacement; or, for counts, each market's consumers."""
-        times = times_drawn(self.units, replicates, rng)
-        count, blocks, rng = len(self.pool.names), [], self.pool.hosts.own(rng)
+        """Give a positive weight to each of the `units`; or, for counts, to each consumer."""
+        weights, count = positive_weights(self.units, replicates, rng), len(self.pool.names)
+        blocks, rng = [], self.pool.hosts.own(rng)
         for block in self.blocks:
-            replicate, again = np.divmod(np.arange(replicates * len(block.ids)), len(block.ids))
-            own, occasions = block.market(again), block.occasions[again]
+            copies, slots = copies_of(block, replicates, count)
+            own, occasions = copies.markets, block.occasions[slots]
             if self._samples_consumers:
-                drawn = redrawn_shares(own.occasions.chosen, own.weights[..., None], rng)
-                own = own._replace(occasions=own.occasions._replace(chosen=drawn))
+                sizes = np.where(own.weights > 0, own.weights, 1)[..., None, None]
+                drawn = weighted_counts(own.occasions.chosen * sizes, rng)
+                totals = drawn.sum(-1, keepdims=True)
+                shares = drawn / np.where(totals > 0, totals, 1)
+                own = own._replace(occasions=own.occasions._replace(chosen=shares))
+                drawn = (totals / sizes)[..., 0, 0]
             else:
-                own = own._replace(weights=own.weights * times.at(replicate, occasions[..., 0]))
-            ids = count * replicate + block.ids[again]
-            blocks.append(dataclasses.replace(block, markets=own, ids=ids, occasions=occasions))
+                drawn = weights.at(copies.ids // count, occasions[..., 0])
+            own = own._replace(weights=own.weights * drawn)
+            blocks.append(dataclasses.replace(copies, markets=own, occasions=occasions))
         return dataclasses.replace(self, blocks=blocks, pool=self.pool.repeated(replicates))
 
     def explain(self, problem: Problem, market: int) -> None:

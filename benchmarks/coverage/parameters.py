@@ -62,11 +62,10 @@ def narum(rng, replicates, markets=100):
 
 
 def lotteries(rng, replicates, people=600):
-    """Each fit starts at the truth, which only saves steps."""
     table = panels.lotteries(rng, replicates * people)
     table["market_ids"] = table["agent_ids"] // people
     data = eq.DemandData(None, eq.GaussHermite(15), choices=table, outside=False)
-    return eq.fit_each(panels.LOTTERIES, data, init=panels.TRUTH), panels.TRUTH
+    return eq.fit_each(panels.LOTTERIES, data), panels.TRUTH
 
 
 def of_parameters(fitted):

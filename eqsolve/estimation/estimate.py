@@ -34,7 +34,7 @@ class Attempt(NamedTuple):
 
 
 class Starts(NamedTuple):
-    search: np.ndarray
+    search: np.ndarray  # one θ, or one for each group
     weights: np.ndarray | None = None  # where any first weights are computed, if not there
 
 
@@ -167,7 +167,7 @@ class _Search:
         how: tuple[Progress, Callable[[Study], Plan]],
     ) -> "_Search":
         start = starts.search
-        asked = limits_of(method, study.labels, start, study.bounds)
+        asked = limits_of(method, study.labels, np.atleast_2d(start)[0], study.bounds)
         limits = asked.within(study.domain, study.labels)
         unbounded = np.isinf(asked.lower) & np.isinf(asked.upper)
         study = study.screened(asked.lower < asked.upper, unbounded)
@@ -202,7 +202,7 @@ class _Search:
             # A start of zero says nothing of a parameter's scale, but its first estimate does.
             scale = np.abs(np.where(start == 0, first.point.theta, start))
             rng = np.random.default_rng(self.method.seed)
-            for shocks in rng.normal(size=(further, len(start))):  # type: ignore[arg-type]
+            for shocks in rng.normal(size=(further, start.shape[-1])):  # type: ignore[arg-type]
                 yield self.minimize(self.solve(start + scale * shocks, thorough=False))
 
     def _first_point(self, start: np.ndarray) -> Evaluation:

@@ -7,12 +7,14 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from eqsolve.estimation.checksums import Checksums, Fitted, checksums_of
 from eqsolve.estimation.estimate import Estimate, Starts, estimate
 from eqsolve.estimation.family import Data, Kept, Model, groups_in, result_type, study_of
 from eqsolve.estimation.optimizers.progress import Progress, Step
 from eqsolve.estimation.options import Estimator, Method, Nested
+from eqsolve.estimation.parameters import limits_of
 from eqsolve.estimation.results.fit import Fit
 from eqsolve.estimation.results.fits import Fits, warn_of_failures
 from eqsolve.estimation.results.record import Record
@@ -29,6 +31,22 @@ def _start(study: Study, init: Any) -> Starts:
     if init is None:
         return Starts(study.parameters.start)
     return Starts(study.parameters.start_from(init.theta if isinstance(init, Fit) else init))
+
+
+def _starts_by_group(study: Study, init: Any, method: Method) -> Starts:
+    """Where a default start comes from the data, each group has the one it would have alone."""
+    start, default = _start(study, init).search, study.parameters.start
+    if not (study.own_starts and isinstance(method, Method)):
+        return Starts(start)
+    limits, starts = (
+        limits_of(method, study.labels, start, {}),
+        np.tile(start, (study.pool.size, 1)),
+    )
+    for label, own in study.own_starts.items():
+        k = study.labels.index(label)
+        if start[k] == default[k] and limits.lower[k] < limits.upper[k]:
+            starts[:, k] = own
+    return Starts(starts)
 
 
 @contextlib.contextmanager
@@ -111,7 +129,7 @@ def fit_each(
     with fitting(Progress(callback, batched=True)) as progress, kept.recording():
         study = study_of(kept.model, kept.data, estimator, groups=groups)
         progress.checkpoint = None if checkpoint is None else Checkpoint(checkpoint, study, kept)
-        found = estimate(study, method, _start(study, init), progress)
+        found = estimate(study, method, _starts_by_group(study, init, method), progress)
         doubts = found.study.doubts(found.point)
         # Pickled fits may lose their model, so it is probed now, unless its labels tell it.
         if kept.holds_functions and not progress.interrupted:

@@ -92,6 +92,8 @@ class Study(abc.ABC):
     domain: Bounds = dataclasses.field(default_factory=dict)  # whatever the user gives
     # Groups whose data cannot give an estimate, and why.
     unusable: Mapping[int, str] = dataclasses.field(default_factory=dict)
+    # By label, each group's own default start, where the data set it.
+    own_starts: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
     existence: Existence | None = None
     # Known once the fit has ended. A text says why the rule could not be checked.
     integration_error: IntegrationError | str | None = None

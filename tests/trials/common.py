@@ -344,6 +344,10 @@ def bootstrap(fit, expected):
     centre, spread = np.median(draws, axis=0)[free], draws.std(axis=0)[free]
     agree("bootstrap centre", centre, expected.params.iloc[free], 0, expected.se[free])
     agree("bootstrap spread", np.log(spread), np.log(expected.se[free]), 0, np.log(2))
+    weights = expected.rng.normal(size=draws.shape[1])
+    applied = found.apply(lambda own: {"sum": own.params @ weights})
+    agree("bootstrap apply", applied.params["sum"][found.converged], draws @ weights, 1e-9, 1e-12)
+    agree("bootstrap apply se", applied.se, [(draws @ weights).std(ddof=1)], 1e-9, 1e-12)
 
 
 @checking("plot_coefficients")

@@ -36,12 +36,14 @@ class Weights(NamedTuple):
 
 
 def positive(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    """Independent weights 4 Beta(1/2, 3/2), whose mean, variance and third central moment are 1.
+    """Independent weights 6 Beta(2/3, 10/3), whose mean and variance are 1.
 
-    Those are the moments of the number of times that a unit is drawn with replacement. Exponential
-    weights are twice as skewed, and understate the errors where a few units carry much of the fit.
+    Any such law gives the analytic errors in large samples. Where a few units carry much of the
+    fit, the analytic errors are too small, and so are those from exponential weights. These weights
+    are more often near zero, like the number of times that a unit is drawn with replacement, and
+    so make up a part of that shortfall.
     """
-    return np.maximum(4 * rng.beta(0.5, 1.5, shape), _LEAST)
+    return np.maximum(6 * rng.beta(2 / 3, 10 / 3, shape), _LEAST)
 
 
 def positive_weights(units: Units, replicates: int, rng: np.random.Generator) -> Weights:

@@ -60,6 +60,8 @@ class Descent:
 
     A gain in the objective does not prove a step good: one parameter can leap into a flat region
     while the others pay for it. So a step that makes an observed count far less likely is refused.
+
+    All that steers a group is kept by group, so that it takes the steps that it would take alone.
     """
 
     def __init__(self, study: Study, engine: Engine, limits: Limits, point: Evaluation) -> None:
@@ -67,7 +69,8 @@ class Descent:
         self.criterion, self.relaxed = study.criterion, engine.plan.relaxed
         self.has_kinks = study.has_kinks
         count, self.size = point.theta.shape
-        self.exact = self.relaxed or not self.criterion.is_least_squares
+        # Whether each group uses the exact Hessian, and not Gauss–Newton's.
+        self.exact = np.full(count, self.relaxed or not self.criterion.is_least_squares)
         self.local: Local | None = None
         self.surveyed: tuple[Local, Shape] | None = None  # the last model, final where not running
         self.value, self.unit = self._measured(point)  # at the current point
@@ -111,7 +114,8 @@ class Descent:
                 None,
             )
         accepted = _ACCEPTED_AT_A_KINK if self.has_kinks else ACCEPTED
-        local = None if self.age else self.local
+        # The checks of a user's derivatives need one kind of Hessian for all the groups.
+        local = None if self.age or self.exact.any() != self.exact.all() else self.local
         return Outcome(self.point, local, self.steps, self.drift, accepted)
 
     def _measured(self, point: Evaluation) -> tuple[np.ndarray, np.ndarray]:
@@ -120,20 +124,20 @@ class Descent:
 
     def _survey(self) -> Shape:
         """Model the objective at the current point, and retire the groups that are done."""
-        engine, point = self.engine, self.point
+        point = self.point
         if self.local is None and self.stale is not None:
             self.local, self.age = self._updated(*self.stale), self.age + 1
         elif self.local is None:
             self.age = 0
-            self.local = engine.local(point, self.criterion, self.exact)
+            self.local = self._modelled()
         self.local, shape = self.surveyed = self._with_finished(self.local)
         relative = shape.decrement / self.unit
         at_rounding = (relative <= ACCEPTED) & (shape.decrement >= self.last_decrement / 2)
-        aim = _AIM if self.exact else _GAUSS_NEWTON_AIM
+        aim = np.where(self.exact, _AIM, _GAUSS_NEWTON_AIM)
         newton = shape.newton_step
         # The objective hardly sees the parameter of a tiny flow, so its own step must be small too.
         settled = (np.abs(newton) <= 1e-7 * np.maximum(np.abs(point.theta), 0.1)).all(1)
-        done = ((relative <= aim) & (settled | (not self.exact))) | at_rounding
+        done = ((relative <= aim) & (settled | ~self.exact)) | at_rounding
         if self.has_kinks:
             done |= relative <= np.where(self.rejections > 0, _ACCEPTED_AT_A_KINK, ACCEPTED)
         done &= point.violation <= _FEASIBLE * self.engine.markets
@@ -141,16 +145,17 @@ class Descent:
 
         if self.age and np.any(done | (self.rejections > 2) | (self.age > _MOST_UPDATES)):
             self.stale, self.age, self.last_decrement[:] = None, 0, np.inf
-            self.local = engine.local(point, self.criterion, self.exact, last=bool(done.all()))
+            self.local = self._modelled(last=bool(done.all()))
             return self._survey()
 
         # Gauss–Newton cannot see a saddle, and crawls when the residuals are large.
         doubtful = done & (shape.flat.any(1) | (self.steps == 0))
         slow = ~done & ((self.steps >= _GAUSS_NEWTON_STEPS) | (self.rejections > 4))
         # Between kinks, the exact Hessian is no better a guide.
-        if not (self.exact or self.has_kinks) and (self.running & (doubtful | slow)).any():
-            self.exact, self.local = True, None
-            self.rejections[:], self.damping = 0, np.minimum(self.damping, 1e-3)
+        if not self.has_kinks and (switch := self.running & ~self.exact & (doubtful | slow)).any():
+            self.exact, self.local = self.exact | switch, None
+            self.rejections[switch] = 0
+            self.damping = np.where(switch, np.minimum(self.damping, 1e-3), self.damping)
             return self._survey()
 
         self._judge_drift(shape, newton, relative)
@@ -158,6 +163,19 @@ class Descent:
         self.running &= shape.finite & ~(done & ~shape.concave) & ~stuck & ~escaped
         self.largest_scale = np.maximum(self.largest_scale, shape.scale)
         return shape
+
+    def _modelled(self, last: bool = False) -> Local:
+        """The quadratic model at the current point, with each running group's kind of Hessian."""
+        engine, exact = self.engine, self.exact & self.running
+        if self.exact.all() or (exact.any() and np.array_equal(exact, self.running)):
+            return engine.local(self.point, self.criterion, True, last)
+        local = engine.local(self.point, self.criterion, False)
+        if not exact.any():
+            return local
+        engine.narrow(exact)
+        own = engine.local(self.point, self.criterion, True).of_groups(exact)
+        engine.narrow(self.running)
+        return local.with_groups(exact, own._replace(moves=local.moves))
 
     def _with_finished(self, local: Local) -> tuple[Local, Shape]:
         """The model and its shape, in which each group that has finished keeps its last ones."""
@@ -191,12 +209,13 @@ class Descent:
     def _refined(self, local: Local, shape: Shape) -> tuple[Local, Shape]:
         """Near a minimum, add what the last steps show of the curvature that Gauss–Newton omits."""
         theta = self.point.theta
-        near = shape.decrement < _NEAR * self.unit
-        if self.exact or not near.any():
+        near = (shape.decrement < _NEAR * self.unit) & self.running & ~self.exact
+        if not near.any():
             self.visited = []
             return local, shape
-        here = np.where(near[:, None], theta, np.nan), local.gradient
-        self.visited = [*self.visited[-_SECANTS:], here]
+        # A group that is not near forgets its steps, since a secant with NaN changes nothing.
+        visited = [*self.visited[-_SECANTS:], (theta, local.gradient)]
+        self.visited = [(np.where(near[:, None], at, np.nan), slope) for at, slope in visited]
         hessian = local.hessian
         for before, after in itertools.pairwise(self.visited):
             hessian = secant_corrected(hessian, after[0] - before[0], after[1] - before[1])

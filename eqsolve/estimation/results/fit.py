@@ -310,6 +310,11 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
             )
         if not (self.converged and restricted.converged):
             raise InputError("A likelihood-ratio test needs two converged fits; see .message.")
+        if others := _not_nested(self, restricted):
+            warn(
+                f"The restricted fit has {others}, which the full fit lacks. The test holds only "
+                "if the full model contains the restricted one, as it may under other labels."
+            )
         if self._findings.has_exact_information:
             return chi_squared(max(statistic, 0), df)
         labels, tested = self._record.parameters.labels, self._free.difference(restricted._free)
@@ -348,6 +353,15 @@ class Fit(abc.ABC, Generic[FamilyStudy]):
         ax.set_yticks(rows, map(plain, table.index))
         ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"estimate, with {level:.0%} interval")
         return ax
+
+
+def _not_nested(full: Fit, restricted: Fit) -> str:
+    """What the restricted fit estimates and the full one does not, as far as labels tell."""
+    labels = restricted._free.difference(full._free, sort=False)
+    # A parameter that stopped at a bound was still free to move.
+    fixed = full._record.method.fixed or ()
+    labels = [label for label in labels if label not in full.params.index or label in fixed]
+    return listing(labels) if labels else ""
 
 
 def record_of(fit: Fit) -> Record:

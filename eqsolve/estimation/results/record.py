@@ -84,12 +84,15 @@ class Record:
         def own(values: Any) -> Any:
             return None if values is None else values[group : group + 1]
 
+        start, weights, first, theta = self.route
         by_group = "params cov held bread unknown objective observations steps messages"
         return dataclasses.replace(
             self,
             facts={name: text for name, text in self.facts.items() if name in MODEL_FACTS},
             groups=None,
-            route=self.route._replace(first=own(self.route.first), theta=own(self.route.theta)),
+            route=Route(
+                start if start.ndim == 1 else start[group], weights, own(first), own(theta)
+            ),
             attempts=[Attempt._make(map(own, attempt)) for attempt in self.attempts],
             sums=None,
             **{name: own(getattr(self, name)) for name in by_group.split()},

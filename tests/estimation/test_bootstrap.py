@@ -18,10 +18,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:The instruments are weak")
 def agrees(fit, replicates=200, rtol=0.2):
     """With 200 replicates a standard error is itself known to 5%."""
     found = fit.bootstrap(replicates)
-    print(
-        (found.se / fit.se).round(2).tolist(),
-        ((found.params.mean() - fit.params) / fit.se).round(2).tolist(),
-    )
     assert found.converged.all()
     close(found.se, fit.se, rtol=rtol)
     # Maximum likelihood understates a variance, and its replicates do so again.

@@ -26,7 +26,7 @@ from eqsolve.estimation.engine.markets import MarketModel, Pool, Theta
 from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.inference.covariance import clustered_in_ways
-from eqsolve.estimation.inference.resampling import mammen_weights
+from eqsolve.estimation.inference.resampling import positive_weights
 from eqsolve.estimation.inference.scores import Scores, Units
 from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.study import Study
@@ -181,12 +181,12 @@ class SystemStudy(Study):
 
     def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> Self:
         """Each sampled unit's terms get a positive weight. Every market keeps all its goods."""
-        weights, count = mammen_weights(self.units, replicates, rng), len(self.pool.names)
+        weights, count = positive_weights(self.units, replicates, rng), len(self.pool.names)
         blocks = []
         for block in self.blocks:
             replicate, slots = np.divmod(np.arange(replicates * len(block.ids)), len(block.ids))
             copies = block.of_markets(slots, replicate * count + block.ids[slots])
-            blocks.append(copies.with_data(weights=1 + weights.at(replicate, copies.rows)))
+            blocks.append(copies.with_data(weights=weights.at(replicate, copies.rows)))
         return dataclasses.replace(
             self,
             pool=self.pool.repeated(replicates),

@@ -205,3 +205,10 @@ def test_a_new_order_of_goods_is_noticed_where_it_matters(fit):
     found = changed(by_position)
     with pytest.warns(UserWarning, match="another order"):
         found.predict(TABLE[::-1])
+
+
+def test_the_bootstrap_solves_each_replicates_prices(fit):
+    draws = fit.bootstrap(4)
+    prices = draws.apply(lambda own: own.predict()["p"].iloc[0]).params["value"]
+    close(prices, np.log(TABLE["odds"][0]) - draws.params @ [1, TABLE["x"][0]], 1e-8)
+    assert prices.std() > 1e-3

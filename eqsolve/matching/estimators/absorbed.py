@@ -108,7 +108,9 @@ class _Engine(Engine):
         return np.array([np.abs(_move(local, step, k)).mean() for k in range(len(step))])
 
     def merged(self, chosen: np.ndarray, new: Evaluation, old: Evaluation) -> Evaluation:
-        lists = ([(b, a)[k] for k, a, b in zip(chosen.tolist(), *own)] for own in zip(new[:2], old))
+        sources = [new if own else old for own in chosen]
+        solutions = [own.solutions[k] for k, own in enumerate(sources)]
+        lists = solutions, [own.kept_outputs[k] for k, own in enumerate(sources)]
         by_group = (np.where(chosen, a.T, b.T).T for a, b in zip(new[2:], old[2:]))
         return Evaluation._make([*lists, *by_group])
 
@@ -119,7 +121,7 @@ class _Engine(Engine):
         gradient, reference = np.zeros((2, count, size))
         hessian, squares = np.zeros((2, count, size, size))
         by_group = [np.zeros((1, size))] * count
-        for k in np.flatnonzero(self._needed & point.solved):
+        for k in np.flatnonzero(self._needed & point.solved).tolist():
             own = self.regressions[k]
             masses, moves, net = own.net(point.theta[k], np.asarray(point.solutions[k].p)[0])
             gradient[k] = weights[k] * (masses - own.counts) @ net

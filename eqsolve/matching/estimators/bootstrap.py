@@ -106,7 +106,7 @@ def _by_replicate(changes: list[np.ndarray], replicates: int) -> Callable[[int],
     return lambda k: Replicate(redrawn=[own[k] for own in stacked])
 
 
-def with_totals_of(wanted: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def with_totals_of(wanted: np.ndarray, counts: Any) -> np.ndarray:
     """Each market's counts, scaled to the total of `wanted`, which outputs take as given."""
     return counts * wanted.sum(1, keepdims=True) / counts.sum(1, keepdims=True)
 

@@ -18,7 +18,7 @@ def in_markets(specification: Specification, is_kept: np.ndarray) -> Specificati
     if not isinstance(specification, LinearSpecification) or whole.by_couple or whole.grid:
         return specification.on(data)
     # Taking the rows of each matrix is quicker than evaluating its formula again.
-    cells, terms = np.flatnonzero(is_here[whole.couples]), {}
+    cells, terms = np.flatnonzero(is_here[whole.couples]), dict(specification.terms)
     position = np.cumsum(data.couples) - 1 if data.singles else None
     for field, own in specification.terms.items():
         assert isinstance(own, CellTerms)

@@ -38,7 +38,7 @@ nav:
   - Start: index.md
   - Matching: [matching.md, wages.md, gravity.md]
   - Demand: [demand.md, maps.md, choices.md, firms.md]
-  - Fitting: [own-model.md, estimation.md, optax.md, saving.md]
+  - Fitting: [own-model.md, systems.md, estimation.md, optax.md, saving.md]
   - Computing: [solvers.md, scale.md, benchmarks.md]
   - Notebooks:
       - notebooks/1-general-framework.md

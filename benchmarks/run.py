@@ -74,6 +74,8 @@ CASES = {
     "gradient-5": ("gradients", "gradient_cost", (1, 5)),
     "gradient-500": ("gradients", "gradient_cost", (20, 25)),
     "fit-each": ("estimates", "separate_fits"),
+    "spatial": ("spatial", "fit"),
+    "spatial-large": ("spatial", "large"),
     "paper": ("equilibria", "papers_algorithms"),
     **{
         f"growth-markets-{count}": ("growth", "pooled_fit", count)

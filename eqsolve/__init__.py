@@ -48,6 +48,7 @@ if _typing.TYPE_CHECKING:
     from eqsolve.matching.functions.linear import LTU
     from eqsolve.matching.functions.log_linear import NTU, TU
     from eqsolve.matching.functions.nested import NestedTU
+    from eqsolve.matching.functions.shocks import with_scales
     from eqsolve.matching.identification import identify
     from eqsolve.matching.match import match
     from eqsolve.matching.model import MatchingModel
@@ -83,6 +84,7 @@ _LATER = {
     "matching.functions.linear": "LTU",
     "matching.functions.log_linear": "NTU TU",
     "matching.functions.nested": "NestedTU",
+    "matching.functions.shocks": "with_scales",
     "matching.identification": "identify",
     "matching.match": "match",
     "matching.model": "MatchingModel",
@@ -171,4 +173,5 @@ __all__ = [
     "rival_instruments",
     "solve",
     "union",
+    "with_scales",
 ]

@@ -13,8 +13,9 @@ from eqsolve.estimation.storage import archive, checkpoint
 from eqsolve.estimation.storage.records import record_from
 from eqsolve.matching.result import MatchingFit
 from eqsolve.runtime.errors import InputError
+from eqsolve.systems.result import SystemFit
 
-_FITS = {"matching": MatchingFit, "demand": DemandFit}
+_FITS = {"matching": MatchingFit, "demand": DemandFit, "system": SystemFit}
 
 
 def load(path: archive.Path, model: Any = None, data: Any = None) -> Any:

@@ -11,6 +11,7 @@ from eqsolve.core.normalizations import AbstractNormalization
 from eqsolve.estimation.inference.tests import Test
 from eqsolve.estimation.results.fit import Fit
 from eqsolve.matching.estimators.base import MatchingStudy
+from eqsolve.matching.functions.shocks import Scaled
 from eqsolve.matching.outputs.scenario import Changes, Scenario, arbitrary_parameters, units_of
 from eqsolve.matching.outputs.tables import Wanted, comparison, prediction
 from eqsolve.matching.outputs.trade import Assumptions, general_equilibrium
@@ -19,6 +20,7 @@ from eqsolve.runtime.plots import axes
 
 # The unit of welfare: for the corner of its table, and in full.
 _IN_MONEY = "in units of transfers", "expected utility, in the units of the observed transfers"
+_IN_SURPLUS = "in units of the surplus", "expected utility, in the units of the surplus"
 _IN_SHOCKS = (
     "in units of own shocks",
     "expected utility, in units of the scale of each type's own shocks; not money or real income",
@@ -30,7 +32,8 @@ class Counterfactual(NamedTuple):
 
     Attributes:
         welfare: By market, side and type, the expected utility. With `scales=` it is in the
-            transfers' units. Otherwise its unit is the scale of that type's own shocks, so types
+            transfers' units, and with scales by type it is in the units of the surplus.
+            Otherwise its unit is the scale of that type's own shocks, so types
             whose scales differ, as in a heteroskedastic `LTU`, cannot be compared or added up; and
             for trade it is not real income. The table's header and `attrs["unit"]` name the unit.
             Without singles, the normalization decides how a common change is split between sides.
@@ -120,7 +123,8 @@ class MatchingFit(Fit[MatchingStudy]):
 
         The table has the columns of markets and types, then `observed` and `predicted`, and what
         is `paid` and `received`, whose sum is `transfer`. For a table of cells its rows are those
-        of the input, in order; for couples there is one for each pair of types.
+        of the input, in order; for couples there is one for each pair of types. A frontier from
+        utilities adds each pair's `bargain` and `pareto_weight`.
 
         Args:
             new_data: A `MatchingData`, or a frame like the fitted one, with new covariates. Its
@@ -172,6 +176,8 @@ class MatchingFit(Fit[MatchingStudy]):
         welfare, *others = found.values()
         # A column of text would break the sums and means that programs take of the whole table.
         header, unit = _IN_MONEY if self._study.specification.has_scales else _IN_SHOCKS
+        if isinstance(self._study.function, Scaled):
+            header, unit = _IN_SURPLUS if self._study.data.roles.transfer is None else _IN_MONEY
         welfare = welfare.rename_axis(columns=header)
         welfare.attrs["unit"] = unit
         return Counterfactual(welfare, *others)

@@ -110,6 +110,8 @@ def test_cells_under_each_kind_of_error(cells, tmp_path):
     fitted = np.exp(log_mass(theta)(*solved(theta, counts)[:2])).ravel()
     close(fit.deviance, 2 * counts @ np.log(counts / fitted), rtol=1e-7)
     close(fit.predict(cells.drop(columns="spent"))["predicted"], fitted, rtol=1e-8)
+    shown, share = fit.predict(), solved(theta, counts)[2]
+    close(shown[["bargain", "pareto_weight"]].T, [share, share], rtol=1e-8)
     scores = (counts - fitted)[:, None] * of_count + of_outcome
     close(eq.fit(MODEL, data, estimator=eq.MLE(se="cells")).se ** 2, (scores**2).sum(0), rtol=1e-3)
 

@@ -47,6 +47,12 @@ def test_heteroskedastic_choo_siow_through_a_fit():
     close(fit.params, [1, 1, np.log(2), 1], atol=1e-6)
     change = fit.counterfactual(table.assign(old=-table["old"]))
     close(change.matches.query("x == 0").sort_values("y")["before"][:3] / 1000, FIRST_ROW, 1e-6)
+    close(change.welfare["before"][:2], WELFARE, atol=1e-6)
+    a, b = reference.equilibrium(tu(PHI, 1 / X, Y), N, M, singles=True)
+    welfare = np.append(1 / X, Y) * (np.log(np.append(N, M)) - np.append(a, b))
+    close(change.welfare["after"], welfare, atol=1e-6)
+    assert "surplus" in change.welfare.columns.name
+    assert "surplus" in change.welfare.attrs["unit"]
 
 
 @pytest.mark.parametrize(
@@ -128,6 +134,8 @@ def test_constant_scales_beside_wages_are_those_of_the_scales_argument():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
+        ({"scale_x": "old", "scale_y": "young"}, "overall scale is not identified"),
+        ({"scale_x": "0 + C(x)", "scale_y": "1"}, "overall scale is not identified"),
         ({"scale_x": "0 + young"}, "scale_x may vary with the x types only.*young"),
         ({"scale_y": "0 + z"}, "scale_y may vary with the y types only"),
         ({"scale_x": "1", "scales": (1, 1)}, "Leave scales= out"),

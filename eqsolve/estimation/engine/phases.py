@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.problem import Problem
 from eqsolve.core.solvers.base import Solver
+from eqsolve.core.solvers.rescaling import needs_rescaling, run_rescaling
 from eqsolve.core.status import CONVERGED, INVALID_INPUT, STALLED, UNSOLVED
 from eqsolve.estimation.engine.derivatives import Curvature, Slopes
 from eqsolve.estimation.engine.kernels import Gradient, Phase, Sums
@@ -85,7 +86,10 @@ class Solve(Phase):
         problem, start = carried
         state = problem.begin(start.p)
         spent = jnp.maximum(self.solver.max_steps - allowed, 0).astype(state.steps.dtype)
-        state = self.solver.run(problem, state._replace(steps=spent))
+        if needs_rescaling(problem.system):
+            state, _ = run_rescaling(self.solver, problem, state._replace(steps=spent))
+        else:
+            state = self.solver.run(problem, state._replace(steps=spent))
         violation = jnp.linalg.norm(problem.equations(state.p)) if self.relaxed else state.error * 0
         return Solution(state.p, state.status, violation, start.misfit), {}
 

@@ -204,6 +204,7 @@ class MatchingStudy(Study):
         be decided before the fit only for a Poisson regression. The masks say which entries of θ
         are free to move, and which have no bounds.
         """
+        self.specification.refuse_free_units(movable)
         if not self.is_poisson:
             return self
         blocks = self.blocks if self.data.singles else without_crowded_cells(self.blocks)

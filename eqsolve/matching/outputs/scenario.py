@@ -39,13 +39,15 @@ from eqsolve.tables.layout import gather
 
 
 class Outcomes(NamedTuple):
-    """The first three are by unit: cells, then each type's singles. The last two are by type."""
+    """The first three are by unit: cells, then each type's singles. The next two are by type."""
 
     masses: Any
     paid: Any
     received: Any
     effects: Any
     welfare: Any
+    bargain: Any = None  # these two are by unit, and only for a frontier from utilities
+    pareto_weight: Any = None
 
 
 def outcomes_at(
@@ -55,17 +57,17 @@ def outcomes_at(
     system = model.problem(theta, market, margins).system
     assert isinstance(system, Market)
     masses = jnp.append(system.mass(p), system.margins.unmatched(p))
-    paid, received = (
+    bargain = (system.bargain(p), system.pareto_weight(p)) if system.function.has_bargain else ()
+    paid, received, *bargains = (
         jnp.append(jnp.where(system.pairs, own, jnp.nan), jnp.full_like(p, jnp.nan))
-        for own in system.payments(p) or (jnp.nan, jnp.nan)
+        for own in (*(system.payments(p) or (jnp.nan, jnp.nan)), *bargain)
     )
     effects = jnp.where(system.active, system.margins.signs * p, -jnp.inf)
-    scale_x, scale_y = model.scales(theta)
-    scales = jnp.where(system.first_side, scale_x, scale_y)
+    scales = system.shock_scales()
     # The margins as given, and not the system's, so that a type's welfare reads only its own.
     welfare = scales * (jnp.log(jnp.where(system.active, margins, 1)) - system.margins.signs * p)
     welfare = jnp.where(system.active, welfare, jnp.nan)
-    return Outcomes(masses, paid, received, effects, welfare)
+    return Outcomes(masses, paid, received, effects, welfare, *bargains)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -46,12 +46,14 @@ def with_interval(values: np.ndarray, variances: np.ndarray, level: float) -> di
 
 def prediction(estimate: Estimate, changes: Changes, wanted: Wanted) -> pd.DataFrame:
     scenario = Scenario(estimate, changes)
-    values = {name: scenario.by_cell(name) for name in ("observed", "masses", "paid", "received")}
+    last: tuple[str, ...] = ("paid", "received")
+    last += ("bargain", "pareto_weight") * scenario.blocks[0].function.has_bargain
+    values = {name: scenario.by_cell(name) for name in ("observed", "masses", *last)}
 
     def columns(own: Any, intervals: Any = ()) -> dict[str, Any]:
         head = {"observed": own["observed"], "predicted": own["masses"]}
         head |= {"transfer": own["paid"] + own["received"]} | dict(intervals)
-        return head | {"paid": own["paid"], "received": own["received"]}
+        return head | {name: own[name] for name in last}
 
     def slopes() -> Slopes:
         is_fitted = all(given is None for given in changes)

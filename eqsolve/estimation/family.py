@@ -82,6 +82,12 @@ class Kept:
     def stretched(self) -> Data[Any]:
         return _with_tables(self.data, self.model._stretched(checked(self.data)))
 
+    def with_tables(self, tables: Any) -> "Kept":
+        """The same copy of the model, with other checked tables."""
+        other = object.__new__(Kept)
+        vars(other).update(vars(self), data=_with_tables(self.data, tables))
+        return other
+
     def __reduce__(self) -> tuple[Any, ...]:
         own_data = None if self.data is self._given[1] else self.data
         return _unpickled_kept, (*self._given, pickled((self.model, own_data)))

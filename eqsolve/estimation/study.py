@@ -21,8 +21,6 @@ from eqsolve.estimation.parameters import Bounds, Parameters
 from eqsolve.runtime.arrays import as_numpy
 from eqsolve.runtime.errors import InputError, NoEquilibriumError, SolveError, listing
 
-PARTS: dict[str, Any] = {}
-
 
 class Optimum(NamedTuple):
     point: Evaluation
@@ -146,8 +144,6 @@ class Study(abc.ABC):
 
         Each parameter keeps its meaning, so formulas keep their levels and transformations.
         """
-        if self.family in PARTS:
-            return PARTS[self.family](self, is_kept)
         raise InputError("For this kind of model, fit that group's rows with eq.fit.")
 
     @abc.abstractmethod

@@ -108,6 +108,10 @@ class MatchingFit(Fit[MatchingStudy]):
             return table.reset_index(drop=True)
         return table.set_axis(data.table.index[table.index])
 
+    def _under(self, margins: str) -> Any:
+        """The estimate. A bootstrap replicate has its own margins, unless they are known."""
+        return self._estimate._replace(redrawn=None) if margins == "known" else self._estimate
+
     def predict(
         self,
         new_data: Any = None,
@@ -143,7 +147,7 @@ class MatchingFit(Fit[MatchingStudy]):
         """
         wanted = Wanted(interval, margins, statistic).checked()
         with jax.enable_x64(True):
-            return prediction(self._estimate, Changes(new_data, n, m, normalization), wanted)
+            return prediction(self._under(margins), Changes(new_data, n, m, normalization), wanted)
 
     def counterfactual(
         self,
@@ -166,7 +170,7 @@ class MatchingFit(Fit[MatchingStudy]):
         wanted = Wanted(interval, margins, statistic).checked()
         with jax.enable_x64(True):
             before, after = (
-                Scenario(self._estimate, changes)
+                Scenario(self._under(margins), changes)
                 for changes in (Changes(), Changes(new_data, n, m, normalization))
             )
             _warn_of_split_markets("welfare and transfers", before, after)

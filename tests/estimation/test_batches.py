@@ -37,7 +37,7 @@ def test_hard_groups_leave_the_others_alone(narrows, monkeypatch):
         fits = eq.fit_each(MODEL, eq.DemandData(table, RULE), by="group")
     alone = [eq.fit(MODEL, eq.DemandData(rows, RULE)) for _, rows in table.groupby("group")]
     assert fits.converged.tolist() == [fit.converged for fit in alone]
-    close(fits.steps, [fit.steps for fit in alone], 1)
+    assert fits.steps.tolist() == [fit.steps for fit in alone]
     assert fits.steps.max() > 2 * fits.steps.min()
     close(fits.params, [fit.params for fit in alone], 1e-6)
 

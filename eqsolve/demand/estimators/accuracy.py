@@ -67,7 +67,7 @@ class Rules(NamedTuple):
             return None
         rules = {count: rule.multiplied(4, count) for count, rule in rules.items()}
         nodes = max(rule.count(count) for count, rule in rules.items())
-        if nodes > _MOST_NODES or nodes * self.goods * observations.sum() > _MOST_UTILITIES:
+        if nodes > _MOST_NODES or nodes * self.goods * observations.max() > _MOST_UTILITIES:
             return None
         return integration.with_rules(rules)
 

@@ -51,7 +51,6 @@ from eqsolve.estimation.inference.influence import (
     positive_part,
     variances_net_of_effects,
 )
-from eqsolve.estimation.inference.resampling import times_drawn
 from eqsolve.estimation.inference.scores import Scores, Units, unpadded
 from eqsolve.estimation.options import Estimator
 from eqsolve.estimation.study import Optimum
@@ -356,12 +355,3 @@ class ChoiceLikelihood(DemandStudy):
 
     def covariance(self, engine: Engine, optimum: Optimum) -> np.ndarray:
         return self.errors(engine, optimum)[0]
-
-    def resampled(self, theta: np.ndarray, rng: np.random.Generator, replicates: int) -> Self:
-        """Draw people, or clusters of them, with replacement."""
-        study = self.of(self.specification, self.estimator, self.pool.repeated(replicates))
-        times, blocks = times_drawn(self.units, replicates, rng), []
-        for block in study.blocks:
-            drawn = times.at(study.pool.groups[block.ids], block.layout.occasions)
-            blocks.append(block.with_data(sample=block.markets.sample * drawn[..., None]))
-        return dataclasses.replace(study, blocks=blocks)

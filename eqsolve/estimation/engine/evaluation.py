@@ -305,7 +305,9 @@ class Engine:
             else:
                 _, by_block, sums = self._first_order(point)
                 gradient = np.einsum("bs,bsk->bk", slope, sums["jacobian"])
-                sums, moves = sums | {"gradient": gradient}, [own for _, own in by_block]
+                # An earlier pass of second order at this point may have left its Hessian in `sums`.
+                sums = {"gradient": gradient, "squares": sums["squares"]}
+                moves = [own for _, own in by_block]
             hessian: Any = sums.get("hessian", 0)
             if not criterion.is_linear:
                 hessian = hessian + criterion.bend(

@@ -59,12 +59,6 @@ def weighted_counts(counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.maximum(rng.gamma(counts), _LEAST * counts)
 
 
-def times_drawn(units: Units, replicates: int, rng: np.random.Generator) -> Weights:
-    """How often each of the G units comes up in G draws with replacement (Efron 1979)."""
-    chances = np.full(units.count, 1 / units.count)
-    return Weights(rng.multinomial(units.count, chances, replicates), units)
-
-
 def mammen_weights(units: Units, replicates: int, rng: np.random.Generator) -> Weights:
     """1 − φ with chance φ / √5, and otherwise φ, where φ is the golden ratio (Mammen 1993).
 

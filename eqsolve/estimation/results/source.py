@@ -1,6 +1,5 @@
 """The model and the data behind a result, and the proof that they are the right ones."""
 
-import copy
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 from eqsolve.estimation.checksums import Checksums, Fitted, checksums_of
 from eqsolve.estimation.engine.evaluation import Plan
 from eqsolve.estimation.estimate import Estimate, retraced
-from eqsolve.estimation.family import Kept, checked, groups_in, study_of
+from eqsolve.estimation.family import Kept, groups_in, study_of
 from eqsolve.estimation.results.record import MODEL_FACTS, Record, facts_in_words
 from eqsolve.estimation.study import IntegrationError, Optimum, Study
 from eqsolve.runtime.errors import InputError, listing
@@ -104,7 +103,7 @@ class Source:
             whole = study_of(kept.model, kept.data, record.estimator, groups=1 * is_own)
             whole = whole.as_saved(record.settings)
         study, tables = whole.part(is_own)
-        self._part = _with_tables(kept, tables)
+        self._part = kept.with_tables(tables)
         return study
 
     def _study(self, record: Record) -> Study:
@@ -156,13 +155,6 @@ class Portable:
             copies = unpickled(self._source)
             self._source = copies and Source(Kept(*copies))
         return self._source  # type: ignore[return-value]
-
-
-def _with_tables(kept: Kept, tables: Any) -> Kept:
-    part, data = object.__new__(Kept), copy.copy(kept.data)
-    vars(data).update({name: tables for name, own in vars(data).items() if own is checked(data)})
-    vars(part).update(vars(kept) | {"data": data})
-    return part
 
 
 def _with_checks_of(batch: _Batch, found: Estimate) -> Estimate:

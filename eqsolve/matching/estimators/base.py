@@ -33,6 +33,7 @@ from eqsolve.matching.estimators.equations import (
     Sample,
     blocks_of,
 )
+from eqsolve.matching.estimators.parts import in_markets
 from eqsolve.matching.estimators.poisson import PoissonCurvature, PoissonInfluence
 from eqsolve.matching.existence.screening import Screening, without_crowded_cells
 from eqsolve.matching.functions.base import AbstractMatchingFunction
@@ -118,6 +119,10 @@ class MatchingStudy(Study):
         blocks = _in_sample_units(blocks_of(specification, pool, self.equations))
         changes: Any = {"specification": specification, "pool": pool, "blocks": blocks}
         return dataclasses.replace(self, existence=None, **changes)
+
+    def part(self, is_kept: np.ndarray) -> tuple[Self, Matches]:
+        own = in_markets(self.specification, is_kept)
+        return self.of(own, self.estimator, Pool.of(own.data.markets.names)), own.data
 
     @property
     def _depends_on_labels(self) -> bool:
@@ -293,16 +298,20 @@ class MatchingStudy(Study):
         return [Influence(own @ -bread[groups]) for own, groups in zip(scores, engine.groups)]
 
     @property
-    def design_effect(self) -> float:
-        """The factor by which unequal sampling weights raise the variance of every count.
+    def design_effect(self) -> np.ndarray:
+        """By group, the factor by which unequal sampling weights raise the variance of a count.
 
-        It is the mean of the squared weights, whose own mean is one.
+        It is Σ w² / Σ w, which is the mean of the squared weights if their own mean is one.
         """
-        return float(np.mean(self.data.counts**2)) if self.data.by_couple else 1.0
+        data = self.data
+        if not data.by_couple:
+            return np.ones(self.pool.size)
+        squares = np.bincount(data.markets.codes, data.counts**2)[self.pool.chosen]
+        return self.pool.hosts.sum(np.bincount(self.pool.groups, squares)) / self.observations
 
     def variances(self, expected: Any, point: Evaluation, groups: np.ndarray) -> Sample:
         """The variance of each number in one block's sample, if the model is right."""
-        return Sample(self.design_effect * expected.counts, None, None)
+        return Sample(self.design_effect[groups, None] * expected.counts, None, None)
 
     def _inverse_information(self, optimum: Optimum) -> np.ndarray:
         weight = self.design_effect * self.equations.people_per_couple / self.observations

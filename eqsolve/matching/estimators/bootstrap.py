@@ -25,21 +25,12 @@ from eqsolve.estimation.engine.markets import Pool
 from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.inference import resampling
 from eqsolve.estimation.inference.scores import Units
-from eqsolve.estimation.study import PARTS, Replicate
+from eqsolve.estimation.study import Replicate
 from eqsolve.matching.estimators.equations import Expected, MatchingBlock, Sample, sample_of
-from eqsolve.matching.estimators.parts import in_markets
 from eqsolve.matching.inputs.layout import Layout
 from eqsolve.runtime.errors import InputError
 
 _MOST_SWEEPS = 200
-
-
-def _part(study: Any, is_kept: np.ndarray) -> Any:
-    own = in_markets(study.specification, is_kept)
-    return study.of(own, study.estimator, Pool.of(own.data.markets.names)), own.data
-
-
-PARTS["matching"] = _part
 
 
 def bootstrap_study(

@@ -33,6 +33,7 @@ from eqsolve.matching.outputs.new_data import (
     same_types,
     warn_of_unread_changes,
 )
+from eqsolve.matching.outputs.redrawn import redrawn_margins
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.errors import InputError, listing, warn
 from eqsolve.tables.layout import gather
@@ -138,6 +139,9 @@ class Scenario:
             for block in self.blocks
         ]
         self.theta, self.margins, self.changes = theta, margins, changes
+        if estimate.redrawn is not None:
+            units = [units_of(block.layout) for block in fitted.blocks]
+            self.margins = margins = redrawn_margins(self, fitted, units, estimate.redrawn)
         found = [_solved(block, theta, own) for block, own in zip(self.blocks, margins)]
         self.outcomes, status, self.p = map(list, zip(*found))
         if any(own.any() for own in status):

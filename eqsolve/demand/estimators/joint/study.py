@@ -51,7 +51,10 @@ class JointGMM(DemandGMM):
         if costs is not None:
             raise_problems(list(costs.faults.values()) if pool.size == 1 else [])
             fields["unusable"] = costs.faults | dict(alone.unusable)
-            fields["parameters"] = WithCoefficients(_logit_start(alone, costs), alone.parameters)
+            starts = _logit_start(alone, costs)
+            common = {label: np.median(own) for label, own in starts.items()}
+            fields["parameters"] = WithCoefficients(common, alone.parameters)
+            fields["own_starts"] = starts if pool.size > 1 else {}
         return cls(**fields, costs=costs, surveys=surveys)
 
     @property
@@ -235,9 +238,7 @@ def _check_surveys(study: DemandGMM) -> None:
     if not study.data.surveys:
         return
     if study.pool.size > 1:
-        raise InputError(
-            "Surveys describe one set of markets, so fit_each and the bootstrap cannot take them."
-        )
+        raise InputError("Surveys describe one set of markets, so fit_each cannot take them.")
     if study.data.choices is not None:
         raise InputError("Surveys go with market shares and agents. Leave out choices=.")
     if study.estimator.initial_update is False:
@@ -261,8 +262,8 @@ def _joined(
     )
 
 
-def _logit_start(study: DemandGMM, costs: CostSide) -> dict[str, float]:
-    """The plain logit's estimates of the coefficients on prices, as their starting values."""
+def _logit_start(study: DemandGMM, costs: CostSide) -> dict[str, np.ndarray]:
+    """By group, the plain logit's estimates of the coefficients on prices, as their starts."""
     logs = []
     for market in (block.markets for block in study.blocks):
         shares = market.sample.sum(1) if market.shares is None else market.shares
@@ -272,6 +273,6 @@ def _logit_start(study: DemandGMM, costs: CostSide) -> dict[str, float]:
     totals = [
         study.pool.hosts.sum((regression.basis * index)[own].sum(0)) for own in regression.members
     ]
-    beta = np.median(np.einsum("bkm,bm->bk", study.projection, np.array(totals)), 0)
+    beta = np.einsum("bkm,bm->kb", study.projection, np.array(totals))
     names = study.specification.mean.names
     return {f"beta:{names[k]}": beta[k] for k in np.flatnonzero(costs.priced)}

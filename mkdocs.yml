@@ -36,8 +36,8 @@ plugins:
             docstring_options: {warn_missing_types: false, ignore_init_summary: true}
 nav:
   - Start: index.md
-  - Matching: [matching.md, wages.md, gravity.md]
-  - Demand: [demand.md, maps.md, choices.md, firms.md]
+  - Matching: [matching.md, wages.md, households.md, gravity.md]
+  - Demand: [demand.md, instruments.md, maps.md, choices.md, firms.md]
   - Fitting: [own-model.md, systems.md, estimation.md, optax.md, saving.md]
   - Computing: [solvers.md, scale.md, benchmarks.md]
   - Notebooks:

@@ -179,7 +179,7 @@ def _in_slices(
     program.wait()
     with single_threaded_blas():
         in_threads(on_slice, range(len(calls)))
-    return structure.unflatten([rows.finished() for rows in whole])
+    return jax.tree.unflatten(structure, [rows.finished() for rows in whole])
 
 
 def _solved_again(

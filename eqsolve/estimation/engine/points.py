@@ -82,9 +82,9 @@ class Local(NamedTuple):
 
     def with_groups(self, groups: np.ndarray, part: "Local") -> "Local":
         """This model, with those groups and the `moves` replaced by the `part`'s."""
+        pairs: Any = zip(self, part)
         return Local._make(
-            new if new is part.moves else with_rows(old, groups, new)
-            for old, new in zip(self, part)
+            new if new is part.moves else with_rows(old, groups, new) for old, new in pairs
         )
 
     def longest_move(self, step: np.ndarray) -> np.ndarray:

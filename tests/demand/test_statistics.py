@@ -3,6 +3,7 @@
 Absorbed effects and a sample's mean utilities are compared with models that have them as dummies.
 """
 
+import contextlib
 import pickle
 
 import jax.numpy as jnp
@@ -163,3 +164,21 @@ def test_the_errors_of_beta_count_the_noise_in_delta_once(spread, absorb):
     fits = eq.fit_each(model, data, by=products["market_ids"].unique() // markets)
     ratios = np.sqrt((fits.se**2).mean()) / fits.params.std()
     close(ratios, np.ones(len(ratios)), 3 / np.sqrt(2 * replicates))
+
+
+def test_new_products_that_drop_the_ownership_matrix():
+    matrix = 1.0 * (FIRMS[:, None] == FIRMS)
+    for stake in 0, 0.3:
+        matrix[0, 2] = stake
+        columns = pd.DataFrame(np.tile(matrix, (30, 1))).add_prefix("ownership")
+        fit = fitted(TABLE.join(columns))
+        with pytest.warns(UserWarning, match="stakes") if stake else contextlib.nullcontext():
+            fit.equilibrium(TWO)
+
+
+@pytest.mark.parametrize(("factor", "sign"), [(50, "multiples of 50"), (12.3, "not whole")])
+def test_counts_that_were_scaled_up(factor, sign):
+    table = TABLE[["market_ids", "x"]].assign(counts=factor * (200 * TABLE["shares"]).round())
+    data = eq.DemandData(table.assign(market_size=200 * factor))
+    with pytest.warns(UserWarning, match=sign):
+        eq.fit(eq.DemandModel.logit("1 + x", xi=False), data)

@@ -21,7 +21,7 @@ from eqsolve.demand.outputs.errors.propagation import Local, widened
 from eqsolve.demand.outputs.firms import Uncertain
 from eqsolve.demand.outputs.known import change_of_effects
 from eqsolve.demand.outputs.scenario import Scenario
-from eqsolve.demand.supply.ownership import refuse_stale_matrix
+from eqsolve.demand.supply.ownership import refuse_stale_matrix, warn_of_lost_matrix
 from eqsolve.runtime.errors import InputError, listing, warn
 
 
@@ -34,6 +34,7 @@ def new_costs(
     """
     pairing, table = new.paired_with(fitted.products), new.table
     refuse_stale_matrix(pairing, new)
+    warn_of_lost_matrix(fitted.products, new)
     read = {name for _, name in fitted.columns_read} | (side.design.columns if side else set())
     # A column that the model reads is a trait, whatever its name.
     column = next((n for n in table.matching("^costs$") if n not in read), None)

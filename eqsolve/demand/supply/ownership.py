@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float
 
 from eqsolve.demand.estimators.blocks import DemandBlock
@@ -110,6 +111,26 @@ def _matrix(products: Products, names: list[str]) -> np.ndarray:
             "Pass the new products in a DemandData, where they follow its own rows."
         )
     return readings[0]
+
+
+def warn_of_lost_matrix(fitted: Products, new: Products) -> None:
+    """Warn if new products lack a fitted ownership matrix that said more than `firm_ids` do."""
+    names, table = _matrix_columns(fitted.table), fitted.table
+    if not names or _matrix_columns(new.table) or "firm_ids" not in new.table:
+        return
+    try:
+        matrix = _matrix(fitted, names)
+    except InputError:  # which `owners_of` reports
+        return
+    if "firm_ids" in table:
+        firms = pd.factorize(table["firm_ids"])[0]
+        rivals = fitted.goods.slots(fitted.markets.codes, fitted.goods.sizes.max())
+        if np.array_equal(matrix, gather(firms, rivals, -2) == firms[:, None]):
+            return
+    warn(
+        f"The new products lack the fitted columns {listing(names, 3)}, so their owners are read "
+        "from firm_ids, and the stakes in those columns are gone. To keep them, keep the columns."
+    )
 
 
 def refuse_stale_matrix(pairing: Pairing, new: Products) -> None:

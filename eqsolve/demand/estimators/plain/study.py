@@ -225,6 +225,8 @@ class PlainLikelihood(SpecifiedStudy):
 
     def cautions(self, errors: bool = True) -> list[str]:
         found = self.unused(self.blocks[0].keys, errors)
+        if errors and self._samples_consumers:
+            found += self.data.products.doubts_of_counts()
         is_default = any(isinstance(n, Unsaid) for n in self.specification.definition.endogenous)
         if excluded_instruments(self.specification) and is_default:
             found.append(

@@ -265,7 +265,7 @@ class _Search:
                 return found
             error = integration_error(study, finer, self.engine, optimum, found.cov)
             error = error.among(found.converged)
-        return found._replace(study=dataclasses.replace(study, integration_error=error))
+        return found._replace(study=dataclasses.replace(found.study, integration_error=error))
 
     def failure(self, point: Evaluation) -> Exception:
         def problem(index: int, slot: int) -> Problem:
@@ -285,6 +285,7 @@ class _Search:
         with np.errstate(all="ignore"):
             params = study.params(point)
             cov: Any = None if optimum is None else study.covariance(self.engine, optimum)
+            study = study if optimum is None else study.examined(self.engine, point)
         failed = ~point.solved & (not outcome.interrupted)
         failed[list(study.unusable)] = True
         objective = np.where(failed, np.nan, study.criterion.at(point.totals))

@@ -162,6 +162,10 @@ class Study(abc.ABC):
     def statistics(self, point: Evaluation, free: int) -> dict[str, Callable[[], Any]]:
         """The family's tests and measures of one fit. Each raises if this estimator has none."""
 
+    def examined(self, engine: Engine, point: Evaluation) -> Self:
+        """This study with whatever its `facts` and `doubts` need of the derivatives at the end."""
+        return self
+
     def doubts(self, point: Evaluation) -> list[str]:
         """Warnings that only the estimate can show."""
         return []

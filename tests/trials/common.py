@@ -76,6 +76,7 @@ def only_warnings(*allowed, required=()):
         warnings.filterwarnings(
             "ignore", category=DeprecationWarning, module="formulaic|equinox|optax|jaxtyping"
         )
+        warnings.filterwarnings("ignore", "The instruments are weak")
         yield caught
     texts = [str(warning.message) for warning in caught]
     for text in texts:

@@ -22,11 +22,12 @@ from scipy import sparse
 
 from eqsolve.core.jacobians import Bordered, Vector
 from eqsolve.demand.design import Specification
-from eqsolve.demand.estimators.base import DemandStudy, free_slopes
+from eqsolve.demand.estimators.base import free_slopes
 from eqsolve.demand.estimators.equations import DemandEquations, Observed, outputs_of
 from eqsolve.demand.estimators.regression import flat, unflattened
 from eqsolve.demand.inputs.choices import Choices
 from eqsolve.demand.inputs.layout import chosen_rows
+from eqsolve.demand.instruments.study import InstrumentedStudy
 from eqsolve.demand.maps import optional
 from eqsolve.demand.maps.base import Available, DemandMap, Goods, in_whole_market
 from eqsolve.demand.maps.population import (
@@ -156,7 +157,7 @@ def _loss_and_chances(
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class ChoiceLikelihood(DemandStudy):
+class ChoiceLikelihood(InstrumentedStudy):
     equations = _Equations
     samples_people = True
     uses_slopes = True

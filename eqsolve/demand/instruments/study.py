@@ -65,7 +65,7 @@ class InstrumentedStudy(DemandStudy):
         """By side, the left-hand side in the flat order, or its Jacobian from the outputs'."""
         return [flat(self.blocks, self.indices(outputs))]
 
-    def errors(self, point: Evaluation) -> list[np.ndarray]:
+    def residuals(self, point: Evaluation) -> list[np.ndarray]:
         """By side, the residuals in the flat order."""
         return [self.xi(point)]
 
@@ -118,7 +118,9 @@ class InstrumentedStudy(DemandStudy):
         kept &= [label not in self.fixed for label in labels]
         columns = [own[:, kept] for own in columns]
         if len(columns) > 1:
-            sizes = [np.sqrt(hosts.sum(own[members] @ own[members])) for own in self.errors(point)]
+            sizes = [
+                np.sqrt(hosts.sum(own[members] @ own[members])) for own in self.residuals(point)
+            ]
             columns = [own / (size if size > 0 else 1) for own, size in zip(columns, sizes)]
         return columns, [label for label, is_kept in zip(labels, kept) if is_kept]
 
@@ -157,7 +159,7 @@ class InstrumentedStudy(DemandStudy):
 
     def doubts(self, point: Evaluation) -> list[str]:
         found = super().doubts(point)
-        if not (weak := [names for own in self.assessments if (names := own.weak)]):
+        if not (weak := [own.weak for own in self.assessments if own.weak]):
             return found
         if self.pool.size > 1:
             names = listing(dict.fromkeys(name for own in weak for name in own))

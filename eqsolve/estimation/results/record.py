@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eqsolve.estimation.checksums import Checksums
+from eqsolve.estimation.engine.evaluation import Plan
 from eqsolve.estimation.estimate import Attempt, Estimate, Route
 from eqsolve.estimation.options import MPEC, Estimator, Method, Nested
 from eqsolve.estimation.parameters import Parameters
@@ -100,9 +101,12 @@ class Record:
 
     def described(self, estimate: Estimate) -> "Record":
         """With the facts and the tests of the estimate that these numbers belong to."""
+        study = estimate.study
+        if estimate.cov is not None and estimate.point.solved.all():
+            study = study.examined(study.engine(Plan(slopes=study.slopes)), estimate.point)
         return dataclasses.replace(
             self,
-            facts=facts_in_words(estimate.study),
+            facts=facts_in_words(study),
             findings=_findings(estimate),
             objective=estimate.objective,
             observations=estimate.study.observations,

@@ -139,8 +139,8 @@ class JointGMM(DemandGMM):
         costs = [] if self.costs is None else [self.implied_costs(outputs)]
         return super().outcomes(outputs) + costs
 
-    def errors(self, point: Evaluation) -> list[np.ndarray]:
-        return super().errors(point) + ([] if self.costs is None else [self.omega(point)])
+    def residuals(self, point: Evaluation) -> list[np.ndarray]:
+        return super().residuals(point) + ([] if self.costs is None else [self.omega(point)])
 
     def moments_by_row(self, point: Evaluation) -> np.ndarray:
         demand = super().moments_by_row(point)

@@ -265,10 +265,15 @@ class LinearSpecification(Specification):
             for field, own in every.items()
         }
         names = {field: [f"{field}:{name}" for name in own] for field, own in every.items()}
-        if scale_terms and data.transfers is not None and not data.singles:
+        if scale_terms and data.transfers is not None:
             seen = data.transfers[np.isfinite(data.transfers)]
-            init["transfer"] = np.array([seen.sum() / max(len(seen), 1)])
-            names["transfer"] = ["transfer:level"]
+            if not data.singles:
+                init["transfer"] = np.array([seen.sum() / max(len(seen), 1)])
+                names["transfer"] = ["transfer:level"]
+            # The scales are in the transfers' units, so their start must be too.
+            if all("Intercept" in every.get(own, ()) for own in _SCALES) and len(set(seen)) > 1:
+                for field in _SCALES:
+                    init[field][every[field].index("Intercept")] = np.log(seen.std())
         if options.scales is not None:
             starts, labels = _units(data, options.scales)
             init, names = init | starts, names | {"scale": labels[:2], "transfer": labels[2:]}

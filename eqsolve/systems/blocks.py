@@ -104,6 +104,7 @@ class Measured(Equilibria):
 class SystemBlock(Block):
     rows: np.ndarray  # markets × goods: positions in the table
     normalization: str  # its kind
+    names: tuple[Any, ...]  # of the columns that the functions read
 
     def of_markets(self, slots: np.ndarray, ids: np.ndarray) -> Self:
         """Some of the markets, perhaps repeated, at these positions of another pool."""
@@ -229,6 +230,7 @@ class _Functions:
             statistics=statistics,
             rows=rows,
             normalization=self._normalization,
+            names=tuple(self._read),
         )
 
 

@@ -71,9 +71,7 @@ class ColumnReader:
         fitted = self._fitted if name in self._fitted else table
         if kind in "fiub" or table.is_numeric(name):
             values = table.numbers(name)
-            if kind == "b":
-                values = values.astype(bool)
-            elif kind in "iu" and (is_id or np.abs(values).max() < _LARGEST_CODE):
+            if kind in "iu" and (is_id or np.abs(values).max() < _LARGEST_CODE):
                 values = values.astype(int)
         elif fitted.is_numeric(name):
             values = table.numbers(name)  # which reports the text
@@ -84,6 +82,41 @@ class ColumnReader:
             values = positions_in(ids, table, name, "the fitted data")
         table.finish()
         return values
+
+    def for_statistic(self, table: Table, name: Any, rows: np.ndarray) -> np.ndarray:
+        """Those rows of a column, as the model's functions get it. Text also compares as text."""
+        values = self(table, name)[rows]
+        if table.is_numeric(name):
+            return values
+        coded = values.view(_Coded)
+        coded.texts = self._ids.get(name)
+        return values if coded.texts is None else coded
+
+
+class _Coded(np.ndarray):
+    """The positions of a column's texts. Comparing it with a text compares the texts."""
+
+    texts: pd.Index | None = None
+
+    def __array_finalize__(self, source: Any) -> None:
+        self.texts = getattr(source, "texts", None)
+
+    def _like(self, other: Any) -> np.ndarray:
+        """The texts, unless `other` holds numbers."""
+        kind = (other if hasattr(other, "dtype") else np.asarray(other)).dtype.kind
+        plain = np.asarray(self)
+        return plain if kind in "biuf" or self.texts is None else self.texts.to_numpy(object)[plain]
+
+    def __eq__(self, other: Any) -> Any:
+        return self._like(other) == other
+
+    def __ne__(self, other: Any) -> Any:
+        return self._like(other) != other
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if function is np.isin and args[0] is self and len(args) > 1:
+            return np.isin(self._like(args[1]), *args[1:], **kwargs)
+        return super().__array_function__(function, types, args, kwargs)
 
 
 class Market(Mapping[Any, Any]):

@@ -14,9 +14,10 @@ from eqsolve.core.solvers.base import Solver
 from eqsolve.estimation.engine.evaluation import Engine, Plan
 from eqsolve.estimation.engine.kernels import Kernel, WithJacobian
 from eqsolve.estimation.engine.markets import Pool, Theta
+from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.study import failure
 from eqsolve.runtime.arrays import cast
-from eqsolve.runtime.errors import InputError, warn
+from eqsolve.runtime.errors import InputError, listing, warn
 from eqsolve.systems.blocks import Equilibria, Sample
 from eqsolve.systems.data import Goods
 from eqsolve.systems.study import SystemStudy, wrong_levels
@@ -29,6 +30,14 @@ class _Prices(Kernel):
     def __call__(self, model: Equilibria, market: Sample, theta: Theta, p: Vector) -> tuple[Vector]:
         solution = attach(Equilibrium(model.problem(theta, market)), p)
         return (model.prices(theta, solution, market),)
+
+
+class _PinnedPlace(Kernel):
+    runs_once: ClassVar[bool] = True
+
+    def __call__(self, model: Equilibria, market: Sample, theta: Theta) -> Any:
+        pin: Any = model.problem(theta, market).normalization
+        return jnp.argmax(pin.mask(len(market.weights)))
 
 
 class _PricesAndSlopes(WithJacobian):
@@ -68,6 +77,35 @@ class Predictor(NamedTuple):
                     "through eq.Pin or a matrix that Q closes over. They are taken in the order "
                     "of the new rows. If that was not meant, sort new_data like the fitted data."
                 )
+        elif self.study.blocks[0].normalization == "Pin" and data.good is not None:
+            self._warn_of_other_pins(data)
+        return found
+
+    def _warn_of_other_pins(self, data: Goods) -> None:
+        """A `Pin` names a position, which another good takes if rows are dropped or added."""
+        fitted = self.study.data
+        if fitted.good is None or _ids(data).equals(_ids(fitted)):
+            return
+        old, new = self._pinned(fitted), self._pinned(data)
+        if len(old) == len(new) == 1:
+            new = dict(zip(old, new.values()))
+        if moved := [name for name, good in new.items() if old.get(name, good) != good]:
+            warn(
+                f"eq.Pin now holds the price of good {new[moved[0]]!r}, where the fit held that of "
+                f"{old[moved[0]]!r}, in market {listing(moved, 3)}. The levels of the prices there "
+                "cannot be compared with the fitted ones. Keep the pinned good in its position."
+            )
+
+    def _pinned(self, data: Goods) -> dict[Any, Any]:
+        """By market, the good whose price is pinned."""
+        pool, found = Pool.of(data.markets.names), dict[Any, Any]()
+        for block in self.study.specification._replace(function=None).blocks(
+            data, pool, self.theta
+        ):
+            if block.normalization == "Pin":
+                places = Runner(block)(_PinnedPlace(), np.tile(self.theta, (len(block.ids), 1)))
+                rows = block.rows[np.arange(len(places)), places]
+                found |= zip(pool.names[block.ids], data.table[data.good].iloc[rows])
         return found
 
     def _solved(self, data: Goods, pool: Pool, warm: Any, slopes: bool) -> Prices:
@@ -94,6 +132,27 @@ class Predictor(NamedTuple):
         order = np.argsort(rows)
         moves = jacobian[0][order] if slopes else np.zeros((len(rows), len(self.theta)))
         return Prices(rows[order], values[order, 0], moves)
+
+
+def _ids(data: Goods) -> pd.MultiIndex:
+    """Each row's market and good. A lone market needs no name."""
+    codes, names = data.markets
+    markets = names[codes] if len(names) > 1 else codes
+    return pd.MultiIndex.from_arrays([markets, data.table[data.good].to_numpy(object)])
+
+
+def aligned(baseline: Prices, fitted: Goods, new: Goods) -> Prices:
+    """The fitted prices in the order of the new rows, if those are just the fitted goods."""
+    if new.good is None or fitted.good is None or len(new.table) != len(baseline.rows):
+        return baseline
+    order = _ids(fitted)[baseline.rows].get_indexer(_ids(new))
+    if order.min() >= 0:
+        return Prices._make(own[order] for own in baseline)
+    warn(
+        "new_data has as many rows as the fit, but other goods or markets, so the rows of "
+        'after["baseline"] do not correspond to those of after. Do not subtract them row by row.'
+    )
+    return baseline
 
 
 def _in_fitted_order(new: Goods, fitted: Goods) -> Members | None:

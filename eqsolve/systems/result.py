@@ -10,12 +10,12 @@ import pandas as pd
 from eqsolve.estimation.family import checked
 from eqsolve.estimation.inference import tests
 from eqsolve.estimation.inference.moments import Conditions, Moments
-from eqsolve.estimation.inference.statistic import Columns, columns_of, linearized
+from eqsolve.estimation.inference.statistic import Columns, linearized
 from eqsolve.estimation.results.fit import Fit
 from eqsolve.runtime.errors import InputError
-from eqsolve.systems.data import Goods, SystemData
+from eqsolve.systems.data import Goods, Market, SystemData
 from eqsolve.systems.moments import SystemMoments
-from eqsolve.systems.prices import Predictor, Prices
+from eqsolve.systems.prices import Predictor, Prices, aligned
 from eqsolve.systems.study import SystemStudy
 
 
@@ -67,9 +67,10 @@ class SystemFit(Fit[SystemStudy]):
                 and their sizes may be new. The default is the fitted data.
             interval: A level, such as 0.95. It adds the columns `se`, `lower` and `upper`.
             statistic: A JAX function of `after`, whose values are returned in place of the
-                prices. `after` maps the table's columns and "p" to arrays by row.
-                `after["theta"]` is θ, and `after["baseline"]` holds the fitted data's columns and
-                their "p", so that a change gets its own interval.
+                prices. `after` maps the table's columns, as `build` gets them, and "p" to arrays by
+                row. `after["theta"]` is θ, and `after["baseline"]` holds the fitted data's columns
+                and their "p", so that a change gets its own interval. If `new_data` has just the
+                fitted goods, the baseline is in its order.
         """
         if interval is not None:
             tests.checked_level(interval)
@@ -88,11 +89,19 @@ class SystemFit(Fit[SystemStudy]):
                 found = predictor.new(data, slopes)
         if statistic is not None:
             assert baseline is not None
+            baseline = baseline if new_data is None else aligned(baseline, study.data, data)
 
             def columns(data: Goods, prices: Prices, moved: Any, **more: Any) -> Columns:
                 # Only first derivatives are taken, so the tangent may stand for the equilibrium.
                 p = prices.values + prices.jacobian @ (moved - theta)
-                return columns_of(data.table.frame.iloc[prices.rows], {"p": p} | more)
+                given, reader = {"p": p} | more, study.specification.reader
+
+                def read(name: Any) -> Any:
+                    if name in given:
+                        return given[name]
+                    return reader.for_statistic(data.table, name, prices.rows)
+
+                return Columns(Market(list(dict.fromkeys([*data.table.frame, *given])), read))
 
             def after(moved: Any) -> Columns:
                 before = columns(study.data, baseline, moved)

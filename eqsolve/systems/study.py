@@ -229,9 +229,15 @@ class SystemStudy(Study):
         }
 
     def cautions(self, errors: bool = True) -> list[str]:
-        if not (errors and self.data.clusters and isinstance(self.estimator.se, Unsaid)):
-            return []
-        return [
-            "The data have clusters, but the standard errors do not use them. Pass "
-            f'estimator=eq.{self.estimator.name}(se="cluster"), or se="robust" to go without.'
+        found = [
+            f"The table has a column {name!r}, which the model does not read. If it holds sampling "
+            f"weights, multiply by it in {self.specification.name}; if not, drop it."
+            for name in self.data.table.matching("^(sampl(e|ing)_?)?weights?$")
+            if name not in self.blocks[0].names
         ]
+        if errors and self.data.clusters and isinstance(self.estimator.se, Unsaid):
+            found.append(
+                "The data have clusters, but the standard errors do not use them. Pass "
+                f'estimator=eq.{self.estimator.name}(se="cluster"), or se="robust" to go without.'
+            )
+        return found

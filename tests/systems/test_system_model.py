@@ -212,3 +212,42 @@ def test_the_bootstrap_solves_each_replicates_prices(fit):
     prices = draws.apply(lambda own: own.predict()["p"].iloc[0]).params["value"]
     close(prices, np.log(TABLE["odds"][0]) - draws.params @ [1, TABLE["x"][0]], 1e-8)
     assert prices.std() > 1e-3
+
+
+def test_a_statistic_gets_the_columns_as_the_model_does(fit):
+    new, p = TABLE.assign(age=np.int8(100), flag=True), fit.predict()["p"]
+
+    def sums(after):
+        goods = after["good"]
+        masks = [goods == 1, goods == "b", goods != "a", np.isin(goods, ["b"]), jnp.equal(goods, 1)]
+        others = [after["age"] ** 2, after["flag"] + after["flag"]]
+        return [(after["p"] * own).sum() for own in masks + others]
+
+    second, later = p[TABLE["good"] == "b"].sum(), p[TABLE["good"] != "a"].sum()
+    wanted = [second, second, later, second, second, 1e4 * p.sum(), 2 * p.sum()]
+    close(fit.predict(new, statistic=sums)["estimate"], wanted, 1e-5)
+
+
+def test_the_baseline_follows_the_new_rows(fit):
+    def change(after):
+        return jnp.abs(after["p"] - after["baseline"]["p"]).max()
+
+    close(fit.predict(TABLE.sample(frac=1, random_state=0), statistic=change), 0, 1e-8)
+    with pytest.warns(UserWarning, match="do not correspond"):
+        fit.predict(TABLE.assign(market=TABLE["market"] + 100), statistic=change)
+
+
+def test_another_pinned_good_and_unread_weights_are_named():
+    def pinned(theta, market):
+        return eq.System(lambda p: jax.nn.softmax(p + theta * market["x"]), market["share"])
+
+    def summing_to_one(table):
+        return table.assign(share=table["odds"] / table["odds"].sum())
+
+    table = summing_to_one(table_of(markets=1, goods=6))
+    model = eq.SystemModel(pinned, 0.0, moments=lambda theta, market, p: p * market["x"])
+    with pytest.warns(UserWarning, match="column 'weights'"):
+        fit = eq.fit(model, eq.SystemData(table.assign(weights=2.0)))
+    fit.predict(summing_to_one(table.drop(3)))
+    with pytest.warns(UserWarning, match="good 'b', where the fit held that of 'a'"):
+        fit.predict(summing_to_one(table.drop(0)))

@@ -211,3 +211,20 @@ def test_a_population_has_the_bootstrap_and_the_separate_fits_of_its_sample():
     close(totals[1].se, 32 * totals[0].se, rtol=1e-5)
     first, second = (eq.fit_each(model, data)[1].predict(interval=0.9) for data in (small, large))
     close(second[["predicted", "se"]], 32 * first[["predicted", "se"]], rtol=1e-6)
+
+
+def test_counts_stored_in_fewer_digits_are_still_the_sample():
+    table = table_of(0).assign(n=lambda own: own["n"] / 3)
+    fit, new = fitted(linear(eq.TU, phi="u"), table), table.assign(u=table["u"] / 2)
+    wanted = fit.counterfactual(new, interval=0.9).welfare["se"]
+    for counts in new["n"].astype("float32"), new["n"].round(2), new["n"].round():
+        found = fit.counterfactual(new.assign(n=counts), interval=0.9).welfare["se"]
+        close(found, wanted, rtol=0.02)
+
+
+def test_an_absorbed_level_of_one_cell_is_named():
+    table = table_of(1, markets=3)
+    table.loc[(table["pair"] == 12) & (table["t"] == 0), "pair"] = 99
+    fit = fitted(linear(eq.NTU, phi="u", absorb="pair"), table, "cells")
+    with pytest.warns(UserWarning, match="levels 99 of 'pair' have a single cell"):
+        fit.predict(interval=0.9)

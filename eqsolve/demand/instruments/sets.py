@@ -19,6 +19,9 @@ from eqsolve.runtime.errors import SolveError
 
 _MOST_FAILURES = 6  # in one direction; each halves the step
 _DOUBTFUL = 4.0  # a rejection by less than this factor is checked from a second start
+# A rejection by less than this factor is also checked from these multiples of the other estimates.
+_CLOSE, _OTHER_SCALES = 1.3, (0.7, 0.35, 1.5, 3.0)
+_FAR = 16.0  # standard errors; nearer, a failure of the markets is an edge of the model
 
 
 class Inversion:
@@ -42,6 +45,11 @@ class Inversion:
             if test.moving.any() and (is_doubtful or np.isnan(best.statistic)):
                 other = test.at(value, estimate.point, estimate.route.start)
                 best = other if other.statistic < best.statistic or not is_doubtful else best
+            for factor in _OTHER_SCALES * bool(test.moving.any()):
+                if self.critical < best.statistic < _CLOSE * self.critical:
+                    theta = estimate.point.theta[0] * np.where(test.moving, factor, 1)
+                    other = test.at(value, best.point, theta)
+                    best = other if other.statistic < best.statistic else best
             if np.isnan(best.statistic):
                 return np.nan
             self.found[value] = best
@@ -77,6 +85,8 @@ class Inversion:
             return last <= 0
         # Far away, S tends to its limit like 1 / distance. What cannot be ruled out is kept.
         far, *nearer = np.abs(np.array(reached[::-1]) - self.centre)
+        if left and far < _FAR * self.scale:
+            return False  # as where a cost reaches zero; the values up to there were rejected
         if not (earlier := [k for k, own in enumerate(nearer) if 0 < own < 0.9 * far]):
             return True
         distance, before = nearer[earlier[0]], self.excess(reached[-2 - earlier[0]])

@@ -36,14 +36,8 @@ class Weights(NamedTuple):
 
 
 def positive(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    """Independent weights 6 Beta(2/3, 10/3), whose mean and variance are 1.
-
-    Any such law gives the analytic errors in large samples. Where a few units carry much of the
-    fit, the analytic errors are too small, and so are those from exponential weights. These weights
-    are more often near zero, like the number of times that a unit is drawn with replacement, and
-    so make up a part of that shortfall.
-    """
-    return np.maximum(6 * rng.beta(2 / 3, 10 / 3, shape), _LEAST)
+    """Independent exponential weights, whose mean and variance are 1 (Rubin 1981)."""
+    return np.maximum(rng.exponential(size=shape), _LEAST)
 
 
 def positive_weights(units: Units, replicates: int, rng: np.random.Generator) -> Weights:

@@ -6,10 +6,10 @@ Every sampled unit gets a positive weight w with mean 1 and variance 1, so no ty
 - Where a table counts households, a cell's n households have a total weight of Gamma(n). With
   se="model", n is the fitted mass μ. Each cell's transfer is a unit of its own.
 - Where cells or their clusters are the units, a replicate solves the estimator's equations with
-  each residual n − μ multiplied by w. For TU and NTU with no singles, that is a weighted Poisson
-  regression: the counts are w n, and the masses w μ. Other models are fitted to the counts
-  m + w (n − m), where m is μ with its rows and columns scaled so that the weighted residuals
-  w (n − m) add up to zero in each type. The margins are then those of m, which are positive.
+  each residual n − μ multiplied by w. Its counts are m + w (n − m), where m is μ with its rows and
+  columns scaled so that the weighted residuals w (n − m) add up to zero in each type. The margins
+  are then those of m, which are positive. For TU and NTU with no singles, θ is fitted to the
+  weighted scores with the margins held, so that its spread is that of the analytic errors.
 
 To first order, each gives the covariance of `covariance.py`.
 """
@@ -21,8 +21,6 @@ from typing import Any
 import numpy as np
 
 from eqsolve.estimation.engine.evaluation import Engine
-from eqsolve.estimation.engine.markets import Pool
-from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.inference import resampling
 from eqsolve.estimation.inference.scores import Units
 from eqsolve.estimation.study import Replicate
@@ -46,10 +44,10 @@ def bootstrap_study(
             sample_of(b.layout, weights.at(pool.groups[b.ids], b.layout.rows) * _counts(b))
             for b in blocks
         ]
-    elif fitted.is_of_flows and fitted.is_poisson and not fitted.data.singles:
-        return _weighted_poisson(fitted, (blocks, pool), cell_weights(fitted, rng, replicates))
     elif fitted.is_of_flows:
-        drawn = zip(blocks, _masses(fitted, replicates), cell_weights(fitted, rng, replicates))
+        drawn = list(
+            zip(blocks, _masses(fitted, replicates), cell_weights(fitted, rng, replicates))
+        )
         samples = [_with_weighted_residuals(*own) for own in drawn]
     else:
         means = _masses(fitted, replicates) if fitted.estimator.se == "model" else means
@@ -65,6 +63,8 @@ def bootstrap_study(
         sample.counts - mean if fitted.is_of_flows else with_totals_of(mean, sample.counts) - mean
         for sample, mean in zip(samples, means)
     ]
+    if fitted.is_of_flows and fitted.is_poisson and not fitted.data.singles:
+        samples = [_with_weighted_scores(b, mu[: len(mu) // replicates], w) for b, mu, w in drawn]
     return dataclasses.replace(
         fitted,
         pool=pool,
@@ -157,33 +157,28 @@ def cell_weights(fitted: Any, rng: np.random.Generator, replicates: int) -> list
     return found
 
 
-def _weighted_poisson(
-    fitted: Any, copies: tuple[list[MatchingBlock], Pool], weights: list[np.ndarray]
-) -> Any:
-    """An offset of log w / exponent in the surplus multiplies a cell's mass by w."""
-    (unweighted, pool), blocks = copies, []
-    for block, own in zip(unweighted, weights):
-        sample, given = block.markets.sample, block.markets.offset
-        offset = np.log(own).reshape(block.couples.shape) / fitted.function.exponent
-        offset = offset if given is None else offset + given
-        blocks.append(
-            block.with_data(sample=sample._replace(counts=own * sample.counts), offset=offset)
-        )
+def _with_weighted_scores(block: MatchingBlock, masses: np.ndarray, weights: np.ndarray) -> Sample:
+    """The counts n + δ − μ (a + b), with δ = (w − 1)(n − μ), and a and b that keep the margins.
 
-    def replicates_at(point: Evaluation) -> Callable[[int], Replicate]:
-        masses = [own.counts for own in Engine(blocks, pool).each(Expected(), point)]
-        counts = [block.markets.sample.counts for block in unweighted]
-        changes = [change_of(n, mu / w, w) for n, mu, w in zip(counts, masses, weights)]
-        return _by_replicate(changes, pool.size)
-
-    return dataclasses.replace(
-        fitted,
-        pool=pool,
-        blocks=blocks,
-        existence=None,
-        is_resampled=True,
-        replicates_at=replicates_at,
-    )
+    Under TU and NTU with no singles, a change of the form μ (a + b) does not move θ to first order.
+    `masses` holds one copy of the markets, and the block holds one for each replicate.
+    """
+    sample, (rows, columns) = block.markets.sample, block.layout.shape
+    mu = masses.reshape(-1, rows, columns)
+    counts = sample.counts.reshape(-1, *mu.shape)
+    change = (weights.reshape(counts.shape) - 1) * (counts - mu)
+    totals = [np.where(own > 0, own, 1) for own in (mu.sum(2), mu.sum(1))]
+    # With a eliminated, b solves a system whose matrix has eigenvalues between 0 and 1.
+    shares, root = mu / totals[0][..., None], np.sqrt(totals[1])
+    matrix = np.eye(columns) - (mu.mT @ shares) / root[:, None] / root[..., None]
+    sizes, axes = np.linalg.eigh(matrix)
+    inverse = (axes / np.where(sizes > 1e-12, sizes, np.inf)[:, None]) @ axes.mT
+    by_row = change.sum(3)
+    left = (change.sum(2) - np.einsum("rtx,txy->rty", by_row, shares)) / root
+    b = np.einsum("rty,tyz->rtz", left, inverse) / root
+    a = by_row / totals[0] - np.einsum("rty,txy->rtx", b, shares)
+    net = change - mu * (a[..., None] + b[:, :, None])
+    return sample._replace(counts=sample.counts + net.reshape(sample.counts.shape))
 
 
 def change_of(counts: np.ndarray, masses: np.ndarray, weights: np.ndarray) -> np.ndarray:

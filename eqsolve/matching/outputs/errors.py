@@ -36,7 +36,7 @@ from eqsolve.matching.estimators.equations import Expected, MatchingEquations, O
 from eqsolve.matching.outputs.absorbed import AbsorbedEffects
 from eqsolve.matching.outputs.scenario import Scenario
 from eqsolve.runtime.batching import jacobian_columns
-from eqsolve.runtime.errors import InputError, warn
+from eqsolve.runtime.errors import InputError, listing, warn
 from eqsolve.runtime.memory import require_memory
 from eqsolve.tables.table import joint_codes
 
@@ -261,9 +261,23 @@ class Errors:
             variances = np.where(is_negative, np.nan, variances)
         return np.where(variances < 1e-14 * scale, 0, variances)
 
+    def _warn_of_hidden_effects(self) -> None:
+        """The residuals of an absorbed level add up to zero too, so one cell shows no error."""
+        study, table = self._study, self._study.data.table
+        for name in study.specification.absorb if study.is_of_flows else ():
+            codes, levels = table.labels(name)
+            cells, totals = (np.bincount(codes, own) for own in (None, study.data.counts))
+            if len(lone := levels[(cells == 1) & (totals > 0)]):
+                warn(
+                    f"The absorbed levels {listing(lone, 3)} of {name!r} have a single cell each, "
+                    "which is fitted exactly. The data cannot show their error, so the intervals "
+                    "of those cells are too narrow, or have no width."
+                )
+
     def warn_of_hidden_margins(self) -> None:
         """Residuals add up to zero in each type, so a cluster of whole types shows no error."""
         study = self._study
+        self._warn_of_hidden_effects()
         if self._kind != "cluster" or study.data.by_couple:
             return
         for name, (codes, _) in zip(study.data.roles.cluster, study.data.clusters):

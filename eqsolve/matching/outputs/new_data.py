@@ -116,6 +116,11 @@ def same_counts(old: np.ndarray, new: np.ndarray) -> np.ndarray:
     return np.isclose(old, new, rtol=1e-12, atol=0)
 
 
+def are_the_sample(fitted: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Which counts are the fitted ones, though perhaps stored in fewer digits or as integers."""
+    return np.isclose(fitted, new, rtol=1e-3, atol=0) | ((new == fitted.round()) & (new >= 10))
+
+
 def same_types(fitted: Matches, data: Matches, side: str) -> np.ndarray:
     """For each fitted type of side "x" or "y", its position among the types of `data`, or -1."""
 

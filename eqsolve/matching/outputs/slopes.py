@@ -24,7 +24,7 @@ from eqsolve.core.implicit import Equilibrium, attach
 from eqsolve.estimation.engine.kernels import Kernel
 from eqsolve.matching.estimators.equations import MatchingEquations, Observed
 from eqsolve.matching.outputs.errors import Errors, Sparse, picking
-from eqsolve.matching.outputs.new_data import given_types, same_counts, same_rows
+from eqsolve.matching.outputs.new_data import are_the_sample, given_types, same_rows
 from eqsolve.matching.outputs.scenario import Outcomes, Scenario, outcomes_at
 from eqsolve.runtime.batching import jacobian_columns, map_chunks
 from eqsolve.runtime.memory import require_memory
@@ -141,7 +141,7 @@ class Slopes:
             old, new = fitted.cells(), scenario.cells()
             rows = same_rows(old, new) if old.shape[1] == new.shape[1] else 0 * rows - 1
             given = scenario.by_cell("observed")
-            is_kept = same_counts(gather(counts, rows, np.nan), given)
+            is_kept = are_the_sample(gather(counts, rows, np.nan), given)
             # Zeros survive when all the counts of a market are replaced, but are no sample.
             market = scenario.market_of_type[scenario.types_of_cell.max(1)]
             rows = np.where(is_kept & (np.bincount(market, is_kept * given) > 0)[market], rows, -1)

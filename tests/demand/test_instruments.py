@@ -380,3 +380,50 @@ def test_a_supply_side():
     check_set(pieces, of_alpha, critical, [-3, -1, -0.5], rtol=1e-4)
     of_gamma = lambda g: iv.least(lambda a: statistic(a, g), np.r_[-3:-0.2:41j])  # noqa: E731
     check_set(fit.robust_set("cost:shares"), of_gamma, critical, [-2, 0.5, 3], rtol=1e-4)
+
+
+def uneven_markets():
+    """Simulated: 24 markets of 4 to 8 goods, with 30 clusters that cross them."""
+    rng = np.random.default_rng(1)
+    sizes = rng.integers(4, 9, 24)
+    goods, rows = np.concatenate([rng.permutation(8)[:size] for size in sizes]), sizes.sum()
+    table = pd.DataFrame({"market_ids": np.arange(24).repeat(sizes), "product_ids": goods})
+    table = table.assign(firm_ids=goods % 3, brand=goods % 4)
+    table = table.assign(clustering_ids=rng.integers(0, 30, rows), x=rng.normal(size=rows))
+    xi = 0.4 * rng.normal(size=rows)
+    table[Z[:3]] = rng.normal(size=(3, rows)).T
+    table["prices"] = 3 + 0.3 * table[Z[:3]].sum(axis=1) + 0.5 * xi + 0.1 * rng.normal(size=rows)
+    odds = np.exp(2 - 1.5 * table["prices"] + 0.5 * table["x"] + xi + 0.2 * table["brand"])
+    table["shares"] = odds / (1 + odds.groupby(table["market_ids"]).transform("sum"))
+    return table.sample(frac=1, random_state=0)
+
+
+def test_an_end_of_a_set_is_not_left_at_a_local_minimum():
+    """At the upper end S has minima near sigma = 0.75 and 1.15. The end is from a fine grid."""
+    table = uneven_markets().assign(**{Z[3]: lambda own: own["x"] ** 2})
+    delta = 2 - 1.5 * table["prices"] + 0.5 * table["x"]
+    delta += 0.3 * np.random.default_rng(71).normal(size=len(table))
+    odds = pd.DataFrame(np.exp(delta.to_numpy()[:, None] + 0.8 * table[["x"]].to_numpy() * NODES))
+    totals = 1 + odds.groupby(table["market_ids"].to_numpy()).transform("sum")
+    data = eq.DemandData(
+        table.assign(shares=(odds / totals).to_numpy() @ WEIGHTS), eq.GaussHermite(7)
+    )
+    model = eq.DemandModel.mixed_logit(
+        "0 + prices + x", random="0 + x", sigma=[0.5], absorb="brand"
+    )
+    fit = quietly(model, data, estimator=eq.GMM(se="cluster"))
+    close(fit.robust_set("beta:prices"), [[-1.5948, -1.3881]], 1e-4)
+
+
+def test_a_set_stops_where_a_cost_reaches_zero():
+    """One instrument of supply is invalid, and S exceeds its critical value up to that edge."""
+    table = uneven_markets().assign(prices=lambda own: own["prices"] + 1)
+    table["w"] = np.random.default_rng(0).normal(size=len(table))
+    table[["supply_instruments0", "supply_instruments1"]] = table[[Z[0], "x"]].to_numpy()
+    model = eq.DemandModel.logit(
+        "0 + prices + x", absorb="brand", supply=eq.Supply("1 + w", log=True)
+    )
+    options = {"estimator": eq.GMM(se="cluster"), "init": {"beta:prices": -1.5}}
+    fit = quietly(model, eq.DemandData(table), **options)
+    with pytest.warns(UserWarning, match="set is empty"):
+        assert fit.robust_set("beta:prices").empty

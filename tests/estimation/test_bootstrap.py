@@ -48,8 +48,8 @@ def test_every_replicate_of_trade_in_2006_converges(se):
 
 
 @pytest.mark.slow
-def test_a_replicate_of_flows_is_a_weighted_poisson_regression():
-    """With one weight for each of two markets, only their ratio is random."""
+def test_a_replicate_of_flows_offsets_the_weighted_scores():
+    """The scores of two markets are opposite, so any weights give a multiple of the first one."""
     table = flows(4, 2)
     model = eq.MatchingModel.linear(eq.NTU, phi="u + v")
     fit = eq.fit(model, flow_data(table, cluster="t"), estimator=eq.MLE(se="cluster"))
@@ -58,10 +58,14 @@ def test_a_replicate_of_flows_is_a_weighted_poisson_regression():
         residuals = table["n"] - own.predict()["predicted"]
         return table[["u", "v"]].mul(residuals, axis=0).groupby(table["t"]).sum()
 
-    found = fit.bootstrap(5).apply(scores).params
-    ratios = found[0] / found[1]
-    close(ratios["u"], ratios["v"], rtol=1e-6)
-    assert (ratios["u"] < 0).all() and ratios["u"].std() > 0.1
+    design = np.column_stack([pd.get_dummies(10 * table["t"] + table[k]) for k in "xy"]) * 1.0
+    masses, terms = fit.predict()["predicted"].to_numpy(), table[["u", "v"]].to_numpy()
+    root = np.sqrt(masses)[:, None]
+    net = terms - design @ np.linalg.lstsq(root * design, root * terms)[0]
+    first = ((table["n"] - masses) * (table["t"] == 0)) @ net
+    multiples = fit.bootstrap(5).apply(lambda own: scores(own).sum()).params / first
+    close(multiples["u"], multiples["v"], rtol=1e-6)
+    assert multiples["u"].std() > 0.1
 
 
 @pytest.mark.parametrize("se", ["cluster", pytest.param("robust", marks=pytest.mark.slow)])

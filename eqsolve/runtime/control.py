@@ -71,6 +71,8 @@ def rarely(
     def in_a_batch(size: int, batched: list[Any], needed: Array, operand: Any, state: State) -> Any:
         needed, state = for_each_market((needed, state), (batched[0], batched[2]), size)
         everywhere = jax.tree.map(lambda _: True, state)
+        if not size:
+            return state, everywhere
 
         def of_row(row: Array) -> State:
             return update(*rows_of((operand, state), (batched[1], everywhere), row))

@@ -117,6 +117,9 @@ def map_markets(
     @functools.wraps(fn, updated=())
     def mapped_fn(*args: Any, **kwargs: Any) -> Output:
         mapped, shared = _split_arguments(cast((args, kwargs)), in_axes)
+        if not len(jax.tree.leaves(mapped)[0]):
+            each = jax.vmap(lambda market: one(market, shared, Stage.SWEEPS)[0])
+            return jax.tree.map(jnp.zeros_like, jax.eval_shape(each, mapped))
         return (nested if is_tracing() or is_debugging() else in_stages)(mapped, shared)
 
     return mapped_fn

@@ -87,3 +87,27 @@ def test_nevo_on_two_devices_needs_few_programs_and_fetches_and_repeats_exactly(
     assert 0 < len(programs) <= 12 and all("_over_markets" in name for name in programs)
     steps, fetches = (fit[key] - one_step[key] for key in ("steps", "fetches"))
     assert 0 < steps <= fetches <= 2 * steps
+
+
+UNEVEN_FITS = """
+import json, numpy as np, eqsolve as eq
+from eqsolve.estimation.engine import runner
+
+runner.is_small = lambda numbers: False  # as in a large batch, which leaves out finished fits
+rng = np.random.default_rng(2)
+terms = rng.normal(size=(9, 4, 4))
+counts = rng.poisson(300 * np.exp(np.linspace(0, 2, 9)[:, None, None] * terms)) + 1
+data = eq.MatchingData.from_arrays(counts, {"u": terms})
+fits = eq.fit_each(eq.MatchingModel.linear(eq.NTU, phi="u"), data)
+print(json.dumps([own.squeeze().tolist() for own in (fits.steps, fits.params, fits.se)]))
+"""
+
+
+def test_fits_that_end_at_different_steps_on_two_devices():
+    runs = [
+        run_python("-c", UNEVEN_FITS, JAX_NUM_CPU_DEVICES=count, JAX_PLATFORMS="cpu")
+        for count in "12"
+    ]
+    one, two = (json.loads(output_of(process)) for process in runs)
+    assert len(set(one[0])) > 1
+    close(two, one, 1e-9)

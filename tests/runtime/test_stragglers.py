@@ -116,3 +116,20 @@ def test_threads_write_their_slices_into_one_result(monkeypatch):
 
     found, wanted = eq.map_markets(one)(keys, values), jax.vmap(one)(keys, values)
     assert all(a.dtype == b.dtype and (a == b).all() for a, b in zip(found, wanted, strict=True))
+
+
+def corner(scale, n):
+    return eq.match(eq.TU(scale * jnp.eye(2)), n, np.ones(2)).mu[0, 0]
+
+
+def test_a_batch_of_no_markets():
+    assert eq.map_markets(corner, (None, 0))(1.0, np.ones((0, 2))).shape == (0,)
+    assert jax.eval_shape(jax.vmap(corner, (None, 0)), 1.0, np.ones((0, 2))).shape == (0,)
+
+
+def test_invalid_masses_give_derivatives_of_nan():
+    masses = np.array([[1, 1], [np.nan, np.nan], [np.nan, 1], [0, 0], [-1, -1]])
+    both = eq.map_markets(lambda n: [d(corner)(1.0, n) for d in (jax.grad, jax.jacfwd)])
+    found = np.array(both(masses))
+    close(found[:, 0], np.exp(0.5) / (1 + np.exp(0.5)) ** 2 / 2, 1e-9)
+    assert np.isnan(found[:, 1:]).all()

@@ -209,6 +209,8 @@ class Runner:
             if placement.is_streamed:
                 data = jax.tree.leaves((self._model, cast(self._read(k))))
             for call, program, by_bundle in zip(calls, programs, given):
+                # JAX does not divide an empty result among the devices, as a program expects.
+                values = [own if own.size else np.empty(own.shape, own.dtype) for own in values]
                 own = [*(self._index(call, k) or ()), *(leaf[k] for leaf in by_bundle), *values]
                 results, sums = program.structured(program(data * call.phase.reads_data + own))
                 values = jax.tree.leaves(results)

@@ -72,8 +72,12 @@ class Market(System):
 
     @property
     def _permitted(self) -> Pairs:
-        """The pairs that are allowed, and in which neither type is empty."""
-        pairs = (self.n > 0)[:, None] & (self.m > 0)
+        """The pairs that are allowed, and in which neither type is empty.
+
+        Invalid masses do not count as empty, or a failed market's derivatives would be 0, not NaN.
+        """
+        rows, columns = ((own != 0) | jnp.all(own == 0) for own in (self.n, self.m))
+        pairs = rows[:, None] & columns
         return pairs if self.allowed is None else pairs & self.allowed
 
     @property

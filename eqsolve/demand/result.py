@@ -1,8 +1,6 @@
 """`DemandFit`: mean utilities, substitution, surplus and counterfactual shares."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,16 +8,17 @@ import numpy as np
 import pandas as pd
 
 from eqsolve.demand.data import DemandData
-from eqsolve.demand.estimators.base import DemandStudy
 from eqsolve.demand.estimators.blocks import DemandBlock
 from eqsolve.demand.estimators.joint.study import JointGMM
 from eqsolve.demand.estimators.responses import values_of
-from eqsolve.demand.instruments.fit import InstrumentedFit
-from eqsolve.demand.outputs import absorbed, instruments, mergers, people, readouts
+from eqsolve.demand.outputs import absorbed, instruments, readouts
 from eqsolve.demand.outputs.errors.statistics import Asked, Gradients
-from eqsolve.demand.outputs.known import Known, by_row, known_from
-from eqsolve.demand.outputs.money import surplus, willingness
+from eqsolve.demand.outputs.known import by_row
 from eqsolve.demand.outputs.scenario import Scenario
+from eqsolve.demand.results.base import Statistic
+from eqsolve.demand.results.firms import FirmsFit
+from eqsolve.demand.results.people import PeopleFit
+from eqsolve.demand.results.welfare import WelfareFit
 from eqsolve.estimation.inference.tests import Test
 from eqsolve.estimation.inference.tests import interval as interval_columns
 from eqsolve.runtime.errors import InputError, warn
@@ -27,10 +26,8 @@ from eqsolve.runtime.memory import require_memory
 from eqsolve.runtime.plots import axes, plain
 from eqsolve.tables.formulas.syntax import Formula, Scope
 
-Statistic = Callable[[Any], Any] | None
 
-
-class DemandFit(InstrumentedFit):
+class DemandFit(PeopleFit, WelfareFit, FirmsFit):
     """A fitted demand model. Beside all that a `Fit` has:
 
     In the methods, `new_data` is a frame of products or of choices, or a `DemandData`, in which
@@ -47,40 +44,6 @@ class DemandFit(InstrumentedFit):
     the result's rows, and may return a number, an array or a dict of them. The method then returns
     a row for each of those numbers: its `estimate`, and with `interval` its own error and bounds.
     """
-
-    @functools.cached_property
-    def _known(self) -> Known:
-        return known_from(self._estimate)
-
-    @functools.cached_property
-    def _fitted(self) -> Scenario:
-        return Scenario(self._known)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {k: value for k, value in self.__dict__.items() if k not in ("_fitted", "_known")}
-
-    @property
-    def _inverting(self) -> DemandStudy:
-        if not isinstance(self._study, DemandStudy):
-            raise InputError("This fit has xi=False, so it has no xi and no moments.")
-        return self._study
-
-    @property
-    def delta(self) -> pd.Series:
-        """Each product row's mean utility, in the order of the input."""
-        if not isinstance(self._study, DemandStudy):
-            return self.predict()["delta"]
-        values = by_row(self._study.blocks, self._estimate.point.p)
-        return pd.Series(values, self._study.data.products.table.index, name="delta")
-
-    @property
-    def xi(self) -> pd.Series:
-        """Each product row's unobserved quality, net of absorbed effects."""
-        study = self._inverting
-        values = np.full(len(study.data.products.table), np.nan)
-        with jax.enable_x64(True):
-            values[study.regression.rows] = study.xi(self._estimate.point)
-        return pd.Series(values, study.data.products.table.index, name="xi")
 
     def j_test(self) -> Test:
         """Hansen's test of the overidentifying restrictions."""
@@ -188,83 +151,6 @@ class DemandFit(InstrumentedFit):
         names = pd.Index(long["product"][:: round(len(long) ** 0.5)], name=None)
         return pd.DataFrame(long[kind].to_numpy().reshape(len(names), -1), names, names)
 
-    def consumer_surplus(
-        self,
-        new_data: Any = None,
-        *,
-        name: str = "prices",
-        interval: float | None = None,
-        statistic: Statistic = None,
-    ) -> pd.Series | pd.DataFrame:
-        """Each market's expected surplus per consumer, in the units of the column `name`.
-
-        Only its changes are meaningful. It needs a closed form for expected utility (a logit
-        error, or normal shocks), and each consumer's utility must be linear in `name`, with one
-        slope for all the goods. Otherwise it raises an `InputError` that says what fails.
-
-        New data may change a consumer's marginal utility of money, as a tax or a trait that is
-        interacted with prices does. In a market of the fit, her utility is still divided by the
-        fitted one, so that `consumer_surplus(new) - consumer_surplus()` is in one unit of money.
-        A new market, or other consumers, can only be valued in their own.
-
-        A `statistic` gets the columns `market_ids` and `surplus`.
-        """
-        with jax.enable_x64(True):
-            scenario = self._fitted if new_data is None else Scenario(self._known, new_data)
-            return surplus.consumer_surplus(
-                self._fitted, scenario, name, Asked(interval, statistic)
-            )
-
-    def probabilities(
-        self, new_data: Any = None, *, interval: float | None = None, statistic: Statistic = None
-    ) -> pd.DataFrame:
-        """The `probability` of each available row of the choices, in the order of the input.
-
-        It does not condition on the person's other choices. New choices need no `chosen`.
-        """
-        with jax.enable_x64(True):
-            return people.probabilities(Scenario(self._known, new_data), Asked(interval, statistic))
-
-    def posterior_tastes(self) -> pd.DataFrame:
-        """By person, the mean of each taste given her choices, and its deviation, "sd:...".
-
-        The tastes are a NARUM's nodes, or the whole coefficients on the random terms. Those include
-        what the mean, `individual=` and absorbed effects put on the same direction, however it is
-        coded, and interactions with the person's own traits. A warning names any coefficient whose
-        fixed part cannot be separated. With latent classes it also gives the chance of each.
-        """
-        has_xi = isinstance(self._study, DemandStudy)
-        qualities = (self.delta.to_numpy(), self.xi.to_numpy()) if has_xi else None
-        with jax.enable_x64(True):
-            return people.posterior_tastes(self._known, self._study.reported, qualities)
-
-    def willingness_to_pay(
-        self,
-        names: str | Sequence[str] | None = None,
-        *,
-        price: str = "prices",
-        interval: float | None = 0.95,
-        statistic: Statistic = None,
-    ) -> pd.DataFrame:
-        """What a change in each column of `names` is worth in units of `price`: a ratio of means.
-
-        It is the change's mean utility over minus the mean marginal utility of `price`. In a
-        linear model that is a ratio of mean coefficients. If people value money differently, it
-        is not the mean of their own ratios.
-
-        A quantity is valued by the unit, and a column of zeros and ones from 0 to 1. A category
-        has a row for each level against its base, such as "fuel[gas vs coal]", and a step such as
-        `I(x > 2)` has a row of that name. The means are over the consumers, and over the goods
-        that have the trait: for a term `cost:gas`, those that burn gas.
-
-        By default it values every column of the model but ids and categories of over 12 levels.
-        A `statistic` gets the column `estimate`.
-        """
-        with jax.enable_x64(True):
-            return willingness.willingness_to_pay(
-                self._fitted, names, price, Asked(interval, statistic)
-            )
-
     def survey_moments(self) -> pd.DataFrame:
         """Each moment of the surveys: `observed`, `predicted`, and the `se` of its sampling."""
         study, point = self._study, self._estimate.point
@@ -275,46 +161,6 @@ class DemandFit(InstrumentedFit):
             gaps = study.moment_values(point)[0, -len(observed) :]
             se = np.sqrt(np.concatenate([np.diag(own) for own in study.survey_covariances(point)]))
         return observed.to_frame("observed").assign(predicted=observed.to_numpy() + gaps, se=se)
-
-    def costs(self, *, interval: float | None = None, statistic: Statistic = None) -> pd.DataFrame:
-        """By product row, marginal `costs` under Bertrand pricing, and `markups`, (p − c) / p.
-
-        Owners are in `firm_ids`, or in the rows of a matrix, `ownership0`, ... With `interval`,
-        each column gets three more, such as `costs_se`, `costs_lower` and `costs_upper`.
-        """
-        with jax.enable_x64(True):
-            return mergers.costs_table(self._fitted, Asked(interval, statistic))
-
-    def equilibrium(
-        self,
-        new_products: Any = None,
-        costs: Any = None,
-        interval: float | None = None,
-        *,
-        statistic: Statistic = None,
-    ) -> pd.DataFrame:
-        """Bertrand `prices`, `shares`, `profits` per consumer and `costs`, by new product row.
-
-        Each row also has its market's `hhi`, `hhi_change` and `surplus_change`, which is in the
-        money of the fitted data. Where `consumer_surplus` is not defined, that column is left out,
-        and the table's `attrs["why_no_surplus_change"]` gives the reason. A market with no
-        equilibrium raises a `SolveError` that names it.
-
-        Args:
-            new_products: With other owners, traits or rows. Its prices are only a start.
-            costs: By default those of `fit.costs()`, which follow the traits if the model has a
-                `supply`; a new or changed column `costs` takes their place. Or a JAX function of
-                the implied costs; a frame with ids and `costs`; or a column's name, an array or a
-                Series. NaN keeps a cost. Numbers that you give are taken as certain. If the
-                `supply` reads `shares`, numbers must be given, and a function is refused.
-            interval: As for `costs`. It includes the error in the implied costs.
-            statistic: A function of the result's columns, such as the mean of `prices`.
-        """
-        side = self._study.costs if isinstance(self._study, JointGMM) else None
-        with jax.enable_x64(True):
-            return mergers.equilibrium_table(
-                self._fitted, side, (new_products, costs), Asked(interval, statistic)
-            )
 
     def optimal_instruments(self) -> DemandData:
         """The data with approximate optimal instruments in place of their own, to fit again.

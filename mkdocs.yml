@@ -49,4 +49,4 @@ nav:
       - notebooks/6-a-merger.md
       - notebooks/7-travel-modes.md
       - notebooks/8-cpu-and-gpu.md
-  - Reference: [api.md, migrating.md, theory.md, architecture.md]
+  - Reference: [api.md, migrating.md, theory.md, methods.md, architecture.md]

@@ -156,7 +156,8 @@ class Scenario:
             positions.append(Position._make([estimate, *moving, others]))
         return positions
 
-    def _placed(self, uncertain: bool, width: int = 0) -> list[Position]:
+    def placed(self, uncertain: bool, width: int = 0) -> list[Position]:
+        """By block, where each market stands; if `uncertain`, with the slopes of `errors`."""
         compute = functools.partial(self._positions, uncertain, width)
         return self.remembered(("positions", uncertain, width), compute)
 
@@ -167,7 +168,7 @@ class Scenario:
 
         The Jacobian has the columns of `errors`, and further ones up to `width`.
         """
-        found, positions = [], self._placed(then is not None, width)
+        found, positions = [], self.placed(then is not None, width)
         errors = self.errors if then == "variance" else None
         for runner, position, *own in zip(self._runners, positions, *extras):
             kernel, shared, block = readout, [position.estimate], runner.block
@@ -190,7 +191,7 @@ class Scenario:
         numbers = float(count) * errors.markets * errors.width
         require_memory(3 * numbers, "This statistic", "Return fewer numbers.")
         slopes = np.zeros((errors.markets, count, errors.width))
-        by_block = zip(self.blocks, self._runners, self._placed(True), weights, *extras)
+        by_block = zip(self.blocks, self._runners, self.placed(True), weights, *extras)
         for block, runner, position, on_results, *own in by_block:
             kernel = WithGradients(readout, block.work * block.goods)
             found = runner(kernel, position.estimate, on_results, position, *own)

@@ -86,7 +86,7 @@ class MatchingFit(Fit[MatchingStudy]):
         if arbitrary := arbitrary_parameters(estimate):
             warn(
                 f"There is no estimate of {listing(arbitrary)}, so any fixed effect that moves "
-                "with them is arbitrary."
+                "with them is arbitrary. See fit.message, and drop or fix those terms."
             )
         _warn_of_split_markets("the fixed effects", scenario)
         table = scenario.types().assign(effect=scenario.by_type("effects"))

@@ -64,7 +64,8 @@ def fixed_parts(
             f"The tastes for {listing(np.array(design.names)[left_out])} leave out a fixed part of "
             "the coefficient. Other terms, absorbed effects or a link hold it, in a form that "
             "cannot be assigned to the random terms. Differences between people's tastes are not "
-            "affected, unless such a term has a trait of theirs."
+            "affected, unless such a term has a trait of theirs. So compare these tastes between "
+            "people, and do not rely on their levels."
         )
     return parts
 

@@ -232,7 +232,8 @@ def change_of_effects(
             f"Column {columns} has changed in "
             f"{pairing.new.rows(np.isin(np.arange(len(source)), at[~is_known]))}, but the fit does "
             f"not determine what that does to {of_what}: the level is new, or its absorbed effect "
-            "cannot be told from the others. Those products keep their fitted effects."
+            "cannot be told from the others. Those products keep their fitted effects. To state "
+            "the change yourself, give them a new xi, or new costs."
         )
     dummies = (levels.at(after) - levels.at(before))[np.flatnonzero(is_known)]
     return change, placed(dummies, at[is_known], len(source))

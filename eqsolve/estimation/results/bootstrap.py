@@ -110,8 +110,11 @@ class Bootstrap:
 
     def _warn_of_failures(self, what: str) -> None:
         if failed := int((~self.converged).sum()):
-            head = f"{failed} of {len(self.converged)} bootstrap replicates {what}"
-            warn(f"{head}; see .converged and .message. {self._loss}", RuntimeWarning)
+            warn(
+                f"{failed} of {len(self.converged)} bootstrap replicates {what}; see .converged "
+                f"and .message. {self._loss}",
+                RuntimeWarning,
+            )
 
     def __repr__(self) -> str:
         lines = [f"{self.converged.sum()} of {len(self.params)} replicates converged"]
@@ -222,8 +225,11 @@ def _warn_once(of_fit: list[Any], of_replicates: list[Any]) -> None:
     for text, category in said.items():
         warn(text, category)
     if others := [own for own in of_replicates if str(own.message) not in said]:
-        head = f"The function gave {len(others)} more warnings in the replicates. The first"
-        warn(f"{head}: {others[0].message}", others[0].category)
+        warn(
+            f"The function gave {len(others)} more warnings in the replicates. The first: "
+            f"{others[0].message}",
+            others[0].category,
+        )
 
 
 def bootstrap(

@@ -318,7 +318,8 @@ class AbsorbingLikelihood(MatchLikelihood):
             warn(
                 f"new_data combine types and levels of {listing(specification.absorb)} in ways "
                 "that the fitted data cannot tell apart from the types' own effects. So the "
-                "predictions depend on how the absorbed effects are normalized, which is arbitrary."
+                "predictions depend on how the absorbed effects are normalized, which is "
+                "arbitrary. Keep to the fitted combinations, or absorb coarser levels."
             )
         blocks = []
         for block in study.blocks:

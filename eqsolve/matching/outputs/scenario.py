@@ -123,7 +123,8 @@ class Scenario:
         if is_counterfactual and len(arbitrary):
             warn(
                 f"There is no estimate of {listing(arbitrary)}, so any prediction that depends on "
-                "them is arbitrary. Separated cells stay empty."
+                "them is arbitrary. Separated cells stay empty. See fit.message, and drop or fix "
+                "those terms."
             )
         study, theta = fitted.counterfactual(specification, estimate.point), estimate.point.theta[0]
         self.blocks = list(study.blocks)

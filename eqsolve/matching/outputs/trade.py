@@ -186,7 +186,10 @@ class _Counterfactual:
                 "a country or a pair."
             )
         if not same_counts(before.by_cell("observed")[rows], after.by_cell("observed")).all():
-            warn("The flows in new are not used: the baseline is always that of the fitted data.")
+            warn(
+                "The flows in new are not used: the baseline is always that of the fitted data. "
+                "Change only the covariates, or fit the model to the flows that you want to use."
+            )
         (first, first_slopes, first_rises), (last, last_slopes, last_rises) = (
             [own.in_cells(list(part)) for part in zip(*own.each(_CostTerms()))]
             for own in (before, after)

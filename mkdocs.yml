@@ -35,7 +35,7 @@ plugins:
             docstring_section_style: list
             docstring_options: {warn_missing_types: false, ignore_init_summary: true}
 nav:
-  - Start: index.md
+  - Start: [index.md, choosing.md]
   - Matching: [matching.md, wages.md, households.md, gravity.md]
   - Demand: [demand.md, instruments.md, maps.md, choices.md, firms.md]
   - Fitting: [own-model.md, systems.md, estimation.md, optax.md, saving.md]
@@ -49,4 +49,4 @@ nav:
       - notebooks/6-a-merger.md
       - notebooks/7-travel-modes.md
       - notebooks/8-cpu-and-gpu.md
-  - Reference: [api.md, migrating.md, theory.md, methods.md, architecture.md]
+  - Reference: [api.md, warnings.md, migrating.md, theory.md, methods.md, architecture.md]

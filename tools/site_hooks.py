@@ -19,7 +19,7 @@ def on_files(files, config):
     add("index.md", re.sub(r"]\((?:docs/)", "](", readme))
     for path in ROOT.glob("notebooks/*.ipynb"):
         text, found = nbconvert.MarkdownExporter().from_filename(path, {"unique_key": path.stem})
-        add(f"notebooks/{path.stem}.md", text)
+        add(f"notebooks/{path.stem}.md", text.replace("](../docs/", "](../"))
         for name, picture in found["outputs"].items():
             add(f"notebooks/{name}", picture)
     return files

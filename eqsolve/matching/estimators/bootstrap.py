@@ -6,10 +6,9 @@ Every sampled unit gets a positive weight w with mean 1 and variance 1, so no ty
 - Where a table counts households, a cell's n households have a total weight of Gamma(n). With
   se="model", n is the fitted mass μ. Each cell's transfer is a unit of its own.
 - Where cells or their clusters are the units, a replicate solves the estimator's equations with
-  each residual n − μ multiplied by w. Its counts are m + w (n − m), where m is μ with its rows and
-  columns scaled so that the weighted residuals w (n − m) add up to zero in each type. The margins
-  are then those of m, which are positive. For TU and NTU with no singles, θ is fitted to the
-  weighted scores with the margins held, so that its spread is that of the analytic errors.
+  each residual n − μ multiplied by w. Its counts are m + w (n − m), where m is μ unless that would
+  nearly empty a type; see `_with_weighted_residuals`. For TU and NTU with no singles, θ is fitted
+  to the weighted scores with the margins held, so that its spread is that of the analytic errors.
 
 To first order, each gives the covariance of `covariance.py`.
 """
@@ -197,7 +196,13 @@ def _with_transfers(block: MatchingBlock, sample: Sample, weights: np.ndarray) -
 def _with_weighted_residuals(
     block: MatchingBlock, masses: np.ndarray, weights: np.ndarray
 ) -> Sample:
-    """The counts m + w (n − m), with m from iterative proportional fitting."""
+    """The counts m + w (n − m), with m as near to μ as keeps the margins well above zero.
+
+    Iterative proportional fitting scales the rows and columns of μ until the weighted residuals add
+    up to zero in each type. That m has positive margins, but it absorbs a part of each heavily
+    weighted residual, and so understates the spread where types have few cells. Each market
+    therefore moves from μ toward it only until every margin is half of what it would be there.
+    """
     sample, (rows, columns) = block.markets.sample, block.layout.shape
     fitted, cells = weights * masses, rows * columns
 
@@ -217,8 +222,16 @@ def _with_weighted_residuals(
         factors = np.divide(wanted[sweep % 2], totals, np.ones_like(totals), where=totals > 0)
         couples *= factors[..., None]
         singles *= factors
-        # Any m near μ gives the right variance, so this need only keep the margins positive.
         if sweep and np.abs(factors - 1).max() < 1e-8:
             break
-    counts = sample.counts + change_of(sample.counts, fitted / weights, weights)
+    plain, safe = (
+        sample.counts + change_of(sample.counts, own, weights) for own in (masses, fitted / weights)
+    )
+    start, end = (
+        np.hstack([own.sum(2) + alone for own, alone in (parts(counts, k) for k in (0, 1))])
+        for counts in (plain, safe)
+    )
+    is_low = (end > 0) & (start < end / 2)
+    needed = np.divide(end / 2 - start, end - start, np.zeros_like(end), where=is_low)
+    counts = plain + needed.max(1, keepdims=True) * (safe - plain)
     return _with_transfers(block, sample._replace(counts=counts), weights)

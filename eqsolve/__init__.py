@@ -27,6 +27,7 @@ if _typing.TYPE_CHECKING:
     from eqsolve.demand.invert import invert
     from eqsolve.demand.maps.characteristics import PureCharacteristics
     from eqsolve.demand.maps.logit import Logit, MixedLogit, NestedLogit
+    from eqsolve.demand.maps.mistakes.mixture import with_mistakes
     from eqsolve.demand.maps.narum.base import NARUM
     from eqsolve.demand.maps.narum.draws import Draws
     from eqsolve.demand.maps.narum.independent import Independent
@@ -63,6 +64,7 @@ _LATER = {
     "demand.invert": "invert",
     "demand.maps.characteristics": "PureCharacteristics",
     "demand.maps.logit": "Logit MixedLogit NestedLogit",
+    "demand.maps.mistakes.mixture": "with_mistakes",
     "demand.maps.narum.base": "NARUM",
     "demand.maps.narum.draws": "Draws",
     "demand.maps.narum.independent": "Independent",
@@ -173,5 +175,6 @@ __all__ = [
     "rival_instruments",
     "solve",
     "union",
+    "with_mistakes",
     "with_scales",
 ]

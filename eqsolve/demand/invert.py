@@ -16,6 +16,7 @@ from eqsolve.core.solvers.base import Solver
 from eqsolve.demand.maps import optional
 from eqsolve.demand.maps.base import DemandMap, Goods, refuse_too_large
 from eqsolve.demand.maps.faults import FEWEST_NODES, too_few_nodes
+from eqsolve.demand.maps.mistakes.floor import refuse_shares_below_floor
 from eqsolve.demand.maps.narum.base import NARUM, refuse_broken_utility
 from eqsolve.demand.maps.population import Population
 from eqsolve.demand.system import Inversion
@@ -62,7 +63,8 @@ def invert(
     The result is differentiable, to any order, in the map's parameters, the shares and `K`.
 
     Args:
-        demand: `Logit`, `NestedLogit`, `MixedLogit`, `Probit`, `PureCharacteristics` or `NARUM`.
+        demand: `Logit`, `NestedLogit`, `MixedLogit`, `Probit`, `PureCharacteristics` or `NARUM`;
+            or one of those `with_mistakes`.
         shares: One positive share per good, the outside good's first. They sum to one; a gap of
             under one part in a million is taken for rounding, and rescaled away.
         normalization: Acts on `delta`. For a NARUM it changes more than the level.
@@ -115,7 +117,7 @@ def explain(problem: Problem) -> None:
 
 def _utilities(system: Inversion, delta: Goods) -> jax.Array:
     """The utilities of a few consumers, so that their derivatives can be checked."""
-    demand = system.demand
+    demand = optional.without_mistakes(system.demand)
     found: jax.Array | None
     if isinstance(demand, NARUM):
         shocks = demand.shocks.typical(len(delta))
@@ -132,9 +134,10 @@ def _shares(system: Inversion, delta: Goods) -> Goods:
 def demand_subjects(system: Inversion) -> list[Subject]:
     """The parts of a map that the user may have written, with the innermost first."""
     shares = Subject("the demand map", _shares, system, in_goods)
-    if isinstance(system.demand, NARUM | Population):
+    demand = optional.without_mistakes(system.demand)
+    if isinstance(demand, NARUM | Population):
         return [Subject("the utility", _utilities, system, in_goods), shares]
-    return [] if type(system.demand).__module__.startswith("eqsolve.") else [shares]
+    return [] if type(demand).__module__.startswith("eqsolve.") else [shares]
 
 
 def _explain_slopes(problem: Problem, ends: list[np.ndarray]) -> None:
@@ -171,9 +174,12 @@ def _explain_inputs(problem: Problem) -> None:
     if mass is not None and mass != 1 and not available[0]:
         problems.append("With no good 0 to take the rest, the weights must sum to one.")
     raise_problems(problems + system.demand.faults(available))
+    if (inner := optional.without_mistakes(system.demand)) is not system.demand:
+        raise_problems(inner.faults(available))
     raise_problems(system.demand.faults_at(np.asarray(problem.begin(None).p), available))
-    if mass is not None and system.target[0] <= 0:
+    if mass is not None and available[0] and shares[0] / total <= 1 - mass:
         raise NoEquilibriumError(
             f"The consumers' weights sum to {float(mass):.6g}, which cannot supply inside shares "
             f"that sum to {1 - shares[0]:.6g}. Scale the weights to sum to one."
         )
+    refuse_shares_below_floor(system.demand, shares / total, available)

@@ -162,7 +162,7 @@ class Limits(NamedTuple):
             k = labels.index(label)
             if lower[k] < upper[k] and low is not None and high is not None:
                 lower[k] = max(lower[k], low)
-                upper[k] = upper[k] if upper[k] < high else high - _EDGE * (high - low)
+                upper[k] = upper[k] if upper[k] < high else high - _EDGE * min(high - low, 1)
         return Limits(lower, upper)
 
     def of_groups(self, groups: np.ndarray) -> "Limits":

@@ -33,7 +33,7 @@ def test_impossible_choices_are_named_and_a_feasible_start_finds_the_maximum():
     data = eq.DemandData(choices=with_mistakes(), outside=False)
     model = eq.DemandModel("0", bounded_taste, {"range": 1.5}, xi=False)
     with pytest.warns(
-        RuntimeWarning, match="no probability to 8 of the observed choices, in rows 0"
+        RuntimeWarning, match="to 8 of the observed choices, in rows 0.*with eq.with_mistakes"
     ):
         fit = eq.fit(model, data)
     assert not fit.converged and fit.log_likelihood == -np.inf and fit.se.isna().all()

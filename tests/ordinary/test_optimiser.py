@@ -211,7 +211,7 @@ def test_rho_that_leaves_its_range():
     products = nevo().assign(nesting_ids=1)
     model = eq.DemandModel.nested_logit("0 + prices", absorb="product_ids")
     free = eq.Nested(bounds={"rho": (None, None)})
-    with pytest.warns(RuntimeWarning, match=r"rho leaves \[0, 1\)"):
+    with pytest.warns(RuntimeWarning, match=r"rho leaves \[-inf, 1\)"):
         fit = eq.fit(model, eq.DemandData(products), estimator=ONE_STEP, method=free)
     assert fit.steps < 5
     assert eq.fit(model, eq.DemandData(products), estimator=ONE_STEP).params["rho"] == 0.99

@@ -19,10 +19,10 @@ from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.accuracy import Rules
 from eqsolve.demand.estimators.blocks import DemandBlock, blocks_of
 from eqsolve.demand.estimators.building import is_custom
-from eqsolve.demand.estimators.cautions import doubts_of_exogeneity, unused_columns
+from eqsolve.demand.estimators.cautions import doubts_of_exogeneity, negative_rho, unused_columns
 from eqsolve.demand.estimators.derivatives.logit import Loadings, LogitSlopes, with_loadings
 from eqsolve.demand.estimators.derivatives.refinement import RefinedCurvature, RefinedSlopes
-from eqsolve.demand.estimators.equations import DemandEquations, EffectiveNodes
+from eqsolve.demand.estimators.equations import DemandEquations, EffectiveNodes, LowestRho
 from eqsolve.demand.estimators.linear import scaled_pinv
 from eqsolve.demand.estimators.regression import (
     Regression,
@@ -38,9 +38,11 @@ from eqsolve.demand.integration import Integration
 from eqsolve.demand.invert import explain
 from eqsolve.demand.maps import optional
 from eqsolve.demand.maps.faults import FEWEST_NODES, too_few_nodes
+from eqsolve.demand.maps.logit import NestedLogit
 from eqsolve.demand.maps.slopes import gives_slopes, has_rough_slopes
 from eqsolve.estimation.engine.derivatives import Curvature, Slopes
 from eqsolve.estimation.engine.evaluation import Engine
+from eqsolve.estimation.engine.kernels import Kernel
 from eqsolve.estimation.engine.markets import Outputs, Pool
 from eqsolve.estimation.engine.points import Evaluation
 from eqsolve.estimation.inference.covariance import clustered, refuse_one_cluster
@@ -84,8 +86,10 @@ class SpecifiedStudy(Study):
     family: ClassVar[str] = "demand"
     # Whether the people in any table of choices are what was sampled, and not the products.
     samples_people: ClassVar[bool] = False
+    finds_lowest_rho: ClassVar[type[Kernel]] = LowestRho
     specification: Specification
     blocks: Sequence[Any]  # each has the `keys` that the model reads, and its `demand`
+    note_on_rho: str | None = None  # known once the fit has ended
 
     @classmethod
     @abc.abstractmethod
@@ -157,10 +161,43 @@ class SpecifiedStudy(Study):
             return self
         return self._integrated_by(saved)
 
+    @property
+    def _places_of_rho(self) -> dict[str, int]:
+        """By label, the places in θ of a formula's nesting parameters, which alone have domains."""
+        return {label: self.labels.index(label) for label in self.specification.tastes.domain}
+
+    def examined(self, engine: Engine, point: Evaluation) -> Self:
+        """This study with its `note_on_rho`, if a nesting parameter is negative at the estimate."""
+        if not isinstance(optional.without_mistakes(self.blocks[0].demand), NestedLogit):
+            return self
+        lowest = point.theta[:, list(self._places_of_rho.values())].min(1, initial=0)
+        if not self._places_of_rho:  # the user's `build` makes rho, which then has no label
+            for groups, own in zip(engine.groups, engine.each(self.finds_lowest_rho(), point)):
+                np.fmin.at(lowest, groups, own)
+            lowest = np.min(self.pool.hosts.each(lowest), 0)
+        note = negative_rho(np.where(point.solved, lowest, 0))
+        return dataclasses.replace(self, note_on_rho=note)
+
+    @property
+    def model_facts(self) -> dict[str, object]:
+        """The summary's lines about the demand map."""
+        note = {"Nesting": self.note_on_rho} if self.note_on_rho else {}
+        return {"Model": self.blocks[0].demand.name, **note}
+
     def doubts(self, point: Evaluation) -> list[str]:
-        if not isinstance(error := self.integration_error, IntegrationError):
-            return []
-        return self.rules.doubts(error, self.observations, self.reported)
+        found, tastes = [], self.specification.tastes
+        # A formula's rho is negative only if the bounds ask for it, but a build's has no bounds.
+        if self.note_on_rho and tastes.signature is None:
+            found.append(f"In this nested logit, {self.note_on_rho} To prevent it, bound rho at 0.")
+        for label, k in self._places_of_rho.items():
+            if self.parameters.start[k] < 0 and np.any(point.theta[:, k] == 0):
+                found.append(
+                    f"{label} was given a negative start, but is held at its bound of 0. To let it "
+                    f"be negative, pass method=eq.Nested(bounds={{{label!r}: (None, 0.99)}})."
+                )
+        if isinstance(error := self.integration_error, IntegrationError):
+            found += self.rules.doubts(error, self.observations, self.reported)
+        return found
 
     def unexplained(
         self, groups: np.ndarray, rows: np.ndarray, table: Table, what: str
@@ -177,7 +214,8 @@ class SpecifiedStudy(Study):
             found[group] = (
                 f"the model gives no probability to {counts[group]:,.0f} of the observed {what}, "
                 f"in {where}, so the likelihood is zero and its gradient leaves them out; start "
-                "where they are possible, allow for mistakes in the model, or correct those rows"
+                "where they are possible, allow for mistakes in the model with eq.with_mistakes, "
+                "or correct those rows"
             )
         return found
 
@@ -391,7 +429,7 @@ class DemandStudy(SpecifiedStudy):
         excluded.sort(key=lambda name: (len(name), name))
         instruments = f"{listing(excluded, 3)}, and " * bool(excluded) + "the exogenous terms"
         return {
-            "Model": self.blocks[0].demand.name,
+            **self.model_facts,
             "Estimator": self.description,
             "Normalization": self.specification.definition.normalization,
             **({"Absorbed": ", ".join(map(str, absorbed))} if absorbed else {}),

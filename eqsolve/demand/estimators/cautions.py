@@ -1,8 +1,10 @@
-"""Columns and options that the user seems to have meant, and that a fit does not use."""
+"""Cautions about a fit: what the user seems to have meant, and what an estimate implies."""
 
 import re
 from collections.abc import Iterator
 from typing import Any
+
+import numpy as np
 
 from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.regression import excluded_instruments
@@ -42,6 +44,25 @@ def unused_columns(specification: Specification, read: set[Any]) -> Iterator[str
                 f"Column {name!r} of the choices is not used. Sampling weights go in `weights`, "
                 "the same in all of a person's rows; `availability` is 0 or 1."
             )
+
+
+def negative_rho(lowest: np.ndarray) -> str | None:
+    """What it means that a nesting parameter is negative, given each fit's lowest; or else None.
+
+    For goods j and k of one nest g, ∂P_j / ∂V_k = −P_j P_k (1 + ρ / ((1 − ρ) P_g)). Utility
+    maximisation needs this not to be positive, and so needs P_g ≥ −ρ / (1 − ρ).
+    """
+    if not (is_negative := lowest < 0).any():
+        return None
+    rho = lowest.min()
+    where = f" in {is_negative.sum():,} of {len(lowest):,} fits" * (len(lowest) > 1)
+    return (
+        f"rho is negative{where}, as low as {rho:.3g} (a dissimilarity of {1 - rho:.3g}), so the "
+        "model is not consistent with utility maximisation at all values of the utilities. For a "
+        f"consumer who chooses that nest with a probability below {-rho / (1 - rho):.2f}, its "
+        "goods are complements. Surplus is still the area under the demand curves, but need not be "
+        "anyone's expected utility."
+    )
 
 
 def doubts_of_exogeneity(specification: Specification, is_linear_ols: bool) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """What one demand market computes in a fit."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -126,6 +126,22 @@ class DemandEquations(MarketModel):
         if (found := optional.some_utilities(self.demand(theta, market), p)) is None:
             return None
         return found, (market.available & jnp.isfinite(found)).astype(p.dtype)
+
+
+def lowest_rho(demand: DemandMap, available: Available) -> Float[Array, ""]:
+    """The lowest nesting parameter in a market of nested logits, or zero if none is negative."""
+    if isinstance(demand, Population):
+        return demand.each(lowest_rho, available).min()
+    return optional.nesting_parameters(optional.without_mistakes(demand), available).min(initial=0)
+
+
+class LowestRho(Kernel):
+    """One market's `lowest_rho`."""
+
+    runs_once: ClassVar[bool] = True
+
+    def __call__(self, model: DemandEquations, market: Observed, theta: Theta, p: Vector) -> Array:
+        return lowest_rho(model.demand(theta, market), market.available)
 
 
 class EffectiveNodes(Kernel):

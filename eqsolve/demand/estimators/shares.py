@@ -47,7 +47,7 @@ class _Equations(DemandEquations):
         slopes = jax.vmap(jacobian.apply, out_axes=1)(identity)
         free = market.used & (jnp.any(market.available & ~market.used) | (jnp.arange(len(p)) > 0))
         total = jnp.linalg.slogdet(jnp.where(free & free[:, None], slopes, identity))[1]
-        factors = system.observed
+        factors = system.observed_deliberate
         if self.link is not None:
             linked = InverseLink(self.link, theta, market.columns, p, jnp.ones_like(p))
             factors *= linked.with_slope(index)[1]

@@ -87,7 +87,7 @@ class LogitFamily(Family):
             return _remembering(NestedLogit(market["nesting_ids"], rho, mu, weights), drawn)
 
         rhos = starts["rho"][1] if "rho" in starts else {}
-        bounds, domain = (dict.fromkeys(rhos, (0.0, top)) for top in (0.99, 1.0))
+        bounds, domain = dict.fromkeys(rhos, (0.0, 0.99)), dict.fromkeys(rhos, (-np.inf, 1.0))
         signature = draw and draw.signature, data.products.outside, limited, twins
         remarks = () if draw is None else (draw.cautions, draw.classes, draw.loadings)
         return Tastes(parameters_of(starts), build, bounds, domain, signature, *remarks)

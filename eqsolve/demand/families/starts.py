@@ -88,6 +88,6 @@ def rho_start(given: Any, nests: pd.Index) -> Named:
     if isinstance(given, pd.Series) and set(given.index) == set(nests):
         given = given.reindex(nests)
     start = np.asarray(as_array(given, "rho"), float)
-    if start.shape not in ((), (len(nests),)) or not np.all((start >= 0) & (start < 1)):
-        raise InputError(f"rho must be in [0, 1): one number, or one for each of {list(nests)}.")
+    if start.shape not in ((), (len(nests),)) or not np.all(np.isfinite(start) & (start < 1)):
+        raise InputError(f"rho must be below 1: one number, or one for each of {list(nests)}.")
     return start, {f"rho:{nest}": k for k, nest in enumerate(nests)} if start.ndim else {"rho": 0}

@@ -26,7 +26,7 @@ from eqsolve.demand.inputs.pairing import KEYS, Pairing, are_equal, rows_by_ids
 from eqsolve.demand.inputs.products import Products, read_products
 from eqsolve.demand.inputs.surveys import Survey
 from eqsolve.demand.maps.quadrature import Rule
-from eqsolve.runtime.errors import InputError, listing
+from eqsolve.runtime.errors import InputError, NoEquilibriumError, listing
 from eqsolve.tables.table import Table
 
 
@@ -195,11 +195,11 @@ class Purchases:
         """Add the user's own names to an error that speaks of one market's goods by position."""
         try:
             yield
-        except InputError as error:
+        except (InputError, NoEquilibriumError) as error:
             products, goods = self.products, self.products.goods
             names = products.names[goods.slots(np.array([market]), goods.sizes[market])[0]]
             mentioned = set(map(int, re.findall(r"(?<![\d.])\d+(?!\.?\d)", str(error))))
             numbered = enumerate(names, int(products.outside))
             key = [f"{k} is {name}" for k, name in numbered if k in mentioned]
             where = f" (In market {products.markets.names[market]}, good {listing(key, 12)}.)"
-            raise InputError(f"{error}{where * bool(key)}") from None
+            raise type(error)(f"{error}{where * bool(key)}") from None

@@ -145,7 +145,7 @@ class InstrumentedStudy(DemandStudy):
                     bases = [side.basis(group) for side in self.sides]
                     joint = strengths(bases, columns, wanted, sampling)
                     own.nonlinear.update(zip([labels[k] for k in wanted], joint))
-        return dataclasses.replace(self, assessments=found)
+        return dataclasses.replace(super().examined(engine, point), assessments=found)
 
     def facts(self) -> dict[str, object]:
         return self.with_first_stage(super().facts())

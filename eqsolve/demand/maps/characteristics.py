@@ -23,7 +23,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from eqsolve.core.linear.low_rank import from_links
-from eqsolve.demand.maps.base import Available, Consumers, Goods
+from eqsolve.demand.maps.base import Available, Choices, Consumers, Goods
 from eqsolve.demand.maps.distributions import MEDIAN, Distribution, Named, as_distribution
 from eqsolve.demand.maps.envelope import FAR, ByLine, Envelope, differentiable_starts, walked
 from eqsolve.demand.maps.faults import nonfinite_faults, tie_faults
@@ -227,6 +227,9 @@ class PureCharacteristics(MapWithSlopes):
         return (
             gaussian_welfare(self, x @ x.T, delta, available) if self._has_normal_tastes else None
         )
+
+    def consumer_utilities(self, delta: Goods) -> Choices | None:
+        return delta[None] if self._has_normal_tastes else None
 
     def mean_utilities(self, delta: Goods) -> Goods | None:
         return delta if self._has_normal_tastes else None

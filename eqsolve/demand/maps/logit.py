@@ -52,6 +52,9 @@ class Logit(DemandMap):
     def logit_utilities(self, delta: Goods) -> tuple[Choices, Consumers]:
         return delta[None], jnp.ones(1, delta.dtype)
 
+    def consumer_utilities(self, delta: Goods) -> Choices:
+        return delta[None]
+
     def mean_utilities(self, delta: Goods) -> Goods:
         return delta
 
@@ -70,6 +73,15 @@ class _Mixture(DemandMap):
 
     def personal_tastes(self) -> Float[Array, "I K"] | None:
         return self.drawn
+
+    def consumer_utilities(self, delta: Goods) -> Choices:
+        return delta + self.mu
+
+    def consumer_weights(self) -> Consumers:
+        return self.weights
+
+    def reweighted(self, factors: Consumers) -> Self:
+        return eqx.tree_at(lambda own: own.weights, self, self.weights * factors)
 
     def mean_utilities(self, delta: Goods) -> Goods:
         return delta + self._fractions @ jnp.where(self.mu > -jnp.inf, self.mu, 0)
@@ -168,9 +180,15 @@ class NestedLogit(_Mixture):
 
     where I_g is the log of the sum of exp(V_k / (1 − ρ_g)) over the goods k in nest g.
 
-    `nests` has one label per good, the outside good's included. `rho` is in [0, 1), with 0 for the
-    plain logit: one number, or one per nest. Integer labels then index `rho`, and other labels take
-    its entries in sorted order.
+    Args:
+        nests: One label for each good, the outside good's included.
+        rho: The nesting parameter, which is below 1 and is 0 for the plain logit. Give one number,
+            or one for each nest. Integer labels in `nests` are positions in `rho`, and other labels
+            take its entries in sorted order. A negative `rho` still gives shares, but they are
+            consistent with utility maximisation only while each consumer chooses the nest with a
+            probability of at least `-rho / (1 - rho)`.
+        mu: As in `MixedLogit`.
+        weights: As in `MixedLogit`.
     """
 
     nests: Int[Array, "J"]
@@ -202,6 +220,9 @@ class NestedLogit(_Mixture):
         # where rounding would pass for information about it.
         is_alone = jax.ops.segment_sum(available * 1, nest, len(nest))[nest] <= 1
         return nest, 1 - jnp.where(is_alone, 0, by_good)
+
+    def nesting_parameters(self, available: Available) -> Goods:
+        return jnp.where(available, 1 - self._nest_structure(available)[1], 0)
 
     def _choices(self, delta: Goods, available: Available) -> tuple[Choices, Consumers]:
         """Each consumer's probabilities and expected best utility.
@@ -244,12 +265,12 @@ class NestedLogit(_Mixture):
         return super().checked(size)
 
     def in_range(self, available: Available) -> Bool[Array, ""]:
-        return super().in_range(available) & jnp.all((self.rho >= 0) & (self.rho < 1))
+        return super().in_range(available) & jnp.all(jnp.isfinite(self.rho) & (self.rho < 1))
 
     def faults(self, available: np.ndarray) -> list[str]:
         found = super().faults(available)
-        if not np.all((self.rho >= 0) & (self.rho < 1)):
-            found.append(f"rho must be in [0, 1), but it is {self.rho}.")
+        if not np.all(np.isfinite(self.rho) & (self.rho < 1)):
+            found.append(f"rho must be finite and below 1, but it is {self.rho}.")
         nests, sizes = np.unique(np.asarray(self.nests)[available], return_counts=True)
         # A nest of one good does not use its rho.
         if self.rho.ndim and (lacking := nests[(nests >= len(self.rho)) & (sizes > 1)]).size:

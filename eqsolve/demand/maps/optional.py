@@ -23,6 +23,43 @@ def welfare(
     return demand.welfare(delta, available) if hasattr(demand, "welfare") else None
 
 
+def consumer_utilities(demand: DemandMap, delta: Goods) -> Choices | None:
+    """Each consumer's expected utility E[U_ij] of each good, on the scale of `welfare`."""
+    return demand.consumer_utilities(delta) if hasattr(demand, "consumer_utilities") else None
+
+
+def consumer_weights(demand: DemandMap) -> Consumers | None:
+    """The weights of the consumers, if the map lists them."""
+    return demand.consumer_weights() if hasattr(demand, "consumer_weights") else None
+
+
+def reweighted(demand: DemandMap, factors: Consumers) -> DemandMap:
+    """For a map that has `consumer_weights`, the same map with each one multiplied by a factor."""
+    assert hasattr(demand, "reweighted")
+    return demand.reweighted(factors)
+
+
+def without_mistakes(demand: DemandMap) -> DemandMap:
+    """The map that `with_mistakes` was given, which holds the utilities; or else this one."""
+    return getattr(demand, "inner", demand)
+
+
+def floor(demand: DemandMap, available: Available) -> Goods | None:
+    """If consumers make mistakes, the probability of each good that no delta can lower."""
+    return demand.floor(available) if hasattr(demand, "floor") else None
+
+
+def allowing_dominance(demand: DemandMap) -> DemandMap:
+    """For a map that refuses two goods that all consumers rank alike, one that accepts them."""
+    return demand.allowing_dominance() if hasattr(demand, "allowing_dominance") else demand
+
+
+def nesting_parameters(demand: DemandMap, available: Available) -> Goods:
+    """For a nested logit, the ρ of each good's nest. It is zero where it has no effect."""
+    assert hasattr(demand, "nesting_parameters")
+    return demand.nesting_parameters(available)
+
+
 def logit_utilities(demand: DemandMap, delta: Goods) -> tuple[Choices, Consumers] | None:
     """If each consumer chooses by a plain logit, her utilities before the error, and her weight."""
     return demand.logit_utilities(delta) if hasattr(demand, "logit_utilities") else None

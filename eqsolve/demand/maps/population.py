@@ -101,6 +101,13 @@ class Population(MapWithSlopes):
             return None
         return found[0].ravel(), (found[1] * (self.weights / self.weights.sum())[:, None]).ravel()
 
+    def floor(self, available: Available) -> Goods | None:
+        def of(own: DemandMap, open_to: Available) -> Goods | None:
+            floor = optional.floor(own, open_to)
+            return None if floor is None else in_whole_market(floor, own.mass())
+
+        return self.mean(self.each(of, available)) if hasattr(self._example, "floor") else None
+
     def start(self, log_shares: Goods, available: Available) -> Goods:
         """The mean over the occasions of each map's own start, or of its direct inverse."""
 

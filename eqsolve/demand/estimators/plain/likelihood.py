@@ -6,18 +6,19 @@ of the map.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from eqsolve.core.jacobians import Vector
-from eqsolve.demand.estimators.equations import DemandEquations
+from eqsolve.demand.estimators.equations import DemandEquations, lowest_rho
 from eqsolve.demand.maps import optional
 from eqsolve.demand.maps.base import DemandMap, Goods
 from eqsolve.demand.maps.population import are_impossible, has_vanished, log_chances, log_likelihood
 from eqsolve.estimation.engine.direct import DirectModel
+from eqsolve.estimation.engine.kernels import Kernel
 from eqsolve.estimation.engine.markets import Outputs, Theta
 from eqsolve.runtime.arrays import safe_log
 from eqsolve.runtime.batching import map_chunks
@@ -123,6 +124,15 @@ class CountsModel(PeopleModel):
 
         terms = self.on_each(logs, theta, market)[:, 0]
         return terms, has_vanished(terms) & (self.counts(market) > 0)
+
+
+class LowestRhoOfPeople(Kernel):
+    """The `lowest_rho` on any occasion in a bundle."""
+
+    runs_once: ClassVar[bool] = True
+
+    def __call__(self, model: PeopleModel, market: Bundle, theta: Theta, p: Vector) -> Array:
+        return model.on_each(lambda own, _, at: lowest_rho(own, at.open_to), theta, market).min()
 
 
 def _nan_unless(valid: Array) -> Array:

@@ -19,6 +19,7 @@ from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.base import SpecifiedStudy, without_idle
 from eqsolve.demand.estimators.building import built
 from eqsolve.demand.estimators.plain.bundles import PeopleBlock, people_blocks
+from eqsolve.demand.estimators.plain.likelihood import LowestRhoOfPeople
 from eqsolve.demand.estimators.regression import excluded_instruments
 from eqsolve.demand.inputs.layout import Layout, chosen_rows
 from eqsolve.demand.inputs.purchases import Purchases
@@ -59,6 +60,7 @@ class PlainLikelihood(SpecifiedStudy):
     """The likelihood with no ξ. Its `pool` is of bundles of people, and `markets` is of markets."""
 
     samples_people = True
+    finds_lowest_rho = LowestRhoOfPeople
 
     blocks: Sequence[PeopleBlock]
     of_markets: Pool
@@ -216,7 +218,7 @@ class PlainLikelihood(SpecifiedStudy):
                     "each person keeps her tastes" if kept else "all shocks are drawn anew"
                 )
         return {
-            "Model": block.demand.name,
+            **self.model_facts,
             "Estimator": f"likelihood of {what}, with no xi",
             **sample,
             **self.rules.facts(self.integration_error, self.reported),

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from eqsolve.demand.maps import optional
 from eqsolve.demand.maps.base import Available, Choices, Consumers, DemandMap, Goods, refuse_faults
 from eqsolve.demand.maps.slopes import AnySlopes, MapWithSlopes, SlopeMatrix
 from eqsolve.demand.maps.weights import total_weight
@@ -63,6 +64,9 @@ class Shocks(eqx.Module):
     def with_general_rule(self) -> "Shocks":
         return self
 
+    def allowing_dominance(self) -> "Shocks":
+        return self
+
     def first_try(self, target: Goods) -> "Shocks | None":
         return None
 
@@ -100,6 +104,9 @@ class Shocks(eqx.Module):
     ) -> tuple[Consumers, Consumers] | None:
         return None
 
+    def consumer_utilities(self, utility: Utility, delta: Goods) -> Choices | None:
+        return None
+
     def checked(self) -> Self:
         return self
 
@@ -115,6 +122,9 @@ class Shocks(eqx.Module):
 
     def faults(self, utility: Utility, available: np.ndarray) -> list[str]:
         return []
+
+    def faults_at(self, utility: Utility, delta: Any, available: Any) -> list[str]:
+        return undefined_faults(self, utility, delta, available)
 
 
 def in_words(shock: Any) -> str:
@@ -170,6 +180,9 @@ class NARUM(MapWithSlopes):
     def with_general_rule(self) -> Self:
         return type(self)(self.utility, self.shocks.with_general_rule())
 
+    def allowing_dominance(self) -> Self:
+        return type(self)(self.utility, self.shocks.allowing_dominance())
+
     def first_try(self, target: Goods) -> Self | None:
         shocks = self.shocks.first_try(target)
         return None if shocks is None else type(self)(self.utility, shocks)
@@ -197,6 +210,17 @@ class NARUM(MapWithSlopes):
 
     def welfare(self, delta: Goods, available: Available) -> tuple[Consumers, Consumers] | None:
         return self.shocks.welfare(self.utility, delta, available)
+
+    def consumer_utilities(self, delta: Goods) -> Choices | None:
+        return self.shocks.consumer_utilities(self.utility, delta)
+
+    def consumer_weights(self) -> Consumers | None:
+        return self.shocks.consumer_weights()
+
+    def reweighted(self, factors: Consumers) -> Self:
+        return eqx.tree_at(
+            lambda own: own.consumer_weights(), self, replace_fn=lambda weights: weights * factors
+        )
 
     def logit_utilities(self, delta: Goods) -> tuple[Choices, Consumers] | None:
         return self.shocks.logit_utilities(self.utility, delta)
@@ -263,12 +287,12 @@ class NARUM(MapWithSlopes):
     def faults_at(self, delta: np.ndarray, available: np.ndarray) -> list[str]:
         with eval_context():
             known = jax.tree.map(concrete, self)
-            return undefined_faults(known.shocks, known.utility, delta, available)
+            return known.shocks.faults_at(known.utility, delta, available)
 
 
 def refuse_broken_utility(demand: DemandMap, available: Any) -> None:
-    """Raise an error if a NARUM's utility breaks its assumptions, before a solve spends time."""
-    if isinstance(demand, NARUM):
+    """Raise an error if a NARUM's utility or a chance of mistakes is unusable, before any solve."""
+    if isinstance(demand, NARUM) or optional.without_mistakes(demand) is not demand:
         refuse_faults(demand, available)
 
 

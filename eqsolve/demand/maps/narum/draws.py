@@ -67,6 +67,9 @@ class Draws(Shocks):
     ) -> tuple[Consumers, Consumers]:
         return logit(self.utilities(utility, delta), available)[1] * self.smoothing, self.weights
 
+    def consumer_utilities(self, utility: Utility, delta: Goods) -> Choices:
+        return jax.vmap(utility, (None, 0))(delta, self.nodes)
+
     def probabilities(self, utility: Utility, delta: Goods, available: Available) -> Goods:
         odds, scales = odds_in_columns(self._by_good(utility, delta), available)
         return odds @ (self.weights / self.weights.sum() * scales)

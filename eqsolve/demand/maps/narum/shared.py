@@ -176,13 +176,21 @@ class Shared(Shocks):
     def first_try(self, target: Goods) -> "Shared":
         return _NearTarget(self.dist, target)
 
+    def allowing_dominance(self) -> "Shared":
+        return _WithDominance(self.dist) if type(self) is Shared else self
+
     def _probes(self, size: int) -> Float[Array, "probe J"]:
         """Four deltas at which to check the utility: two level, one rising and one falling."""
         ramp = jnp.linspace(0, 1, size, dtype=working_dtype())
         return jnp.stack([ramp * 0 + 0.5, ramp * 0 + 1.5, 0.5 + ramp, 1.5 - ramp])
 
     def _tied(self, utility: Utility, available: Available) -> Pairs:
-        """The pairs whose utilities are identical, or differ by the same amount at every shock."""
+        """The pairs of goods that are refused, since their shares jump as their deltas cross."""
+        identical, parallel = self._ranked_alike(utility, available)
+        return identical | parallel
+
+    def _ranked_alike(self, utility: Utility, available: Available) -> tuple[Pairs, Pairs]:
+        """The pairs whose utilities are identical, and those whose gap is the same at any shock."""
         at_shocks = jax.vmap(jax.vmap(utility, (None, 0)), (0, None))
         tables = at_shocks(self._probes(len(available)), *self.typical(len(available)))
         leads = tables[..., None] - tables[..., None, :]
@@ -190,7 +198,7 @@ class Shared(Shocks):
         identical = jnp.all(leads[:2] == 0, (0, 1))
         spread = jnp.abs(leads - leads[:, :1])
         parallel = jnp.all(spread <= 64 * limits().eps * (1 + jnp.abs(leads)), (0, 1))
-        return distinct_pairs(available) & (identical | parallel)
+        return distinct_pairs(available) & identical, distinct_pairs(available) & parallel
 
     def in_range(self, utility: Utility, available: Available) -> Bool[Array, ""]:
         # Three rows of utilities rule out ties in nearly every market, before the full check.
@@ -206,6 +214,8 @@ class Shared(Shocks):
     def faults(self, utility: Utility, available: np.ndarray) -> list[str]:
         tied, repeated = _faulty_pairs(self, utility, available)
         remedy = "make them differ in what the shock multiplies, such as a toll"
+        if not isinstance(self, _WithDominance):
+            remedy += ". To fit choices in which one of them is dominated, use eq.with_mistakes"
         faults = tie_faults(np.argwhere(np.triu(tied, 1)), remedy)
         if np.any(repeated):
             first, second = np.argwhere(repeated)[0]
@@ -214,6 +224,36 @@ class Shared(Shocks):
                 "rises, which eq.Shared does not allow. Use eq.Draws."
             )
         return faults
+
+
+class _WithDominance(Shared):
+    """The same shock, where one good may beat another by the same amount at every shock.
+
+    A sure payment and a smaller one are such a pair. No delta gives both of them a share, but the
+    probabilities are well defined unless the two utilities coincide. They are then NaN.
+    """
+
+    def _tied(self, utility: Utility, available: Available) -> Pairs:
+        return self._ranked_alike(utility, available)[0]
+
+    def _winners(self, utility: Utility, delta: Goods, available: Available) -> _Winners:
+        found = super()._winners(utility, delta, available)
+        is_arbitrary = jnp.any(self.coinciding(utility, delta, available) & found.wins)
+        return found._replace(starts=jnp.where(is_arbitrary, jnp.nan, found.starts))
+
+    def coinciding(self, utility: Utility, delta: Goods, available: Available) -> Pairs:
+        """The pairs of goods whose utilities are equal at every shock."""
+        ahead = lead_bits(self._table(utility, delta))
+        return distinct_pairs(available) & (ahead == 0) & (ahead.T == 0)
+
+    def faults_at(self, utility: Utility, delta: Any, available: Any) -> list[str]:
+        found = super().faults_at(utility, delta, available)
+        if found or not (equal := np.argwhere(self.coinciding(utility, delta, available))).size:
+            return found
+        return [
+            f"Goods {equal[0, 0]} and {equal[0, 1]} have the same utility at every shock, so the "
+            "model does not say which is chosen. Merge them, or start at another delta."
+        ]
 
 
 class _NearTarget(Shared):

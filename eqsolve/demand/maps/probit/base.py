@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from eqsolve.demand.maps.base import Available, Consumers, Goods
+from eqsolve.demand.maps.base import Available, Choices, Consumers, Goods
 from eqsolve.demand.maps.faults import nonfinite_faults
 from eqsolve.demand.maps.probit import factors, ghk
 from eqsolve.demand.maps.probit.recursion import Covariance
@@ -135,6 +135,9 @@ class Probit(MapWithSlopes):
             own, scale = self._factors(available)
             cov = scale**2 * (own.loadings @ own.loadings.T + jnp.eye(len(delta)))
         return gaussian_welfare(self, cov, delta, available)
+
+    def consumer_utilities(self, delta: Goods) -> Choices:
+        return delta[None]
 
     def mean_utilities(self, delta: Goods) -> Goods:
         return delta

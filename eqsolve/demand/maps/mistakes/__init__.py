@@ -1,0 +1,1 @@
+"""Any demand map, mixed with a chance of choosing at random."""

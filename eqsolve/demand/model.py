@@ -195,6 +195,7 @@ class DemandModel(Model[DemandFit]):
         Args:
             products: A frame with `market_ids`, the traits, and `xi`, which includes any absorbed
                 effects. For prices it has `firm_ids`, and `costs` or, with a `supply`, `omega`.
+                Any taxes are in `unit_tax` and `ad_valorem_tax`, and the prices then include them.
             params: Values by label, as in `fit.params`. Entries of θ default to the model's start.
             agents: As for `DemandData`.
             outside: As for `DemandData`.

@@ -1,4 +1,4 @@
-"""Costs and qualities that a user gives for new products, as one number for each of their rows.
+"""Costs, qualities and masks that a user gives for new products, one value for each row.
 
 NaN stands for "keep what the fit implies". Frames are joined by their ids. A Series has only index
 labels, which may be the fitted table's or the new one's, so its values are asked which they are.
@@ -18,6 +18,10 @@ from eqsolve.tables.table import Table
 
 _PASS_IDS = (
     "Pass a frame with market_ids, product_ids and costs, or an array in the order of the new rows."
+)
+_A_MASK = (
+    'Give True or False for each row, as products["firm_ids"] == 1 does, or the name of such a '
+    "column. A held row keeps the price that is in its column prices."
 )
 
 
@@ -76,6 +80,79 @@ def given_costs(given: Any, pairing: Pairing, implied: np.ndarray) -> np.ndarray
     else:
         _warn_of_others_costs(values, pairing, implied)
     return values
+
+
+def given_mask(given: Any, pairing: Pairing) -> np.ndarray:
+    """The rows that `hold=` names, from a column's name, a Series, an array or one truth value."""
+    table = pairing.new
+    if isinstance(given, str):
+        values = table.numbers(given, False)
+        table.finish()
+    elif isinstance(given, pd.Series):
+        values = gather(_truths(given), _entries_of_mask(given, pairing), np.nan)
+    elif isinstance(given, bool | np.bool_):
+        values = np.full(len(table), float(given))
+    elif len(values := _truths(given)) != len(table):
+        raise InputError(
+            f"hold has {values.size:,} values for {len(table):,} rows of products. {_A_MASK}"
+        )
+    table.flag(np.isnan(values), "hold has no value", "Give True or False for every row.")
+    table.flag(~np.isin(np.nan_to_num(values), (0, 1)), "hold is neither true nor false", _A_MASK)
+    table.finish()
+    return values == 1
+
+
+def _truths(given: Any) -> np.ndarray:
+    """As numbers, with NaN for a blank."""
+    is_a_list = not hasattr(given, "columns") and np.ndim(given) == 1
+    values = Table(pd.DataFrame({"hold": np.asarray(given)}), "hold") if is_a_list else None
+    if values is None or not values.is_numeric("hold"):
+        raise InputError(f"hold must be a mask of the new products' rows. {_A_MASK}")
+    return values.numbers("hold", False)
+
+
+def _entries_of_mask(given: pd.Series, pairing: Pairing) -> np.ndarray:
+    """For each new row, its entry in the Series, or -1.
+
+    As with costs, the labels are read as the new table's, unless they plainly are the fitted one's.
+    """
+    new, values = pairing.new, _truths(given)
+    if "product_ids" in given.index.names and "product_ids" in new:
+        ids = Table(given.index.to_frame(index=False), "hold", RESERVED)
+        ids.keys = [key for key in KEYS if key in ids]
+        return rows_by_ids(ids, new, ids.keys)
+    of_new, of_fitted, via_fit = _readings(given, pairing)
+    as_new, as_fitted = (gather(values, own, np.nan) for own in (of_new, via_fit))
+    if np.array_equal(as_new, as_fitted, equal_nan=True):
+        return of_new
+    if of_new.min() < 0:
+        return via_fit if (via_fit >= 0).sum() > (of_new >= 0).sum() else of_new
+    if via_fit.min() < 0 and not given.index.equals(pairing.fitted.index):
+        return of_new
+    for_new = _is_a_test_of(as_new, new, given.name)
+    for_fitted = _is_a_test_of(gather(values, of_fitted, np.nan), pairing.fitted, given.name)
+    if for_new == for_fitted:
+        warn(
+            "The labels of hold are taken to be those of the new products' index. They could also "
+            "be those of the fitted table's, where they belong to other products. Pass an array in "
+            "the order of the new rows, or the name of one of their columns."
+        )
+    return via_fit if for_fitted and not for_new else of_new
+
+
+def _is_a_test_of(mask: np.ndarray, table: Table, name: Any) -> bool:
+    """Whether a mask is plainly made from the column that it is named after.
+
+    It must be the same wherever the column is, as `table[name].isin(...)` is. That proves nothing
+    if the values never repeat, and the mask must then pick one range of them, or all but one.
+    """
+    if name is None or name not in table.frame.columns:
+        return False
+    by_value = pd.Series(mask).groupby(table[name].to_numpy())
+    if (by_value.nunique() > 1).any():
+        return False
+    switches = np.count_nonzero(np.diff(by_value.first().dropna()))
+    return bool(2 * by_value.ngroups <= len(mask) or switches <= 2)
 
 
 def _numbers(given: Any) -> np.ndarray:
@@ -140,12 +217,22 @@ def _by_labels(given: pd.Series, pairing: Pairing, implied: np.ndarray) -> np.nd
     return entries
 
 
+def _readings(given: pd.Series, pairing: Pairing) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Entries of the Series, or -1: by new row and by fitted row, each under its own index label.
+
+    The third is by new row, under the label that its product had in the fitted table. A product
+    that was not in the fit has only its new label.
+    """
+    rows = pairing.rows
+    of_new, of_fitted = (_entries(given.index, own.index) for own in (pairing.new, pairing.fitted))
+    via_fit = np.where(rows >= 0, of_fitted[rows], np.where(np.isin(of_new, of_fitted), -1, of_new))
+    return of_new, of_fitted, via_fit
+
+
 def _meant_entries(given: pd.Series, pairing: Pairing, implied: np.ndarray) -> np.ndarray:
     """The labels are read as the new table's, unless they plainly are the fitted one's."""
     values, rows, new = _numbers(given), pairing.rows, pairing.new
-    of_new, of_fitted = (_entries(given.index, own.index) for own in (new, pairing.fitted))
-    # For each new row, its entry under the second reading. A new product has only its new label.
-    via_fit = np.where(rows >= 0, of_fitted[rows], np.where(np.isin(of_new, of_fitted), -1, of_new))
+    of_new, of_fitted, via_fit = _readings(given, pairing)
     as_new, as_fitted = (gather(values, own, np.nan) for own in (of_new, via_fit))
     is_for_each_row = given.index.equals(new.index)
     if max(of_new.max(), via_fit.max()) < 0:

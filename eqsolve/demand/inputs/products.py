@@ -16,7 +16,7 @@ from eqsolve.tables.table import Labels, Table, first_rows, joint_codes, repeats
 
 RESERVED = (
     r"(market|product|nesting|clustering|firm)_ids|shares|prices|xi|counts|market_size"
-    r"|(demand|supply)_instruments.*|ownership\d+"
+    r"|(demand|supply)_instruments.*|ownership\d+|unit_tax|ad_valorem_tax"
 )
 _ENOUGH_COUNTS = 16  # so many distinct counts seldom have a common factor by chance
 

@@ -11,10 +11,11 @@ import pandas as pd
 from eqsolve.demand.estimators.building import is_custom
 from eqsolve.demand.estimators.responses import enters_linearly
 from eqsolve.demand.outputs.errors.propagation import widened
-from eqsolve.demand.outputs.pricing import TOLERANCE, Equilibrium, Implied, Outcome
+from eqsolve.demand.outputs.pricing import TOLERANCE, Equilibrium, Implied, Outcome, Unowned
 from eqsolve.demand.outputs.scenario import Scenario
 from eqsolve.demand.supply.bertrand import is_logit
 from eqsolve.demand.supply.ownership import owners_of
+from eqsolve.demand.supply.taxes import Taxes, taxes_of
 from eqsolve.runtime.errors import SolveError, listing, warn
 
 _MOST_ROUNDS = 30
@@ -31,6 +32,11 @@ class Uncertain(NamedTuple):
         mine, theirs = self.widened(other.width), other.widened(self.width)
         return Uncertain(self.value - other.value, mine.slopes - theirs.slopes)
 
+    def __mul__(self, other: "Uncertain") -> "Uncertain":  # type: ignore[override]
+        """Row by row, for two with the same columns of slopes."""
+        slopes = self.value[:, None] * other.slopes + other.value[:, None] * self.slopes
+        return Uncertain(self.value * other.value, slopes)
+
     @property
     def width(self) -> int:
         return self.slopes.shape[-1]
@@ -46,7 +52,8 @@ class Uncertain(NamedTuple):
 class Markets(NamedTuple):
     """An outcome, in which the last three are by market and the others by product row."""
 
-    prices: Uncertain
+    prices: Uncertain  # that consumers pay
+    producer_prices: Uncertain  # that firms get, after taxes
     costs: Uncertain
     shares: Uncertain
     surplus: Uncertain
@@ -80,19 +87,42 @@ def _gathered(scenario: Scenario, found: Sequence[Any], uncertain: bool) -> list
     return list(map(Uncertain, values, joined([own[-1] for own in found]) if uncertain else slopes))
 
 
+def _net(prices: Uncertain, taxes: Taxes) -> Uncertain:
+    """What firms get of these consumer prices."""
+    return Uncertain(taxes.producer_prices(prices.value), prices.slopes / (1 + taxes.rate[:, None]))
+
+
+def _firms(scenario: Scenario, taxes: Taxes) -> tuple[list[Any], list[np.ndarray]]:
+    """By block, the owners and the ad valorem tax rates."""
+    return owners_of(scenario.products, scenario.blocks), scenario.laid_out(taxes.rate)
+
+
 def implied(scenario: Scenario, uncertain: bool) -> Markets:
-    """With the costs at which the scenario's prices are an equilibrium."""
-    prices, responses = _prices(scenario), scenario.responses("prices")
-    kernel, then = Implied(_are_logits(scenario, responses)), "jacobian" if uncertain else None
-    found = scenario.run(
-        kernel, responses, owners_of(scenario.products, scenario.blocks), then=then
-    )
-    margins, *rest = _gathered(scenario, found, uncertain)
-    table, fixed = scenario.products.table, Uncertain(prices, 0 * margins.slopes)
+    """The outcome at the scenario's prices, with the costs at which they are an equilibrium."""
+    taxes, table = taxes_of(scenario.specification, scenario.blocks[0]), scenario.products.table
+    kernel = Implied(_are_logits(scenario, scenario.responses("prices")))
+    found = _at_given_prices(scenario, taxes, uncertain, kernel, *_firms(scenario, taxes))
     remedy = "Some firm's demand does not respond to its prices; look for a missing outside good."
-    table.flag(~np.isfinite(margins.value), "No finite cost makes the price optimal", remedy)
+    table.flag(~np.isfinite(found.costs.value), "No finite cost makes the price optimal", remedy)
     table.finish()
-    return Markets._make([fixed, fixed - margins, *rest, scenario.by_market([f[1] for f in found])])
+    return found
+
+
+def unowned(scenario: Scenario, uncertain: bool) -> Markets:
+    """The outcome at the prices of a scenario that has no owners. Costs and the HHI are NaN."""
+    taxes = taxes_of(scenario.specification, scenario.blocks[0])
+    return _at_given_prices(scenario, taxes, uncertain, Unowned())
+
+
+def _at_given_prices(
+    scenario: Scenario, taxes: Taxes, uncertain: bool, kernel: Any, *extras: Sequence[Any]
+) -> Markets:
+    given, then = _prices(scenario), "jacobian" if uncertain else None
+    found = scenario.run(kernel, scenario.responses("prices"), *extras, then=then)
+    margins, *rest = _gathered(scenario, found, uncertain)
+    prices = Uncertain(given, np.zeros_like(margins.slopes))
+    costs, perverse = _net(prices - margins, taxes), scenario.by_market([f[1] for f in found])
+    return Markets._make([prices, _net(prices, taxes), costs, *rest, perverse])
 
 
 def warn_of_odd_costs(found: Markets) -> None:
@@ -102,7 +132,7 @@ def warn_of_odd_costs(found: Markets) -> None:
             f"{negative:,} of {rows:,} implied costs are negative: demand is too inelastic for "
             "these prices to be optimal. Reconsider the instruments or the owners."
         )
-    if above := np.count_nonzero(costs > found.prices.value):
+    if above := np.count_nonzero(costs > found.producer_prices.value):
         warn(
             f"{above:,} of {rows:,} implied costs exceed the price, since demand rises with it. "
             "Reconsider the instruments, or give prices a coefficient of one sign."
@@ -114,13 +144,18 @@ def with_prices(scenario: Scenario, prices: np.ndarray) -> Scenario:
     return Scenario(scenario.known, data.with_columns({"prices": prices}))
 
 
-def equilibrium(scenario: Scenario, costs: Uncertain) -> Markets:
-    """It starts at the scenario's prices. Formulas that curve in them are followed in rounds."""
+def equilibrium(scenario: Scenario, costs: Uncertain, held: np.ndarray | None = None) -> Markets:
+    """The equilibrium under the scenario's owners and taxes. The rows in `held` keep their prices.
+
+    It starts at the scenario's prices. Formulas that curve in them are followed in rounds.
+    """
+    taxes = taxes_of(scenario.specification, scenario.blocks[0])
+    held = np.zeros(len(costs.value), bool) if held is None else held
     is_linear = enters_linearly(scenario.specification, "prices")
     _refuse_prices_in_choices(scenario)
     for _ in range(_MOST_ROUNDS):
         start = _prices(scenario)
-        found, faults = _solved(scenario, costs if is_linear else _certain(costs))
+        found, faults = _solved(scenario, costs if is_linear else _certain(costs), taxes, held)
         moved = ~(np.abs(found.prices.value - start) <= 1e-9 * np.abs(start))
         if is_linear or not moved.any():
             break
@@ -131,7 +166,7 @@ def equilibrium(scenario: Scenario, costs: Uncertain) -> Markets:
         unsettled = np.unique(scenario.products.markets.codes[moved])
         faults["the prices do not settle"] = scenario.products.markets.names[unsettled]
     if not is_linear and not faults and costs.slopes.size:
-        found, faults = _solved(scenario, costs)
+        found, faults = _solved(scenario, costs, taxes, held)
     if faults:
         reasons = "; ".join(f"{why} in markets {listing(where)}" for why, where in faults.items())
         raise SolveError(
@@ -154,15 +189,16 @@ def _refuse_prices_in_choices(scenario: Scenario) -> None:
         choices.table.finish()
 
 
-def _solved(scenario: Scenario, costs: Uncertain) -> tuple[Markets, dict[str, pd.Index]]:
+def _solved(
+    scenario: Scenario, costs: Uncertain, taxes: Taxes, held: np.ndarray
+) -> tuple[Markets, dict[str, pd.Index]]:
     responses, uncertain = scenario.responses("prices", "curved"), bool(costs.slopes.size)
-    slopes = costs.slopes if uncertain else np.zeros((len(costs.value), len(scenario.known.params)))
-    margins = [scenario.laid_out(own) for own in (_prices(scenario) - costs.value, -slopes)]
-    extras: tuple[Any, ...]
-    extras, fast = (
-        (responses, owners_of(scenario.products, scenario.blocks), *margins),
-        _are_logits(scenario, responses),
-    )
+    start, gross = _prices(scenario), 1 + taxes.rate[:, None]
+    break_even = Uncertain(taxes.consumer_prices(costs.value), gross * costs.slopes)
+    slopes = break_even.slopes if uncertain else np.zeros((len(start), len(scenario.known.params)))
+    by_row = map(scenario.laid_out, (held, start - break_even.value, -slopes))
+    extras = [responses, *_firms(scenario, taxes), *by_row]
+    fast = _are_logits(scenario, responses)
 
     def run(by_newton: bool) -> list[Any]:
         then = "jacobian" if uncertain else None
@@ -185,9 +221,13 @@ def _solved(scenario: Scenario, costs: Uncertain) -> tuple[Markets, dict[str, pd
         "some firm's profit is not at a maximum": names[solved & ~concave],
     }
     margin, *rest = _gathered(scenario, found, uncertain)
-    prices = Uncertain(costs.value + margin.value, costs.slopes + margin.slopes)
+    # A held price is copied, since adding its margin back would round it.
+    prices = Uncertain(
+        np.where(held, start, break_even.value + margin.value),
+        np.where(held[:, None], 0, break_even.slopes + margin.slopes),
+    )
     faults = {why: where for why, where in reasons.items() if len(where)}
-    return Markets._make([prices, costs, *rest, perverse]), faults
+    return Markets._make([prices, _net(prices, taxes), costs, *rest, perverse]), faults
 
 
 def _is_sound(found: Any) -> np.ndarray:

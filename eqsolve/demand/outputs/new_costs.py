@@ -21,8 +21,8 @@ from eqsolve.demand.outputs.errors.propagation import Local, widened
 from eqsolve.demand.outputs.firms import Uncertain
 from eqsolve.demand.outputs.known import change_of_effects
 from eqsolve.demand.outputs.scenario import Scenario
-from eqsolve.demand.supply.ownership import refuse_stale_matrix, warn_of_lost_matrix
 from eqsolve.runtime.errors import InputError, listing, warn
+from eqsolve.tables.layout import gather
 
 
 def new_costs(
@@ -30,11 +30,10 @@ def new_costs(
 ) -> tuple[Uncertain, list[Local], bool]:
     """The cost of each new product, and whether any of the `implied` costs is among them.
 
-    Between the two come the local columns that the costs' slopes have beyond those of `implied`.
+    `implied` is by fitted row, with NaN where nothing is implied, as when the owners are unknown.
+    Between the two results come the local columns that the costs' slopes have beyond `implied`'s.
     """
     pairing, table = new.paired_with(fitted.products), new.table
-    refuse_stale_matrix(pairing, new)
-    warn_of_lost_matrix(fitted.products, new)
     read = {name for _, name in fitted.columns_read} | (side.design.columns if side else set())
     # A column that the model reads is a trait, whatever its name.
     column = next((n for n in table.matching("^costs$") if n not in read), None)
@@ -61,6 +60,11 @@ def new_costs(
     remedy = (
         'Give it in costs=, as costs="costs" for a column, with NaN for those that keep theirs.'
     )
+    if np.isnan(implied.value).all():
+        remedy = (
+            "The fitted products have no owners, so their prices imply no costs. Pass "
+            "before=products, the fitted table with its firm_ids; or give every cost in costs=."
+        )
     table.flag(np.isnan(costs.value), "A product has no known cost", remedy)
     table.finish()
     if not (np.isnan(listed) | np.isclose(listed, costs.value, 1e-9, 0)).all():
@@ -70,9 +74,10 @@ def new_costs(
 
 def _listed(pairing: Pairing, column: Any, implied: np.ndarray) -> np.ndarray:
     """What the new products' column of costs says, unless it is left over from the fitted table."""
-    values, entering = changes_in(pairing, column, implied), pairing.rows < 0
-    if entering.any() and (column not in pairing.fitted or pairing.changed(column).any()):
-        values = np.where(entering, pairing.new.numbers(column, False), values)
+    values = changes_in(pairing, column, implied)
+    unknown = np.isnan(gather(implied, pairing.rows, np.nan))
+    if unknown.any() and (column not in pairing.fitted or pairing.changed(column).any()):
+        values = np.where(unknown, pairing.new.numbers(column, False), values)
         pairing.new.finish()
     return values
 

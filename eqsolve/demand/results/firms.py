@@ -14,14 +14,25 @@ from eqsolve.demand.results.base import FittedMarkets, Statistic
 class FirmsFit(FittedMarkets):
     """The part of `DemandFit` that needs owners."""
 
-    def costs(self, *, interval: float | None = None, statistic: Statistic = None) -> pd.DataFrame:
+    def costs(
+        self, products: Any = None, *, interval: float | None = None, statistic: Statistic = None
+    ) -> pd.DataFrame:
         """By product row, marginal `costs` under Bertrand pricing, and `markups`, (p − c) / p.
 
-        Owners are in `firm_ids`, or in the rows of a matrix, `ownership0`, ... With `interval`,
-        each column gets three more, such as `costs_se`, `costs_lower` and `costs_upper`.
+        Owners are in `firm_ids`, or in the rows of a matrix, `ownership0`, ... If the prices
+        include taxes, those are in `unit_tax` and `ad_valorem_tax`, as for `equilibrium`. Costs are
+        then net of the taxes, and the p of a markup is the price that the firm gets.
+
+        Args:
+            products: The table whose prices are taken to be an equilibrium; by default the fitted
+                one. Pass it to give owners or taxes that the fitted table lacked, or other ones.
+                To go on from these costs, pass the same table to `equilibrium` as `before`.
+            interval: A level such as 0.95. Each column then gets three more, such as `costs_se`,
+                `costs_lower` and `costs_upper`.
+            statistic: A function of the result's columns, such as the mean of `markups`.
         """
         with jax.enable_x64(True):
-            return mergers.costs_table(self._fitted, Asked(interval, statistic))
+            return mergers.costs_table(self._fitted, products, Asked(interval, statistic))
 
     def equilibrium(
         self,
@@ -29,6 +40,8 @@ class FirmsFit(FittedMarkets):
         costs: Any = None,
         interval: float | None = None,
         *,
+        hold: Any = None,
+        before: Any = None,
         statistic: Statistic = None,
     ) -> pd.DataFrame:
         """Bertrand `prices`, `shares`, `profits` per consumer and `costs`, by new product row.
@@ -38,18 +51,27 @@ class FirmsFit(FittedMarkets):
         and the table's `attrs["why_no_surplus_change"]` gives the reason. A market with no
         equilibrium raises a `SolveError` that names it.
 
+        Taxes are the columns `unit_tax` and `ad_valorem_tax`, and a subsidy is negative. `prices`
+        are what consumers pay, and firms get `prices / (1 + ad_valorem_tax) - unit_tax`. With
+        either column, the result has those `producer_prices`, and `tax_revenue` per consumer.
+
         Args:
-            new_products: With other owners, traits or rows. Its prices are only a start.
+            new_products: With other owners, taxes, traits or rows. Its prices are only a start,
+                except in the rows that are held.
             costs: By default those of `fit.costs()`, which follow the traits if the model has a
                 `supply`; a new or changed column `costs` takes their place. Or a JAX function of
                 the implied costs; a frame with ids and `costs`; or a column's name, an array or a
                 Series. NaN keeps a cost. Numbers that you give are taken as certain. If the
                 `supply` reads `shares`, numbers must be given, and a function is refused.
             interval: As for `costs`. It includes the error in the implied costs.
+            hold: The rows that keep the prices in `new_products`, as a mask: an array, a Series
+                or a column's name. Their firms count their profit when they set the other prices.
+            before: The fitted products with the owners and taxes that were in force, if the fitted
+                table lacked them or had others. Costs are then those of `fit.costs(before)`, with
+                their error, and the changes are measured from it. It needs a fit with no `supply`.
             statistic: A function of the result's columns, such as the mean of `prices`.
         """
         side = self._study.costs if isinstance(self._study, JointGMM) else None
+        change = mergers.Change(new_products, costs, hold, before)
         with jax.enable_x64(True):
-            return mergers.equilibrium_table(
-                self._fitted, side, (new_products, costs), Asked(interval, statistic)
-            )
+            return mergers.equilibrium_table(self._fitted, side, change, Asked(interval, statistic))

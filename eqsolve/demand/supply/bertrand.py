@@ -10,6 +10,10 @@ form if each consumer i is a logit, with probabilities P_ij, whose utility for g
 alone, at the rate α_ij. With the *responses* R_ij = w_i P_ij α_ij, and Λ_j = Σ_i R_ij,
 
     ∂s_k / ∂p_j = 1[k = j] Λ_j − Σ_i P_ik R_ij.
+
+Under taxes the same equations hold, as `taxes.py` shows. The margin is then measured from the price
+at which the firm breaks even, and O[j, k] is multiplied by (1 + t_j) / (1 + t_k) for the ad valorem
+rates t. A good whose price is held has no equation of its own, but its margin stays in the others.
 """
 
 from typing import Any
@@ -93,12 +97,25 @@ class Bertrand(eqx.Module):
 
     demand: Demand
     owners: Owners
+    tax_rates: Goods  # ad valorem
     is_logit: bool = eqx.field(static=True)  # whether every consumer is a logit, as above
+    held: Bool[Array, "J"] | None = None  # the goods whose prices their firms cannot change
 
     @property
     def inside(self) -> Bool[Array, "J"]:
         """Which goods have a price."""
         return self.demand.response.inside > 0
+
+    @property
+    def free(self) -> Bool[Array, "J"]:
+        """Which goods have a price that their firm chooses."""
+        return self.inside if self.held is None else self.inside & ~self.held
+
+    @property
+    def weights(self) -> Owners:
+        """The two factors of O, with the ad valorem taxes in them."""
+        gross = 1 + self.tax_rates
+        return Owners(self.owners.controls * gross[:, None], self.owners.stakes / gross)
 
     def margins(self) -> Goods:
         """The margins m at which the present prices are an equilibrium. F is linear in m."""
@@ -109,7 +126,7 @@ class Bertrand(eqx.Module):
         else:
             shares, slopes = jacobian_of(self.demand.shares, zero, self.demand.work)
         shares = jnp.where(self.inside, shares, 1)
-        matrix = self.owners.matrix * slopes.T / shares[:, None] + jnp.diag(~self.inside)
+        matrix = self.weights.matrix * slopes.T / shares[:, None] + jnp.diag(~self.inside)
         return -jnp.linalg.solve(matrix, self.demand.response.inside)
 
     def conditions(self, step: Goods, margins: Goods) -> tuple[Goods, Goods]:
@@ -118,15 +135,15 @@ class Bertrand(eqx.Module):
             return self._logit_conditions(step, margins)[:2]
         shares, pull = jax.vjp(self.demand.shares, step)
         chunk = max(2**19 // self.demand.work, 1)
-        (by_firm,) = map_chunks(pull, self.owners.stakes * margins, chunk)
-        return shares + (self.owners.controls * by_firm.T).sum(1), shares
+        (by_firm,) = map_chunks(pull, self.weights.stakes * margins, chunk)
+        return shares + (self.weights.controls * by_firm.T).sum(1), shares
 
     def _logit_conditions(self, step: Goods, margins: Goods) -> tuple[Goods, Goods, Goods]:
         """F, the shares and Λ, in closed form."""
         shares, choices, responses = self.demand.logit_parts(step)
-        by_firm = responses.T @ (choices @ (self.owners.stakes * margins).T)
+        by_firm = responses.T @ (choices @ (self.weights.stakes * margins).T)
         own = responses.sum(0)
-        return shares + own * margins - (self.owners.controls * by_firm).sum(1), shares, own
+        return shares + own * margins - (self.weights.controls * by_firm).sum(1), shares, own
 
     def logit_curvature(self, step: Goods, margins: Goods) -> Float[Array, "J J"]:
         """The Jacobian ∂F_j / ∂p_k at fixed costs, in closed form.
@@ -145,20 +162,20 @@ class Bertrand(eqx.Module):
         buyers, choice_slopes = weights[:, None] * choices, choices * alphas
         responses = buyers * alphas
         # E, what the good's own firm expects to earn from each consumer.
-        expected = choices @ (self.owners.stakes * margins).T @ self.owners.controls.T
+        expected = choices @ (self.weights.stakes * margins).T @ self.weights.controls.T
         parts = buyers + responses * (margins - expected)
         own = (parts * alphas + buyers * curvatures * (margins - expected) + responses).sum(0)
-        within = self.owners.matrix * (responses.T @ (choices + choice_slopes * margins))
+        within = self.weights.matrix * (responses.T @ (choices + choice_slopes * margins))
         return jnp.diag(own) - (parts - responses * expected).T @ choice_slopes - within
 
     def sweep(self, step: Goods, margins: Goods) -> tuple[Goods, Goods]:
         """The next `step` in Morrow and Skerlos's (2011) iteration p ← p − F / Λ, and F / s."""
         slopes, shares, own = self._logit_conditions(step, margins)
-        return step - self.inside_ratio(slopes, own), self.inside_ratio(slopes, shares)
+        return step - self.free_ratio(slopes, own), self.free_ratio(slopes, shares)
 
-    def inside_ratio(self, values: Goods, scale: Goods) -> Goods:
-        """`values / scale` for the goods that have a price, and zero for the others."""
-        return jnp.where(self.inside, values, 0) / jnp.where(self.inside, scale, 1)
+    def free_ratio(self, values: Goods, scale: Goods) -> Goods:
+        """`values / scale` for the goods whose price is free, and zero for the others."""
+        return jnp.where(self.free, values, 0) / jnp.where(self.free, scale, 1)
 
 
 def is_logit(block: DemandBlock, response: Response, start: np.ndarray, is_custom: bool) -> bool:

@@ -38,13 +38,18 @@ def _number(name: str) -> int:
     return int(re.sub(r"\D", "", tidied(name)))
 
 
+def has_owners(products: Products) -> bool:
+    """Whether the products have `firm_ids` or an ownership matrix."""
+    return "firm_ids" in products.table or bool(_matrix_columns(products.table))
+
+
 def owners_of(products: Products, blocks: Sequence[DemandBlock]) -> list[Owners]:
     """The owners in each block of markets, from the ownership columns or else from `firm_ids`.
 
     With an ownership matrix, the goods of a market that have equal rows form one firm.
     """
     names = _matrix_columns(products.table)
-    if not (names or "firm_ids" in products.table):
+    if not has_owners(products):
         raise InputError(
             "The products need their owners: a column firm_ids, or the rows of each market's "
             "ownership matrix in columns ownership0, ownership1, ..."

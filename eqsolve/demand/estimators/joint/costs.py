@@ -1,8 +1,8 @@
 """The supply side of joint GMM: the regression of implied costs on their formula.
 
-Bertrand pricing implies the marginal costs c = prices − markups(θ, β). The model says that c, or
-log c, is Wγ + ω for the formula's terms W. The moments are E[z ω] = 0, where z holds the supply
-instruments and the terms of W that do not involve shares.
+Bertrand pricing implies the marginal costs c = prices − markups(θ, β), net of any taxes. The model
+says that c, or log c, is Wγ + ω for the formula's terms W. The moments are E[z ω] = 0, where z
+holds the supply instruments and the terms of W that do not involve shares.
 """
 
 import dataclasses
@@ -22,6 +22,7 @@ from eqsolve.demand.maps.base import Goods
 from eqsolve.demand.supply.bertrand import Bertrand, Demand, is_logit
 from eqsolve.demand.supply.costs import Supply
 from eqsolve.demand.supply.ownership import Owners, owners_of
+from eqsolve.demand.supply.taxes import Taxes, taxes_of
 from eqsolve.runtime.errors import InputError
 from eqsolve.tables.formulas.design import Design, design_of
 from eqsolve.tables.formulas.syntax import Formula
@@ -34,6 +35,7 @@ class Firms(NamedTuple):
     prices: Goods
     response: Response
     owners: Owners
+    taxes: Taxes
     priced: Float[Array, "J A"]  # the mean's terms that involve prices
     basis: Float[Array, "J S"]
 
@@ -45,7 +47,8 @@ class CostEquation(eqx.Module):
 
     def implied(self, demand: Demand, firms: Firms) -> Goods:
         """The implied costs c or log c, with c at least `floor`. Goods that have no ξ get zero."""
-        costs = firms.prices - Bertrand(demand, firms.owners, self.is_logit).margins()
+        game = Bertrand(demand, firms.owners, firms.taxes.rate, self.is_logit)
+        costs = firms.taxes.producer_prices(firms.prices - game.margins())
         costs = jnp.where(demand.market.used, jnp.where(costs < self.floor, self.floor, costs), 1)
         return jnp.where(demand.market.used, jnp.log(costs) if self.log else costs, 0)
 
@@ -76,6 +79,7 @@ class CostSide:
         prices, terms_in_prices = table.numbers("prices"), specification.mean.values[:, priced]
         table.finish()
         floor, parts = jnp.asarray(-np.inf if supply.floor is None else supply.floor), []
+        taxes = taxes_of(specification, blocks[0])
         by_block = zip(
             blocks,
             responses(specification, blocks, "prices"),
@@ -86,7 +90,8 @@ class CostSide:
         ):
             rows, start = block.layout.rows, specification.tastes.parameters.start
             fast = is_logit(block, response, start, is_custom(specification))
-            firms = [gather(prices, rows), response, owners, gather(terms_in_prices, rows), basis]
+            firms = [gather(prices, rows), response, owners, taxes.in_block(block)]
+            firms += [gather(terms_in_prices, rows), basis]
             parts.append((CostEquation(floor, supply.log, fast), Firms._make(firms)))
         return cls(supply, design, regression, priced, parts)
 

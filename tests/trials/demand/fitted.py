@@ -226,9 +226,12 @@ class Fitted:
     def doubts(self):
         """With no ids, an entrant that shares a trait with a good that left could be that good.
 
-        Some designs fit an absorbed effect within one market or cluster.
+        Some designs fit an absorbed effect within one market or cluster. New data may change the
+        column `tax`, which only some models read.
         """
         found = [] if self.d.product_ids else ["resemble fitted products that are missing"]
+        if self.family.products and "tax" not in self.d.price:
+            found.append("^Column 'tax' of the new products is not used")
         return found + ["fitted within one sampled unit"] * bool(
             self.d.absorb or not self.d.outside
         )

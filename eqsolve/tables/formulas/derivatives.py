@@ -1,8 +1,8 @@
 """The exact derivative of a formula's matrix in one column, by running its factors in JAX."""
 
 import itertools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from numpy.polynomial import chebyshev
 from eqsolve.runtime.arrays import concrete
 from eqsolve.runtime.errors import InputError
 from eqsolve.tables.formulas.design import Design
-from eqsolve.tables.formulas.factors import BoundFactor
+from eqsolve.tables.formulas.factors import BoundFactor, Use
 from eqsolve.tables.formulas.syntax import FUNCTIONS
 
 # Once fitted, each of these is a polynomial of its argument between its knots.
@@ -61,6 +61,85 @@ def is_flat(factor: BoundFactor, design: Design, column: Any) -> bool:
     if factor.source in factor.uses:
         return False
     return not _derivatives(factor, design, column, 1)[0].any()
+
+
+class MovingTerms(NamedTuple):
+    """A formula's matrix as a JAX function of some columns, for a change that is not small.
+
+    Each term is `rest` times those of the `factors` that it has.
+    """
+
+    factors: list[BoundFactor]  # those that read the columns
+    has_factor: list[np.ndarray]  # for each of them, a mask of the terms
+    inputs: dict[Use, np.ndarray]  # all that they read, by row
+    rest: np.ndarray  # the matrix with ones in their place
+
+    @classmethod
+    def of(cls, design: Design, columns: Collection[Any]) -> "MovingTerms":
+        design.refuse_aggregates(set(columns))
+        factors = [own for own in design.factors if own.columns & set(columns)]
+        values = {own.factor.expr: own.evaluate(design.inputs) for own in design.factors}
+        inputs = {use: design.inputs[use].to_numpy() for f in factors for use in f.uses.values()}
+        for own in factors:
+            _refuse_unless_traceable(own, inputs, values[own.factor.expr], columns)
+        ones, names = np.ones(len(design.values)), [own.factor.expr for own in factors]
+
+        def matrix(doubled: str | None) -> np.ndarray:
+            stand_ins = {n: _shaped_like(values[n], ones + (n == doubled)) for n in names}
+            return design.matrix(values | stand_ins, len(ones))
+
+        rest = matrix(None)
+        return cls(factors, [(matrix(name) != rest).any(0) for name in names], inputs, rest)
+
+    def matrix(self, inputs: Mapping[Use, Any], rest: Any) -> Any:
+        """The terms, along a last axis, for inputs of any one shape."""
+        product = rest
+        for factor, has in zip(self.factors, self.has_factor):
+            product *= jnp.where(has, _in_jax(factor, inputs)[..., None], 1)
+        return jnp.where(rest != 0, product, 0)
+
+
+def _in_jax(factor: BoundFactor, inputs: Mapping[Use, Any]) -> Any:
+    functions = FUNCTIONS | {name: _affine(FUNCTIONS[name]) for name in _POLYNOMIALS[:3]}
+    try:
+        moving = {use: _Moving(own) for use, own in inputs.items()}
+        return _unwrapped(factor.evaluate(moving, functions))
+    except InputError:  # a function of the user's may be written with JAX
+        return factor.evaluate(inputs, functions)
+
+
+def _refuse_unless_traceable(
+    factor: BoundFactor, inputs: Mapping[Use, np.ndarray], value: Any, columns: Collection[Any]
+) -> None:
+    uses, failure = factor.uses.values(), None
+    if all(use.kind == "number" for use in uses):
+        try:
+            example = [jax.ShapeDtypeStruct((2, 3), float)] * len(uses)
+            found = jax.eval_shape(lambda *x: _in_jax(factor, dict(zip(uses, x))), *example)
+            if found.shape == (2, 3) and found.dtype.kind == "f":
+                again = _in_jax(factor, {use: jnp.asarray(inputs[use]) for use in uses})
+                wanted = _as_numbers(value)
+                if np.allclose(again, wanted, 1e-7, 1e-9 * np.abs(wanted).max()):
+                    return
+        except (InputError, TypeError, ValueError, AttributeError) as error:
+            failure = error
+    names = " and ".join(sorted(map(repr, factor.columns & set(columns))))
+    raise InputError(
+        f"The term {factor.factor.expr} cannot be followed through a large change in {names}. "
+        "Write it with arithmetic and NumPy's functions of numbers, as in log(income - prices). "
+        "If it only describes tastes, make it a column of its own."
+    ) from failure
+
+
+def _affine(transform: Callable[..., Any]) -> Callable[..., Any]:
+    """A fitted `center` or `scale`, for an argument that JAX is tracing."""
+
+    def traceable(x: Any, *arguments: Any, **options: Any) -> Any:
+        at_zero, at_one = _as_numbers(transform(np.array([0.0, 1.0]), *arguments, **options))
+        return x * (at_one - at_zero) + at_zero
+
+    traceable.__is_stateful_transform__ = True  # type: ignore[attr-defined]
+    return traceable
 
 
 def _as_numbers(value: Any) -> np.ndarray:

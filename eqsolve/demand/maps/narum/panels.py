@@ -43,7 +43,7 @@ def by_panels(own: RandomUtilities, panels: int) -> Integral:
         *(jnp.where(inside, at, top[:, -1:]) for at, top in zip((shocks, edges), knots))
     )
 
-    levels, weights = _legendre(edges)
+    levels, weights = legendre_levels(edges)
     equations, inside = own.at_levels(levels.ravel())
     brackets = own.bracketed(
         inside, _hermite_brackets(*jax.lax.stop_gradient((at_edges, equations)))
@@ -89,7 +89,7 @@ def _hermite_brackets(knots: Knots, equations: LevelEquations) -> Brackets:
     return low, high, guess
 
 
-def _legendre(edges: Edges) -> tuple[Float[Array, "order P"], Float[Array, "order 1"]]:
+def legendre_levels(edges: Edges) -> tuple[Float[Array, "order P"], Float[Array, "order 1"]]:
     """The Gauss–Legendre levels in each panel, and their relative weights."""
     points, weights = (
         part.astype(edges.dtype)[:, None] for part in np.polynomial.legendre.leggauss(ORDER)

@@ -30,26 +30,11 @@ _NO_CLOSED_FORM = (
 def consumer_surplus(
     fitted: Scenario, scenario: Scenario, name: str, asked: Asked
 ) -> pd.Series | pd.DataFrame:
-    if not _has_closed_form(scenario):
-        raise InputError(_NO_CLOSED_FORM)
-    then = None if asked.level is None else "jacobian"
-    found = scenario.run(Surplus(), scenario.responses(name), _no_steps(scenario), then=then)
-    total, is_uniform, perverse = (scenario.by_market([own[k] for own in found]) for k in range(3))
-    if fault := _why_undefined(scenario, name, is_uniform, _range(name, fitted, scenario)):
-        raise InputError(fault)
-    markets = scenario.products.markets.names.rename("market_ids")
-    if perverse.any():
-        warn(
-            f"Utility rises with {name!r} for {100 * perverse.mean():.3g}% of consumers (up to "
-            f"{100 * perverse.max():.3g}% in one market), in {np.count_nonzero(perverse)} of "
-            f"{len(markets)} markets. Their surplus has the wrong sign, and one with a "
-            "coefficient near zero can swamp the rest. Use a coefficient of one sign, such as "
-            "a lognormal."
-        )
-    slopes = scenario.by_market([own[-1] for own in found]) if then else np.zeros((len(total), 0))
-    rows = len(scenario.products.table)
-    step = Uncertain(np.zeros(rows), np.zeros((rows, slopes.shape[1])))
-    total, slopes = _in_fitted_money(Uncertain(total, slopes), fitted, scenario, name, step)
+    found = _surplus(fitted, scenario, name, asked.level is not None, _range(name, fitted, scenario))
+    if isinstance(found, str):
+        raise InputError(found)
+    _warn_of_perverse(name, found[1])
+    (total, slopes), markets = found[0], scenario.products.markets.names.rename("market_ids")
     each = np.arange(len(markets))
 
     def variances(gradients: Gradients) -> np.ndarray:
@@ -63,6 +48,47 @@ def consumer_surplus(
         return pd.Series(total, markets, name="surplus")
     se = np.sqrt(scenario.errors.variances([slopes], each)[0])
     return pd.DataFrame({"surplus": total} | interval(total, se, asked.level), markets)
+
+
+def _surplus(
+    fitted: Scenario, scenario: Scenario, name: str, uncertain: bool, ends: tuple[float, float]
+) -> tuple[Uncertain, np.ndarray] | str:
+    """By market, the surplus and the share who like higher prices; or why there is no surplus."""
+    if not _has_closed_form(scenario):
+        return _NO_CLOSED_FORM
+    then = "jacobian" if uncertain else None
+    found = scenario.run(Surplus(), scenario.responses(name), _no_steps(scenario), then=then)
+    total, is_uniform, perverse = (scenario.by_market([own[k] for own in found]) for k in range(3))
+    if fault := _why_undefined(scenario, name, is_uniform, ends):
+        return fault
+    slopes = scenario.by_market([own[-1] for own in found]) if then else np.zeros((len(total), 0))
+    rows = len(scenario.products.table)
+    step = Uncertain(np.zeros(rows), np.zeros((rows, slopes.shape[1])))
+    return _in_fitted_money(Uncertain(total, slopes), fitted, scenario, name, step), perverse
+
+
+def _warn_of_perverse(name: str, perverse: np.ndarray) -> None:
+    if perverse.any():
+        warn(
+            f"Utility rises with {name!r} for {100 * perverse.mean():.3g}% of consumers (up to "
+            f"{100 * perverse.max():.3g}% in one market), in {np.count_nonzero(perverse)} of "
+            f"{len(perverse)} markets. Their surplus has the wrong sign, and one with a "
+            "coefficient near zero can swamp the rest. Use a coefficient of one sign, such as "
+            "a lognormal."
+        )
+
+
+def change_if_linear(
+    fitted: Scenario, scenario: Scenario, earlier: np.ndarray, uncertain: bool
+) -> Uncertain | None:
+    """By new market, the surplus less that of its `earlier` one; or None if there is no surplus."""
+    ends = _range("prices", fitted, scenario)
+    if isinstance(after := _surplus(fitted, scenario, "prices", uncertain, ends), str):
+        return None
+    if isinstance(before := _surplus(fitted, fitted, "prices", uncertain, ends), str):
+        return None
+    _warn_of_perverse("prices", after[1])
+    return after[0] - before[0].take(earlier)
 
 
 def surplus_change(

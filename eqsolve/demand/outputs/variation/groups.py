@@ -1,0 +1,194 @@
+"""The groups of consumers that `by=` and `quantiles=` name."""
+
+import dataclasses
+import itertools
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from eqsolve.demand.estimators.blocks import DemandBlock
+from eqsolve.demand.inputs.choices import OCCASION_KEYS, named_occasions
+from eqsolve.demand.inputs.pairing import matching_rows
+from eqsolve.demand.outputs.scenario import Scenario
+from eqsolve.demand.outputs.variation.kernels import Change, Membership
+from eqsolve.demand.outputs.variation.preferences import Kind, kind_of
+from eqsolve.runtime.errors import InputError, check_count, suggestion
+from eqsolve.runtime.memory import require_memory
+from eqsolve.tables.layout import gather
+from eqsolve.tables.table import Table
+
+Run = tuple[Change, Membership, float]  # with the part of the consumers whom it covers
+_WHOLE = np.array([0.0, 1.0])
+
+
+@dataclasses.dataclass(frozen=True)
+class Groups:
+    """As it stands, one group of everyone."""
+
+    names: pd.Index
+
+    def runs(self, block: DemandBlock, slots: np.ndarray, change: Change) -> Iterator[Run]:
+        """What to compute for some markets of a block. The runs' groups follow one another."""
+        yield change, _membership(self._parts(block, slots), _WHOLE), 1.0
+
+    def _parts(self, block: DemandBlock, slots: np.ndarray) -> np.ndarray:
+        return np.ones((len(slots), 1, 1, 1))
+
+
+def _membership(parts: np.ndarray, band: Any) -> Membership:
+    return Membership(parts, np.tile(band, (len(parts), 1)))  # type: ignore[arg-type]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Classes(Groups):
+    def _parts(self, block: DemandBlock, slots: np.ndarray) -> np.ndarray:
+        return np.tile(np.eye(len(self.names)), (len(slots), 1, 1, 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class ByColumn(Groups):
+    """By a trait of the agents, or of the people who choose."""
+
+    values: np.ndarray  # by agent or by occasion: a group's number, or the trait itself
+    of_agents: bool
+    in_quantiles: bool
+
+    def _parts(self, block: DemandBlock, slots: np.ndarray) -> np.ndarray:
+        layout, count = block.layout, len(self.names)
+        weights = np.ones((len(slots), 1, 1))
+        if layout.data.choices is not None:
+            weights = layout.occasion_weights[slots, :, None]
+        if self.of_agents:
+            assert layout.data.agents is not None
+            members = layout.agents[slots]
+            members = members if members.ndim == 3 else members[:, None]
+            weights = weights if members.shape[1] > 1 else weights.sum(1, keepdims=True)
+            weights = weights * gather(layout.data.agents.weights, members)
+        else:
+            members = layout.occasions[slots, :, None]
+        require_memory(2.0 * members.size * count, "So many groups", "Pass quantiles=.")
+        values = gather(self.values, members, None)
+        if not self.in_quantiles:
+            return 1.0 * (values[..., None] == np.arange(count))
+        return np.array([_in_quantiles(*own, count) for own in zip(values, weights)])
+
+
+def _in_quantiles(values: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Each one's part in groups of equal weight. Those who straddle a cut are split across it."""
+    ranks = np.unique(values.ravel(), return_inverse=True)[1]
+    masses = np.bincount(ranks, weights.ravel()) / weights.sum()
+    high, cuts = np.cumsum(masses)[:, None], np.linspace(0, 1, count + 1)
+    low = high - masses[:, None]
+    overlaps = np.clip(high, cuts[:-1], cuts[1:]) - np.clip(low, cuts[:-1], cuts[1:])
+    parts = overlaps / np.where(masses != 0, masses, 1)[:, None]
+    return parts[ranks].reshape(*values.shape, count)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Bands(Groups):
+    """By quantiles of a normal node of the rule, or of a map's scalar shock.
+
+    A rule is accurate only for smooth functions, so its nodes are not sorted into the groups. Each
+    group gets all the nodes, moved into its band of quantiles by x → Φ⁻¹(a + (b − a) Φ(x)).
+    """
+
+    dimension: int | None  # None for the shock
+
+    def runs(self, block: DemandBlock, slots: np.ndarray, change: Change) -> Iterator[Run]:
+        everyone = self._parts(block, slots)
+        for low, high in itertools.pairwise(np.linspace(0, 1, len(self.names) + 1)):
+            if self.dimension is None:
+                yield change, _membership(everyone, (low, high)), high - low
+                continue
+            moved = {}
+            for k in _node_columns(block, self.dimension):
+                moved[k] = np.array(change.new.columns[k])
+                nodes = moved[k][..., self.dimension]
+                below = low + (high - low) * special.ndtr(nodes)
+                above = 1 - high + (high - low) * special.ndtr(-nodes)
+                nodes[:] = np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
+            old, new = (own._replace(columns=own.columns | moved) for own in change[:2])
+            yield change._replace(old=old, new=new), _membership(everyone, _WHOLE), high - low
+
+
+def _node_columns(block: DemandBlock, dimension: int) -> list[int]:
+    return [k for k, key in enumerate(block.keys) if key[0] == "nodes" and key[1] > dimension]
+
+
+def groups_of(fitted: Scenario, scenario: Scenario, by: Any, quantiles: int | None) -> Groups:
+    if quantiles is not None:
+        check_count("quantiles", quantiles, least=1)
+    if by is None:
+        if quantiles is not None:
+            raise InputError('quantiles= divides the consumers by a trait. Name it, as by="income".')
+        return Groups(pd.Index([0]))
+    data, block = scenario.specification.data, scenario.blocks[0]
+    numbers = pd.RangeIndex(1, (quantiles or 0) + 1)
+    if data.choices is not None and data.choices.table.resolved(by) in data.choices.own:
+        values, names = _traits(data.choices.table, by, numbers)
+        remedy = "Group people by a trait of their own, which is the same in all their rows."
+        varies = data.choices.varies_within_occasions(values)
+        data.choices.table.flag(varies, f"Column {by!r} differs between a person's goods", remedy)
+        data.choices.table.finish()
+        by_occasion = values[data.choices.first_row]
+        if data.choices.is_idle.any():
+            by_occasion = _with_idle(fitted, scenario, by, by_occasion, None if quantiles else names)
+        return ByColumn(names, by_occasion, False, quantiles is not None)
+    if data.agents is not None and data.agents.table.resolved(by) in data.agents.table:
+        values, names = _traits(data.agents.table, by, numbers)
+        return ByColumn(names, values, True, quantiles is not None)
+    classes = scenario.specification.tastes.classes
+    if by == "class" and classes and quantiles is None:
+        return _Classes(pd.Index(classes))
+    bands: dict[str, int | None] = {}
+    if kind_of(block.demand) is Kind.SCALAR:
+        bands["shock"] = None
+    dimensions = max([key[1] for key in block.keys if key[0] == "nodes"], default=0)
+    bands |= {f"nodes{k}": k for k in range(dimensions * (data.agents is None))}
+    if by in bands:
+        if quantiles is None:
+            raise InputError(f"{by!r} is continuous. Pass quantiles=, such as 2 for its halves.")
+        return _Bands(numbers, bands[by])
+    if re.fullmatch(r"nodes\d+", str(by)) and any(key[0] == "shifts" for key in block.keys):
+        raise InputError(
+            "Each person has her own draws, which cannot be divided into quantiles. Fit with a "
+            "rule that all share, such as agents=eq.Sobol(1024)."
+        )
+    known = [*bands, *["class"] * bool(classes)]
+    known += [] if data.choices is None else list(data.choices.own)
+    known += [] if data.agents is None else list(data.agents.table.frame)
+    raise InputError(
+        f"by={by!r} is no trait of the consumers. It can be a column of the agents or of the "
+        'choices, a node of the rule such as "nodes0", the "shock" of a map with no other error, '
+        f'or a latent "class". {suggestion(by, known)}'
+    )
+
+
+def _traits(table: Table, by: Any, quantiles: pd.Index) -> tuple[np.ndarray, pd.Index]:
+    """By row, the numbers to divide into quantiles, or else each label's code; and the groups."""
+    found = (table.numbers(by), quantiles) if len(quantiles) else tuple(table.labels(by))
+    table.finish()
+    return found  # type: ignore[return-value]
+
+
+def _with_idle(
+    fitted: Scenario, scenario: Scenario, by: Any, values: np.ndarray, names: pd.Index | None
+) -> np.ndarray:
+    """An occasion on which no good is open has no row, so its trait is read from the fit."""
+    old, new = (own.specification.data.choices for own in (fitted, scenario))
+    assert old is not None and new is not None
+    keys = [key for key in OCCASION_KEYS if key in old.who and key in new.who]
+    earlier = matching_rows(old.who, new.who[new.is_idle], keys)
+    is_known = (earlier >= 0) & ~old.is_idle[earlier]
+    if by in old.own and is_known.all():
+        found = old.own[by].to_numpy()[old.first_row[earlier]]
+        if names is None or (found := names.get_indexer(found)).min() >= 0:
+            return np.concatenate([values[~new.is_idle], found])
+    raise InputError(
+        f"No good is available on {named_occasions(new.who[new.is_idle])}, so the choices do not "
+        f"give their {by!r}. Leave out by=, or drop those occasions from the choices."
+    )

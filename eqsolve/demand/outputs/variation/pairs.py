@@ -1,0 +1,175 @@
+"""The markets of new data beside the same markets in the fit, with goods and people paired."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from eqsolve.demand.estimators.blocks import DemandBlock
+from eqsolve.demand.inputs.choices import OCCASION_KEYS, named_occasions
+from eqsolve.demand.inputs.pairing import matching_rows
+from eqsolve.demand.outputs.scenario import Scenario
+from eqsolve.demand.outputs.variation.kernels import Change, Models
+from eqsolve.demand.outputs.variation.transfers import Transfer
+from eqsolve.estimation.engine.markets import Block
+from eqsolve.runtime.errors import InputError, listing, warn
+from eqsolve.tables.layout import gather
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Comparison:
+    """The fitted scenario and a new one."""
+
+    fitted: Scenario
+    scenario: Scenario
+
+    @functools.cached_property
+    def markets(self) -> np.ndarray:
+        """For each new market, its place among the fitted ones."""
+        old, new = (own.products.markets.names for own in (self.fitted, self.scenario))
+        if (is_new := ~new.isin(old)).any():
+            raise InputError(
+                f"Markets {listing(new[is_new])} are not in the fit, so there is nothing to compare "
+                "them with. Leave them out."
+            )
+        return old.get_indexer(new)
+
+    @functools.cached_property
+    def rows(self) -> np.ndarray:
+        """For each new product row, its fitted row, or -1."""
+        old, new = (own.specification.data.products for own in (self.fitted, self.scenario))
+        return new.paired_with(old).rows
+
+    @functools.cached_property
+    def occasions(self) -> np.ndarray | None:
+        """For each new occasion of choice, its place among those of its market in the fit."""
+        old, new = (own.specification.data.choices for own in (self.fitted, self.scenario))
+        if old is None or new is None:
+            return None
+        keys = [key for key in OCCASION_KEYS if key in old.who and key in new.who]
+        found = matching_rows(old.who, new.who, keys)
+        if (found < 0).any():
+            raise InputError(
+                f"The new choices add {named_occasions(new.who[found < 0])}, for which the fit has "
+                "nothing to compare with. Keep to the fitted people and occasions."
+            )
+        is_gone = np.isin(old.occasions.market, self.markets)
+        is_gone[found] = False
+        if is_gone.any():
+            warn(
+                f"The new choices lack {named_occasions(old.who[is_gone])}, which are left out of "
+                "the mean. To take goods away from someone, keep her rows and give them "
+                "availability 0. For a part of the people, use by=."
+            )
+        return old.occasions.position[found]
+
+    def blocks(
+        self, income: Any, is_linear: bool, price_slopes: np.ndarray | None, width: int | None
+    ) -> Iterator[tuple[DemandBlock, np.ndarray, Block]]:
+        """Each new block, some of its slots whose old markets share a block, and those as `Change`s.
+
+        `width` is the number of columns of the slopes, or None if none are wanted.
+        """
+        fitted, scenario, uncertain = self.fitted, self.scenario, width is not None
+        old_positions = fitted.positions(uncertain)
+        new_positions = scenario.positions(uncertain, width or 0)
+        for k, new in enumerate(scenario.blocks):
+            transfer, terms, slopes = None, None, None
+            if not is_linear:
+                stepped = price_slopes is not None
+                transfer, terms = Transfer.of(scenario.specification, new, income, stepped)
+            if price_slopes is not None:
+                slopes = gather(price_slopes, new.layout.rows)
+            earlier = self.markets[new.layout.markets]
+            for j, old in enumerate(fitted.blocks):
+                if not (slots := np.flatnonzero(np.isin(earlier, old.layout.markets))).size:
+                    continue
+                order = np.argsort(old.layout.markets)
+                old_slots = order[np.searchsorted(old.layout.markets[order], earlier[slots])]
+                responses = None
+                if is_linear:
+                    responses = (
+                        _rows(fitted.responses("prices")[j], old_slots),
+                        _rows(scenario.responses("prices")[k], slots),
+                    )
+                occasions = np.zeros((len(slots), 1), int)
+                if self.occasions is not None:
+                    occasions = gather(self.occasions, new.layout.occasions[slots], None)
+                change = Change(
+                    old.market(old_slots),
+                    new.market(slots),
+                    _rows(old_positions[j], old_slots),
+                    _rows(new_positions[k], slots),
+                    *self._places(old, old_slots, new, slots),
+                    earlier=occasions,
+                    terms=_rows(terms, slots),
+                    responses=responses,
+                    price_slopes=_rows(slopes, slots),
+                )
+                self._refuse_other_agents(old, new, slots, change)
+                work = new.work * (1 if is_linear else 8 * new.goods)
+                block = Block(
+                    model=Models(old.model, new.model, transfer),  # type: ignore[arg-type]
+                    markets=change,
+                    ids=new.layout.markets[slots],
+                    padding=new.padding[slots],
+                    goods=new.goods,
+                    work=work,
+                    statistics=0,
+                    is_long=new.is_long,
+                )
+                yield new, slots, block
+
+    def _places(
+        self, old: DemandBlock, old_slots: np.ndarray, new: DemandBlock, slots: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each market's old goods and then its entrants, their places on either side, or -1."""
+        offset, rows = new.layout.offset, new.layout.rows[slots]
+        counts = old.layout.available[old_slots].sum(1)
+        is_entrant = (rows >= 0) & (self.rows[rows] < 0)
+        position = self.fitted.specification.data.products.goods.position
+        joint = np.where(rows >= 0, position[self.rows[rows]] + offset, 0)
+        joint = np.where(is_entrant, counts[:, None] + np.cumsum(is_entrant, 1) - 1, joint)
+        goods = np.arange((counts + is_entrant.sum(1)).max())
+        new_places = np.full((len(slots), len(goods)), -1)
+        market, good = np.nonzero(new.layout.available[slots])
+        new_places[market, joint[market, good]] = good
+        return np.where(goods < counts[:, None], goods, -1), new_places
+
+    def _refuse_other_agents(
+        self, old: DemandBlock, new: DemandBlock, slots: np.ndarray, change: Change
+    ) -> None:
+        """Agents are paired by their order. Their traits may change, but their nodes may not."""
+        specification, names = self.scenario.specification, self.scenario.products.markets.names
+        is_other = np.zeros(len(slots), bool)
+        for k, key in enumerate(new.keys):
+            source = specification.source(key)
+            if source not in ("nodes", "shifts", "agents") or key not in old.keys:
+                continue
+            before, after = change.old.columns[old.keys.index(key)], change.new.columns[k]
+            if k in new.model.personal:  # type: ignore[attr-defined]
+                before = before[np.arange(len(slots))[:, None], change.earlier]
+            # The two blocks may be padded to different sizes.
+            shared = tuple(slice(min(sizes)) for sizes in zip(before.shape, after.shape))
+            before, after = (np.reshape(own[shared], (len(slots), -1)) for own in (before, after))
+            differs = ~np.isclose(before, after, 1e-9, 0).all(1)
+            if source == "agents":
+                differs &= _have_same_values(before, after)
+            is_other |= differs
+        if is_other.any():
+            raise InputError(
+                f"In markets {listing(names[new.layout.markets[slots[is_other]]])} the new agents "
+                "have other nodes than the fitted ones, or come in another order. Each consumer is "
+                "compared with herself, so keep the fitted agents or rule, in the fitted order."
+            )
+
+
+def _have_same_values(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.array([np.array_equal(np.unique(a), np.unique(b)) for a, b in zip(first, second)])
+
+
+def _rows(tree: Any, slots: np.ndarray) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[slots], tree)

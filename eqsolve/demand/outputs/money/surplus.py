@@ -30,7 +30,9 @@ _NO_CLOSED_FORM = (
 def consumer_surplus(
     fitted: Scenario, scenario: Scenario, name: str, asked: Asked
 ) -> pd.Series | pd.DataFrame:
-    found = _surplus(fitted, scenario, name, asked.level is not None, _range(name, fitted, scenario))
+    found = _surplus(
+        fitted, scenario, name, asked.level is not None, _range(name, fitted, scenario)
+    )
     if isinstance(found, str):
         raise InputError(found)
     _warn_of_perverse(name, found[1])

@@ -124,7 +124,9 @@ def groups_of(fitted: Scenario, scenario: Scenario, by: Any, quantiles: int | No
         check_count("quantiles", quantiles, least=1)
     if by is None:
         if quantiles is not None:
-            raise InputError('quantiles= divides the consumers by a trait. Name it, as by="income".')
+            raise InputError(
+                'quantiles= divides the consumers by a trait. Name it, as by="income".'
+            )
         return Groups(pd.Index([0]))
     data, block = scenario.specification.data, scenario.blocks[0]
     numbers = pd.RangeIndex(1, (quantiles or 0) + 1)
@@ -136,7 +138,9 @@ def groups_of(fitted: Scenario, scenario: Scenario, by: Any, quantiles: int | No
         data.choices.table.finish()
         by_occasion = values[data.choices.first_row]
         if data.choices.is_idle.any():
-            by_occasion = _with_idle(fitted, scenario, by, by_occasion, None if quantiles else names)
+            by_occasion = _with_idle(
+                fitted, scenario, by, by_occasion, None if quantiles else names
+            )
         return ByColumn(names, by_occasion, False, quantiles is not None)
     if data.agents is not None and data.agents.table.resolved(by) in data.agents.table:
         values, names = _traits(data.agents.table, by, numbers)

@@ -89,7 +89,9 @@ def _numbers_per_consumer(situation: Situation, goods: int) -> int:
         each *= 64 if demand.cov is None else demand.nodes_per_good
     elif kind_of(demand) is Kind.INDEPENDENT:
         each *= 512
-    is_table = isinstance(demand, MixedLogit | NestedLogit) and not isinstance(demand, FactoredLogit)
+    is_table = isinstance(demand, MixedLogit | NestedLogit) and not isinstance(
+        demand, FactoredLogit
+    )
     if is_table and situation.transfer.agents is None:  # all of `mu` is built for each consumer
         each *= jax.eval_shape(weights_of, demand, delta).size
     return each
@@ -149,7 +151,10 @@ def _without_income_effects(
     found = []
     for model, market, position, response in zip(models, markets, positions, change.responses):
         demand = demand_of(model, market, params[: len(position.estimate)], position, response)
-        people, occasions = valuations(demand, jnp.zeros_like(demand.index)), _occasion_weights(market)
+        people, occasions = (
+            valuations(demand, jnp.zeros_like(demand.index)),
+            _occasion_weights(market),
+        )
         assert people is not None
         weights, *rest = (own.reshape(len(occasions), -1) for own in people[:3])
         found.append([weights / jnp.where(occasions > 0, occasions, 1)[:, None], *rest])
@@ -178,7 +183,9 @@ class Variation(Kernel):
             weights *= _occasion_weights(change.new)[:, None]
             faults = jnp.maximum(faults, jnp.where(jnp.isfinite(gains), 0, Fault.UNSETTLED))
             gains = jnp.where((weights != 0) & (faults == Fault.NONE), weights * gains, 0)
-            sums = jnp.stack([(own[..., None] * groups.parts).sum((0, 1)) for own in (gains, weights)])
+            sums = jnp.stack(
+                [(own[..., None] * groups.parts).sum((0, 1)) for own in (gains, weights)]
+            )
             at_fault = jnp.abs(weights) * (faults == jnp.arange(len(Fault))[:, None, None])
             return sums, at_fault.sum((1, 2))
 

@@ -74,8 +74,8 @@ class Comparison:
         `width` is the number of columns of the slopes, or None if none are wanted.
         """
         fitted, scenario, uncertain = self.fitted, self.scenario, width is not None
-        old_positions = fitted.positions(uncertain)
-        new_positions = scenario.positions(uncertain, width or 0)
+        old_positions = fitted.placed(uncertain)
+        new_positions = scenario.placed(uncertain, width or 0)
         for k, new in enumerate(scenario.blocks):
             transfer, terms, slopes = None, None, None
             if not is_linear:

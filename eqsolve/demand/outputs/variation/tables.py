@@ -41,7 +41,7 @@ def _worth(scenario: Scenario, income: Any) -> Worth:
 
     def compute() -> Worth:
         found = []
-        for block, position in zip(scenario.blocks, scenario.positions(False)):
+        for block, position in zip(scenario.blocks, scenario.placed(False)):
             transfer, terms = Transfer.of(scenario.specification, block, income, False)
             if transfer.agents is not None:
                 _refuse_unless_agents(scenario, f"income={income!r}")

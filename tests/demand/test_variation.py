@@ -1,5 +1,7 @@
 """The compensating variation, against published integrals and simulated consumers."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,7 @@ from eqsolve.demand.design import Specification
 from eqsolve.demand.outputs.errors.statistics import Asked
 from eqsolve.demand.outputs.known import Known
 from eqsolve.demand.outputs.scenario import Scenario
-from eqsolve.demand.outputs.variation.tables import compensating_variation
+from eqsolve.demand.outputs.variation.tables import Question, compensating_variation
 from eqsolve.estimation.family import checked
 from tests.support import close
 
@@ -34,12 +36,13 @@ AGENTS = pd.DataFrame({"market_ids": 0, "income": INCOMES, "weights": [0.2, 0.3,
 def valued(model, params, old, new, agents=None, income="income", interval=None, **options):
     """At given parameters, with the identity as their covariance, so that no fit is needed."""
     data = old if isinstance(old, eq.DemandData) else eq.DemandData(old, agents)
-    grouping = options.get("by"), options.get("quantiles")
     with jax.enable_x64(True):
         specification = Specification.of(model._definition(), checked(data))
         known = Known(specification, np.array(params, float), np.eye(len(params)))
         scenarios = Scenario(known), Scenario(known, new)
-        return compensating_variation(*scenarios, income, grouping, Asked(interval, None))
+        return compensating_variation(
+            *scenarios, Question(income, **options), Asked(interval, None)
+        )
 
 
 def own(build):
@@ -83,7 +86,7 @@ def by_scipy(before, after, edges):
         return special.softmax(np.maximum(before, now))[now > before].sum() - (t < 0)
 
     edges = np.unique([0, *edges])
-    return sum(integrate.quad(above, *ends, epsabs=1e-12)[0] for ends in zip(edges, edges[1:]))
+    return sum(integrate.quad(above, *ends, epsabs=1e-12)[0] for ends in itertools.pairwise(edges))
 
 
 def with_logs(income, prices, a=4.0):
@@ -173,7 +176,11 @@ def both_sides(utility):
 
 def nested_errors(rng, count, rho=0.6):
     """Goods 1 and 4 share a nest, and so do 2 and 3. A positive stable draw ties each nest."""
-    angle, exponential, s = rng.uniform(0, np.pi, (count, 2)), rng.exponential(size=(count, 2)), 1 - rho
+    angle, exponential, s = (
+        rng.uniform(0, np.pi, (count, 2)),
+        rng.exponential(size=(count, 2)),
+        1 - rho,
+    )
     stable = np.sin(s * angle) / np.sin(angle) ** (1 / s)
     stable *= (np.sin(rho * angle) / exponential) ** (rho / s)
     errors = rng.gumbel(size=(count, 5))
@@ -240,7 +247,9 @@ MAPS = {
     "pure": (
         own(pure),
         lambda rng: (rng.lognormal(size=(COUNT, 1)), rng.normal(size=(COUNT, 1))),
-        lambda xp, a, delta, x, left, money, taste: delta + x * taste + a * money * (xp.log(left) + left / 9),
+        lambda xp, a, delta, x, left, money, taste: (
+            delta + x * taste + a * money * (xp.log(left) + left / 9)
+        ),
     ),
 }
 
@@ -254,7 +263,6 @@ def test_each_kind_of_map_agrees_with_simulated_consumers(name):
     shocks = draw(np.random.default_rng(0))
     draws = simulated(*both_sides(lambda *goods: utility(np, 4.0, *goods, *shocks)))
     found = valued(model, [4], OLD, NEW).iloc[0]
-    print(name, found, draws.mean(), draws.std() / COUNT**0.5)
     agrees(found, draws)
     if name == "shared":
         halves = valued(model, [4], OLD, NEW, by="shock", quantiles=2)[CV]
@@ -268,7 +276,6 @@ def test_the_derivative_under_each_kind_of_map(name):
     model = MAPS[name][0]
     up, down = (valued(model, [4 + h], OLD, NEW).iloc[0] for h in (1e-3, -1e-3))
     se = valued(model, [4], OLD, NEW, interval=0.9)["se"].iloc[0]
-    print(name, se, (up - down) / 2e-3)
     close(se, abs(up - down) / 2e-3, 0, 2e-3 if name == "pure" else 1e-4)
 
 
@@ -291,12 +298,15 @@ def inside_only(table):
     return eq.DemandData(table.assign(shares=1 / len(table)), outside=False)
 
 
+@SLOW
 def test_a_probit_whose_loadings_change():
     rng = np.random.default_rng(0)
     taste, errors = rng.normal(size=(COUNT, 1)), 0.7 * rng.normal(size=(COUNT, 5))
     errors[:, 0] = -np.inf
     sides = both_sides(lambda delta, x, left: delta + x * taste + errors + 4 * np.log(left))
-    model = probit(loadings=lambda m: m["x"], scale=lambda m: 0.7, rule=lambda m: eq.GaussHermite(9))
+    model = probit(
+        loadings=lambda m: m["x"], scale=lambda m: 0.7, rule=lambda m: eq.GaussHermite(9)
+    )
     agrees(valued(model, [4], inside_only(OLD), NEW).iloc[0], simulated(*sides))
 
 
@@ -307,7 +317,9 @@ def test_a_probit_with_any_covariance():
 
     errors = np.random.default_rng(0).multivariate_normal(np.zeros(3), cov({"x": X[1:]}), COUNT)
     before = DELTA[1:] + errors + 4 * np.log(10 - PRICES[1:])
-    draws = simulated(before, lambda t: DELTA[1:3] + errors[:, :2] + 4 * np.log(10 - t - MIXED[1:3]))
+    draws = simulated(
+        before, lambda t: DELTA[1:3] + errors[:, :2] + 4 * np.log(10 - t - MIXED[1:3])
+    )
     model, old = probit(cov=cov), inside_only(OLD)
     agrees(valued(model, [4], old, OLD[:2].assign(prices=MIXED[1:3])).iloc[0], draws)
     with pytest.raises(eq.InputError, match="cannot both enter and leave"):
@@ -330,22 +342,21 @@ def test_income_as_a_node_and_its_quantiles():
         return by_scipy(before, lambda t: DELTA - 4 * np.log1p((DEARER + t) / income), edges)
 
     model, new = own(build), OLD.assign(prices=DEARER[1:])
-    with pytest.raises(eq.InputError, match="reads no column 'income'.*income=None"):
+    with pytest.raises(eq.InputError, match=r"reads no column 'income'.*income=None"):
         valued(model, [4], OLD, new)
     halves = valued(model, [4], OLD, new, income=None, by="nodes0", quantiles=2)
     bands = [(0, 0.5), (0.5, 1)]
     wanted = [2 * integrate.quad(at_quantile, *band, epsabs=1e-6)[0] for band in bands]
-    print(halves, wanted)
     close(halves[CV], wanted, 1e-5)
     close(valued(model, [4], OLD, new, income=None), np.mean(wanted), 1e-5)
 
 
 def test_a_formula_gives_the_outside_good_no_utility_of_money():
     model, new = eq.DemandModel.logit("0 + log(1 - prices / income)"), OLD.assign(prices=DEARER[1:])
-    with pytest.raises(eq.InputError, match="No sum of money compensates.*income=None"):
+    with pytest.raises(eq.InputError, match=r"No sum of money compensates.*income=None"):
         valued(model, [4], OLD, new)
     close(valued(model, [4], OLD, new, income=None), -0.5466415854, 1e-9)
-    with pytest.raises(eq.InputError, match="does not rise with a fall in all prices"):
+    with pytest.raises(eq.InputError, match=r"outside good's in log\(prices\)"):
         valued(eq.DemandModel.logit("0 + log(prices)"), [-4], OLD, new, income=None)
 
 
@@ -356,6 +367,7 @@ def test_a_formula_gives_the_outside_good_no_utility_of_money():
         (lambda y, p, m: jnp.log(y - p) / m["income"].mean(), "income", "other agents'"),
         (lambda y, p, m: jnp.log(y) - p**2 / y - p, None, "income less price alone"),
         (lambda y, p, m: jnp.log(y - p) + jnp.log(m["x"] + 0.1), "income", "NaN, however much"),
+        (lambda y, p, m: m["x"] * p - p, None, "does not rise with a fall in all prices"),
         (lambda y, p, m: -9 / (y - p), "income", "no finite sum"),
         (lambda y, p, m: jnp.log(y - p), "incme", "does not read a column 'incme'.*income"),
     ],
@@ -422,3 +434,69 @@ def test_individual_choices_with_income_in_a_formula():
     close(found["se"], np.sqrt(slopes @ fit.cov.to_numpy() @ slopes) / 2e-5, 0, 1e-5)
     with pytest.raises(eq.InputError, match="differs between a person's goods"):
         fit.compensating_variation(new, by="prices")
+
+
+def test_a_merger_with_a_tax_counts_the_error_in_its_prices():
+    """The slopes in the parameters are compared with whole fits at other values of them."""
+    rng = np.random.default_rng(0)
+    products = pd.DataFrame({"market_ids": np.repeat(range(20), 3), "firm_ids": [0, 1, 2] * 20})
+    products["prices"] = rng.uniform(2, 4, 60)
+    products = products.drop(index=[5, 8]).assign(product_ids=lambda t: t["firm_ids"])
+    products["shares"] = np.exp(0.5 - 0.9 * products["prices"] + rng.normal(0, 0.1, 58))
+    products["demand_instruments0"] = products["prices"]
+    agents = pd.concat([AGENTS.assign(market_ids=t, weights=1 / 3) for t in range(20)])
+
+    def build(theta, market):
+        def utility(delta, income):
+            return delta + theta["a"] * jnp.log(income - market["prices"])
+
+        return eq.NARUM(utility, eq.Draws(market["income"], market["weights"]))
+
+    model, data = eq.DemandModel("1", build, {"a": 9.0}), eq.DemandData(products, agents)
+    fit = eq.fit(model, data, estimator=eq.GMM(steps=1))
+    merged = products[:8].assign(firm_ids=lambda t: t["firm_ids"] // 2, unit_tax=0.2)
+    after = fit.equilibrium(merged, interval=0.95, by="income")
+    names = [CV, *(f"{CV}:{income}" for income in INCOMES)]
+    at_prices = fit.compensating_variation(products[:8].assign(prices=after["prices"]), by="income")
+    found = after.groupby("market_ids").first()
+    close(found[names[1:]], at_prices[CV].unstack(), 1e-12)
+    close(found[CV], found[names[1:]].mean(axis=1), 1e-12)
+
+    def at(a):
+        method, estimator = eq.Nested(fixed=["a"]), eq.GMM(steps=1)
+        held = eq.fit(model, data, estimator=estimator, method=method, init={"a": a})
+        return held.equilibrium(merged, by="income")[names].to_numpy()
+
+    slopes = (at(fit.params["a"] + 1e-3) - at(fit.params["a"] - 1e-3)) / 2e-3
+    wanted = np.abs(slopes) * fit.cov.loc["a", "a"] ** 0.5
+    close(after[[f"{name}_se" for name in names]], wanted, 0, 1e-5)
+    with pytest.raises(eq.InputError, match="does not read a column 'wage'"):
+        fit.equilibrium(merged, income="wage")
+
+
+def test_groups_with_no_income_effects_where_income_shifts_tastes():
+    model = eq.DemandModel.mixed_logit(
+        "0", random="0 + prices", sigma=[0], demographics="0 + I(1 / income)", pi=[[-5]]
+    )
+    old, new = (table.drop(columns="income") for table in (OLD, NEW))
+    slopes = 5 / INCOMES[:, None]
+    levels = [
+        np.logaddexp(0, special.logsumexp(t["xi"].values - slopes * t["prices"].values, 1))
+        for t in (OLD, NEW)
+    ]
+    wanted = (levels[1] - levels[0]) / slopes[:, 0]
+    close(valued(model, [-5], old, new, AGENTS, by="income")[CV], wanted, 1e-12)
+    close(valued(model, [-5], old, new, AGENTS), AGENTS["weights"] @ wanted, 1e-12)
+
+
+def test_maps_that_do_not_fix_a_consumers_utilities():
+    def nested(a, market):
+        return eq.NestedLogit(market["nesting_ids"], 0.6, spending(a, market)[None])
+
+    with pytest.raises(eq.InputError, match="how a consumer's errors after the change"):
+        valued(own(nested), [4], OLD, OLD.assign(nesting_ids=[0, 0, 1]))
+    careless = own(lambda a, market: eq.with_mistakes(nested(a, market), 0.05))
+    with pytest.raises(eq.InputError, match="choose at random"):
+        valued(careless, [4], OLD, NEW)
+    with pytest.raises(eq.InputError, match="Markets 7 are not in the fit"):
+        valued(own(nested), [4], OLD, OLD.assign(market_ids=7))

@@ -62,6 +62,7 @@ class WelfareFit(FittedMarkets):
 
         Args:
             new_data: With other prices, traits or choice sets, for markets and people of the fit.
+                Its prices are taken as certain. For prices that firms reset, use `equilibrium`.
             income: The column of the agents, choices or products that holds the consumers' money.
                 Every good's utility must rise with it, and the result is in its units. With None,
                 a sum of money is the same fall in every price, the outside good's too, and the
@@ -70,14 +71,15 @@ class WelfareFit(FittedMarkets):
             statistic: A function of the columns `market_ids` and `compensating_variation`. With
                 `by`, it also gets `weight`, and the groups under the name of their level.
             by: A trait that divides the consumers: a column of the agents or of the choices, a node
-                of the rule such as "nodes0", the "shock" of `Shared` or of `PureCharacteristics`, or
-                a latent "class". The result then has a row for each market and group, with the
+                of the rule such as "nodes0", the "shock" of `Shared` or of `PureCharacteristics`,
+                or a latent "class". The result then has a row for each market and group, with the
                 group's mean variation and its `weight` in the market.
             quantiles: A number of groups of equal weight in each market, in place of one for each
                 value of `by`. They are numbered from 1, for the lowest, in a level `quantile`.
         """
         with jax.enable_x64(True):
             scenario = Scenario(self._known, new_data)
+            question = tables.Question(income, by, quantiles)
             return tables.compensating_variation(
-                self._fitted, scenario, income, (by, quantiles), Asked(interval, statistic)
+                self._fitted, scenario, question, Asked(interval, statistic)
             )

@@ -128,6 +128,8 @@ def groups_of(fitted: Scenario, scenario: Scenario, by: Any, quantiles: int | No
                 'quantiles= divides the consumers by a trait. Name it, as by="income".'
             )
         return Groups(pd.Index([0]))
+    if not isinstance(by, str):
+        raise InputError(f"by= takes the name of one trait, and not {by!r:.60}. Make it a column.")
     data, block = scenario.specification.data, scenario.blocks[0]
     numbers = pd.RangeIndex(1, (quantiles or 0) + 1)
     if data.choices is not None and data.choices.table.resolved(by) in data.choices.own:

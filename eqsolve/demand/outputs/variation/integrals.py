@@ -46,8 +46,8 @@ class _Indifference(Separable):
 def break_even(gain: Callable[[Each], Each], unit: Each, wanted: Flags) -> Each:
     """The sum t to take away at which a falling `gain(t)` is zero; ±inf if there is none.
 
-    `gain` is a pytree. Where it is NaN, t has left the domain of utility, and the search turns back.
-    `unit` is a typical sum. Entries that are not `wanted` are zero.
+    `gain` is a pytree. Where it is NaN, t has left the domain of utility, and the search turns
+    back. `unit` is a typical sum. Entries that are not `wanted` are zero.
     """
     equations = _Indifference(gain, stop_gradient(unit))
     fixed, zeros = stop_gradient(equations), jnp.zeros_like(unit)

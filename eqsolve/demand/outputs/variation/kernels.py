@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from eqsolve.demand.estimators.equations import DemandEquations, Observed
 from eqsolve.demand.estimators.responses import Response
-from eqsolve.demand.maps.base import Consumers
+from eqsolve.demand.maps.base import Consumers, Goods
 from eqsolve.demand.maps.factored import FactoredLogit
 from eqsolve.demand.maps.logit import MixedLogit, NestedLogit
 from eqsolve.demand.maps.population import AT_A_TIME
@@ -48,6 +48,11 @@ class Change(NamedTuple):
     terms: Terms | None
     responses: tuple[Response, Response] | None  # to prices, if there are no income effects
     price_slopes: Float[Array, "J R"] | None  # if the new prices depend on the parameters
+
+    def step(self, params: Params) -> Goods | None:
+        """The change in the new prices as the parameters leave their estimate."""
+        slopes = self.price_slopes
+        return None if slopes is None else slopes @ (params - self.new_position.estimate)
 
 
 class Membership(NamedTuple):
@@ -105,9 +110,8 @@ def _with_income_effects(
     models: Models, change: Change, band: Array, params: Params
 ) -> tuple[ByPerson, ByPerson, ByPerson]:
     """Each consumer's mean variation, her weight within her occasion, and her fault."""
-    slopes, transfer = change.price_slopes, models.transfer
+    step, transfer = change.step(params), models.transfer
     assert transfer is not None
-    step = None if slopes is None else slopes @ (params - change.new_position.estimate)
     old = _situation(models.old, change.old, change.old_position, params)
     new = _situation(
         models.new, change.new, change.new_position, params, transfer, change.terms, step
@@ -145,16 +149,15 @@ def _column(count: int) -> Int[Array, "count 1"]:
 def _without_income_effects(
     models: Models, change: Change, params: Params
 ) -> tuple[ByPerson, ByPerson, ByPerson]:
-    """Likewise, as her rise in expected utility over her fitted marginal utility of money."""
+    """The same results, from her rise in expected utility over her fitted marginal utility."""
     assert change.responses is not None
     markets, positions = (change.old, change.new), (change.old_position, change.new_position)
-    found = []
-    for model, market, position, response in zip(models, markets, positions, change.responses):
+    found, steps = [], (None, change.step(params))
+    for side in zip(models, markets, positions, change.responses, steps):
+        model, market, position, response, step = side
         demand = demand_of(model, market, params[: len(position.estimate)], position, response)
-        people, occasions = (
-            valuations(demand, jnp.zeros_like(demand.index)),
-            _occasion_weights(market),
-        )
+        people = valuations(demand, jnp.zeros_like(demand.index) if step is None else step)
+        occasions = _occasion_weights(market)
         assert people is not None
         weights, *rest = (own.reshape(len(occasions), -1) for own in people[:3])
         found.append([weights / jnp.where(occasions > 0, occasions, 1)[:, None], *rest])

@@ -6,8 +6,8 @@ as before it. Her shocks ε are the same on both sides:
     max_j U¹_j(y − c, ε) = max_j U⁰_j(y, ε).
 
 Let t_j be the sum at which good j alone is as good as it was. Once t is taken, the goods with
-t_j > t are *ahead*. If the errors are additive, c exceeds t just when she picks a good that is ahead
-from a menu with the better version of each (Dagsvik and Karlström 2005):
+t_j > t are *ahead*. If the errors are additive, c exceeds t just when she picks a good that is
+ahead from a menu with the better version of each (Dagsvik and Karlström 2005):
 
     Pr(c > t) = Σ_{j ahead} P_j(h(t)),        h_j(t) = max(V⁰_j, V¹_j(y − t)),
     E[c] = ∫_0^∞ Pr(c > t) dt − ∫_0^∞ Pr(c < −t) dt.
@@ -26,6 +26,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from eqsolve.core.roots import Separable, bracketed_roots
+from eqsolve.demand.maps.base import DemandMap, Goods
 from eqsolve.demand.maps.distributions import Distribution, normal_tails
 from eqsolve.demand.maps.narum.edges import edges_of
 from eqsolve.demand.maps.narum.levels import RandomUtilities
@@ -80,7 +81,7 @@ def _gain_from_good(after: After, shocks: Array | None, level: Each, good: Array
 
 
 def _thresholds(after: After, levels: Table, shocks: Table | None) -> Table:
-    """The sums t_j at which each good has its old level of utility, which is -inf if it had none."""
+    """The sums t_j at which each good has its old `levels` of utility; -inf stands for none."""
     was_open, is_open = levels > -jnp.inf, after.side.available
 
     def of_good(good: Array) -> Each:
@@ -175,7 +176,8 @@ def with_independent_shocks(old: Side, new: Side) -> Means:
         levels = legendre_levels(edges_of(own.table, own.available, panels, dist.may_jump))[0]
         return levels.ravel(), (found.hazards * found.weights).T[:, old.places]
 
-    levels, masses = jax.vmap(levels_of, out_axes=1)(old.who)
+    by_consumer = map_chunks(levels_of, old.who, len(old.who))
+    levels, masses = (own.swapaxes(0, 1) for own in by_consumer)
     shape = len(old.who), len(old.places)
     low, high = (jnp.full(shape, dist.grid()[k]) for k in (4, 12))
     rose, rises = (side.utilities(None, high) > side.utilities(None, low) for side in (old, new))
@@ -212,8 +214,8 @@ def with_independent_shocks(old: Side, new: Side) -> Means:
     return means.sum(0), jnp.where(is_reversed, Fault.OTHER_ERRORS, faults.max(0))
 
 
-def _utility_of(demand: Array, who: Array, delta: Array, shock: Array) -> Array:
-    return utilities_of(demand, delta, who, shock)  # type: ignore[arg-type]
+def _utility_of(demand: DemandMap, who: Array, delta: Goods, shock: Goods) -> Goods:
+    return utilities_of(demand, delta, who, shock)
 
 
 def _gain_from_best(after: After, shocks: Each, level: Each, taken: Each) -> Each:

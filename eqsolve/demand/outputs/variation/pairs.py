@@ -21,7 +21,7 @@ from eqsolve.tables.layout import gather
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Comparison:
-    """The fitted scenario and a new one."""
+    """The scenario before a change, which has only fitted products, and the one after it."""
 
     fitted: Scenario
     scenario: Scenario
@@ -32,16 +32,22 @@ class Comparison:
         old, new = (own.products.markets.names for own in (self.fitted, self.scenario))
         if (is_new := ~new.isin(old)).any():
             raise InputError(
-                f"Markets {listing(new[is_new])} are not in the fit, so there is nothing to compare "
-                "them with. Leave them out."
+                f"Markets {listing(new[is_new])} are not in the fit, so there is nothing to "
+                "compare them with. Leave them out."
             )
         return old.get_indexer(new)
 
     @functools.cached_property
     def rows(self) -> np.ndarray:
-        """For each new product row, its fitted row, or -1."""
-        old, new = (own.specification.data.products for own in (self.fitted, self.scenario))
-        return new.paired_with(old).rows
+        """For each new product row, its row before the change, or -1."""
+        fitted = self.fitted.known.specification.data.products
+        old, new = (
+            own.specification.data.products.paired_with(fitted).rows
+            for own in (self.fitted, self.scenario)
+        )
+        rows = np.full(len(fitted.table) + 1, -1)
+        rows[old] = np.arange(len(old))
+        return rows[new]
 
     @functools.cached_property
     def occasions(self) -> np.ndarray | None:
@@ -69,7 +75,7 @@ class Comparison:
     def blocks(
         self, income: Any, is_linear: bool, price_slopes: np.ndarray | None, width: int | None
     ) -> Iterator[tuple[DemandBlock, np.ndarray, Block]]:
-        """Each new block, some of its slots whose old markets share a block, and those as `Change`s.
+        """Each new block, its slots whose old markets share a block, and those as `Change`s.
 
         `width` is the number of columns of the slopes, or None if none are wanted.
         """

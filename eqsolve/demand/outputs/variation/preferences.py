@@ -71,18 +71,15 @@ def _other_tastes(demand: DemandMap) -> tuple[Array, Consumers] | None:
 
 def weights_of(demand: DemandMap, delta: Goods) -> Consumers:
     """As they count in the shares, so they need not sum to one."""
-    weights = None
-    if isinstance(demand, NARUM):
-        weights = demand.shocks.consumer_weights()
-    elif isinstance(demand, NestedLogit):
-        weights = demand.weights
-    elif found := _other_tastes(demand) or optional.logit_utilities(demand, delta):
-        weights = found[1]
-    return jnp.ones(1) if weights is None else weights
+    demand = optional.without_mistakes(demand)
+    if (weights := optional.consumer_weights(demand)) is not None:
+        return weights
+    found = _other_tastes(demand) or optional.logit_utilities(demand, delta)
+    return jnp.ones(1) if found is None else found[1]
 
 
 def utilities_of(demand: DemandMap, delta: Goods, who: Array, shock: Array | None) -> Goods:
-    """One consumer's utilities. With additive errors they leave those out, and are in their unit."""
+    """One consumer's utilities. Any additive errors are left out, and set the unit."""
 
     def own(rows: Array) -> Array:
         return rows[jnp.minimum(who, len(rows) - 1)]  # any further consumers are padding

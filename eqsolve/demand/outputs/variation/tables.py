@@ -1,7 +1,7 @@
 """The result of `fit.compensating_variation`: which money it is in, and its table."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from eqsolve.demand.estimators.building import is_custom
 from eqsolve.demand.maps.probit.base import Probit
 from eqsolve.demand.outputs.errors.propagation import widened
 from eqsolve.demand.outputs.errors.statistics import Asked, Gradients
-from eqsolve.demand.outputs.firms import Uncertain
+from eqsolve.demand.outputs.firms import Uncertain, with_prices
 from eqsolve.demand.outputs.money import surplus
 from eqsolve.demand.outputs.scenario import Scenario
 from eqsolve.demand.outputs.variation.faults import EXPLANATIONS, Fault
@@ -30,6 +30,14 @@ _BY_PRICES = (
     "If income counts only through what is left after paying, pass income=None: a sum of money is "
     "then the same fall in every price, the outside good's too."
 )
+
+
+class Question(NamedTuple):
+    """The arguments that say which money is meant, and whose variation."""
+
+    income: Any = "income"
+    by: Any = None
+    quantiles: int | None = None
 
 
 def _sources(scenario: Scenario, name: Any) -> set[str]:
@@ -99,37 +107,43 @@ def refuse_unread(scenario: Scenario, income: Any) -> None:
         )
 
 
-def _refuse_unless_compensable(scenario: Scenario, income: Any) -> None:
-    """Raise unless utility is known, and rises with the money that `income` names."""
-    demand, names = scenario.blocks[0].demand, scenario.products.markets.names
+def _refuse_unless_money(scenario: Scenario, income: Any) -> None:
+    """Raise unless the map shows its utilities, and they have the money that `income` names."""
+    demand = scenario.blocks[0].demand
     if kind_of(demand) is None:
         raise InputError(
-            f"A compensating variation needs the utility that each consumer maximises, and the map "
-            f"{demand.name} has none: it gives only her probabilities, or lets her choose at "
-            "random. Write the model as an eq.NARUM, or compare shares."
+            "With income effects, a compensating variation needs consumers who maximise a known "
+            f"utility. The map {demand.name} gives only their probabilities, or lets them choose "
+            "at random. Write the model as an eq.NARUM with no mistakes; or, if utility is linear "
+            "in prices, pass income=None for the change in surplus."
         )
     if income is not None and not _sources(scenario, income):
         raise InputError(
-            f"Utility is not linear in prices, or has no closed-form surplus, so a change must be "
-            f"valued in income; but the model reads no column {income!r}. Name its column with "
-            "income=. If income is a node or a constant, add a column of zeros to the products, add "
-            f"it to income in build, and name that. {_BY_PRICES}"
+            "This model has no consumer surplus, so a change must be valued in income; but it "
+            f"reads no column {income!r}. Name the column with income=. If income is a node or a "
+            "constant, give the products a column of zeros, add that to income in build, and name "
+            f"it. {_BY_PRICES}"
         )
     if income is None and not _sources(scenario, "prices"):
         raise InputError("The model reads no prices. Name the consumers' money with income=.")
     if income is not None and not is_money(scenario, income):
         raise InputError(
-            f"No sum of money compensates: the utility of good 0, the outside good if there is "
+            "No sum of money compensates: the utility of good 0, the outside good if there is "
             f"one, does not depend on {income!r}. A formula, or a ratio such as prices / income, "
             "gives only the differences between utilities. Write their levels in build, as in "
             f"log(income - prices), where the outside good has a price of zero. {_BY_PRICES}"
         )
+
+
+def _refuse_unless_rising(scenario: Scenario, income: Any) -> None:
+    """Raise unless each consumer's utility of every good rises with her own money."""
+    names = scenario.products.markets.names
     worth, money = _worth(scenario, income), "a fall in all prices" if income is None else income
     reasons = {
         "entangled": f"utility depends on other agents' {income!r}, as through their mean. Give "
         "such an aggregate as a column of its own",
         "undefined": "some good's utility is NaN, however much money they are given. Look for "
-        "values outside the domain of the utility",
+        "values outside the domain of the utility, such as the outside good's in log(prices)",
         "not_rising": f"some good's utility does not rise with {money}, so no sum of money "
         "compensates. Money must be worth something whatever one buys, the outside good included: "
         "avoid log(prices), and give money a coefficient of one sign, such as a lognormal",
@@ -154,19 +168,19 @@ def _refuse_where(weights: np.ndarray, markets: pd.Index, reason: str) -> None:
         )
 
 
-def by_group(
+def _by_group(
     comparison: Comparison,
     income: Any,
     groups: Groups,
     width: int | None,
-    *,
-    is_linear: bool = False,
+    is_linear: bool,
     price_slopes: np.ndarray | None = None,
 ) -> tuple[Uncertain, Uncertain]:
     """The groups' total variations and their weights, as markets × groups."""
     scenario, names = comparison.scenario, comparison.scenario.products.markets.names
     if not is_linear:
-        _refuse_unless_compensable(scenario, income)
+        _refuse_unless_money(scenario, income)
+        _refuse_unless_rising(scenario, income)
     if isinstance(groups, ByColumn) and groups.of_agents:
         _refuse_unless_agents(scenario, "by=")
     sums = np.zeros((len(names), 2, len(groups.names)))
@@ -184,35 +198,81 @@ def by_group(
     return Uncertain(sums[:, 0], slopes[:, 0]), Uncertain(sums[:, 1], slopes[:, 1])
 
 
+def _whole(totals: Uncertain) -> Uncertain:
+    return Uncertain(totals.value.sum(1), totals.slopes.sum(1))
+
+
+def _means(totals: Uncertain, weights: Uncertain) -> Uncertain:
+    """NaN for a group that has nobody in a market."""
+    divisor = np.where(weights.value != 0, weights.value, np.nan)
+    means = totals.value / divisor
+    slopes = (totals.slopes - means[..., None] * weights.slopes) / divisor[..., None]
+    return Uncertain(means, slopes)
+
+
+def _at(found: Uncertain, where: Any) -> Uncertain:
+    return Uncertain(found.value[where], found.slopes[where])
+
+
+def _may_be_surplus(scenario: Scenario, question: Question) -> bool:
+    """Whether the answer is the change in surplus, provided that utility is linear in prices."""
+    has_prices = bool(_sources(scenario, "prices"))
+    return has_prices and question.by != "shock" and not is_money(scenario, question.income)
+
+
 def compensating_variation(
-    fitted: Scenario, scenario: Scenario, income: Any, grouping: tuple[Any, Any], asked: Asked
+    fitted: Scenario, scenario: Scenario, question: Question, asked: Asked
 ) -> pd.Series | pd.DataFrame:
-    """`grouping` is the user's `by` and `quantiles`."""
+    """The result of `fit.compensating_variation`."""
+    income, by, quantiles = question
     refuse_unread(scenario, income)
-    comparison, by = Comparison(fitted, scenario), grouping[0]
-    earlier, groups = comparison.markets, groups_of(fitted, scenario, *grouping)
+    comparison, linear = Comparison(fitted, scenario), None
+    earlier, groups = comparison.markets, groups_of(fitted, scenario, by, quantiles)
     width = None if asked.level is None else scenario.errors.width
-    is_linear = by != "shock" and not is_money(scenario, income)
-    is_linear = is_linear and bool(_sources(scenario, "prices"))
-    uncertain = width is not None
-    linear = surplus.change_if_linear(fitted, scenario, earlier, uncertain) if is_linear else None
+    if _may_be_surplus(scenario, question):
+        linear = surplus.change_if_linear(fitted, scenario, earlier, width is not None)
     markets = scenario.products.markets.names.rename("market_ids")
-    if linear is not None and by is None:
-        return _table(scenario, markets, np.arange(len(markets)), {NAME: linear}, asked)
-    totals, weights = by_group(comparison, income, groups, width, is_linear=linear is not None)
     if by is None:
-        whole = Uncertain(totals.value[:, 0], totals.slopes[:, 0])
+        whole = linear or _whole(_by_group(comparison, income, groups, width, False)[0])
         return _table(scenario, markets, np.arange(len(markets)), {NAME: whole}, asked)
+    totals, weights = _by_group(comparison, income, groups, width, linear is not None)
     market, group = where = np.nonzero(weights.value)
-    weights, totals = (Uncertain(own.value[where], own.slopes[where]) for own in (weights, totals))
-    means = totals.value / weights.value
-    slopes = (totals.slopes - means[:, None] * weights.slopes) / weights.value[:, None]
-    label = by if grouping[1] is None else "quantile"
-    index = pd.MultiIndex.from_arrays(
-        [markets[market], groups.names[group]], names=["market_ids", label]
-    )
-    columns = {"weight": weights, NAME: Uncertain(means, slopes)}
+    levels = ["market_ids", by if quantiles is None else "quantile"]
+    index = pd.MultiIndex.from_arrays([markets[market], groups.names[group]], names=levels)
+    columns = {"weight": _at(weights, where), NAME: _at(_means(totals, weights), where)}
     return _table(scenario, index, market, columns, asked)
+
+
+def at_new_prices(
+    baseline: Scenario,
+    scenario: Scenario,
+    prices: Uncertain,
+    surplus_change: Uncertain | None,
+    question: Question,
+) -> dict[str, Uncertain] | str:
+    """The columns that `fit.equilibrium` gets, by market, once the scenario has these `prices`.
+
+    If the user did not ask for them and they are not defined, it gives the reason instead.
+    """
+    income, by, quantiles = question
+    try:
+        groups, width = groups_of(baseline, scenario, by, quantiles), prices.width or None
+        is_linear = surplus_change is not None and _may_be_surplus(scenario, question)
+        if surplus_change is not None and is_linear and by is None:
+            return {NAME: surplus_change}
+        if not is_linear:
+            _refuse_unless_money(scenario, income)
+        comparison = Comparison(baseline, with_prices(scenario, prices.value))
+        slopes = prices.slopes if width else None
+        totals, weights = _by_group(comparison, income, groups, width, is_linear, slopes)
+    except InputError as error:
+        if question != Question():
+            raise
+        return str(error)
+    means, names = _means(totals, weights), [] if by is None else groups.names
+    return {NAME: _whole(totals)} | {
+        f"{NAME}:{name}": _at(means, np.s_[:, k]) for k, name in enumerate(names)
+    }
 
 
 def _table(

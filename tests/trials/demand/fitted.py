@@ -230,7 +230,7 @@ class Fitted:
         column `tax`, which only some models read.
         """
         found = [] if self.d.product_ids else ["resemble fitted products that are missing"]
-        if self.family.products and "tax" not in self.d.price:
+        if self.family.products and "tax" not in (self.d.price or ""):
             found.append("^Column 'tax' of the new products is not used")
         return found + ["fitted within one sampled unit"] * bool(
             self.d.absorb or not self.d.outside

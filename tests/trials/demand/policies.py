@@ -4,10 +4,10 @@ import copy
 import dataclasses
 
 import numpy as np
-import pandas as pd
 
+import eqsolve as eq
 from tests.trials import common
-from tests.trials.demand import changes, worlds
+from tests.trials.demand import changes, tables, worlds
 from tests.trials.demand import reference_outputs as out
 from tests.trials.demand import reference_policies as policies
 from tests.trials.demand.menu import pick
@@ -44,14 +44,16 @@ def policy(t):
     if not t.family.products or rng.random() < 0.6:
         return
     change, level = changes.draw_change(t, firms=True), t.level()
-    if not isinstance(change.given, pd.DataFrame | None):
-        return
     (before, earlier), rows = draw_before(t), change.rows
     kinds = TAXES if earlier is not None else pick(rng, [TAXES, TAXES[:1], TAXES[1:]])
     new, frame = with_taxes(t, change.world, change.frame, rows, kinds)
     held = rng.random(new.present.shape) < pick(rng, [0, 0.3, 0.9])
     hold = pick(rng, [held[rows], "regulated"])
     frame["regulated"] = held[rows]
+    products = frame
+    if isinstance(change.given, eq.DemandData):
+        agents = tables.agents_of(t.d, t.names, new, rng, change.markets)
+        products = eq.DemandData(frame, agents, outside=t.d.outside)
     entrants = new.present & ~t.world.present
     given = np.where(entrants, 1.2, np.nan)
     common.describe(costs=f"before={earlier is not None}, taxes={kinds}, held={held.mean():.2f}")
@@ -63,7 +65,7 @@ def policy(t):
     def call(statistic):
         with expecting_warnings():
             options = {"hold": hold, "before": earlier, "statistic": statistic}
-            return t.fit.equilibrium(frame, given[rows], level, **options)
+            return t.fit.equilibrium(products, given[rows], level, **options)
 
     table, solved = call(None), {}
     common.same("policy", table.index, frame.index)

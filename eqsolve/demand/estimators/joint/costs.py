@@ -90,7 +90,7 @@ class CostSide:
         ):
             rows, start = block.layout.rows, specification.tastes.parameters.start
             fast = is_logit(block, response, start, is_custom(specification))
-            firms = [gather(prices, rows), response, owners, taxes.in_block(block)]
+            firms: list[Any] = [gather(prices, rows), response, owners, taxes.in_block(block)]
             firms += [gather(terms_in_prices, rows), basis]
             parts.append((CostEquation(floor, supply.log, fast), Firms._make(firms)))
         return cls(supply, design, regression, priced, parts)

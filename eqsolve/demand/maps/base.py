@@ -56,7 +56,11 @@ class DemandMap(eqx.Module):
         """
 
     def shares(self, delta: ArrayLike, available: ArrayLike | None = None) -> Goods:
-        """The share of each good. A good with `delta = -inf`, or not `available`, has none."""
+        """The share of each good, given one mean utility `delta` for each.
+
+        `available` is a mask of the goods on offer. A good that is not available, or whose `delta`
+        is `-inf`, has a share of zero.
+        """
         vector = as_vector(delta, "delta")
         refuse_reordered("goods", ((self, vector, available), -1))
         mask = vector != -np.inf
@@ -71,9 +75,10 @@ class DemandMap(eqx.Module):
         return shares
 
     def integration_error(self, delta: ArrayLike, available: ArrayLike | None = None) -> Goods:
-        """An estimate of each share's error: its change when the map's own rule is refined.
+        """How much each share changes when the map's quadrature rule is made twice as fine.
 
-        Nodes that you passed in are taken as given, so this is zero for maps that use only those.
+        Nodes that you passed in cannot be refined, so their error is not counted. The result is
+        therefore zero for a `MixedLogit` or for `Draws`.
         """
         finer = self.refined().shares(delta, available)
         return jnp.abs(finer - self.shares(delta, available))

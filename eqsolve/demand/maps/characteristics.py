@@ -41,14 +41,20 @@ _FEW = 40  # goods; most of them show at each node, and whole tables are then th
 
 
 class PureCharacteristics(MapWithSlopes):
-    """Utility `delta + x @ taste`, with `x` goods × traits and no other error.
+    """The pure characteristics model: utility is `delta + x @ taste`, with no other error.
 
-    Along one direction of tastes the utilities are lines, and shares are read exactly off their
-    upper envelope; the other directions are integrated by nodes. Tastes are standard normal,
-    with nodes from `rule` (by default 2,048 for two traits, and 4,096 for more).
+    One direction of the tastes is integrated exactly, and the others by quadrature. The tastes are
+    independent standard normals, unless you give `dist` or `nodes`. If you do, the first trait
+    must differ between all the goods.
 
-    For other tastes, `dist` is the distribution of the taste for the first trait, which must then
-    differ between all goods, and `nodes` (consumers × other traits) and `weights` give the rest.
+    Args:
+        x: The traits, as goods × traits, with a row of zeros for an outside good. Multiply a column
+            by the standard deviation of its taste.
+        nodes: Your own draws of the tastes for all traits but the first, as consumers × traits.
+        weights: One for each row of `nodes`, and equal by default. They are rescaled to sum to one.
+        dist: The distribution of the taste for the first trait, as in `Independent`.
+        rule: The quadrature rule for the other tastes, if there are no `nodes`. The default is the
+            trapezoid rule on 2,048 points for two traits, and a lattice rule on 4,096 for more.
     """
 
     x: Float[Array, "J traits"]

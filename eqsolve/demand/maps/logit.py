@@ -141,8 +141,11 @@ class MixedLogit(_Mixture):
 
         s_j = Σ_i w_i exp(δ_j + μ_ij) / Σ_k exp(δ_k + μ_ik)
 
-    `mu` is consumers × goods. `weights` are equal by default. They are used as given, as in PyBLP:
-    if they sum to less than one, good 0 takes the rest.
+    Args:
+        mu: Each consumer's departure from the mean utilities, as consumers × goods, with a column
+            for the outside good. An entry of `-inf` takes the good out of her choice set.
+        weights: One for each consumer, and equal by default. As in PyBLP they are not rescaled: if
+            they sum to less than one, the rest of the market takes good 0.
     """
 
     mu: Choices

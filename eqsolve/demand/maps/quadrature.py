@@ -29,7 +29,7 @@ class Rule(abc.ABC):
         check_count("size", self.size)
 
     def nodes(self, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
-        """The nodes (count × dimensions) and their weights, which sum to one."""
+        """The nodes for that many standard normal tastes, one in each row, and their weights."""
         check_count("dimensions", dimensions, least=0)
         nodes, weights = _cached(self, dimensions) if dimensions else (np.zeros((1, 0)), np.ones(1))
         return nodes.copy(), weights.copy()
@@ -98,9 +98,10 @@ class _Product(Rule):
 
 @dataclasses.dataclass(frozen=True)
 class GaussHermite(_Product):
-    """The Gauss–Hermite product rule, with `size` nodes in each dimension.
+    """The Gauss–Hermite product rule, with `size` nodes for each taste.
 
-    It is exact for polynomials of degree up to `2 * size - 1` in each taste.
+    For d tastes it has `size**d` nodes. It is exact for polynomials of degree up to `2 * size - 1`
+    in each taste.
     """
 
     def _axis(self) -> tuple[np.ndarray, np.ndarray]:
@@ -115,10 +116,13 @@ class GaussHermite(_Product):
 
 @dataclasses.dataclass(frozen=True)
 class Sobol(Rule):
-    """`size` scrambled Sobol points, equally weighted. `size` is a power of two.
+    """Quasi-Monte Carlo integration on scrambled Sobol points, which have equal weights.
 
-    All consumers share the points. With `by_person=True`, each person in a table of choices has
-    her own, which makes the error of a simulated likelihood far smaller.
+    Args:
+        size: The number of points, whatever the number of tastes. It must be a power of two.
+        seed: The seed of the scrambling.
+        by_person: If true, each person in a table of choices has her own points, which makes the
+            error of a simulated likelihood far smaller. By default all consumers share the points.
     """
 
     seed: int = 0

@@ -133,11 +133,14 @@ def in_words(shock: Any) -> str:
 
 
 class NARUM(MapWithSlopes):
-    """Each consumer picks the good with the highest `utility(delta, shock)`.
+    """A non-additive random utility model: each consumer picks the good of highest utility.
 
-    `utility` is a JAX function that returns one value per good. Each value rises with the good's
-    own `delta` and depends on no other. It may close over prices and parameters. `shocks` is
-    `Independent`, `Shared` or `Draws`.
+    Args:
+        utility: A JAX function `utility(delta, shock)` that returns one value for each good. A
+            good's utility must rise with its own entry of `delta`, and depend on no other entry.
+            The function may read prices and parameters from the code around it.
+        shocks: How `shock` is distributed. It is `Draws` for a list of consumers with a logit
+            error, `Shared` for one scalar shock, or `Independent` for one shock for each good.
     """
 
     utility: Utility = eqx.field(converter=as_pytree)

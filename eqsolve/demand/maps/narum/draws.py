@@ -36,10 +36,16 @@ from eqsolve.runtime.special.tables import odds_in_columns
 
 
 class Draws(Shocks):
-    """Any shocks, as a list of consumers, each with a logit error of scale `smoothing` on top.
+    """The shocks of a `NARUM` as a list of consumers, each of whom also has a logit error.
 
-    `utility` receives one row of `nodes`, of whatever shape. `weights` are equal by default, and
-    are used as in `MixedLogit`.
+    Consumer i gets `utility(delta, nodes[i])` from the goods, plus `smoothing` times independent
+    standard Gumbel errors. The shares are the weighted sum of the consumers' logit probabilities.
+
+    Args:
+        nodes: One row for each consumer, of any shape, such as her income or her tastes. In a panel
+            she keeps it on all her occasions.
+        weights: One for each consumer, as in `MixedLogit`.
+        smoothing: The scale of the logit error, which must be positive.
     """
 
     nodes: Float[Array, "I ..."]

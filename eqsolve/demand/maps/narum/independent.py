@@ -43,15 +43,21 @@ _PANELS = 48  # by default
 
 
 class Independent(Shocks):
-    """One shock per good, independent, each with distribution `dist`, and no logit error.
+    """One independent shock for each good of a `NARUM`, with no logit error.
 
-    `utility` receives a vector of shocks, and each good's utility is strictly monotone in its
-    own. `dist` is "normal", "gumbel", "logistic", "laplace", "lognormal", "exponential" or
-    "uniform", or an object with JAX functions `cdf` and `icdf`. More `panels` are more accurate;
-    they are not used where a trapezoid rule proves accurate enough.
+    The `shock` in `utility(delta, shock)` is then a vector. A good's utility must be strictly
+    monotone in its own shock. The shares are one integral over the level of the best utility.
 
-    For random tastes as well, give `nodes` and `weights` as in `Draws`. The function is then
-    `utility(delta, shock, taste)`, where `taste` is one row of `nodes`.
+    Args:
+        dist: The distribution of each shock: "normal", "gumbel", "logistic", "laplace",
+            "lognormal", "exponential" or "uniform"; or an object with JAX functions `cdf` and
+            `icdf`.
+        nodes: For random tastes as well, one row for each consumer. The utility is then
+            `utility(delta, shock, taste)`, where `taste` is her row.
+        weights: One for each row of `nodes`, as in `MixedLogit`.
+        panels: The number of intervals in the composite Gauss–Legendre rule. More are slower and
+            more accurate. Outside a fit, normal, Gumbel and logistic shocks first try the trapezoid
+            rule on 1.5 times as many points, and keep it if it is accurate.
     """
 
     dist: Distribution

@@ -69,11 +69,15 @@ class _CrossingEquations(Separable):
 
 
 class Shared(Shocks):
-    """One scalar shock for all goods, with distribution `dist`, and no logit error.
+    """One scalar shock that enters every good's utility in a `NARUM`, with no logit error.
 
-    `utility` receives one number, and any two goods' utilities cross at most once as it rises.
-    Shares are exact. This covers the paper's bridge, vertical differentiation, and heterogeneous
-    risk aversion. `dist` is as for `Independent`.
+    It suits consumers who differ in one number, such as their taste for quality, value of time or
+    risk aversion. The `shock` in `utility(delta, shock)` is then a scalar. Any two goods' utilities
+    may cross at most once as it rises. Each good is best on one interval of the shock, so the
+    shares are exact. In a panel, the shock is drawn anew on each occasion.
+
+    Args:
+        dist: The distribution of the shock, as in `Independent`.
     """
 
     dist: Distribution = eqx.field(default="normal", converter=as_distribution)

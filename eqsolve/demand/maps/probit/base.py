@@ -51,9 +51,10 @@ class Probit(MapWithSlopes):
         loadings: Goods × factors, for `cov = loadings @ loadings.T + scale**2 * I`, at a cost
             linear in the goods.
         scale: With `loadings`, the standard deviation of each good's own shock; 1 by default.
-        rule: The nodes of the integral. For `cov` it has J − 2 dimensions, and the default is
-            Gauss–Hermite for up to five goods, then `Sobol(4096)`. For `loadings` it has one for
-            each factor, and the default has 128, 512, 2,048 and then 4,096 nodes.
+        rule: The quadrature rule. With `cov`, the integral has J − 2 dimensions, and the default is
+            Gauss–Hermite for up to five goods and `Sobol(4096)` for more. With `loadings`, it has
+            one dimension for each factor. The default is then a lattice rule on 128, 512 or 2,048
+            points for one, two or three factors, and on 4,096 for more.
     """
 
     cov: Covariance | None

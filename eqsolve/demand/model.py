@@ -134,7 +134,8 @@ class DemandModel(Model[DemandFit]):
         """The nested logit, with the nests in `nesting_ids`.
 
         `rho` is the start: one number, or one per nest in sorted order. As in PyBLP, it is
-        bounded by 0 and 0.99 unless the method has other bounds.
+        bounded by 0 and 0.99 by default. To allow a negative estimate, fit with
+        `method=eq.Nested(bounds={"rho": (None, 0.99)})`; the summary then says what one means.
         """
         return cls(mean, LogitFamily(rho=rho, individual=individual), None, **options)
 

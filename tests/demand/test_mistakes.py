@@ -175,6 +175,31 @@ def test_a_price_list_with_a_dominated_row_and_no_logit_error():
     close(differences(log_likelihood, fit.params.to_numpy()) * fit.se, 0, 1e-4)
 
 
+@SLOW
+def test_a_likelihood_that_peaks_on_a_kink():
+    """Quality ladders, in which a middle good drops out as the price coefficient moves."""
+    rng, count = np.random.default_rng(0), 3200
+    quality = rng.uniform(0, 2, (count, 3))
+    prices = quality * rng.uniform(0.5, 1.5, quality.shape) + 0.1
+    values = 0.3 + np.exp(0.5 * rng.normal(size=(count, 1))) * quality - 1.2 * prices
+    best = np.pad(values, ((0, 0), (1, 0))).argmax(1)
+    choice = np.where(rng.random(count) < 0.1, rng.integers(4, size=count), best) - 1
+    person, good = np.indices(prices.shape).reshape(2, -1)
+    columns = {"agent_ids": person, "product_ids": good, "chosen": choice[person] == good}
+    table = pd.DataFrame(columns | {"p": prices.ravel(), "q": quality.ravel()})
+
+    def build(theta, market):
+        def utility(delta, shock):
+            return delta + jnp.exp(0.5 * shock) * market["q"] + theta["price"] * market["p"]
+
+        return eq.with_mistakes(eq.NARUM(utility, eq.Shared()), jax.nn.sigmoid(theta["mistakes"]))
+
+    model = eq.DemandModel("1", build, {"price": -1.0, "mistakes": -1.0}, xi=False)
+    fit = eq.fit(model, eq.DemandData(choices=table.query("800 <= agent_ids < 1200")))
+    within_errors(fit, {"beta:Intercept": 0.3, "price": -1.2, "mistakes": np.log(1 / 9)})
+    assert fit.steps < 20
+
+
 TRUTH = {"price": -2.5, "sd": 1.0, "taste": 1.5, "young": -2.0, "age": 1.0}
 
 

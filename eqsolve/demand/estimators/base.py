@@ -119,6 +119,17 @@ class SpecifiedStudy(Study):
         return is_custom(self.specification) or self.specification.definition.normalization.is_own
 
     @property
+    def has_kinks(self) -> bool:
+        """Whether the likelihood of people who make mistakes has kinks, on which it can peak.
+
+        The slopes of two goods' probabilities jump where a third good between them drops out.
+        """
+        inner = optional.without_mistakes(demand := self.blocks[0].demand)
+        if not (self.samples_people and inner is not demand and optional.has_cutoffs(inner)):
+            return False
+        return max(self.pool.hosts.each(max(block.goods for block in self.blocks))) > 2
+
+    @property
     def rules(self) -> Rules:
         """The model's rules of integration, as its widest block uses them."""
         widest = max(self.blocks, key=lambda block: block.goods)
@@ -455,7 +466,7 @@ class DemandStudy(SpecifiedStudy):
 
     @property
     def has_kinks(self) -> bool:
-        return self.blocks[0].demand.has_kinks
+        return self.blocks[0].demand.has_kinks or super().has_kinks
 
     def doubts(self, point: Evaluation) -> list[str]:
         if self.data.choices is not None or not optional.may_lack_nodes(self.blocks[0].demand):

@@ -63,6 +63,7 @@ class PureCharacteristics(MapWithSlopes):
     dist: Distribution
     rule: Rule = eqx.field(static=True)
     invariant: ClassVar[bool] = True
+    has_cutoffs: ClassVar[bool] = True
 
     def __init__(
         self,

@@ -140,6 +140,11 @@ class CanVanish(Protocol):
         """For each good, a rise in its delta alone that would win it about the `wanted` share."""
 
 
+def has_cutoffs(demand: DemandMap) -> bool:
+    """Whether each good wins an interval of one taste, and drops out when that interval closes."""
+    return getattr(demand, "has_cutoffs", False)
+
+
 def may_lack_nodes(demand: DemandMap) -> bool:
     """Whether a small share can be won at only a few nodes of the map's own rule."""
     return getattr(demand, "may_lack_nodes", False)

@@ -93,7 +93,8 @@ class Fitted:
             estimator = eq.GMM(steps=d.steps, se=d.se, initial_update=bool(d.initial_update))
         needs_init = d.family in ("classes", "supply", "lognormal")
         init = {label: self.start[label] for label in self.theta} if needs_init else None
-        method = getattr(eq, d.method)(fixed=held or None, starts=starts)
+        bounds = {"rho": (None, 0.99)} if d.family == "negative nesting" else None
+        method = getattr(eq, d.method)(bounds=bounds, fixed=held or None, starts=starts)
         return (
             eq.fit(model, self.data(), estimator=estimator, method=method, init=init),
             model,

@@ -7,6 +7,7 @@ The terms of the mean, the estimator, the ids and the new inputs cost no compila
 import dataclasses
 import types
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -113,6 +114,15 @@ FAMILIES = {
         **PANEL | {"shapes": ("several",)},
     ),
 }
+# Some draws of a family are turned into a variant of it, which has no frequency of its own.
+VARIANTS = {"nested": "negative nesting", "impatience": "mistakes"}
+FAMILIES["negative nesting"] = Family({"rho": -0.5}, estimators=("GMM", "MLE"), frequency=0)
+FAMILIES["mistakes"] = dataclasses.replace(
+    FAMILIES["impatience"],
+    truth={"individual": -3.0, "mean": 0.3, "spread": 0.6, "mistakes": -1.0},
+    outside=(True, False),
+    frequency=0,
+)
 EXTRAS = {  # the mean's last term, by its label
     "gas": "gas",
     "I(gas == 1)": "I(gas == 1)",
@@ -130,6 +140,8 @@ def pick(rng, options):
 
 def draw_design(rng, name):
     """Every choice that a trial makes of its model, its estimator and its tables."""
+    if np.random.Generator(rng.bit_generator.jumped()).random() < 0.4:  # `rng` does not advance
+        name = VARIANTS.get(name, name)
     family = FAMILIES[name]
     d = types.SimpleNamespace(family=name)
     d.shape, d.outside = pick(rng, family.shapes), pick(rng, family.outside)
@@ -251,7 +263,10 @@ def library_model(d, names, start):
                 - factor[0] * dislike * market["time"]
             )
 
-        return eq.NARUM(utility, eq.Draws(*market.nodes(1)))
+        demand = eq.NARUM(utility, eq.Draws(*market.nodes(1)))
+        if "mistakes" in theta:
+            return eq.with_mistakes(demand, jax.nn.sigmoid(theta["mistakes"]))
+        return demand
 
     mean = "C(product_ids)"
     if family.products:

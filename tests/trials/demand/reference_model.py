@@ -150,7 +150,14 @@ def logit(model, params, world, delta):
     else:
         terms = np.exp(values) * is_open
     total = terms.sum(2, keepdims=True) + (np.exp(-highest) if world.outside else 0)
-    return terms / total, (highest + np.log(total))[:, :, 0]
+    chances, expected = terms / total, highest + np.log(total)
+    if "mistakes" in params:  # the log-odds of choosing at random
+        chance = 1 / (1 + np.exp(-params["mistakes"]))
+        goods = is_open.sum(2, keepdims=True) + world.outside
+        at_random = ((values + highest) * is_open).sum(2, keepdims=True) / goods
+        chances = (1 - chance) * chances + chance * is_open / goods
+        expected = (1 - chance) * expected + chance * at_random
+    return chances, expected[:, :, 0]
 
 
 def probabilities(model, params, world, delta):

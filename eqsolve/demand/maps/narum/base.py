@@ -41,6 +41,7 @@ class Shocks(eqx.Module):
     """
 
     has_rough_slopes: ClassVar[bool] = False
+    has_cutoffs: ClassVar[bool] = False
     is_long: ClassVar[bool] = False
     is_smooth: ClassVar[bool] = False
     matrices: ClassVar[int] = 0  # how many arrays of goods × goods one evaluation holds
@@ -193,6 +194,10 @@ class NARUM(MapWithSlopes):
     @property
     def has_rough_slopes(self) -> bool:  # type: ignore[override]
         return self.shocks.has_rough_slopes
+
+    @property
+    def has_cutoffs(self) -> bool:
+        return self.shocks.has_cutoffs
 
     @property
     def is_long(self) -> bool:  # type: ignore[override]

@@ -83,6 +83,7 @@ class Shared(Shocks):
     dist: Distribution = eqx.field(default="normal", converter=as_distribution)
 
     matrices: ClassVar[int] = 100
+    has_cutoffs: ClassVar[bool] = True
 
     def typical(self, size: int) -> tuple[Array, ...]:
         return (self.dist.grid()[6:11],)

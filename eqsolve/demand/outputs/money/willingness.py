@@ -26,6 +26,7 @@ from eqsolve.demand.maps import optional
 from eqsolve.demand.maps.base import Available, DemandMap, Goods
 from eqsolve.demand.maps.population import Population
 from eqsolve.demand.outputs.absorbed import warn_if_absorbed
+from eqsolve.demand.outputs.errors.propagation import ByMarket
 from eqsolve.demand.outputs.errors.statistics import Asked
 from eqsolve.demand.outputs.firms import Uncertain
 from eqsolve.demand.outputs.readouts import demand_of
@@ -45,7 +46,7 @@ _MOST_LEVELS = 12  # of a category that is valued without having been named
 Cells = Bool[np.ndarray, "T P J"]  # by market, occasion and good; market data have one occasion
 
 
-class _Change(NamedTuple):
+class Change(NamedTuple):
     """By block. With no `bases` it is a derivative, and otherwise a jump from the bases."""
 
     responses: Sequence[Response]
@@ -89,22 +90,15 @@ class _Gain(Kernel):
 
 
 def willingness_to_pay(scenario: Scenario, names: Any, price: str, asked: Asked) -> pd.DataFrame:
-    rise = _derivative(scenario, price)
-    priced = _cells_of_derivative(scenario, price, rise)
+    rise, priced = price_change(scenario, price)
     money = _mean_gain(scenario, rise, priced)
     if not money.value:
-        raise InputError(
-            f"The mean marginal utility of {price!r} is zero, so it cannot be the unit of money. "
-            "It must enter utility as a quantity, and not only by steps or dummies."
-        )
-    _warn_if_incomplete(scenario, price)
-    if names is None:
-        skipped = price, scenario.products.table.resolved(price)
-        names = [name for name in _columns(scenario) if name not in skipped]
+        raise no_money(price)
+    warn_if_incomplete(scenario, price)
     ratios, slopes = {}, {}
-    for name in [names] if isinstance(names, str) else names:
+    for name in names_to_value(scenario, names, price):
         has_warned = False
-        for label, change, cells in _changes(scenario, name):
+        for label, change, cells in changes(scenario, name):
             gain, unit = _mean_gain(scenario, change, cells), money
             # If only some goods have the trait, it is valued in the money of those goods.
             shared = [own & theirs for own, theirs in zip(cells, priced)]
@@ -112,25 +106,58 @@ def willingness_to_pay(scenario: Scenario, names: Any, price: str, asked: Asked)
                 unit = _mean_gain(scenario, rise, shared)
             ratios[label] = ratio = -gain.value / unit.value
             slopes[label] = -(gain.slopes + ratio * unit.slopes) / unit.value
-            has_warned = has_warned or _warn_if_incomplete(scenario, name)
+            has_warned = has_warned or warn_if_incomplete(scenario, name)
             if not has_warned and _is_nothing(scenario, name, gain):
-                warn(
-                    f"The willingness to pay for {label!r} is zero by construction: its mean "
-                    "marginal utility is zero whatever the estimates are. If build reads it by "
-                    "steps, value a step yourself, with fit.delta_method."
-                )
-    table, errors = pd.Series(ratios, dtype=float).to_frame("estimate"), scenario.errors
+                warn_of_zero(label)
+    table = pd.Series(ratios, dtype=float).to_frame("estimate")
     stacked = np.reshape(list(slopes.values()), (len(slopes), *money.slopes.shape))
+    return with_errors(scenario, table, stacked, asked, "ratio of means")
+
+
+def with_errors(
+    scenario: Scenario, table: pd.DataFrame, slopes: ByMarket, asked: Asked, title: str
+) -> pd.DataFrame:
+    """A table of estimates with their intervals, or the statistic that was asked of it."""
     if asked.statistic is not None:
         return asked.table(
-            table,
+            table.reset_index() if table.index.nlevels > 1 else table,
             ["estimate"],
-            lambda by: errors.variances_of_sums(np.tensordot(by["estimate"], stacked, 1)),
+            lambda by: scenario.errors.variances_of_sums(np.tensordot(by["estimate"], slopes, 1)),
         )
-    if asked.level is not None and ratios:
-        se = np.sqrt(np.maximum(errors.variances_of_sums(stacked), 0))
+    if asked.level is not None and len(table):
+        se = np.sqrt(np.maximum(scenario.errors.variances_of_sums(slopes), 0))
+        se = np.where(np.isfinite(table["estimate"]), se, np.nan)
         table = table.assign(**interval(table["estimate"], se, asked.level))
-    return table.rename_axis(columns="ratio of means")
+    return table.rename_axis(columns=title)
+
+
+def price_change(scenario: Scenario, price: str) -> tuple[Change, list[Cells]]:
+    """A rise in the price, and the cells whose utility depends on the price."""
+    rise = _derivative(scenario, price)
+    return rise, _cells_of_derivative(scenario, price, rise)
+
+
+def no_money(price: str) -> InputError:
+    return InputError(
+        f"The mean marginal utility of {price!r} is zero, so it cannot be the unit of money. "
+        "It must enter utility as a quantity, and not only by steps or dummies."
+    )
+
+
+def warn_of_zero(label: Any) -> None:
+    warn(
+        f"The willingness to pay for {label!r} is zero by construction: its mean "
+        "marginal utility is zero whatever the estimates are. If build reads it by "
+        "steps, value a step yourself, with fit.delta_method."
+    )
+
+
+def names_to_value(scenario: Scenario, names: Any, price: str) -> list[Any]:
+    """The columns that the user named; by default, all of the model's but the price."""
+    if names is not None:
+        return [names] if isinstance(names, str) else list(names)
+    skipped = price, scenario.products.table.resolved(price)
+    return [name for name in _columns(scenario) if name not in skipped]
 
 
 def _columns(scenario: Scenario) -> list[Any]:
@@ -146,12 +173,12 @@ def _columns(scenario: Scenario) -> list[Any]:
     return list(dict.fromkeys([name for name, is_number in kinds.items() if is_number] + others))
 
 
-def _changes(scenario: Scenario, name: Any) -> Iterator[tuple[Any, _Change, list[Cells]]]:
+def changes(scenario: Scenario, name: Any) -> Iterator[tuple[Any, Change, list[Cells]]]:
     """The label of each row that a column gets, its change, and the cells that it reaches."""
     specification = scenario.specification
     designs, table = designs_with(specification, name), table_with(specification, name)
     is_direct = is_read_directly(scenario.blocks[0], name) or is_offset(specification, name)
-    found: Iterator[tuple[Any, _Change]]
+    found: Iterator[tuple[Any, Change]]
     if any(has_levels(*own) for own in designs.values()):
         has_slope, found = False, _between_levels(scenario, name, is_direct)
     elif (designs or is_direct) and set(table[name]) == {0, 1}:
@@ -177,8 +204,8 @@ def _changes(scenario: Scenario, name: Any) -> Iterator[tuple[Any, _Change, list
         )
 
 
-def _derivative(scenario: Scenario, name: Any) -> _Change:
-    return _Change(scenario.responses(name), [None] * len(scenario.blocks))
+def _derivative(scenario: Scenario, name: Any) -> Change:
+    return Change(scenario.responses(name), [None] * len(scenario.blocks))
 
 
 def _matrices_at(specification: Specification, name: Any, value: Any) -> dict[str, np.ndarray]:
@@ -191,16 +218,14 @@ def _jumps_to(scenario: Scenario, name: Any, value: Any) -> list[Response]:
     return jumps(scenario.specification, scenario.blocks, name, matrices, value)
 
 
-def _between_levels(
-    scenario: Scenario, name: Any, is_direct: bool
-) -> Iterator[tuple[Any, _Change]]:
+def _between_levels(scenario: Scenario, name: Any, is_direct: bool) -> Iterator[tuple[Any, Change]]:
     """From the base level, whose terms are all zero, to each level that the model tells from it."""
     specification = scenario.specification
     levels = table_with(specification, name).labels(name).names.tolist()
     if set(levels) == {0, 1}:
         yield (
             name,
-            _Change(_jumps_to(scenario, name, max(levels)), _jumps_to(scenario, name, min(levels))),
+            Change(_jumps_to(scenario, name, max(levels)), _jumps_to(scenario, name, min(levels))),
         )
         return
     designs, signatures, zeros = designs_with(specification, name), {}, []
@@ -217,12 +242,12 @@ def _between_levels(
     for level in levels:
         if level not in alike:
             label = f"{name}[{level} vs {listing(alike, 3)}]"
-            yield label, _Change(_jumps_to(scenario, name, level), bases)
+            yield label, Change(_jumps_to(scenario, name, level), bases)
 
 
 def _over_steps(
     scenario: Scenario, name: Any, steps: dict[str, list[Any]]
-) -> Iterator[tuple[Any, _Change]]:
+) -> Iterator[tuple[Any, Change]]:
     """For each factor such as `I(x > 2)`, from its lowest value to each other, all else equal."""
     specification = scenario.specification
     owners = {own.factor.expr: (key, own) for key, factors in steps.items() for own in factors}
@@ -236,7 +261,7 @@ def _over_steps(
         base, *others = levels
         for level in others:
             label = text if set(levels) == {0, 1} else f"{text}[{level} vs {base}]"
-            yield label, _Change(to(levels[level]), to(levels[base]))
+            yield label, Change(to(levels[level]), to(levels[base]))
 
 
 def _every_cell(block: DemandBlock) -> Cells:
@@ -250,7 +275,7 @@ def _count(cells: Sequence[Cells]) -> int:
     return sum(map(np.count_nonzero, cells))
 
 
-def _reached(scenario: Scenario, change: _Change) -> list[Cells]:
+def _reached(scenario: Scenario, change: Change) -> list[Cells]:
     """The cells whose terms the change moves; or, in a user's own model, whose utility it does."""
     every = list(map(_every_cell, scenario.blocks))
     if is_custom(scenario.specification):
@@ -267,7 +292,7 @@ def _reached(scenario: Scenario, change: _Change) -> list[Cells]:
     return reached
 
 
-def _cells_of_derivative(scenario: Scenario, name: Any, change: _Change) -> list[Cells]:
+def _cells_of_derivative(scenario: Scenario, name: Any, change: Change) -> list[Cells]:
     """A good has the trait if some value of it matters, even though its own slope may be zero."""
     every, cells = list(map(_every_cell, scenario.blocks)), _reached(scenario, change)
     specification = scenario.specification
@@ -280,7 +305,7 @@ def _cells_of_derivative(scenario: Scenario, name: Any, change: _Change) -> list
     except InputError:  # some row's term does not allow those values, and so depends on them
         return every
     for other in others:
-        cells = [own | more for own, more in zip(cells, _reached(scenario, _Change(other, low)))]
+        cells = [own | more for own, more in zip(cells, _reached(scenario, Change(other, low)))]
     return _of_goods(scenario, cells)
 
 
@@ -296,7 +321,7 @@ def _of_goods(scenario: Scenario, cells: list[Cells]) -> list[Cells]:
     return every if is_by_person or not _count(cells) else cells
 
 
-def _mean_gain(scenario: Scenario, change: _Change, cells: list[Cells]) -> Uncertain:
+def _mean_gain(scenario: Scenario, change: Change, cells: list[Cells]) -> Uncertain:
     """Its slopes are by market, since their local columns mean something else in each."""
     found = scenario.run(_Gain(), *change, cells, then="jacobian")
     total, weight, slopes = (scenario.by_market([own[k] for own in found]) for k in (0, 1, 3))
@@ -310,7 +335,7 @@ def _is_nothing(scenario: Scenario, name: Any, gain: Uncertain) -> bool:
     return bool(scale * np.abs(np.append(gain.slopes.sum(0), gain.value)).max() < 1e-13)
 
 
-def _warn_if_incomplete(scenario: Scenario, name: Any) -> bool:
+def warn_if_incomplete(scenario: Scenario, name: Any) -> bool:
     """Whether it has warned that the model has no mean coefficient of the column's own."""
     specification = scenario.specification
     if warn_if_absorbed(specification, name):

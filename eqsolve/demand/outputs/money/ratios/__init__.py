@@ -1,0 +1,1 @@
+"""The distribution of people's own willingness to pay."""

@@ -1,0 +1,1 @@
+"""What a fit says of individuals: their probabilities, their past choices, and their tastes."""

@@ -9,9 +9,6 @@ from scipy.special import softmax
 
 import eqsolve as eq
 from tests.support import SMALL_RULE, close
-from tests.trials.demand import menu
-from tests.trials.demand.fitted import Fitted
-from tests.trials.demand.people import conditional_probabilities
 
 pytestmark = SMALL_RULE
 
@@ -47,7 +44,9 @@ def reference(params, new, keys, nodes=NODES[:, 0], weights=WEIGHTS):
 
     def by_node(table):
         tastes = params["individual:time"] + params["sigma:time"] * nodes
-        utility = np.outer(table["time"], tastes)
+        deltas = np.array([params.get(f"delta{k}", 0) for k in range(4)])
+        utility = deltas[2 * table["market_ids"] + table["product_ids"]][:, None]
+        utility = utility + np.outer(table["time"], tastes)
         odds = pd.DataFrame(
             np.exp(utility + params["individual:prices"] * table[["prices"]].values)
         )
@@ -65,11 +64,13 @@ def reference(params, new, keys, nodes=NODES[:, 0], weights=WEIGHTS):
     return (posterior * by_node(new)[0]).sum(1) / posterior.sum(1)
 
 
+def slopes_of(function, params):
+    moves = 1e-5 * np.eye(len(params))
+    return np.transpose([function(params + h) - function(params - h) for h in moves]) / 2e-5
+
+
 def errors(fit, function):
-    moves = 1e-5 * np.eye(len(fit.params))
-    slopes = (
-        np.transpose([function(fit.params + h) - function(fit.params - h) for h in moves]) / 2e-5
-    )
+    slopes = slopes_of(function, fit.params)
     return np.sqrt((slopes @ fit.cov.to_numpy() * slopes).sum(-1))
 
 
@@ -170,15 +171,21 @@ def test_a_model_with_no_personal_tastes_is_refused():
 
 
 @pytest.mark.slow
-def test_intervals_count_the_errors_of_a_samples_shares(monkeypatch):
-    """The trials' references serve, though none of their families has both xi and a panel."""
-    truth = {"individual:time": -0.7, "sigma:time": 1.0}
-    family = menu.Family(truth, ("time",), rules=("product",), people=True)
-    monkeypatch.setitem(menu.FAMILIES, "both", family)
-    rng = np.random.default_rng(3)
-    design = menu.draw_design(rng, "both")
-    design.people, design.se = "distinct", "robust"
-    trial = Fitted(design, rng)
-    trial.estimate()
-    trial.level = lambda: 0.9
-    conditional_probabilities(trial)
+def test_intervals_count_the_errors_of_a_samples_shares():
+    """To first order, a conditional probability is a weighted sum of unconditional ones."""
+    past, keys = simulated(), OCCASION[:2]
+    terms = {"individual": "0 + prices + time", "random": "0 + time", "sigma": [0.5]}
+    data = eq.DemandData(None, eq.GaussHermite(9), choices=past, people="within markets")
+    fit, new = eq.fit(eq.DemandModel.mixed_logit("1", **terms), data), past.assign(time=1.5)
+    deltas = fit.predict().set_index(["market_ids", "product_ids"])["delta"].sort_index()
+    params = fit.params.drop("beta:Intercept")
+    params = pd.concat([params, deltas.set_axis([f"delta{k}" for k in range(4)])])
+    given = slopes_of(lambda p: reference(p, new, keys)[::90], params)
+    plain = slopes_of(
+        lambda p: reference(p, past.assign(agent_ids=past["agent_ids"] + 99), keys), params
+    )
+    weights = given @ np.linalg.pinv(plain)
+    wanted = fit.probabilities(interval=0.9, statistic=lambda after: weights @ after["probability"])
+    found = fit.probabilities(new, conditional=True, interval=0.9)
+    close(found["probability"], reference(params, new, keys), rtol=1e-8)
+    close(found["se"][::90], wanted["se"], rtol=1e-6)

@@ -65,13 +65,17 @@ def own(utility, init, dimensions=1):
     return eq.DemandModel("0", build, init, xi=False)
 
 
-def matches(found, fit, wanted, rtol=1e-7, se_rtol=1e-5, step=1e-5):
+def errors(fit, function):
+    moves = 1e-5 * np.eye(len(fit.params))
+    slopes = [np.subtract(function(fit.params + h), function(fit.params - h)) for h in moves]
+    slopes = np.transpose(slopes) / 2e-5
+    return np.sqrt((slopes @ fit.cov.to_numpy() * slopes).sum(1))
+
+
+def matches(found, fit, wanted, rtol=1e-7, se_rtol=1e-5):
     """Whether some rows have the values of a function of the parameters, and its errors."""
-    moves = step * np.eye(len(fit.params))
-    slopes = [np.subtract(wanted(fit.params + h), wanted(fit.params - h)) / 2 / step for h in moves]
-    slopes = np.transpose(slopes)
     close(found["estimate"], wanted(fit.params), rtol=rtol)
-    close(found["se"], np.sqrt((slopes @ fit.cov.to_numpy() * slopes).sum(1)), rtol=se_rtol)
+    close(found["se"], errors(fit, wanted), rtol=se_rtol)
 
 
 def quantiles_of(below, levels=LEVELS):
@@ -302,10 +306,14 @@ def test_other_nodes_are_the_population_and_their_quantiles_have_smooth_errors()
     with pytest.warns(UserWarning, match="taken as the whole population"):
         found = fit.willingness_to_pay("x", quantiles=LEVELS)[1:]
     close(found["estimate"], of_table(fit.params), rtol=1e-9)
-    draws = np.random.default_rng(0).multivariate_normal(fit.params, fit.cov, 2000)
-    spreads = np.std([of_table(dict(zip(fit.params.index, own))) for own in draws], 0)
-    print(found, spreads)
-    close(found["se"], spreads, rtol=0.08)
+
+    def of_population(p):
+        """That from which the nodes were drawn."""
+        money = -(p["beta:prices"] + p["pi:prices:income"] * agents["income"].to_numpy())
+        law = stats.uniform(p["beta:x"] - 2 * abs(p["sigma:x"]), 4 * abs(p["sigma:x"]))
+        return quantiles_of(lambda q: law.cdf(q * money).mean())
+
+    close(found["se"], errors(fit, of_population), rtol=0.08)
 
 
 def test_a_build_whose_consumers_depend_on_each_other_is_refused():
@@ -343,3 +351,17 @@ def test_a_map_that_does_not_list_its_consumers_is_refused():
     fit = fitted(model, panel().query("agent_ids < 10"), None)
     with pytest.raises(eq.InputError, match="lists its consumers"):
         fit.willingness_to_pay(quantiles=0.5)
+
+
+@pytest.mark.slow
+def test_mistakes_change_no_ratio():
+    def build(theta, market):
+        nodes, weights = market.nodes(1)
+        tastes = theta["time"] + theta["sd"] * nodes
+        mu = tastes * market["time"] + theta["price"] * market["prices"]
+        return eq.with_mistakes(eq.MixedLogit(mu, weights), 0.02)
+
+    fit = fitted(eq.DemandModel("0", build, {"time": -1.0, "sd": 0.5, "price": -1.0}, xi=False))
+    found = fit.willingness_to_pay("time", quantiles=LEVELS)
+    matches(found, fit, lambda p: -(p["time"] + abs(p["sd"]) * np.append(0, Z)) / p["price"])
+    assert fit.probabilities(conditional=True)["past_choices"].eq(TIMES).all()

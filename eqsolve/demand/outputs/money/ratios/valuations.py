@@ -25,6 +25,7 @@ from eqsolve.demand.invert import checked_map
 from eqsolve.demand.maps import optional
 from eqsolve.demand.maps.base import Choices, Consumers, DemandMap, Goods
 from eqsolve.demand.maps.logit import NestedLogit
+from eqsolve.demand.maps.mistakes.mixture import WithMistakes
 from eqsolve.demand.outputs.money.ratios.nodes import Nodes, is_of_agents
 from eqsolve.demand.outputs.readouts import Position, demand_of
 from eqsolve.runtime.arrays import cast
@@ -55,6 +56,8 @@ class _Tables(NamedTuple):
 
 def _utilities(demand: DemandMap, delta: Goods) -> tuple[Choices, Consumers] | None:
     """Each listed consumer's utilities, apart from the logit error, and her weight."""
+    if isinstance(demand, WithMistakes):
+        return _utilities(demand.inner, delta)
     if isinstance(demand, NestedLogit):
         return delta + demand.mu, demand.weights
     return optional.logit_utilities(demand, delta)

@@ -13,7 +13,16 @@ from matplotlib.figure import Figure
 import eqsolve as eq
 from tests.trials import common
 from tests.trials.common import agree, refused, same
-from tests.trials.demand import changes, instruments, menu, policies, tables, variation, worlds
+from tests.trials.demand import (
+    changes,
+    instruments,
+    menu,
+    people,
+    policies,
+    tables,
+    variation,
+    worlds,
+)
 from tests.trials.demand import reference_estimates as est
 from tests.trials.demand import reference_model as ref
 from tests.trials.demand import reference_outputs as out
@@ -462,5 +471,5 @@ def integration_error(t):
     agree("integration_error", t.fit.integration_error(), np.abs(fine / coarse - 1), 1e-6, slack)
 
 
-CHECKS |= instruments.CHECKS | policies.CHECKS | variation.CHECKS
+CHECKS |= instruments.CHECKS | policies.CHECKS | variation.CHECKS | people.CHECKS
 CHECKED = {member for members in CHECKS for member in members}

@@ -143,8 +143,10 @@ def test_a_good_that_becomes_unaffordable_and_a_gift_of_income():
     close(valued(model, [4], old, old.assign(prices=prices[1:]), AGENTS), wanted, 1e-9)
     richer = eq.DemandData(old, AGENTS.assign(income=INCOMES + 1.5))
     close(valued(model, [4], old, richer, AGENTS), 0.6 * 1.5, 1e-10)
-    with pytest.raises(eq.InputError, match="another order"):
-        valued(model, [4], old, eq.DemandData(old, AGENTS[::-1]), AGENTS)
+    reordered = eq.DemandData(old.assign(prices=prices[1:]), AGENTS[::-1])
+    close(valued(model, [4], old, reordered, AGENTS), wanted, 1e-9)
+    with pytest.raises(eq.InputError, match="cannot be paired"):
+        valued(model, [4], old, eq.DemandData(old, AGENTS.assign(income=INCOMES[::-1])), AGENTS)
 
 
 @pytest.mark.parametrize("a", [4.0, 1.3])
@@ -360,6 +362,15 @@ def test_a_formula_gives_the_outside_good_no_utility_of_money():
         valued(eq.DemandModel.logit("0 + log(prices)"), [-4], OLD, new, income=None)
 
 
+def test_with_no_outside_good_a_ratio_to_income_is_a_taste_and_not_money():
+    old, new = inside_only(OLD), OLD.assign(prices=DEARER[1:])
+    levels = [special.logsumexp(t["xi"] - t["prices"] / 2) for t in (OLD, new)]
+    found = valued(eq.DemandModel.logit("0 + I(prices / income)"), [-5], old, new)
+    close(found, 2 * (levels[1] - levels[0]), 1e-12)
+    with pytest.raises(eq.InputError, match="only shifts tastes"):
+        valued(eq.DemandModel.logit("0 + log(1 - prices / income)"), [4], old, new)
+
+
 @pytest.mark.parametrize(
     ("utility", "income", "message"),
     [
@@ -367,7 +378,7 @@ def test_a_formula_gives_the_outside_good_no_utility_of_money():
         (lambda y, p, m: jnp.log(y - p) / m["income"].mean(), "income", "other agents'"),
         (lambda y, p, m: jnp.log(y) - p**2 / y - p, None, "income less price alone"),
         (lambda y, p, m: jnp.log(y - p) + jnp.log(m["x"] + 0.1), "income", "NaN, however much"),
-        (lambda y, p, m: m["x"] * p - p, None, "does not rise with a fall in all prices"),
+        (lambda y, p, m: (3 * m["x"] - 1) * p / 8, None, "does not rise with a fall in all prices"),
         (lambda y, p, m: -9 / (y - p), "income", "no finite sum"),
         (lambda y, p, m: jnp.log(y - p), "incme", "does not read a column 'incme'.*income"),
     ],
@@ -500,3 +511,66 @@ def test_maps_that_do_not_fix_a_consumers_utilities():
         valued(careless, [4], OLD, NEW)
     with pytest.raises(eq.InputError, match="Markets 7 are not in the fit"):
         valued(own(nested), [4], OLD, OLD.assign(market_ids=7))
+
+
+def test_an_income_that_is_a_node_can_be_named_by_a_column_of_zeros():
+    def build(a, market):
+        def utility(delta, node):
+            return delta + a * jnp.log(9 + jnp.exp(node[0]) + market["gift"] - market["prices"])
+
+        return eq.NARUM(utility, eq.Draws(*market.nodes(1)))
+
+    rule, old = eq.GaussHermite(5), OLD.assign(gift=0.0)
+    nodes, weights = rule.nodes(1)
+    wanted = weights @ [with_logs(9 + np.exp(node), MIXED) for node in nodes[:, 0]]
+    close(valued(own(build), [4], old, old.assign(prices=MIXED[1:]), rule, "gift"), wanted, 1e-9)
+
+
+@SLOW
+def test_classes_of_people_of_whom_some_are_left_with_no_good():
+    people = pd.DataFrame({"agent_ids": range(4), "age": [20, 20, 60, 60]})
+    choices = people.merge(OLD[["product_ids", "prices"]], how="cross").assign(availability=1)
+    choices["chosen"] = choices["product_ids"] == choices["agent_ids"]
+    new = choices.assign(availability=1 * (choices["agent_ids"] != 3))
+    model = eq.DemandModel.latent_class_logit("0", random="0 + prices", classes=2, xi=False)
+    data, params = eq.DemandData(choices=choices), [-0.2, -0.5, np.log(3)]
+    losses = np.array([-special.logsumexp(-a * PRICES) / a for a in (0.2, 0.5)])
+    table = valued(model, params, data, new, by="class")
+    close(table, np.column_stack([[0.25, 0.75], losses / 4]), 1e-12)
+    close(valued(model, params, data, new, by="age")[CV], [0, losses @ [0.25, 0.75] / 2], 1e-12)
+    with pytest.warns(UserWarning, match="lack 1 occasion"):
+        valued(model, params, data, new[3:], by="class")
+
+
+@SLOW
+@pytest.mark.parametrize("term", ["prices", "log(1 - prices / 30)"])
+def test_a_formulas_merger_from_other_owners(term):
+    """The error is compared with the slope of mergers that are simulated at given parameters."""
+    rng = np.random.default_rng(0)
+    products = pd.DataFrame({"market_ids": np.repeat(range(20), 3), "product_ids": [0, 1, 2] * 20})
+    products["prices"] = rng.uniform(2, 4, 60)
+    products["shares"] = np.exp(0.5 - 0.9 * products["prices"] + rng.normal(0, 0.1, 60))
+    agents = pd.DataFrame({"market_ids": range(20), "weights": 1.0, "region": "north"})
+    model = eq.DemandModel.logit(f"1 + {term}", endogenous=())
+    fit = eq.fit(model, eq.DemandData(products, agents))
+    before = products[6:12].assign(firm_ids=lambda t: t["product_ids"])[::-1]
+    merged = before.assign(firm_ids=before["firm_ids"] // 2).sort_index()[1:]
+    after = fit.equilibrium(merged, interval=0.9, before=before, income=None, by="region")
+    close(after[f"{CV}:north"], after[CV], 1e-14)
+    at_prices = fit.compensating_variation(merged.assign(prices=after["prices"]), None)
+    close(after.groupby("market_ids")[CV].first(), at_prices, 1e-10)
+
+    def at(slope):
+        terms = products.eval(term)
+        odds = products["shares"] / (1 - products.groupby("market_ids")["shares"].transform("sum"))
+        known = products.assign(xi=np.log(odds) - slope * terms)
+        rows, shares = known[9:12].assign(firm_ids=[0, 0, 1]), products["shares"][9:12]
+        rates = (slope if term == "prices" else -slope / (30 - rows["prices"])) + 0 * shares
+        costs = rows["prices"] + 1 / (rates * (1 - shares))
+        alone = eq.DemandModel.logit(f"0 + {term}")
+        moved = alone.simulate(rows.assign(costs=costs), {fit.params.index[1]: slope})
+        return valued(alone, [slope], rows, moved.set_axis(rows.index), income=None).iloc[0]
+
+    slope, se = fit.params.iloc[1], fit.cov.iloc[1, 1] ** 0.5
+    wanted = abs(at(1.0001 * slope) - at(0.9999 * slope)) / abs(2e-4 * slope) * se
+    close(after[f"{CV}_se"].iloc[-1], wanted, 0, 1e-5)

@@ -15,6 +15,7 @@ from eqsolve.demand.outputs.firms import Uncertain, equilibrium, implied, unowne
 from eqsolve.demand.outputs.money.surplus import surplus_change
 from eqsolve.demand.outputs.new_costs import new_costs
 from eqsolve.demand.outputs.scenario import Scenario
+from eqsolve.demand.outputs.variation.tables import Question, at_new_prices, refuse_unread
 from eqsolve.demand.supply.ownership import has_owners, refuse_stale_matrix, warn_of_lost_matrix
 from eqsolve.demand.supply.taxes import refuse_lost_taxes, tax_columns, warn_of_unread_taxes
 from eqsolve.estimation.inference.tests import interval
@@ -31,6 +32,7 @@ class Change(NamedTuple):
     costs: Any
     hold: Any
     before: Any
+    question: Question
 
 
 def _table(
@@ -80,6 +82,7 @@ def equilibrium_table(
 ) -> pd.DataFrame:
     """The table of `fit.equilibrium`. `side` is the fit's cost equation, if it has one."""
     uncertain = asked.level is not None
+    refuse_unread(fitted, change.question.income)
     baseline = _baseline(fitted, side, change.before, uncertain)
     was_owned = change.before is not None or has_owners(fitted.products)
     before = implied(baseline, uncertain) if was_owned else unowned(baseline, uncertain)
@@ -112,6 +115,12 @@ def equilibrium_table(
         reasons["why_no_surplus_change"] = gain
     else:
         columns["surplus_change"] = gain.take(markets)
+    surplus = None if isinstance(gain, str) else gain
+    variations = at_new_prices(baseline, scenario, after.prices, surplus, change.question)
+    if isinstance(variations, str):
+        reasons["why_no_compensating_variation"] = variations
+    else:
+        columns |= {name: own.take(markets) for name, own in variations.items()}
     columns["hhi"] = after.hhi.take(markets)
     if was_owned:
         earlier = baseline.products.markets.names.get_indexer(new.markets.names)

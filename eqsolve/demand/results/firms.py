@@ -8,6 +8,7 @@ import pandas as pd
 from eqsolve.demand.estimators.joint.study import JointGMM
 from eqsolve.demand.outputs import mergers
 from eqsolve.demand.outputs.errors.statistics import Asked
+from eqsolve.demand.outputs.variation.tables import Question
 from eqsolve.demand.results.base import FittedMarkets, Statistic
 
 
@@ -42,6 +43,9 @@ class FirmsFit(FittedMarkets):
         *,
         hold: Any = None,
         before: Any = None,
+        income: str | None = "income",
+        by: Any = None,
+        quantiles: int | None = None,
         statistic: Statistic = None,
     ) -> pd.DataFrame:
         """Bertrand `prices`, `shares`, `profits` per consumer and `costs`, by new product row.
@@ -50,6 +54,10 @@ class FirmsFit(FittedMarkets):
         money of the fitted data. Where `consumer_surplus` is not defined, that column is left out,
         and the table's `attrs["why_no_surplus_change"]` gives the reason. A market with no
         equilibrium raises a `SolveError` that names it.
+
+        The column `compensating_variation` values the change under income effects too. Where it is
+        not defined, it is left out, and `attrs["why_no_compensating_variation"]` gives the reason.
+        If you passed `income` or `by`, that reason is raised as an `InputError` instead.
 
         Taxes are the columns `unit_tax` and `ad_valorem_tax`, and a subsidy is negative. `prices`
         are what consumers pay, and firms get `prices / (1 + ad_valorem_tax) - unit_tax`. With
@@ -69,9 +77,13 @@ class FirmsFit(FittedMarkets):
             before: The fitted products with the owners and taxes that were in force, if the fitted
                 table lacked them or had others. Costs are then those of `fit.costs(before)`, with
                 their error, and the changes are measured from it. It needs a fit with no `supply`.
+            income: What money is, as for `compensating_variation`.
+            by: Groups of consumers, as for `compensating_variation`. Each group's mean is in a
+                column named for it, such as `compensating_variation:1`.
+            quantiles: A number of groups of equal weight, in the order of `by`.
             statistic: A function of the result's columns, such as the mean of `prices`.
         """
         side = self._study.costs if isinstance(self._study, JointGMM) else None
-        change = mergers.Change(new_products, costs, hold, before)
+        change = mergers.Change(new_products, costs, hold, before, Question(income, by, quantiles))
         with jax.enable_x64(True):
             return mergers.equilibrium_table(self._fitted, side, change, Asked(interval, statistic))

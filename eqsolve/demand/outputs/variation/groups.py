@@ -104,7 +104,7 @@ class _Bands(Groups):
             if self.dimension is None:
                 yield change, _membership(everyone, (low, high)), high - low
                 continue
-            moved = {}
+            moved: dict[int, Any] = {}
             for k in _node_columns(block, self.dimension):
                 moved[k] = np.array(change.new.columns[k])
                 nodes = moved[k][..., self.dimension]

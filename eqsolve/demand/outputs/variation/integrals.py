@@ -102,7 +102,7 @@ class _Progress(NamedTuple):
     size: Each  # the integral of |f| so far
     fault: Codes
     is_going: Flags
-    count: Int[Array, ""]
+    tries: Int[Array, ""]
 
 
 def integrated(
@@ -163,7 +163,7 @@ def integrated(
             size=jnp.where(is_good, size, now.size),
             fault=fault.astype(now.fault.dtype),
             is_going=now.is_going & ~(is_last | (is_good & is_spent)) & (fault == Fault.NONE),
-            count=now.count + 1,
+            tries=now.tries + 1,
         )
 
     zeros, most = jnp.zeros_like(unit), 5000 + 50 * panels
@@ -172,5 +172,5 @@ def integrated(
     )
     if not integrand.is_tail_probability:
         most *= 20  # each change of label takes some dozens of steps to find
-    end = jax.lax.while_loop(lambda now: now.is_going.any() & (now.count < most), advance, start)
+    end = jax.lax.while_loop(lambda now: now.is_going.any() & (now.tries < most), advance, start)
     return end.total, jnp.where(end.is_going, Fault.UNSETTLED, end.fault)

@@ -153,7 +153,7 @@ def _without_income_effects(
     assert change.responses is not None
     markets, positions = (change.old, change.new), (change.old_position, change.new_position)
     found, steps = [], (None, change.step(params))
-    for side in zip(models, markets, positions, change.responses, steps):
+    for side in zip(models[:2], markets, positions, change.responses, steps):
         model, market, position, response, step = side
         demand = demand_of(model, market, params[: len(position.estimate)], position, response)
         people = valuations(demand, jnp.zeros_like(demand.index) if step is None else step)

@@ -149,8 +149,9 @@ class _ReachesLevel(Separable):
         low, high = (jnp.where(is_rising, ends[k], -ends[1 - k]) for k in (0, 1))
         at_low, at_high = map(stop_gradient(self).equations, (low, high))
         is_inside, middle = (at_low < 0) & (at_high > 0), (low + high) / 2
-        brackets = (jnp.where(is_inside, own, middle) for own in (low, high))
-        roots = bracketed_roots(self, *brackets, middle if guess is None else guess, hurried=False)
+        least, most = (jnp.where(is_inside, own, middle) for own in (low, high))
+        guess = middle if guess is None else guess
+        roots = bracketed_roots(self, least, most, guess, hurried=False)
         roots = jnp.where(is_inside, roots, jnp.where(at_low >= 0, low, high))
         logs = jnp.where(at_low >= 0, -jnp.inf, jnp.where(at_high <= 0, 0, jnp.nan))
         return roots, jnp.where(is_inside, dist.log_cdf(self.sign * roots, is_rising), logs)

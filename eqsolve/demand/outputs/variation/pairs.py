@@ -101,7 +101,7 @@ class Comparison:
                         _rows(fitted.responses("prices")[j], old_slots),
                         _rows(scenario.responses("prices")[k], slots),
                     )
-                occasions = np.zeros((len(slots), 1), int)
+                occasions: Any = np.zeros((len(slots), 1), int)
                 if self.occasions is not None:
                     occasions = gather(self.occasions, new.layout.occasions[slots], None)
                 change = Change(
@@ -115,6 +115,7 @@ class Comparison:
                     responses=responses,
                     price_slopes=_rows(slopes, slots),
                 )
+                change = self._with_agents_in_order(old, old_slots, new, slots, change)
                 self._refuse_other_agents(old, new, slots, change)
                 work = new.work * (1 if is_linear else 8 * new.goods)
                 block = Block(
@@ -131,7 +132,7 @@ class Comparison:
 
     def _places(
         self, old: DemandBlock, old_slots: np.ndarray, new: DemandBlock, slots: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> tuple[Any, Any]:
         """For each market's old goods and then its entrants, their places on either side, or -1."""
         offset, rows = new.layout.offset, new.layout.rows[slots]
         counts = old.layout.available[old_slots].sum(1)
@@ -145,6 +146,37 @@ class Comparison:
         new_places[market, joint[market, good]] = good
         return np.where(goods < counts[:, None], goods, -1), new_places
 
+    def _with_agents_in_order(
+        self,
+        old: DemandBlock,
+        old_slots: np.ndarray,
+        new: DemandBlock,
+        slots: np.ndarray,
+        change: Change,
+    ) -> Change:
+        """Where a market's agents are the fitted ones in another order, the old side follows it."""
+        before, after = old.layout.data.agents, new.layout.data.agents
+        if before is None or after is None or before.owners is not None or old.keys != new.keys:
+            return change
+        if after.are_fitted or after is before or after.owners is not None:
+            return change
+        sources = list(map(self.scenario.specification.source, new.keys))
+        traits = [k for k, own in enumerate(sources) if own in ("nodes", "weights", "agents")]
+        numbers = [*traits, *(k for k, own in enumerate(sources) if own == "pairs")]
+        moved: dict[int, Any] = {k: np.array(change.old.columns[k]) for k in numbers}
+        sizes = before.members.sizes[old.layout.markets[old_slots]]
+        is_as_large = sizes == after.members.sizes[new.layout.markets[slots]]
+        for market in np.flatnonzero(is_as_large) if traits else ():
+            first, second = (
+                np.column_stack([side.columns[k][market, : sizes[market]] for k in traits])
+                for side in (change.old, change.new)
+            )
+            order = np.lexsort(first.T)[np.argsort(np.lexsort(second.T))]
+            if np.array_equal(first[order], second):
+                for own in moved.values():
+                    own[market, : len(order)] = own[market, order]
+        return change._replace(old=change.old._replace(columns=change.old.columns | moved))
+
     def _refuse_other_agents(
         self, old: DemandBlock, new: DemandBlock, slots: np.ndarray, change: Change
     ) -> None:
@@ -155,7 +187,8 @@ class Comparison:
             source = specification.source(key)
             if source not in ("nodes", "shifts", "agents") or key not in old.keys:
                 continue
-            before, after = change.old.columns[old.keys.index(key)], change.new.columns[k]
+            before = np.asarray(change.old.columns[old.keys.index(key)])
+            after = np.asarray(change.new.columns[k])
             if k in new.model.personal:  # type: ignore[attr-defined]
                 before = before[np.arange(len(slots))[:, None], change.earlier]
             # The two blocks may be padded to different sizes.
@@ -168,8 +201,8 @@ class Comparison:
         if is_other.any():
             raise InputError(
                 f"In markets {listing(names[new.layout.markets[slots[is_other]]])} the new agents "
-                "have other nodes than the fitted ones, or come in another order. Each consumer is "
-                "compared with herself, so keep the fitted agents or rule, in the fitted order."
+                "cannot be paired with the fitted ones. Each consumer is compared with herself, so "
+                "keep the fitted rule or nodes. If the agents' traits change, keep their order."
             )
 
 

@@ -52,7 +52,7 @@ def kind_of(demand: DemandMap) -> Kind | None:
 
 def distribution_of(demand: Any) -> Distribution:
     """That of the shocks of a map that is not `ADDITIVE`."""
-    return (demand.shocks if isinstance(demand, NARUM) else demand).dist
+    return getattr(demand, "shocks", demand).dist
 
 
 def _other_tastes(demand: DemandMap) -> tuple[Array, Consumers] | None:
@@ -78,7 +78,7 @@ def weights_of(demand: DemandMap, delta: Goods) -> Consumers:
     return jnp.ones(1) if found is None else found[1]
 
 
-def utilities_of(demand: DemandMap, delta: Goods, who: Array, shock: Array | None) -> Goods:
+def utilities_of(demand: DemandMap, delta: Goods, who: Array, shock: Any) -> Goods:
     """One consumer's utilities. Any additive errors are left out, and set the unit."""
 
     def own(rows: Array) -> Array:
@@ -94,6 +94,7 @@ def utilities_of(demand: DemandMap, delta: Goods, who: Array, shock: Array | Non
         if isinstance(demand, PureCharacteristics):
             return delta + demand.x[:, 0] * shock + demand.x[:, 1:] @ own(others[0])
         assert isinstance(demand, Probit) and demand.scale is not None
+        assert demand.loadings is not None
         return (delta + demand.loadings @ own(others[0])) / jnp.abs(demand.scale)
     if isinstance(demand, FactoredLogit):
         return delta + (demand.factors.traits * own(demand.factors.tastes)).sum(1)
@@ -164,8 +165,10 @@ def joint_errors(old: Side, new: Side) -> tuple[Callable[..., Array], Bool[Array
             rho = rho.at[nests].get(mode="fill", fill_value=0) if rho.ndim else rho
             return jnp.where((nests[:, None] == nests) & ~np.eye(size, dtype=bool), rho, 0)
         if isinstance(demand, Probit):
-            return jnp.abs(demand.scale) if demand.cov is None else demand.cov[places][:, places]
-        return demand.shocks.smoothing if isinstance(demand, NARUM) else jnp.ones(())
+            cov, scale = demand.cov, demand.scale
+            return jnp.square(scale) if cov is None else cov[places][:, places]  # type: ignore[arg-type]
+        shocks = demand.shocks if isinstance(demand, NARUM) else None
+        return shocks.smoothing if isinstance(shocks, Draws) else jnp.ones(())
 
     first = described(before, old.places)
     zero = jnp.zeros(() if transfer.agents is None else transfer.agents)

@@ -23,6 +23,8 @@ from eqsolve.demand.outputs.variation.transfers import Transfer, is_of_agents, s
 from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.inference.tests import interval
 from eqsolve.runtime.errors import InputError, listing, suggestion
+from eqsolve.tables.formulas.derivatives import slopes as term_slopes
+from eqsolve.tables.formulas.design import Design
 
 NAME = "compensating_variation"
 _NEGLIGIBLE = 1e-10  # of a market's consumers; the outermost nodes of a rule stand for nobody
@@ -77,13 +79,16 @@ def is_money(scenario: Scenario, income: Any) -> bool:
     """Whether the column is more than a trait that shifts tastes.
 
     A formula gives the outside good no utility. So a column that only formulas read cannot be
-    money, which someone who buys nothing would value too.
+    money, which someone who buys nothing would value too. With no outside good it can, if it
+    enters only as what is left after paying.
     """
     if income is None or not (sources := _sources(scenario, income)):
         return False
     specification = scenario.specification
-    if specification.data.products.outside and not is_custom(specification):
-        return False
+    if not is_custom(specification):
+        designs = [own for own in specification.designs.values() if income in own.columns]
+        if specification.data.products.outside or not all(_is_net(own, income) for own in designs):
+            return False
     if kind_of(scenario.blocks[0].demand) is None:
         return True  # which is refused later
     if is_of_agents(sources) and not sources <= {"agents", "pairs"}:
@@ -92,6 +97,19 @@ def is_money(scenario: Scenario, income: Any) -> bool:
             "Rename the one that is not the consumers' income."
         )
     return bool(_worth(scenario, income).idle_outside.max() <= _NEGLIGIBLE)
+
+
+def _is_net(design: Design, income: Any) -> bool:
+    """Whether each term with income is a function of income less a multiple of one other column."""
+    readers = [own for own in design.factors if income in own.columns]
+    uses = [use for own in readers for use in own.uses.values()]
+    others = set.intersection(*(own.columns for own in readers)) - {income}
+    if not others or any(use.kind != "number" for use in uses):
+        return False
+    by_income = term_slopes(design, income)
+    moves = by_income != 0
+    ratios = [term_slopes(design, other)[moves] / by_income[moves] for other in others]
+    return any(own.size and own[0] < 0 and np.allclose(own, own[0], 1e-7, 0) for own in ratios)
 
 
 def refuse_unread(scenario: Scenario, income: Any) -> None:
@@ -128,8 +146,8 @@ def _refuse_unless_money(scenario: Scenario, income: Any) -> None:
         raise InputError("The model reads no prices. Name the consumers' money with income=.")
     if income is not None and not is_money(scenario, income):
         raise InputError(
-            "No sum of money compensates: the utility of good 0, the outside good if there is "
-            f"one, does not depend on {income!r}. A formula, or a ratio such as prices / income, "
+            f"No sum of money compensates, since {income!r} only shifts tastes: someone who paid "
+            "nothing would not gain from more of it. A formula, or a ratio like prices / income, "
             "gives only the differences between utilities. Write their levels in build, as in "
             f"log(income - prices), where the outside good has a price of zero. {_BY_PRICES}"
         )

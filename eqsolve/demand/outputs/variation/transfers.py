@@ -155,7 +155,7 @@ class Situation(Module):
             }
 
         place = own(self.columns), self.available & self.market.open_to[occasion]
-        moving = self.transfer, self.terms and own(self.terms), self.step
+        moving: tuple[Any, ...] = self.transfer, self.terms and own(self.terms), self.step
         return Situation(
             self.model, self.market, *place, self.theta, self.beta, self.index, self.others, *moving
         )

@@ -37,7 +37,7 @@ plugins:
 nav:
   - Start: [index.md, choosing.md]
   - Matching: [matching.md, wages.md, households.md, gravity.md]
-  - Demand: [demand.md, instruments.md, maps.md, choices.md, firms.md]
+  - Demand: [demand.md, instruments.md, maps.md, choices.md, firms.md, welfare.md]
   - Fitting: [own-model.md, systems.md, estimation.md, optax.md, saving.md]
   - Computing: [solvers.md, scale.md, benchmarks.md]
   - Notebooks:
@@ -49,4 +49,5 @@ nav:
       - notebooks/6-a-merger.md
       - notebooks/7-travel-modes.md
       - notebooks/8-cpu-and-gpu.md
+      - notebooks/9-who-pays-for-a-merger.md
   - Reference: [api.md, warnings.md, migrating.md, theory.md, methods.md, architecture.md]

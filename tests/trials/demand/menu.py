@@ -120,7 +120,6 @@ FAMILIES["negative nesting"] = Family({"rho": -0.5}, estimators=("GMM", "MLE"), 
 FAMILIES["mistakes"] = dataclasses.replace(
     FAMILIES["impatience"],
     truth={"individual": -3.0, "mean": 0.3, "spread": 0.6, "mistakes": -1.0},
-    outside=(True, False),
     frequency=0,
 )
 EXTRAS = {  # the mean's last term, by its label

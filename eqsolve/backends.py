@@ -124,6 +124,9 @@ def run(sizes: Sequence[int]) -> bool:
     backends = {"CPU": {"JAX_PLATFORMS": "cpu"}} | (
         {} if default == "cpu" else {default.upper(): {}}
     )
+    if default == "cpu":
+        print('JAX found no GPU, so nothing is compared. For NVIDIA, install ".[cuda13]".')
+        sizes = SIZES[:1] if sizes is SIZES else sizes  # the larger ones take minutes
     print(
         "Simulated markets in float64, each solved with its gradient; and a fit to them all.",
         flush=True,
@@ -131,7 +134,6 @@ def run(sizes: Sequence[int]) -> bool:
     table = compared(backends, sizes)
     print(table.to_string(float_format=lambda value: f"{value:.4g}"))
     if default == "cpu":
-        print('JAX found no GPU, so nothing is compared. For NVIDIA, install ".[cuda13]".')
         return True
     agree = bool((table["largest gap"] <= AGREEMENT).all())
     verdict = "agree" if agree else "DO NOT agree"

@@ -63,6 +63,7 @@ class Estimate(NamedTuple):
     messages: list[str]
     attempts: list[Attempt]
     redrawn: Any = None  # in a bootstrap replicate, as in `Replicate`
+    origin: "Estimate | None" = None  # in a bootstrap replicate, the estimate of the fit itself
 
     @property
     def converged(self) -> np.ndarray:

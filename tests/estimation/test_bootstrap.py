@@ -304,6 +304,28 @@ def test_a_replicate_has_its_own_margins(marriages):
     assert (wanted["sampled"] > 1.5 * wanted["known"]).any()
 
 
+def test_a_replicate_has_its_own_counts(marriages):
+    table, _, fit, found = marriages
+    counts = found.apply(lambda own: own.predict()["observed"]).se
+    close(counts, np.sqrt(table["n"] * (1 - table["n"] / table["n"].sum())), rtol=0.2)
+    known = found.apply(lambda own: own.predict(margins="known")["observed"])
+    close(known.params, np.tile(fit.predict()["observed"], (150, 1)))
+
+
+def test_the_fits_own_xi_and_costs_in_new_products_follow_the_replicate():
+    table = products(3, 20).drop(columns="xi")
+    fit = eq.fit(eq.DemandModel.logit("1 + x + prices"), eq.DemandData(table))
+    merged = table.assign(firm_ids=table["firm_ids"] // 2).query("market_ids == 1")
+
+    def prices(own):
+        columns = {}, {"xi": fit.xi}, {"costs": fit.costs()["costs"]}, {"xi": own.xi}
+        return [own.equilibrium(merged.assign(**new))["prices"].mean() for new in columns]
+
+    found = fit.bootstrap(4).apply(prices).params
+    assert found[0].std() > 1e-5
+    close(found, np.tile(found[[0]], 4), 1e-9)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("absorb", [None, "pair"])
 def test_a_replicate_of_flows_has_its_own_margins_and_effects(absorb):

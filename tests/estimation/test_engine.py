@@ -111,3 +111,21 @@ def test_fits_that_end_at_different_steps_on_two_devices():
     one, two = (json.loads(output_of(process)) for process in runs)
     assert len(set(one[0])) > 1
     close(two, one, 1e-9)
+
+
+OWN_LOOP = """
+import jax, numpy as np, eqsolve as eq
+jax.config.update("jax_enable_x64", True)
+rng = np.random.default_rng(0)
+u = rng.normal(size=(201, 5, 5))
+data = eq.MatchingData.from_arrays(counts := rng.poisson(50 * np.exp(u / 2)), {"u": u})
+loss = eq.objective(eq.MatchingModel.linear(eq.TU, phi="u"), data)
+independent = counts.sum(1)[:, None] * counts.sum(2)[..., None] / counts.sum((1, 2))[:, None, None]
+wanted = np.sum((independent - counts) * u) / counts.sum() / 2
+print([jax.jit(jax.grad(loss))(loss.init)["phi"].item(), wanted.item()])
+"""
+
+
+def test_a_compiled_objective_with_large_data_on_two_devices():
+    process = run_python("-c", OWN_LOOP, JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu")
+    close(*json.loads(output_of(process)), 1e-9)

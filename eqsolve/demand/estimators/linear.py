@@ -82,7 +82,11 @@ class GroupRegression:
         gone = after <= np.where(is_whole, 1e-20, 1e-14) * before  # the rounding of float32
         basis, dependent = orthonormal(values * ~gone, self.hosts)
         for mask, fault in (
-            (before == 0, "are all zero. Drop them"),
+            (
+                before == 0,
+                "are all zero. Drop them. In fit_each, dummies have the levels of all the data, so "
+                "pass a group that lacks a level to eq.fit",
+            ),
             (
                 gone & (before > 0),
                 "are absorbed by the fixed effects, and so not identified. Drop them",

@@ -25,19 +25,23 @@ _A_MASK = (
 )
 
 
-def changes_in(pairing: Pairing, name: Any, estimates: np.ndarray) -> np.ndarray:
+def changes_in(
+    pairing: Pairing, name: Any, estimates: np.ndarray, of_origin: np.ndarray | None = None
+) -> np.ndarray:
     """What a column of the new table says anew of the fitted products, with NaN elsewhere.
 
     `estimates` are the fit's own values, by fitted row. A value says nothing new if it is the
     estimate, or if it was in the fitted table already, as `xi` and `costs` are after `simulate`.
+    In a bootstrap replicate, nor does it if it is among `of_origin`, the values of the fit itself.
     """
     table, is_changed = pairing.new, pairing.changed(name)
     if not is_changed.any():
         return np.full(len(table), np.nan)
-    values, own = table.numbers(name, False), gather(estimates, pairing.rows, np.nan)
+    values = table.numbers(name, False)
     table.flag(np.isinf(values), f"Column {name!r} is infinite", "Give a number, or NaN.")
     table.finish()
-    if _follows_other_rows(pairing, values, estimates):
+    references = [estimates] if of_origin is None else [estimates, of_origin]
+    if any(_follows_other_rows(pairing, values, own) for own in references):
         warn(
             f"Column {name!r} of the new products is not used for the fitted ones, since it holds "
             "other products' values. That happens when a result of the fit is assigned to a table "
@@ -45,8 +49,11 @@ def changes_in(pairing: Pairing, name: Any, estimates: np.ndarray) -> np.ndarray
         )
         return np.full(len(table), np.nan)
     rounding = 1e-6 if getattr(table[name].dtype, "itemsize", 8) < 8 else 1e-9
-    differs = np.abs(values - own) > rounding * np.abs(np.nan_to_num(estimates)).mean()
-    differs &= ~np.isclose(values, own, rounding, 0)
+    differs = np.ones(len(table), bool)
+    for reference in references:
+        own = gather(reference, pairing.rows, np.nan)
+        differs &= np.abs(values - own) > rounding * np.abs(np.nan_to_num(reference)).mean()
+        differs &= ~np.isclose(values, own, rounding, 0)
     if (is_changed & differs).any() and (is_stale := differs & ~is_changed).any():
         warn(
             f"Column {name!r} was in the fitted table, with other values than the fit's own. It "

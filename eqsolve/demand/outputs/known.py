@@ -33,6 +33,15 @@ def by_row(blocks: Sequence[DemandBlock], by_block: Sequence[np.ndarray]) -> np.
     return values
 
 
+def xi_by_row(estimate: Estimate) -> np.ndarray:
+    """Each product row's unobserved quality, net of absorbed effects; NaN if it has none."""
+    study = estimate.study
+    assert isinstance(study, DemandStudy)
+    values = np.full(len(study.data.products.table), np.nan)
+    values[study.regression.rows] = study.xi(estimate.point)
+    return values
+
+
 class Qualities(NamedTuple):
     """By product row. The index is `level + (X - terms) @ beta`, plus any offset."""
 
@@ -50,6 +59,7 @@ class Known:
     specification: Specification
     params: np.ndarray  # beta, then θ, then anything else
     cov: np.ndarray | None = None
+    origin: Estimate | None = None  # in a bootstrap replicate, the estimate of the fit itself
 
     def errors(self, products: Products, local: Sequence[Local]) -> Errors:
         cov = np.full((len(self.params),) * 2, np.nan) if self.cov is None else self.cov
@@ -123,11 +133,10 @@ class Inverted(Known):
         xi = np.full(len(table), np.nan)
         is_a_trait = any("xi" in own.columns for own in self.specification.designs.values())
         if pairing.changed("xi").any() and not is_a_trait:
-            estimates = np.full(len(pairing.fitted), np.nan)
-            estimates[self.study.regression.rows] = self.study.xi(self.estimate.point)
-            xi = changes_in(pairing, "xi", estimates)
+            estimates, origin = xi_by_row(self.estimate), self.estimate.origin
+            xi = changes_in(pairing, "xi", estimates, origin and xi_by_row(origin))
             if self.specification.definition.absorb and not np.isnan(xi[~entering]).any():
-                _warn_of_another_xi(pairing, estimates)
+                _warn_of_another_xi(pairing, xi_by_row(origin) if origin else estimates)
         others = xi[~entering]
         if entering.any() and len(others) > 1 and np.all(others == others[0]):
             warn(
@@ -246,6 +255,7 @@ def known_from(estimate: Estimate) -> Known:
         study.specification,
         estimate.params[0],
         None if estimate.cov is None else estimate.cov[0],
+        estimate.origin,
     )
     if isinstance(study, DemandStudy):
         return Inverted(*found, study=study, estimate=estimate)

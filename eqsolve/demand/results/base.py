@@ -5,12 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 import pandas as pd
 
 from eqsolve.demand.estimators.base import DemandStudy
 from eqsolve.demand.instruments.fit import InstrumentedFit
-from eqsolve.demand.outputs.known import Known, by_row, known_from
+from eqsolve.demand.outputs.known import Known, by_row, known_from, xi_by_row
 from eqsolve.demand.outputs.scenario import Scenario
 from eqsolve.runtime.errors import InputError
 
@@ -49,7 +48,6 @@ class FittedMarkets(InstrumentedFit):
     def xi(self) -> pd.Series:
         """Each product row's unobserved quality, net of absorbed effects."""
         study = self._inverting
-        values = np.full(len(study.data.products.table), np.nan)
         with jax.enable_x64(True):
-            values[study.regression.rows] = study.xi(self._estimate.point)
+            values = xi_by_row(self._estimate)
         return pd.Series(values, study.data.products.table.index, name="xi")

@@ -121,6 +121,6 @@ def warn_of_failures(messages: list[str], converged: np.ndarray, what: str) -> N
         reasons = collections.Counter(np.array(messages)[~converged])
         warn(
             f"{np.sum(~converged)} of {len(converged)} {what} did not converge; see .converged. "
-            f"The commonest reason: {reasons.most_common(1)[0][0]}.",
+            f"The commonest reason: {reasons.most_common(1)[0][0].rstrip('.')}.",
             RuntimeWarning,
         )

@@ -151,6 +151,7 @@ class Replicates:
             optimum=None,
             cov=None,
             redrawn=redrawn,
+            origin=original,
         )
 
     def _open(self, batch: int) -> None:

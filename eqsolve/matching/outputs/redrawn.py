@@ -1,4 +1,4 @@
-"""The margins of a prediction in one bootstrap replicate.
+"""The counts and the margins of a prediction in one bootstrap replicate.
 
 They follow the rules of the analytic intervals. A count in new data moves with the replicate if it
 equals the fitted count of its cell. Other counts, and masses in `n` and `m`, stay as they are.
@@ -14,10 +14,10 @@ from eqsolve.matching.outputs.new_data import are_the_sample, given_types, same_
 from eqsolve.tables.layout import gather
 
 
-def redrawn_margins(
+def count_changes(
     scenario: Any, fitted: MatchingStudy, units: list[Any], redrawn: list[np.ndarray]
-) -> list[np.ndarray]:
-    """By block, the margins of a `Scenario` that has yet to be solved.
+) -> np.ndarray:
+    """How the replicate moves the count in each of a `Scenario`'s cells.
 
     `units` has the `units_of` each fitted block, and `redrawn` the changes in its counts.
     """
@@ -30,15 +30,20 @@ def redrawn_margins(
             ]
         )
 
-    data, changes, market = scenario.data, scenario.changes, scenario.market_of_type
+    market = scenario.market_of_type
     old, new, ends = pd.concat([own[0] for own in units]), scenario.cells(), scenario.types_of_cell
     rows = same_rows(old, new) if old.shape[1] == new.shape[1] else np.full(len(new), -1)
     counts, given = [b.markets.sample.counts for b in fitted.blocks], scenario.by_cell("observed")
     is_kept = are_the_sample(gather(by_cell(counts), rows, np.nan), given)
     # Zeros survive when all the counts of a market are replaced, but are no sample.
     is_kept &= (np.bincount(market[ends.max(1)], is_kept * given) > 0)[market[ends.max(1)]]
-    moves = (is_kept * gather(by_cell(redrawn), rows)).repeat(2)
-    moves = np.bincount(ends.ravel() + 1, moves, len(market) + 1)[1:]
+    return is_kept * gather(by_cell(redrawn), rows)
+
+
+def redrawn_margins(scenario: Any, by_cell: np.ndarray) -> list[np.ndarray]:
+    """By block, the margins of a `Scenario` that has yet to be solved, given `count_changes`."""
+    data, changes, market = scenario.data, scenario.changes, scenario.market_of_type
+    moves = np.bincount(scenario.types_of_cell.ravel() + 1, by_cell.repeat(2), len(market) + 1)[1:]
     is_free = ~np.append(given_types(data, "x", changes.n), given_types(data, "y", changes.m))
     before = scenario.in_types(scenario.margins)
     after = before + (is_free & (before > 0)) * moves

@@ -33,7 +33,7 @@ from eqsolve.matching.outputs.new_data import (
     same_types,
     warn_of_unread_changes,
 )
-from eqsolve.matching.outputs.redrawn import redrawn_margins
+from eqsolve.matching.outputs.redrawn import count_changes, redrawn_margins
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.errors import InputError, listing, warn
 from eqsolve.tables.layout import gather
@@ -140,9 +140,11 @@ class Scenario:
             for block in self.blocks
         ]
         self.theta, self.margins, self.changes = theta, margins, changes
+        self.count_changes: np.ndarray | float = 0.0  # by cell, in a bootstrap replicate
         if estimate.redrawn is not None:
             units = [units_of(block.layout) for block in fitted.blocks]
-            self.margins = margins = redrawn_margins(self, fitted, units, estimate.redrawn)
+            self.count_changes = count_changes(self, fitted, units, estimate.redrawn)
+            self.margins = margins = redrawn_margins(self, self.count_changes)
         found = [_solved(block, theta, own) for block, own in zip(self.blocks, margins)]
         self.outcomes, status, self.p = map(list, zip(*found))
         if any(own.any() for own in status):

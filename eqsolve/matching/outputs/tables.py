@@ -49,6 +49,7 @@ def prediction(estimate: Estimate, changes: Changes, wanted: Wanted) -> pd.DataF
     last: tuple[str, ...] = ("paid", "received")
     last += ("bargain", "pareto_weight") * scenario.blocks[0].function.has_bargain
     values = {name: scenario.by_cell(name) for name in ("observed", "masses", *last)}
+    values["observed"] = values["observed"] + scenario.count_changes
 
     def columns(own: Any, intervals: Any = ()) -> dict[str, Any]:
         head = {"observed": own["observed"], "predicted": own["masses"]}

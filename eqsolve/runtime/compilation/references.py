@@ -33,6 +33,9 @@ class Referenced:
 
     def read(self) -> Any:
         """The tree, for use inside a transformation."""
+        # A reference is tied to one device, so a program that spans several cannot read it.
+        if jax.local_device_count() > 1:
+            return self.tree
         # An exported program must hold its data, and only the stack tells that this is an export.
         callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
         if jax.export.export.__module__ in callers or not hasattr(jax, "new_ref"):

@@ -213,7 +213,12 @@ class CustomSpecification(Specification):
         def build(theta: Any, own: Any) -> Any:
             return self.build(theta, _Cells(own.__getitem__, shape))
 
-        columns = columns_read(reads, parameters.start, lambda name: layout.column(name, self.ids))
+        columns = columns_read(
+            reads,
+            parameters.start,
+            lambda name: layout.column(name, self.ids),
+            numbers=self.data.table.is_numeric,
+        )
         return self._traced(build, columns, shape)
 
 

@@ -67,7 +67,7 @@ class Matching(Result):
 
     @property
     def transfers(self) -> Cells:
-        """The paper's transfer in each pair, `b + gamma − a − alpha`: `paid` plus `received`."""
+        """`paid` plus `received`: away from corners, the paper's `b + gamma − a − alpha`."""
         return self._by_cell("transfers")
 
     @property
@@ -77,7 +77,11 @@ class Matching(Result):
 
     @property
     def received(self) -> Cells:
-        """What x gains in each pair, `U − alpha`: the net wage."""
+        """What x gains in each pair, `U − alpha`: the net wage.
+
+        At a corner of `ITU.from_utilities`, `paid` and `received` are those of the bargain. They
+        leave out the utility that rationing burns, which `utility_x` and `utility_y` count.
+        """
         return self._by_cell("received")
 
     @property

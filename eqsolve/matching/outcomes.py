@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from eqsolve.core.jacobians import Vector
-from eqsolve.estimation.engine.columns import ColumnReader
+from eqsolve.estimation.engine.columns import ColumnReader, columns_read
 from eqsolve.estimation.engine.markets import Theta
 from eqsolve.estimation.parameters import Parameters
 from eqsolve.matching.equilibrium.system import Market
@@ -21,7 +21,7 @@ from eqsolve.matching.inputs.matches import Matches
 from eqsolve.matching.match import OF_COUPLES, of_couples
 from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.errors import InputError, listing
-from eqsolve.runtime.tracing import Module, Traced, trace, trace_array
+from eqsolve.runtime.tracing import Module, Traced, trace_array
 from eqsolve.tables.markets import numbering, positions_in
 
 Density = Callable[[Any, Any], Any]
@@ -89,20 +89,20 @@ class Outcome(NamedTuple):
 
     @classmethod
     def of(cls, function: Density, data: Matches, parameters: Parameters, ids: Any) -> "Outcome":
-        columns: dict[Any, np.ndarray] = {}
         in_cell: dict[str, Array] = {}
         is_seen = np.ones(len(data.table), bool)
 
-        def read(name: Any) -> Array:
-            columns[name], is_blank = _column(data, name, ids)
+        def column(name: Any) -> np.ndarray:
+            values, is_blank = _column(data, name, ids)
             is_seen[is_blank] = False
-            return jnp.ones_like(cast(np.asarray(columns[name][0])))
+            return values
 
-        def reads(theta: Theta) -> None:
+        def reads(theta: Theta, read: ColumnReader) -> None:
+            in_cell.clear()
             couple = _Couple(read, lambda name: in_cell.setdefault(name, jnp.ones((), theta.dtype)))
             function(parameters.tree(theta), couple)
 
-        trace(reads, cast(parameters.start), name=_NAME)
+        columns = columns_read(reads, parameters.start, column, _NAME, data.table.is_numeric)
         if not columns:
             raise InputError('outcomes reads no column. Read what is observed, as couple["hours"].')
         data.table.flag(

@@ -202,7 +202,8 @@ class MatchingFit(Fit[MatchingStudy]):
         `countries` and `flows`.
 
         Args:
-            new: The fitted table with changed covariates, for all of its markets or for some.
+            new: The fitted table with changed covariates, for all of its markets or for some. It
+                needs no column of flows.
             elasticity: The trade elasticity, which is taken as known.
             deficits: "proportional" if each country's spending moves with its wage, or "fixed" if
                 its deficit stays as it is in the numeraire.

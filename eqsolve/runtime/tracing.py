@@ -5,6 +5,7 @@ the leaves of a pytree. Those values therefore get gradients, a global that has 
 last call is never stale, and a new lambda with the same operations reuses the compiled code.
 """
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -83,6 +84,8 @@ def trace(function: Callable[..., Any], *example: Any, name: str) -> tuple[Trace
             f"and with jnp.where instead of `if`. JAX said: {_first_line(error)}"
         ) from error
     except (TypeError, ValueError, IndexError) as error:
+        if advice := advice_on_integers(error):
+            raise InputError(f"{name} {advice}") from error
         shapes = ", ".join(str(np.shape(leaf)) for leaf in jax.tree.leaves(example)[:4])
         raise InputError(
             f"{name} failed on arrays of shape {shapes}. Check its arguments and the shapes "
@@ -92,6 +95,19 @@ def trace(function: Callable[..., Any], *example: Any, name: str) -> tuple[Trace
     if is_kept:  # a constant may be a view of an array that the user can still edit
         traced = Traced(traced.program, tuple(map(copied_data, traced.constants)))
     return traced, result
+
+
+def advice_on_integers(error: Exception) -> str | None:
+    """The cause and the remedy, if the error comes from mixing up integers and floats."""
+    said = _first_line(error)
+    if "negative" in said and "power" in said:
+        return "raises integers to a negative power. Make them floats, as in (1.0 * x) ** -1."
+    if re.search("ind(ex|ices).*(must|should).*integer", said, re.IGNORECASE):
+        return (
+            "indexes an array by something other than integers. Columns of numbers come as "
+            f'floats, so write market["column"].astype(int) for an index. It raised: {said}'
+        )
+    return None
 
 
 def _digest(found: tuple[Program, Any]) -> bytes:

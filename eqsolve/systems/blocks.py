@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 from eqsolve.core.jacobians import Vector
 from eqsolve.core.problem import Problem
 from eqsolve.core.solve import UsersSystem, supply_problem
+from eqsolve.estimation.engine.columns import columns_read
 from eqsolve.estimation.engine.markets import Block, MarketModel, Outputs, Pool, Theta
 from eqsolve.estimation.parameters import Parameters
 from eqsolve.runtime.arrays import cast, working_dtype
@@ -26,6 +27,7 @@ from eqsolve.runtime.tracing import Traced, trace
 from eqsolve.systems.data import ColumnReader, Goods, Market
 from eqsolve.systems.equations import FittedSystem, System, uneven
 from eqsolve.tables.layout import buckets
+from eqsolve.tables.table import Table
 
 # A moment's size includes this share of its response to a doubling of θ and p. Data without noise
 # have moments of zero, and their fit could otherwise never be told from rounding.
@@ -137,7 +139,7 @@ class Specification(NamedTuple):
         sizes, found = data.members.sizes[pool.chosen], []
         for ids in buckets(sizes[:, None], exact=True):
             rows = data.members.slots(pool.chosen[ids], sizes[ids[0]])
-            functions = _Functions(self, list(data.table.frame.columns), rows.shape[1])
+            functions = _Functions(self, data.table, rows.shape[1])
             found.append(functions.block(column, ids, rows, theta))
         if len(counts := sorted({block.statistics - 2 for block in found})) > 1:
             raise InputError(
@@ -150,9 +152,10 @@ class Specification(NamedTuple):
 class _Functions:
     """The user's functions for markets of one size, as functions of arrays."""
 
-    def __init__(self, specification: Specification, names: list[Any], size: int) -> None:
-        self._specification, self._names, self._size = specification, names, size
-        self._read: list[Any] = []  # the columns that they read
+    def __init__(self, specification: Specification, table: Table, size: int) -> None:
+        self._specification, self._table, self._size = specification, table, size
+        self._names = list(table.frame.columns)
+        self._read: dict[Any, np.ndarray] = {}  # the columns that they read, as markets × goods
         self._normalization = ""
 
     def _problem(self, theta: Theta, read: Callable[[Any], Array]) -> Problem:
@@ -184,14 +187,14 @@ class _Functions:
             raise InputError(f"{own.name} must return {wanted}; but it returns {what}.")
         return jnp.asarray(values, working_dtype()).reshape(size, -1)
 
-    def _traced(self, function: Any, name: str, column: Any, *example: Any) -> tuple[Traced, Any]:
+    def _traced(self, function: Any, name: str, *example: Any) -> tuple[Traced, Any]:
         """`function(θ, read, ...)`, as a function of θ, the columns read so far, and the rest."""
         names = tuple(self._read)
 
         def of_arrays(theta: Theta, columns: tuple[Array, ...], *rest: Array) -> Any:
             return function(theta, dict(zip(names, columns)).__getitem__, *rest)
 
-        columns = tuple(self._like(column(name)) for name in names)
+        columns = tuple(map(self._like, self._read.values()))
         return trace(of_arrays, example[0], columns, *example[1:], name=name)
 
     def _like(self, values: np.ndarray) -> jax.ShapeDtypeStruct:
@@ -203,21 +206,24 @@ class _Functions:
         own, size = self._specification, self._size
         theta, prices = (jax.ShapeDtypeStruct((n,), working_dtype()) for n in (len(at), size))
 
-        def noting(name: Any) -> Array:
-            like = self._like(column(name))
-            self._read += [name] * (name not in self._read)
-            return jnp.zeros(like.shape, like.dtype)
+        def find(reads: Any, name: str) -> None:
+            found = columns_read(reads, at, lambda k: column(k)[rows], name, self._table.is_numeric)
+            # A column stays in integers if either function needs them.
+            self._read |= {
+                key: values
+                for key, values in found.items()
+                if key not in self._read or values.dtype.kind == "i"
+            }
 
-        # The first traces only find the columns that are read, and so return nothing.
-        trace(lambda t: (self._problem(t, noting), None)[1], theta, name="build")
+        find(self._problem, "build")
         if own.function is not None:
-            trace(lambda t, p: (self._terms(t, noting, p), None)[1], theta, prices, name=own.name)
-        build, shapes = self._traced(self._problem, "build", column, theta)
-        markets = Sample(tuple(column(name)[rows] for name in self._read), np.ones(rows.shape))
+            find(lambda t, read: self._terms(t, read, jnp.zeros(size, t.dtype)), own.name)
+        build, shapes = self._traced(self._problem, "build", theta)
+        markets = Sample(tuple(self._read.values()), np.ones(rows.shape))
         has_zero = bool(_has_zero_target(*cast((build, at, markets.columns))))
         model, statistics = Equilibria(build, has_zero), 1
         if own.function is not None:
-            function, terms = self._traced(self._terms, own.name, column, theta, prices)
+            function, terms = self._traced(self._terms, own.name, theta, prices)
             model = Measured(build, has_zero, function, own.is_likelihood)
             statistics = 2 if own.is_likelihood else 2 + terms.shape[1]
         return SystemBlock(

@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from eqsolve.estimation.family import Data
+from eqsolve.estimation.inference.ids import Ids, Levels, for_statistic, ranks_of
 from eqsolve.runtime.errors import Unsaid
 from eqsolve.tables.layout import Members
 from eqsolve.tables.markets import groups_of, markets_of, numbering, positions_in
 from eqsolve.tables.sums import column_sums
-from eqsolve.tables.table import Labels, Table, joint_codes, repeats
-
-_LARGEST_CODE = 2**15  # larger whole numbers become floats, since their products could overflow
+from eqsolve.tables.table import Labels, Table, joint_codes, plain_spelling, repeats
 
 
 class Goods(NamedTuple):
@@ -53,8 +52,8 @@ class ColumnReader:
     """Gives a table's columns as the arrays that a user's functions get.
 
     Args:
-        fitted: The table that was fitted. A text stands for its sorted position in that table, in
-            new data too.
+        fitted: The table that was fitted. A text stands for its position among that table's
+            values, in new data too. They are sorted, unless they are ordered categories.
     """
 
     def __init__(self, fitted: Table) -> None:
@@ -62,61 +61,56 @@ class ColumnReader:
         self._ids: dict[Any, pd.Index] = {}
 
     def __call__(self, table: Table, name: Any) -> np.ndarray:
-        table.has(name)
-        table.finish()
-        series = table[name]
-        is_categorical = isinstance(series.dtype, pd.CategoricalDtype)
-        kind = (series.cat.categories if is_categorical else series).dtype.kind
-        is_id = table.resolved(name) in table.keys
-        fitted = self._fitted if name in self._fitted else table
-        if kind in "fiub" or table.is_numeric(name):
-            values = table.numbers(name)
-            if kind in "iu" and (is_id or np.abs(values).max() < _LARGEST_CODE):
-                values = values.astype(int)
-        elif fitted.is_numeric(name):
-            values = table.numbers(name)  # which reports the text
+        """Numbers come as floats, but for the ids of goods and markets."""
+        if self._is_text(table, name):
+            values = positions_in(self._fitted_ids(table, name), table, name, "the fitted data")
         else:
-            if not (is_id or is_categorical or kind in "Mm"):
-                table.refuse_numbers_as_text(name)
-            ids = numbering(self._ids, fitted, name)
-            values = positions_in(ids, table, name, "the fitted data")
+            values = table.numbers(name)
+            if _kind(table[name]) in "iu" and table.resolved(name) in table.keys:
+                values = values.astype(int)
         table.finish()
         return values
 
-    def for_statistic(self, table: Table, name: Any, rows: np.ndarray) -> np.ndarray:
-        """Those rows of a column, as the model's functions get it. Text also compares as text."""
-        values = self(table, name)[rows]
-        if table.is_numeric(name):
-            return values
-        coded = values.view(_Coded)
-        coded.texts = self._ids.get(name)
-        return values if coded.texts is None else coded
+    def _is_text(self, table: Table, name: Any) -> bool:
+        table.has(name)
+        table.finish()
+        series, fitted = table[name], self._fitted if name in self._fitted else table
+        if _kind(series) in "fiub" or table.is_numeric(name) or fitted.is_numeric(name):
+            return False
+        is_categorical = isinstance(series.dtype, pd.CategoricalDtype)
+        if not (table.resolved(name) in table.keys or is_categorical or _kind(series) in "Mm"):
+            table.refuse_numbers_as_text(name)
+        return True
+
+    def _fitted_ids(self, table: Table, name: Any) -> pd.Index:
+        """A column that only new data have is numbered afresh in each table."""
+        if name in self._fitted:
+            return numbering(self._ids, self._fitted, name)
+        return table.labels(name).names
+
+    def for_statistic(self, table: Table, name: Any, rows: np.ndarray, new: Table) -> np.ndarray:
+        """Those rows of a column, as the model's functions get it. Text also compares as text.
+
+        Texts that only the `new` table has, such as new markets, are numbered after the others.
+        """
+        if not self._is_text(table, name):
+            return for_statistic(name, pd.Series(self(table, name)[rows]))
+        names = self._fitted_ids(table, name)
+        tables = [own for own in (self._fitted, new) if name in own]
+        if name in new and not new.is_numeric(name):
+            # Another spelling of a fitted text is not added, so that `positions_in` reports it.
+            known, given = set(map(plain_spelling, names)), new.labels(name).names
+            names = names.append(given[[plain_spelling(own) not in known for own in given]])
+        codes = positions_in(names, table, name, "the fitted data")
+        table.finish()
+        orders = [order for own in tables if (order := ranks_of(own[name])) is not None]
+        ranked = max(orders, key=len, default=None)
+        return Ids.of(codes[rows], Levels(name, names, ranked, is_coded=True))
 
 
-class _Coded(np.ndarray):
-    """The positions of a column's texts. Comparing it with a text compares the texts."""
-
-    texts: pd.Index | None = None
-
-    def __array_finalize__(self, source: Any) -> None:
-        self.texts = getattr(source, "texts", None)
-
-    def _like(self, other: Any) -> np.ndarray:
-        """The texts, unless `other` holds numbers."""
-        kind = (other if hasattr(other, "dtype") else np.asarray(other)).dtype.kind
-        plain = np.asarray(self)
-        return plain if kind in "biuf" or self.texts is None else self.texts.to_numpy(object)[plain]
-
-    def __eq__(self, other: Any) -> Any:
-        return self._like(other) == other
-
-    def __ne__(self, other: Any) -> Any:
-        return self._like(other) != other
-
-    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        if function is np.isin and args[0] is self and len(args) > 1:
-            return np.isin(self._like(args[1]), *args[1:], **kwargs)
-        return super().__array_function__(function, types, args, kwargs)
+def _kind(series: pd.Series) -> str:
+    is_categorical = isinstance(series.dtype, pd.CategoricalDtype)
+    return (series.cat.categories if is_categorical else series).dtype.kind
 
 
 class Market(Mapping[Any, Any]):

@@ -26,7 +26,9 @@ class SystemModel(Model[SystemFit]):
     """Any system `Q(p) = q` for each market, as a function of θ. Its data are a `SystemData`.
 
     Each function is written in JAX, for one market. `market["column"]` is an array by good, in the
-    order of the rows. A column of text gives the sorted positions of its values.
+    order of the rows. Numbers come as floats, so write `.astype(int)` to index by a column other
+    than the goods' or the markets'. A column of text gives the sorted positions of its values, or
+    their ranks if they are ordered categories, and cannot be compared with text.
 
     Args:
         build: `build(theta, market)` returns an `eq.System`.

@@ -142,16 +142,41 @@ def _ids(data: Goods) -> pd.MultiIndex:
 
 
 def aligned(baseline: Prices, fitted: Goods, new: Goods) -> Prices:
-    """The fitted prices in the order of the new rows, if those are just the fitted goods."""
-    if new.good is None or fitted.good is None or len(new.table) != len(baseline.rows):
-        return baseline
-    order = _ids(fitted)[baseline.rows].get_indexer(_ids(new))
-    if order.min() >= 0:
-        return Prices._make(own[order] for own in baseline)
-    warn(
-        "new_data has as many rows as the fit, but other goods or markets, so the rows of "
-        'after["baseline"] do not correspond to those of after. Do not subtract them row by row.'
-    )
+    """The fitted prices in the markets of `new`; in the order of its rows, if it has their goods.
+
+    If none of those markets was fitted, all the fitted prices are kept.
+    """
+    names = new.markets.names
+    is_lone = len(names) == len(fitted.markets.names) == 1  # a lone market needs no name
+    markets = np.zeros(1, int) if is_lone else fitted.markets.names.get_indexer(names)
+    if not is_lone and (new.market is None or fitted.market is None):
+        markets[:] = -1
+    if (markets >= 0).any():
+        is_kept = np.isin(fitted.markets.codes[baseline.rows], markets)
+        baseline = Prices._make(own[is_kept] for own in baseline)
+
+    def ids(data: Goods, codes: np.ndarray) -> pd.MultiIndex:
+        has_names = new.good is not None and fitted.good is not None
+        goods = data.table[data.good].to_numpy(object) if has_names else data.members.position
+        return pd.MultiIndex.from_arrays([codes, goods])
+
+    is_as_long = len(new.table) == len(baseline.rows)
+    if is_as_long:
+        known = ids(fitted, fitted.markets.codes)[baseline.rows]
+        if (order := known.get_indexer(ids(new, markets[new.markets.codes]))).min() >= 0:
+            return Prices._make(own[order] for own in baseline)
+    if (markets < 0).any():
+        warn(
+            f'after["baseline"] has no rows for market {listing(names[markets < 0], 3)}, which '
+            "the fit lacks, so its rows and those of after do not correspond. For a change within "
+            "markets, leave the new ones out of new_data."
+        )
+    elif is_as_long:
+        warn(
+            "new_data has as many rows as the fit, but other goods or markets, so the rows of "
+            'after["baseline"] do not correspond to those of after. Do not subtract them row by '
+            "row."
+        )
     return baseline
 
 

@@ -1,5 +1,6 @@
 """`SystemFit`: the fit of a `SystemModel`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -69,8 +70,8 @@ class SystemFit(Fit[SystemStudy]):
             statistic: A JAX function of `after`, whose values are returned in place of the
                 prices. `after` maps the table's columns, as `build` gets them, and "p" to arrays by
                 row. `after["theta"]` is θ, and `after["baseline"]` holds the fitted data's columns
-                and their "p", so that a change gets its own interval. If `new_data` has just the
-                fitted goods, the baseline is in its order.
+                and their "p" in the markets of `new_data`, so that a change gets its own interval.
+                If those markets have just their fitted goods, the baseline is in the new order.
         """
         if interval is not None:
             tests.checked_level(interval)
@@ -89,24 +90,26 @@ class SystemFit(Fit[SystemStudy]):
                 found = predictor.new(data, slopes)
         if statistic is not None:
             assert baseline is not None
-            baseline = baseline if new_data is None else aligned(baseline, study.data, data)
 
-            def columns(data: Goods, prices: Prices, moved: Any, **more: Any) -> Columns:
-                # Only first derivatives are taken, so the tangent may stand for the equilibrium.
-                p = prices.values + prices.jacobian @ (moved - theta)
-                given, reader = {"p": p} | more, study.specification.reader
+            @functools.cache
+            def before() -> Prices:
+                return baseline if new_data is None else aligned(baseline, study.data, data)
 
+            def columns(own: Goods, prices: Callable[[], Prices], moved: Any, **more: Any) -> Any:
                 def read(name: Any) -> Any:
-                    if name in given:
-                        return given[name]
-                    return reader.for_statistic(data.table, name, prices.rows)
+                    if name in more:
+                        return more[name]
+                    rows, values, jacobian = prices()
+                    if name == "p":  # the tangent will do, since only first derivatives are taken
+                        return values + jacobian @ (moved - theta)
+                    reader = study.specification.reader
+                    return reader.for_statistic(own.table, name, rows, data.table)
 
-                return Columns(Market(list(dict.fromkeys([*data.table.frame, *given])), read))
+                return Columns(Market(list(dict.fromkeys([*own.table.frame, "p", *more])), read))
 
             def after(moved: Any) -> Columns:
-                before = columns(study.data, baseline, moved)
-                tree = study.parameters.tree(moved)
-                return columns(data, found, moved, theta=tree, baseline=before)
+                old, tree = columns(study.data, before, moved), study.parameters.tree(moved)
+                return columns(data, lambda: found, moved, theta=tree, baseline=old)
 
             line = linearized(statistic, theta, after)
             return line.table(self._variances(line.gradients), interval)

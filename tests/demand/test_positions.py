@@ -32,12 +32,17 @@ def shares(term, where="build"):
         (lambda market: market["firm_ids"] != 5, "link"),
         (lambda market: jnp.where(market["market_ids"] >= 2000, 1.0, 0.0), "build"),
         (lambda market: jnp.isin(market["firm_ids"], jnp.array([2, 5])), "build"),
-        (lambda market: market["brand_ids"] == "b", "build"),
     ],
 )
 def test_a_comparison_with_a_label_is_found(term, where):
     with pytest.warns(UserWarning, match="_ids'] with a label, but that column holds positions"):
         shares(term, where)
+
+
+@pytest.mark.parametrize("where", ["build", "utility", "link"])
+def test_a_comparison_with_text_is_refused(where):
+    with pytest.raises(eq.InputError, match="compares an array with 'b'"):
+        shares(lambda market: market["brand_ids"] == "b", where)
 
 
 def test_a_fit_warns_once():

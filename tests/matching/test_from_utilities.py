@@ -160,3 +160,35 @@ def test_a_fit_equals_that_of_etu_in_uneven_markets(tmp_path):
     found.save(tmp_path / "fit.eqsolve")
     loaded = eq.load(tmp_path / "fit.eqsolve", model(etu), data)
     close(loaded.predict()["predicted"], expected.predict()["predicted"], rtol=1e-6)
+
+
+def wage_between(low, high, alpha=0.0):
+    """The worker keeps 80% of a wage that must lie between two bounds."""
+    return eq.ITU.from_utilities(lambda t: (0.8 * t, -t), (low, high), alpha=alpha, gamma=1.0)
+
+
+@pytest.mark.parametrize(("n", "m", "wage"), [(5.0, 1.0, 0.5), (1.0, 50.0, 0.7)])
+def test_payments_at_a_corner_are_those_of_the_bargain(n, m, wage):
+    function, a, b = wage_between(0.5, 0.7), jnp.log(jnp.full((1, 1), n)), np.log([[m]])
+    worse = eq.LTU(-9.0, -9.0, 0.5)
+    for own in (function, eq.with_scales(function, 0.5, 2.0), eq.union(function, worse)):
+        own = own.checked((1, 1))
+        close(np.ravel([*own.payments(a, b), own.transfers(a, b)]), wage * np.array([1, 0.8, 1.8]))
+    cut = eq.intersection(function, eq.LTU(9.0, 9.0, 0.5)).checked((1, 1))
+    assert np.isnan(cut.payments(a, b)).sum() == 1
+
+
+@pytest.mark.slow
+def test_net_wages_at_a_minimum_wage_give_the_truth():
+    z = np.random.default_rng(0).normal(size=(3, 3))
+    truth = eq.match(wage_between(0.3, None, 0.7 * z), [3e4] * 3, [3e4] * 3, singles=True)
+    is_rationed = np.asarray(truth.bargain) == 0.3
+    assert 0 < is_rationed.sum() < 9
+    assert np.all((truth.utility_x < 0.7 * z + truth.received - 1e-6) == is_rationed)
+    wages = 0.8 * np.asarray(truth.bargain) + 1e-3 * np.cos(np.arange(9)).reshape(3, 3)
+    singles = truth.single_x, truth.single_y
+    data = eq.MatchingData.from_arrays(
+        truth.mu, {"z": z}, singles=singles, transfers=wages, transfer_is="received"
+    )
+    model = eq.MatchingModel(lambda theta, cells: wage_between(0.3, None, theta * cells["z"]), 0.5)
+    close(eq.fit(model, data).params, [0.7, 7e-4], 3e-3)

@@ -66,6 +66,18 @@ def test_from_observed_flows_only_theta_has_an_error(trade, deficits, function, 
     close(stacked(found, "_se"), se, 1e-7)
     last = fit.general_equilibrium(new.query("year == 2001"), 4.0, deficits, interval=0.9)
     close(last.countries, found.countries.loc[2001], 1e-9)
+    close(
+        stacked(fit.general_equilibrium(new.drop(columns="flow"), 4.0, deficits)), wanted(0), 1e-8
+    )
+    with pytest.raises(eq.InputError, match=r"such as \(year=2006, i=D, j=D\)"):
+        fit.general_equilibrium(new.drop(columns="flow").assign(year=new["year"] + 5))
+
+
+def test_one_groups_countries_keep_their_market(trade):
+    data = eq.MatchingData(trade, "i", "j", "flow", market="year")
+    fits = eq.fit_each(linear(eq.NTU, phi="treaty + abroad"), data, estimator=eq.MLE(se="cells"))
+    found = fits[2001].general_equilibrium(trade.query("year == 2001").assign(treaty=0.0))
+    assert list(found.countries.index) == [(2001, country) for country in "ABCD"]
 
 
 @pytest.mark.parametrize("absorb", [None, "pair"])

@@ -237,6 +237,54 @@ def test_the_baseline_follows_the_new_rows(fit):
         fit.predict(TABLE.assign(market=TABLE["market"] + 100), statistic=change)
 
 
+def test_the_baseline_has_just_the_new_markets(fit):
+    def change(after):
+        return after["p"].mean() - after["baseline"]["p"].mean()
+
+    def by_row(after):
+        return after["p"] - after["baseline"]["p"]
+
+    p = fit.predict()["p"]
+    for markets in ([7], [20, 3, 7]):
+        new = TABLE[TABLE["market"].isin(markets)].sample(frac=1, random_state=1)
+        found = fit.predict(new.assign(x=new["x"] + 1), statistic=by_row, interval=0.9)
+        close(found[["estimate", "se"]], [[-fit.params["b"], fit.se["b"]]] * len(new), 1e-8)
+    with pytest.warns(UserWarning, match="no rows for market 99"):
+        found = fit.predict(new.replace({"market": {20: 99}}), statistic=change)
+    close(found, p[new.index].mean() - p[TABLE["market"].isin([3, 7])].mean(), 1e-8)
+    fewer = new[new["good"] != "a"]
+    wanted = fit.predict(fewer)["p"].mean() - p[new.index].mean()
+    close(fit.predict(fewer, statistic=change), wanted, 1e-8)
+
+
+def test_a_statistic_compares_text_as_pandas_does():
+    sizes = pd.Categorical(["low", "mid", "high"] * 30, ["low", "mid", "high"], ordered=True)
+    table = TABLE.assign(size=sizes, market="m" + TABLE["market"].astype(str), people=30_000)
+    fit, new = changed(table=table), table.replace({"market": {"m3": "a new one"}})
+    masks = [
+        lambda own: own["size"] >= "mid",
+        lambda own: own["size"] < "high",
+        lambda own: own["good"] >= "b",
+        lambda own: own["market"] == "a new one",
+        lambda own: own["market"] < "m1",
+        lambda own: own["people"] ** 5.0 > 2e22,
+    ]
+    for given in (new, new.astype({"size": str})):
+        found = fit.predict(given, statistic=lambda own: [own["p"] @ f(own) for f in masks])
+        close(found["estimate"], [fit.predict()["p"] @ f(new) for f in masks], 1e-8)
+    close(fit.predict(statistic=lambda own: (own["people"] ** 5).max()), 3e4**5, rtol=1e-12)
+    for misspelt in (
+        lambda own: own["good"] == "B",
+        lambda own: own["good"][:, None] != "B",
+        lambda own: np.isin(own["good"], ["a", "B"]),
+        lambda own: own["size"] > "B",
+    ):
+        with pytest.raises(eq.InputError, match="with 'B', which is not among"):
+            fit.predict(statistic=misspelt)
+    with pytest.raises(eq.InputError, match=r"astype\(int\)"):
+        fit.predict(statistic=lambda own: own["p"][own["people"]])
+
+
 def test_another_pinned_good_and_unread_weights_are_named():
     def pinned(theta, market):
         return eq.System(lambda p: jax.nn.softmax(p + theta * market["x"]), market["share"])

@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from eqsolve.estimation.inference.ids import for_statistic
 from eqsolve.estimation.inference.tests import flattened, interval
 from eqsolve.runtime.errors import InputError, listing, suggestion
 from eqsolve.runtime.memory import require_memory
+from eqsolve.runtime.tracing import advice_on_integers
 
 
 class Columns(Mapping[Any, Any]):
@@ -48,7 +50,8 @@ class Columns(Mapping[Any, Any]):
 
 def columns_of(table: pd.DataFrame, moving: Mapping[str, Any]) -> Columns:
     """The table's columns in NumPy, with the `moving` ones in place of those of the same names."""
-    return Columns({name: table[name].to_numpy() for name in table.columns} | dict(moving))
+    given = {name: for_statistic(name, table[name]) for name in table.columns}
+    return Columns(given | dict(moving))
 
 
 class Linearized(NamedTuple):
@@ -95,6 +98,10 @@ def linearized(statistic: Any, estimated: Any, shown: Callable[[Any], Columns]) 
                 "The statistic must be written with jax.numpy, so that it can be differentiated. "
                 "Its columns are arrays, so turn any Series that they meet into one: .to_numpy()."
             ) from error
+        except (TypeError, IndexError) as error:
+            if isinstance(error, InputError) or not (advice := advice_on_integers(error)):
+                raise
+            raise InputError(f"The statistic {advice}") from error
         require_memory(4.0 * len(values) * len(vector), "This statistic", "Return fewer numbers.")
         gradients = np.array(jax.vmap(pull)(jnp.eye(len(values)))[0])
         # A NaN row that the statistic passes over, as `nansum` does, still spreads NaN through the

@@ -32,6 +32,13 @@ class Payments(NamedTuple):
         return self.paid + self.received
 
 
+def before_rationing(
+    utilities: tuple[Cells, Cells], burnt: tuple[Cells, Cells] | None
+) -> tuple[Cells, Cells]:
+    """U and V as the bargain gives them. What is burnt, as in a queue, is paid to nobody."""
+    return utilities if burnt is None else (utilities[0] + burnt[0], utilities[1] + burnt[1])
+
+
 class AbstractMatchingFunction(Module):
     """A subclass gives `log_mass`. Its array fields broadcast to X × Y and can be estimated."""
 
@@ -220,12 +227,22 @@ class Frontier(AbstractMatchingFunction):
     def pareto_weight(self, a: Cells, b: Cells) -> Cells:
         return jax.jvp(lambda moved: self.log_mass(moved, b), (a,), (jnp.ones_like(a),))[1]
 
+    @property
+    def has_corners(self) -> bool:
+        """Whether it knows where it has corners, and so what is `burnt` there."""
+        return False
+
+    def burnt(self, a: Cells, b: Cells) -> tuple[Cells, Cells] | None:
+        """The utility that each side loses to rationing at a corner; None unless `has_corners`."""
+        return None
+
     def payments(self, a: Cells, b: Cells) -> Payments:
-        u, v = self.after_transfers(a, b)
+        u, v = before_rationing(self.after_transfers(a, b), self.burnt(a, b))
         return Payments(self.gamma - v, u - self.alpha)
 
     def transfers(self, a: Cells, b: Cells) -> Cells:
-        return b + self.gamma - a - self.alpha
+        wedge, burnt = b + self.gamma - a - self.alpha, self.burnt(a, b)
+        return wedge if burnt is None else wedge + burnt[0] - burnt[1]
 
     def scaled(self, x: Array, y: Array) -> "Frontier | None":
         """The frontier of the sides' utilities over `x` and `y`, if it has a closed form."""

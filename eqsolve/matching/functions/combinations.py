@@ -1,7 +1,7 @@
 """Unions and intersections of frontiers."""
 
 import functools
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -51,10 +51,31 @@ class _Combination(Frontier):
         """That of the part on which each couple is."""
         if not self.has_bargain:
             return None
+        return self._chosen([part.bargain(a, b) for part in self.parts], a, b)
+
+    def _chosen(self, by_part: list[Any], a: Cells, b: Cells) -> Cells:
         masses = jnp.stack([part.log_mass(a, b) for part in self.parts])
         chosen = masses.argmax(0) if self.is_union else masses.argmin(0)
-        bargains = jnp.array([part.bargain(a, b) for part in self.parts])
-        return jnp.take_along_axis(bargains, chosen[None], 0)[0]
+        values = jnp.stack([jnp.broadcast_to(own, chosen.shape) for own in by_part])
+        return jnp.take_along_axis(values, chosen[None], 0)[0]
+
+    @property
+    def has_corners(self) -> bool:
+        return any(part.has_corners for part in self.parts)
+
+    def burnt(self, a: Cells, b: Cells) -> tuple[Cells, Cells] | None:
+        """That of the part on which each couple is.
+
+        In an intersection, another part may cut that part's corner off. The amount is then not
+        known, and is NaN.
+        """
+        if not self.has_corners:
+            return None
+        by_part = [part.burnt(a, b) or (0.0, 0.0) for part in self.parts]
+        x, y = (self._chosen(list(own), a, b) for own in zip(*by_part))
+        if self.is_union:
+            return x, y
+        return jnp.where(x == 0, 0, jnp.nan), jnp.where(y == 0, 0, jnp.nan)
 
     def horizon(self) -> Cells | None:
         gaps = [gap for part in self.parts if (gap := part.horizon()) is not None]

@@ -19,6 +19,7 @@ from eqsolve.matching.functions.base import (
     Pairs,
     Payments,
     Shape,
+    before_rationing,
     check_shape,
 )
 from eqsolve.matching.functions.linear import LTU
@@ -161,7 +162,8 @@ class Scaled(_Wrapper):
         return -u - level, level - v
 
     def payments(self, a: Cells, b: Cells) -> Payments:
-        u, v = self.after_transfers(a, b)
+        burnt = self.base.burnt(*self._for_base(a, b)) if self.base.has_corners else None
+        u, v = before_rationing(self.after_transfers(a, b), burnt)
         level = 0.0 if self.level is None else self.level
         return Payments(self.base.gamma - v + level, u - self.base.alpha + level)
 

@@ -13,6 +13,9 @@ can be thrown away (Galichon, Kominers and Weber 2019). The Pareto weight on U i
 or 0 at the lower corner and 1 at the upper one. The root is found in a coordinate s that sends the
 bounds to infinity, such as the logit of t, so a bargain near a bound keeps its relative accuracy.
 The functions are never called at a bound, where they or their slopes may be infinite.
+
+At a corner one side is rationed, and burns the utility U − (u − d) or V − (v − d). The payments are
+still those of the bargain, U(t) and −V(t).
 """
 
 import dataclasses
@@ -43,6 +46,8 @@ class _Point(NamedTuple):
     distance: Cells
     bargain: Cells
     weight: Cells
+    burnt_x: Cells
+    burnt_y: Cells
 
 
 class FromUtilities(Frontier):
@@ -97,6 +102,14 @@ class FromUtilities(Frontier):
 
     def pareto_weight(self, a: Cells, b: Cells) -> Cells:
         return self._at_effects(a, b).weight
+
+    @property
+    def has_corners(self) -> bool:
+        return True
+
+    def burnt(self, a: Cells, b: Cells) -> tuple[Cells, Cells]:
+        point = self._at_effects(a, b)
+        return point.burnt_x, point.burnt_y
 
     def guess(self, shape: Shape) -> tuple[Cells, Cells]:
         u, v = self._middle()
@@ -275,5 +288,8 @@ def _point(frontier: FromUtilities, u: Cells, v: Cells) -> _Point:
     is_root = (error <= slack * (1 + jnp.abs(gap))) & (jnp.abs(mix - 0.5) <= 0.5 + slack)
     is_found = jnp.where(is_corner, jnp.where(at_low, v_rests, u_rests), is_root)
     given = jnp.where(at_low, frontier.low, frontier.high)
-    bargain = jnp.where(is_corner & u_rests & v_rests, given, t)
-    return _Point(*(jnp.where(is_found, own, jnp.nan) for own in (distance, bargain, weight)))
+    is_bound = is_corner & u_rests & v_rests
+    bargain, excess = jnp.where(is_bound, given, t), own_u - own_v - gap
+    burnt = jnp.where(is_bound & at_low, excess, 0), jnp.where(is_bound & at_high, -excess, 0)
+    found = distance, bargain, weight, *burnt
+    return _Point(*(jnp.where(is_found, own, jnp.nan) for own in found))

@@ -17,10 +17,12 @@ from scipy import sparse
 from eqsolve.estimation.engine.kernels import Kernel
 from eqsolve.estimation.estimate import Estimate
 from eqsolve.estimation.inference.statistic import Columns, columns_of
+from eqsolve.matching.data import MatchingData
 from eqsolve.matching.equilibrium.support import blocks
 from eqsolve.matching.equilibrium.system import Market
 from eqsolve.matching.equilibrium.trade import Trade, hats_at, log_hat_slopes, log_wages
 from eqsolve.matching.estimators.equations import MatchingEquations, Observed
+from eqsolve.matching.inputs.matches import Matches
 from eqsolve.matching.outputs.errors import Errors, Sparse, picking
 from eqsolve.matching.outputs.intervals import (
     absorbed_features,
@@ -42,6 +44,7 @@ from eqsolve.runtime.errors import (
 )
 from eqsolve.runtime.memory import require_memory
 from eqsolve.tables.layout import gather
+from eqsolve.tables.table import Table
 
 _BY_COUNTRY = ("wage", "price_index", "welfare")
 # Effects (a, b) at which a function is tried, to see that its log is linear in them.
@@ -54,7 +57,7 @@ class GeneralEquilibrium(NamedTuple):
     Attributes:
         countries: `wage`, `price_index` and `welfare`, each as new over old. Welfare is spending
             over the price index. The index is the country, in sorted order, after the market if
-            the fit has several. An interval adds `wage_se`, `wage_lower`, `wage_upper` and so on.
+            the data name one. An interval adds `wage_se`, `wage_lower`, `wage_upper` and so on.
         flows: By the rows of the new table, the flow `before` and `after`, and its `change`. An
             interval adds `se`, `lower` and `upper` for the change.
     """
@@ -180,8 +183,9 @@ class _Counterfactual:
         if list(old.columns) != list(new.columns):
             raise InputError("new must name its markets and countries as the fitted data do.")
         if (rows := same_rows(old, new)).min() < 0:
+            example = ", ".join(f"{key}={own.iloc[0]}" for key, own in new[rows < 0].items())
             raise InputError(
-                f"new has rows that the fitted data lack, such as {tuple(new[rows < 0].iloc[0])}. "
+                f"new has rows that the fitted data lack, such as ({example}). "
                 "General equilibrium starts from each flow's baseline, so it cannot add a market, "
                 "a country or a pair."
             )
@@ -343,6 +347,18 @@ def _times(dense: np.ndarray, matrix: Sparse) -> Sparse:
     return Sparse(dense @ matrix[:, used]) @ picking(used, matrix.shape[1])
 
 
+def _with_flows(fitted: Matches, new: Any) -> Any:
+    """The new table, with the fitted flows if it has none. They are read, but change nothing."""
+    if new is None or isinstance(new, MatchingData):
+        return new
+    table, keys, name = Table(new, "new"), fitted.table.keys, fitted.roles.count
+    if name in table or not all(key in table for key in keys):
+        return new
+    rows = same_rows(fitted.table.frame[keys], table.frame[[*map(table.resolved, keys)]])
+    flows = gather(fitted.table.numbers(name), rows, 1.0)  # a row that is new is refused later
+    return table.with_columns({name: flows}).frame.set_axis(table.index)
+
+
 def general_equilibrium(
     estimate: Estimate, new: Any, assumptions: Assumptions, wanted: Wanted
 ) -> Any:
@@ -351,12 +367,12 @@ def general_equilibrium(
     before = Scenario(estimate, Changes())
     if before.data.singles or before.data.by_couple:
         raise InputError("General equilibrium needs a table of flows, with no singles or couples.")
-    after = Scenario(estimate, Changes(new))
+    after = Scenario(estimate, Changes(_with_flows(before.data, new)))
     counterfactual = _Counterfactual.of(before, after, assumptions)
     worlds = counterfactual.worlds()
     values, flows = counterfactual.values(worlds), after.cells()
     rows = np.concatenate([np.full(len(world.countries), world.row) for world in worlds])
-    markets = after.data.roles.market * (len(before.data.markets.names) > 1)
+    markets = after.data.roles.market
     keys = flows[markets].iloc[rows].rename(columns={"country": "market_country"})
     keys = keys.assign(country=[name for world in worlds for name in world.countries])
 

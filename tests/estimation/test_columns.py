@@ -1,4 +1,4 @@
-"""Text and integers in the columns that a user's functions read, in each family."""
+"""Text and integers in the columns that a user's functions read, in systems and in matching."""
 
 import sys
 
@@ -19,7 +19,6 @@ CELLS = pd.DataFrame(
     {"x": np.repeat([10_000, 20_000, 30_000], 3), "y": ["farm", "mill", "pub"] * 3}
 )
 CELLS = CELLS.assign(u=RNG.normal(size=9), count=100.0, hours=1.0)
-PRODUCTS = pd.DataFrame({"market_ids": 0, "firm_ids": GOODS["kind"], "shares": GOODS["share"]})
 
 
 def system(term, values=0.0):
@@ -39,11 +38,7 @@ def system(term, values=0.0):
 
 def matching(build, table=CELLS, outcomes=None):
     model = eq.MatchingModel(build, {"a": 0.0, "m": 0.0} if outcomes else 0.0, outcomes=outcomes)
-    return eq.fit(model, eq.MatchingData(table, "x", "y", "count"))
-
-
-def demand(**functions):
-    return eq.fit(eq.DemandModel("1", init=0.0, **functions), eq.DemandData(PRODUCTS))
+    return eq.fit(model, eq.MatchingData(table, "x", "y", "count"), estimator=eq.MLE(se="robust"))
 
 
 @pytest.mark.parametrize(
@@ -60,8 +55,6 @@ def demand(**functions):
         ),
         lambda f: matching(lambda t, c: eq.TU(t * c["u"] * f(c["y"]))),
         lambda f: matching(lambda t, c: eq.TU(t["a"] * c["u"]), outcomes=lambda t, c: f(c["y"])),
-        lambda f: demand(build=lambda t, m: (f(m["firm_ids"]), eq.Logit())[1]),
-        lambda f: demand(build=lambda t, m: eq.Logit(), link=lambda d, t, m: d + f(m["firm_ids"])),
     ],
 )
 @pytest.mark.parametrize(

@@ -191,4 +191,4 @@ def test_net_wages_at_a_minimum_wage_give_the_truth():
         truth.mu, {"z": z}, singles=singles, transfers=wages, transfer_is="received"
     )
     model = eq.MatchingModel(lambda theta, cells: wage_between(0.3, None, theta * cells["z"]), 0.5)
-    close(eq.fit(model, data).params, [0.7, 7e-4], 3e-3)
+    close(eq.fit(model, data, estimator=eq.MLE(se="robust")).params, [0.7, 7e-4], 3e-3)

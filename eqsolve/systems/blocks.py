@@ -155,7 +155,7 @@ class _Functions:
     def __init__(self, specification: Specification, table: Table, size: int) -> None:
         self._specification, self._table, self._size = specification, table, size
         self._names = list(table.frame.columns)
-        self._read: dict[Any, np.ndarray] = {}  # the columns that they read, as markets × goods
+        self._read: dict[Any, Any] = {}  # the columns that they read, as markets × goods
         self._normalization = ""
 
     def _problem(self, theta: Theta, read: Callable[[Any], Array]) -> Problem:

@@ -185,10 +185,11 @@ def test_net_wages_at_a_minimum_wage_give_the_truth():
     is_rationed = np.asarray(truth.bargain) == 0.3
     assert 0 < is_rationed.sum() < 9
     assert np.all((truth.utility_x < 0.7 * z + truth.received - 1e-6) == is_rationed)
-    wages = 0.8 * np.asarray(truth.bargain) + 1e-3 * np.cos(np.arange(9)).reshape(3, 3)
+    noise = 1e-3 * np.cos(np.arange(9)).reshape(3, 3)
+    wages, sd = 0.8 * np.asarray(truth.bargain) + noise, np.sqrt(np.mean(noise**2))
     singles = truth.single_x, truth.single_y
     data = eq.MatchingData.from_arrays(
         truth.mu, {"z": z}, singles=singles, transfers=wages, transfer_is="received"
     )
     model = eq.MatchingModel(lambda theta, cells: wage_between(0.3, None, theta * cells["z"]), 0.5)
-    close(eq.fit(model, data, estimator=eq.MLE(se="robust")).params, [0.7, 7e-4], 3e-3)
+    close(eq.fit(model, data, estimator=eq.MLE(se="robust")).params, [0.7, sd], 3e-3)

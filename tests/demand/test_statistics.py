@@ -182,3 +182,13 @@ def test_counts_that_were_scaled_up(factor, sign):
     data = eq.DemandData(table.assign(market_size=200 * factor))
     with pytest.warns(UserWarning, match=sign):
         eq.fit(eq.DemandModel.logit("1 + x", xi=False), data)
+
+
+def test_a_statistic_cannot_read_beyond_the_last_row():
+    fit = fitted()
+    with pytest.raises(eq.InputError, match="a row that the result does not have"):
+        fit.predict(TWO, statistic=lambda after: after["shares"][10])
+    with pytest.raises(eq.InputError, match="to_numpy"):
+        fit.predict(TWO, statistic=lambda after: after["shares"][TWO["firm_ids"] == 2].sum())
+    emptied = fit.predict(TWO, statistic=lambda after: after["shares"].at[0].set(0).sum())
+    close(emptied["estimate"], TWO["shares"][1:].sum(), 1e-9)

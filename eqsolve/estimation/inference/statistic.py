@@ -4,6 +4,7 @@ A result's columns y are functions of all that was estimated. For a statistic s(
 carries the gradient ∂s/∂y back to the sampled units, whose influences then give the variance.
 """
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -68,6 +69,21 @@ class Linearized(NamedTuple):
         return pd.DataFrame({"estimate": self.values} | interval(self.values, se, level))
 
 
+def _refuse_missing_rows(on_numpy: Callable[[], Any]) -> None:
+    """JAX reads an index beyond an array's end as its last entry, so NumPy tries the function."""
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            on_numpy()
+        except IndexError as error:
+            if "out of bounds" in str(error):
+                raise InputError(
+                    f"The statistic reads a row that the result does not have: {error}. Its "
+                    "columns are indexed by position, and not by the labels of a table's index."
+                ) from error
+        except Exception:  # it needs JAX's arrays, as `.at` does, and has already run on them
+            return
+
+
 def linearized(statistic: Any, estimated: Any, shown: Callable[[Any], Columns]) -> Linearized:
     """The value and the gradient of `statistic(shown(estimated))`, for a pytree of arrays."""
     if not callable(statistic):
@@ -99,9 +115,13 @@ def linearized(statistic: Any, estimated: Any, shown: Callable[[Any], Columns]) 
                 "Its columns are arrays, so turn any Series that they meet into one: .to_numpy()."
             ) from error
         except (TypeError, IndexError) as error:
-            if isinstance(error, InputError) or not (advice := advice_on_integers(error)):
+            advice = advice_on_integers(error)
+            if "pandas" in str(error) or "dtype: " in str(error):
+                advice = "meets a pandas object. Its columns are arrays, so use .to_numpy() on it."
+            if isinstance(error, InputError) or not advice:
                 raise
             raise InputError(f"The statistic {advice}") from error
+        _refuse_missing_rows(lambda: statistic(shown(split(np.array(vector)))))
         require_memory(4.0 * len(values) * len(vector), "This statistic", "Return fewer numbers.")
         gradients = np.array(jax.vmap(pull)(jnp.eye(len(values)))[0])
         # A NaN row that the statistic passes over, as `nansum` does, still spreads NaN through the

@@ -258,7 +258,7 @@ MAPS = {
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=[SLOW] * (name in ("uniform", "pure"))) for name in MAPS],
+    [pytest.param(name, marks=[SLOW] * (name in ("mixed", "uniform", "pure"))) for name in MAPS],
 )
 def test_each_kind_of_map_agrees_with_simulated_consumers(name):
     model, draw, utility = MAPS[name]
@@ -328,6 +328,7 @@ def test_a_probit_with_any_covariance():
         valued(model, [4], old, NEW.assign(x=[0.5, -0.4, 0.9]))
 
 
+@SLOW
 def test_income_as_a_node_and_its_quantiles():
     """The README's utility, in which a price hurts less the richer the buyer is."""
 
@@ -513,6 +514,7 @@ def test_maps_that_do_not_fix_a_consumers_utilities():
         valued(own(nested), [4], OLD, OLD.assign(market_ids=7))
 
 
+@SLOW
 def test_an_income_that_is_a_node_can_be_named_by_a_column_of_zeros():
     def build(a, market):
         def utility(delta, node):

@@ -332,7 +332,7 @@ def test_costs_under_other_owners_and_uniform_taxes_match_pyblp():
     cars = pd.read_csv(pyblp.data.BLP_PRODUCTS_LOCATION)
     formula = "1 + prices + hpwt + air + mpd + space"
     theirs = pyblp.Problem(pyblp.Formulation(formula), cars).solve(method="1s")
-    data = eq.DemandData(cars.drop(columns="firm_ids"))
+    data = eq.DemandData(cars.drop(columns=["firm_ids", "clustering_ids"]))
     fit = eq.fit(eq.DemandModel.logit(formula), data, estimator=eq.GMM(steps=1))
     before = cars.assign(firm_ids=cars["firm_ids"] // 2)
     new = cars.assign(unit_tax=cars["hpwt"], ad_valorem_tax=0.2)

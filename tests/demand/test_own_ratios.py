@@ -365,3 +365,49 @@ def test_mistakes_change_no_ratio():
     found = fit.willingness_to_pay("time", quantiles=LEVELS)
     matches(found, fit, lambda p: -(p["time"] + abs(p["sd"]) * np.append(0, Z)) / p["price"])
     assert fit.probabilities(conditional=True)["past_choices"].eq(TIMES).all()
+
+
+@pytest.mark.slow
+def test_a_ratio_that_depends_on_many_tastes_and_differs_between_goods():
+    choices = panel().query("agent_ids < 80")
+    choices = choices.assign(a=np.sin(choices.index), b=np.cos(2 * choices.index))
+    terms, sigma = "prices + time + time:a + time:b", [0.5, 0.5, 0.2, 0.2]
+    model = mixed(terms, sigma, "time", lognormal={"prices": -1})
+    fit = fitted(model, choices, eq.Sobol(16, by_person=True))
+    nodes, masses = eq.GaussHermite(60).nodes(1)
+
+    def wanted(p):
+        parts = [p[f"sigma:time:{name}"] * choices[[name]].to_numpy() for name in "ab"]
+        spreads = np.sqrt(p["sigma:time"] ** 2 + parts[0] ** 2 + parts[1] ** 2)
+        money, centre = np.exp(p["mu:prices"] + p["sigma:prices"] * nodes.T), p["individual:time"]
+        found = quantiles_of(
+            lambda q: (ndtr((q * money - centre) / spreads) @ masses).mean(), [0.1]
+        )
+        return [centre * np.exp(p["sigma:prices"] ** 2 / 2 - p["mu:prices"]), *found]
+
+    matches(fit.willingness_to_pay("time", quantiles=0.1), fit, wanted, 1e-3, 1e-2)
+
+
+@pytest.mark.slow
+def test_a_link_in_one_of_a_batch_of_fits_and_in_a_bootstrap():
+    """Under the link, a trait's marginal utility depends on the good's index."""
+    choices = panel().assign(market_ids=lambda own: own["agent_ids"] % 2)
+    choices["size"] = 0.5 * choices["product_ids"] + 0.1 * choices["market_ids"]
+    options = {"individual": "0 + prices + time", "random": "0 + time", "sigma": [0.5], "xi": False}
+    model = eq.DemandModel.mixed_logit(
+        "0 + size", link=lambda index, *_: jnp.sinh(index), **options
+    )
+    data = eq.DemandData(None, COARSE, choices=choices, outside=False, people="within markets")
+    fit = eq.fit_each(model, data)[1]
+
+    def wanted(p):
+        slopes = p["beta:size"] * np.cosh(p["beta:size"] * np.array([0.1, 0.6, 1.1]))
+        return -np.array([slopes.mean(), slopes[1]]) / p["individual:prices"]
+
+    matches(fit.willingness_to_pay("size", quantiles=0.5), fit, wanted)
+
+    def low(one):
+        return one.willingness_to_pay("time", quantiles=0.2, interval=None)["estimate"]
+
+    spread = fit.bootstrap(40).apply(low).se
+    close(spread, fit.willingness_to_pay("time", quantiles=0.2)["se"], rtol=0.35)

@@ -247,7 +247,7 @@ def _marks_of_nodes(scenario: Scenario) -> Float[np.ndarray, "occasions"]:
                 values = values * is_real.reshape(
                     *is_real.shape, *[1] * (values.ndim - is_real.ndim)
                 )
-            values = values if k in block.model.personal else values[:, None]
+            values = values if specification.varies_by_occasion(key) else values[:, None]
             values = values.reshape(*values.shape[:2], -1)
             total += values @ np.random.default_rng(k).uniform(1, 2, values.shape[2])
         marks.append(total[..., None])

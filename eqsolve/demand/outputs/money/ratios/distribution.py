@@ -1,14 +1,12 @@
 """The distribution of the ratio in a population, and the method that suits it."""
 
 import numpy as np
-import scipy
 
 from eqsolve.demand.outputs.money.ratios import finite, lines, means
-from eqsolve.demand.outputs.money.ratios.kinds import Kinds, Numbers, Points, Summary
+from eqsolve.demand.outputs.money.ratios.kinds import COPIES, Kinds, Numbers, Points, Summary, drawn
 from eqsolve.runtime.errors import InputError
 
-_COPIES = 4  # independent scramblings of the Sobol points, whose spread measures the error
-_POINTS = 2**11  # in each
+_POINTS = 2**11  # in each copy of the sample
 
 
 class Distribution:
@@ -23,7 +21,7 @@ class Distribution:
     def __init__(self, kinds: Kinds, points: Points) -> None:
         self._kinds, self._points = kinds, points
         self._basis = self._directions()
-        self.sample = _drawn(points, self._basis) if len(self._basis) else points
+        self.sample = drawn(points, self._basis, _POINTS) if len(self._basis) else points
         self.ratios = kinds.ratios(self.sample)
         if np.isnan(self.ratios).any():
             share = self.sample.weights @ np.isnan(self.ratios)
@@ -109,19 +107,5 @@ class Distribution:
 
     def _error(self, below: Numbers) -> float:
         """The standard error of a mean over the sample, from the spread of its copies."""
-        shares = _COPIES * (self.sample.weights * below).reshape(_COPIES, -1).sum(1)
-        return float(shares.std(ddof=1) / np.sqrt(_COPIES))
-
-
-def _drawn(points: Points, basis: np.ndarray) -> Points:
-    """For each kind, a run of Sobol points whose length is a power of two, and suits its weight."""
-    counts = 2 ** np.ceil(np.log2(np.maximum(_POINTS * points.weights, 1)) - 1e-9).astype(int)
-    order = np.argsort(-counts, kind="stable")  # so that each run starts where it is balanced
-    rows, size = order.repeat(counts[order]), int(counts.sum() - 1).bit_length()
-    cubes = [
-        scipy.stats.qmc.Sobol(len(basis), rng=seed).random_base2(size)[: len(rows)]
-        for seed in range(_COPIES)
-    ]
-    tastes = scipy.special.ndtri(np.clip(np.vstack(cubes), 1e-12, 1 - 1e-12)) @ basis
-    rows = np.tile(rows, _COPIES)
-    return Points(points.kinds[rows], tastes, (points.weights / counts / _COPIES)[rows])
+        shares = COPIES * (self.sample.weights * below).reshape(COPIES, -1).sum(1)
+        return float(shares.std(ddof=1) / np.sqrt(COPIES))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Bool, Float, Int
 
 from eqsolve.demand.estimators.building import is_custom
@@ -23,6 +24,7 @@ from eqsolve.tables.layout import gather
 from eqsolve.tables.table import first_rows
 
 _PIECE = 2**14  # consumers whose results for every good, or whose derivatives, are held at once
+COPIES = 4  # independent scramblings of the Sobol points, whose spread measures the error
 Numbers = Float[np.ndarray, "n"]
 Slopes = Float[np.ndarray, "markets W"]
 
@@ -43,6 +45,23 @@ class Summary(NamedTuple):
     error: float = 0.0  # of integration, in the share of people who are below a quantile
     # For a quantile that is one group's ratio, the shares of people up to its two sides.
     edges: Sequence["Summary"] = ()
+
+
+def drawn(points: Points, basis: np.ndarray, count: int) -> Points:
+    """`COPIES` samples of at least `count` consumers, with normal tastes in the span of `basis`.
+
+    Each kind gets a run of Sobol points whose length is a power of two, and suits its weight.
+    """
+    counts = 2 ** np.ceil(np.log2(np.maximum(count * points.weights, 1)) - 1e-9).astype(int)
+    order = np.argsort(-counts, kind="stable")  # so that each run starts where it is balanced
+    rows, size = order.repeat(counts[order]), int(counts.sum() - 1).bit_length()
+    cubes = [
+        scipy.stats.qmc.Sobol(len(basis), rng=count + seed).random_base2(size)[: len(rows)]
+        for seed in range(COPIES)
+    ]
+    tastes = scipy.special.ndtri(np.clip(np.vstack(cubes), 1e-12, 1 - 1e-12)) @ basis
+    rows = np.tile(rows, COPIES)
+    return Points(points.kinds[rows], tastes, (points.weights / counts / COPIES)[rows])
 
 
 def ratios_of(gains: np.ndarray, money: np.ndarray) -> np.ndarray:
@@ -86,8 +105,8 @@ class Kinds:
         the estimate. The local columns mean something else in each market, and so move apart.
         """
         layout, rng = own.block.layout, np.random.default_rng(0)
-        is_agent = layout.agents >= 0 if self.nodes.by_agent else np.ones((len(shares), 1), bool)
-        is_agent = is_agent if is_agent.ndim == 3 else is_agent[:, None]
+        agents = layout.agents if self.nodes.by_agent else np.zeros((len(shares), 1))
+        is_agent = (agents if agents.ndim == 3 else agents[:, None]) >= 0
         if is_custom(self._scenario.specification):
             own.refuse_interdependence(int(is_agent[0, 0].sum()))
         places = np.argwhere(shares.any(2)[:, :, None] & is_agent)

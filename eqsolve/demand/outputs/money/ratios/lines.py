@@ -1,7 +1,7 @@
 """A quantile of the ratio r = −g / m under normal tastes, by exact integration along lines.
 
-With h = g + q m, the event r ≤ q is h m ≥ 0. Write the tastes as ν = z + t u, where u is the
-direction in which h rises fastest and z is orthogonal to it. Given z, the event is a union of
+With h = g + q m, the event r ≤ q is h m ≥ 0. Write the tastes as ν = z + t u, where u is a
+direction in which h rises steeply and z is orthogonal to it. Given z, the event is a union of
 intervals of t between the roots of h and of m, and so its probability is a sum of normal ones.
 Their mean F(q) over some Sobol points z is smooth in q and in the parameters, unlike a count of
 draws (conditional Monte Carlo, as in Fu, Hong and Hu 2009). If r depends on one direction alone,
@@ -44,22 +44,31 @@ class Lines(NamedTuple):
         return found.reshape(2, len(lines), len(grid))
 
     def roots(
-        self, kinds: Kinds, factors: Numbers, lines: np.ndarray, low: Numbers, high: Numbers
+        self,
+        kinds: Kinds,
+        factors: Numbers,
+        lines: np.ndarray,
+        ends: np.ndarray,
+        values: np.ndarray,
     ) -> Numbers:
-        """The t between `low` and `high` at which `factors @ (g, m)` changes its sign."""
+        """The t at which `factors @ (g, m)` is zero, between two `ends` where it has `values`."""
         from scipy.optimize import elementwise
 
         def function(t: Numbers, own: np.ndarray) -> Numbers:
             return factors @ kinds.values(*self.at(own.astype(int), t))
 
-        if not len(lines):
-            return low
-        found = elementwise.find_root(
-            function, (low, high), args=(lines,), tolerances={"xatol": 1e-12, "xrtol": 1e-13}
-        )
-        # Rounding can take the change of sign away from a root that lies at an end.
-        nearer = np.where(np.abs(found.f_bracket[0]) < np.abs(found.f_bracket[1]), low, high)
-        return np.where(np.isfinite(found.x), found.x, nearer)
+        # With normal coefficients the function is linear, and interpolation finds the root.
+        rise = values[1] - values[0]
+        t = ends[0] - values[0] / rise * (ends[1] - ends[0])
+        is_open = ~(np.abs(function(t, lines)) <= 1e-12 * np.abs(rise))
+        if is_open.any():
+            tolerances = {"xatol": 1e-12, "xrtol": 1e-13}
+            found = elementwise.find_root(
+                function, tuple(ends[:, is_open]), args=(lines[is_open],), tolerances=tolerances
+            )
+            # Rounding can take the change of sign away from a root that lies at an end.
+            t[is_open] = np.where(np.isfinite(found.x), found.x, t[is_open])
+        return t
 
 
 class _Crossings(NamedTuple):
@@ -71,17 +80,28 @@ class _Crossings(NamedTuple):
     below: Float[np.ndarray, "L intervals"]  # Φ(t)
 
 
+def _units(rows: np.ndarray) -> np.ndarray:
+    """Each row at length one, or zero if it has no direction."""
+    rows = np.nan_to_num(rows, posinf=0, neginf=0)
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+
+
 def lines_through(kinds: Kinds, points: Points, basis: np.ndarray, guess: float) -> Lines:
     """A line for each point, in the direction in which its kind's h rises at ν = 0.
+
+    If m takes both signs, the line is turned halfway to the gradient of m.
 
     The points' tastes lie in the span of the orthonormal rows of `basis`. Their last coordinate in
     it is dropped, and a Householder reflection makes the others orthogonal to the line.
     """
     own, index = np.unique(points.kinds, return_inverse=True)
     gains, money = kinds.gradients(own, kinds.everyone.tastes[own])
-    rises = np.nan_to_num((gains + guess * money) @ basis.T, posinf=0, neginf=0)
-    rises = np.where(rises.any(1, keepdims=True), rises, 1)
-    u = (rises / np.linalg.norm(rises, axis=1, keepdims=True))[index]
+    u = _units((gains + guess * money) @ basis.T)
+    if np.ptp(np.sign(kinds.values(points.kinds, points.tastes)[1])) == 2:
+        # The probability would jump between lines that run parallel to the surface m = 0.
+        across = _units(money @ basis.T)
+        u += np.where((u * across).sum(1, keepdims=True) < 0, -across, across)
+    u = _units(np.where(u.any(1, keepdims=True), u, 1))[index]
     z, mirror = points.tastes @ basis.T, u.copy()
     z[:, -1], mirror[:, -1] = 0, u[:, -1] + np.where(u[:, -1] < 0, -1, 1)
     z -= 2 * mirror * ((z * mirror).sum(1) / (mirror**2).sum(1))[:, None]
@@ -105,11 +125,13 @@ def quantile(
         return None
 
     def crossings(*factors: float) -> _Crossings:
-        is_positive = np.tensordot(factors, table, 1) > 0
+        values = np.tensordot(factors, table, 1)
+        is_positive = values > 0
         has_root = is_known & (is_positive[:, 1:] != is_positive[:, :-1])
         t, below = (np.tile(own[1:], (len(weights), 1)) for own in (grid, edges))
         line, k = np.nonzero(has_root)
-        t[line, k] = lines.roots(kinds, np.array(factors), line, grid[k], grid[k + 1])
+        ends = np.array([k, k + 1])
+        t[line, k] = lines.roots(kinds, np.array(factors), line, grid[ends], values[line, ends])
         below[line, k] = scipy.special.ndtr(t[line, k])
         return _Crossings(is_positive[:, :-1], has_root, t, below)
 

@@ -5,17 +5,18 @@ Hess and Train 2012). That is so for every normal coefficient on the price, howe
 spread. A rule of integration gives a number all the same, so the zero of m is sought directly.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from eqsolve.demand.maps.quadrature import GaussHermite, Lattice, Rule, Trapezoid
 from eqsolve.demand.outputs.money.ratios import finite
-from eqsolve.demand.outputs.money.ratios.kinds import Kinds, Numbers, Points, Summary
+from eqsolve.demand.outputs.money.ratios.kinds import COPIES, Kinds, Numbers, Points, Summary, drawn
 from eqsolve.demand.outputs.money.ratios.lines import Lines
 from eqsolve.runtime.memory import require_memory
 
-_MOST_KINDS = 128  # whose tastes are searched for a zero of m
+_MOST_KINDS = 128  # that are searched for a zero of m, or that each get a large rule
 _CHEAP = 2**19  # evaluations of the utility
 _RADII = np.append(np.arange(8) + 0.37, 10 * 4.0 ** np.arange(28))
 
@@ -39,9 +40,10 @@ def has_pole(kinds: Kinds, points: Points) -> bool:
     table = lines.tabulated(kinds, grid)
     signs = np.sign(table[1]) * np.isfinite(table).all(0)
     line, k = np.nonzero(signs[:, 1:] * signs[:, :-1] == -1)
-    roots = lines.roots(kinds, np.array([0.0, 1.0]), line, grid[k], grid[k + 1])
-    ends = np.maximum(np.abs(table[:, line, k]), np.abs(table[:, line, k + 1]))
-    vanishes = np.abs(kinds.values(*lines.at(line, roots))) <= 1e-9 * ends
+    ends = np.array([k, k + 1])
+    roots = lines.roots(kinds, np.array([0.0, 1.0]), line, grid[ends], table[1, line, ends])
+    sizes = np.abs(table[:, line, ends]).max(1)
+    vanishes = np.abs(kinds.values(*lines.at(line, roots))) <= 1e-9 * sizes
     return bool((vanishes[1] & ~vanishes[0]).any())
 
 
@@ -50,43 +52,58 @@ def mean(kinds: Kinds, points: Points, basis: np.ndarray) -> Summary | None:
 
     Gauss–Hermite rules suit a smooth ratio, and follow a heavy tail outwards. Trapezoids suit one
     with kinks or jumps, but stop at ν = ±8, and so count only if the tails add next to nothing.
+    Product rules are too large in many dimensions, or in three for many kinds of consumer.
     """
-    if (rank := len(basis)) > 3:
-        found = _settled(kinds, points, basis, [Lattice(4**k) for k in range(5, 9)], 1e-3)
-        return None if found is None else finite.mean(kinds, *found)
-    rules: list[Rule] = [GaussHermite(6 * 2**k) for k in range(6 if rank < 3 else 5)]
-    if (found := _settled(kinds, points, basis, rules, 1e-6)) is not None:
-        return finite.mean(kinds, *found)
-    sizes = {1: (512, 2048, 8192, 32768), 2: (64, 128, 256, 512), 3: (24, 48, 96)}[rank]
-    if (found := _settled(kinds, points, basis, list(map(Trapezoid, sizes)), 1e-3)) is None:
-        return None
-    parts, is_far = found[0].weights * np.abs(found[1]), np.abs(found[0].tastes @ basis.T) > 6
-    return finite.mean(kinds, *found) if parts @ is_far.any(1) <= 1e-3 * parts.sum() else None
+    rank, count = len(basis), len(points.kinds)
+
+    def settled(rules: Sequence[Rule], tolerance: float) -> tuple[Points, Numbers] | None:
+        finer = [
+            (count * rule.count(rank), functools.partial(_at_nodes, points, basis, rule))
+            for rule in rules
+        ]
+        return _settled(kinds, finer, tolerance)
+
+    if rank >= 3 and count > _MOST_KINDS:
+        sizes = [max(4**k, 4 ** (k - 7) * count) for k in range(7, 11)]
+        finer = [(COPIES * n, functools.partial(drawn, points, basis, n)) for n in sizes]
+        found = _settled(kinds, finer, 1e-3)
+    elif rank > 3:
+        found = settled([Lattice(4**k) for k in range(5, 9)], 1e-3)
+    elif not (found := settled([GaussHermite(6 * 2**k) for k in range(5 + (rank < 3))], 1e-6)):
+        sizes = {1: [512, 2048, 8192, 32768], 2: [64, 128, 256, 512], 3: [24, 48, 96]}[rank]
+        if found := settled(list(map(Trapezoid, sizes)), 1e-3):
+            parts = found[0].weights * np.abs(found[1])
+            is_far = (np.abs(found[0].tastes @ basis.T) > 6).any(1)
+            found = found if parts @ is_far <= 1e-3 * parts.sum() else None
+    return None if found is None else finite.mean(kinds, *found)
+
+
+def _at_nodes(points: Points, basis: np.ndarray, rule: Rule) -> Points:
+    nodes, weights = rule.nodes(len(basis))
+    return Points(
+        points.kinds.repeat(len(weights)),
+        np.tile(nodes @ basis, (len(points.kinds), 1)),
+        np.outer(points.weights, weights).ravel(),
+    )
 
 
 def _settled(
-    kinds: Kinds, points: Points, basis: np.ndarray, rules: Sequence[Rule], tolerance: float
+    kinds: Kinds, finer: Iterable[tuple[int, Callable[[], Points]]], tolerance: float
 ) -> tuple[Points, Numbers] | None:
-    """The nodes and ratios of a rule whose mean is within `tolerance` · E|r| of the previous one's.
+    """The points and ratios of a rule whose mean is within `tolerance` · E|r| of the last one's.
 
-    While rules are cheap, finer ones are tried until two agree to 1e-8.
+    `finer` has each rule's number of points, and a function that makes them. While rules are
+    cheap, finer ones are tried until two agree to 1e-8.
     """
     best, gap, before = None, np.inf, np.inf
-    for rule in rules:
-        count = len(points.kinds) * rule.count(len(basis))
+    for count, make in finer:
         if gap <= (1e-8 if count <= _CHEAP else tolerance):
             break
-        what = f"The mean ratio of {len(points.kinds):,} kinds of consumer"
-        require_memory(float(count) * (12 + kinds.nodes.dimensions), what, "Use fewer agents.")
-        nodes, weights = rule.nodes(len(basis))
-        each = Points(
-            points.kinds.repeat(len(weights)),
-            np.tile(nodes @ basis, (len(points.kinds), 1)),
-            np.outer(points.weights, weights).ravel(),
-        )
-        if not np.isfinite(ratios := kinds.ratios(each)).all():
+        numbers = float(count) * (12 + kinds.nodes.dimensions)
+        require_memory(numbers, "The mean of people's own ratios", "Use fewer agents.")
+        if not np.isfinite(ratios := kinds.ratios(points := make())).all():
             break
-        value = each.weights @ ratios
-        gap = abs(value - before) / (each.weights @ np.abs(ratios) or np.nan)
-        best, before = (each, ratios), value
+        value = points.weights @ ratios
+        gap = abs(value - before) / (points.weights @ np.abs(ratios) or np.nan)
+        best, before = (points, ratios), value
     return best if gap <= tolerance else None

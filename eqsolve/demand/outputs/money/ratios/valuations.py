@@ -90,9 +90,10 @@ def _marginal_utilities(
     """
     (market, occasion, _), agents, keys = places[0], places[:, 2], block.keys
     definition, parameters = specification.definition, specification.tastes.parameters
+    is_personal = specification.varies_by_occasion
 
     def own_part(k: int, column: Array) -> Array:
-        column = column[market, occasion] if k in block.model.personal else column[market]
+        column = column[market, occasion] if is_personal(keys[k]) else column[market]
         return column[agents] if is_of_agents(specification, keys[k]) else column
 
     def on_occasion(own: Derivatives) -> Derivatives:
@@ -118,7 +119,7 @@ def _marginal_utilities(
         return definition.link(index, parameters.tree(theta), view(columns))
 
     functions: tuple[Any, Any] = build, None if definition.link is None else link
-    model = DemandEquations(*functions, block.model.normalization, ())
+    model = DemandEquations(*functions, definition.normalization, ())
     columns = {k: own_part(k, column) for k, column in tables.columns.items()}
     observed = Observed._make(
         [columns, tables.available[market], None, tables.used[market], *[None] * 5]

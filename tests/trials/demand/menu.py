@@ -119,7 +119,7 @@ VARIANTS = {"nested": "negative nesting", "impatience": "mistakes"}
 FAMILIES["negative nesting"] = Family({"rho": -0.5}, estimators=("GMM", "MLE"), frequency=0)
 FAMILIES["mistakes"] = dataclasses.replace(
     FAMILIES["impatience"],
-    truth={"individual": -3.0, "mean": 0.3, "spread": 0.6, "mistakes": -1.0},
+    truth={"individual": -3.0, "mean": 0.3, "spread": 0.6, "mistakes": -1.5},
     frequency=0,
 )
 EXTRAS = {  # the mean's last term, by its label
@@ -207,7 +207,9 @@ def truth_of(d, names):
         theta[f"sigma:{next(iter(dummies(names, 0)))}"] = 1.5
     if not family.products:
         mean = {term: 0.2 * slot - 0.3 for term, slot in dummies(names, 1).items()}
-        mean = ({"Intercept": 0.8} if d.outside else {}) | mean
+        # If a good were chosen only by mistake, the estimate of its constant would not exist.
+        level = 5.0 if d.family == "mistakes" else 0.8
+        mean = ({"Intercept": level} if d.outside else {}) | mean
     else:
         level = {"log(prices)": 0.4, None: 1.0 if family.own else 2.6}.get(d.price, 2.4)
         level += 1.8 * family.people  # so that nearly always every good is chosen by someone

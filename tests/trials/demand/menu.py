@@ -119,7 +119,7 @@ VARIANTS = {"nested": "negative nesting", "impatience": "mistakes"}
 FAMILIES["negative nesting"] = Family({"rho": -0.5}, estimators=("GMM", "MLE"), frequency=0)
 FAMILIES["mistakes"] = dataclasses.replace(
     FAMILIES["impatience"],
-    truth={"individual": -3.0, "mean": 0.3, "spread": 0.6, "mistakes": -1.5},
+    truth={"individual": -3.0, "mean": 0.0, "spread": 1.2, "mistakes": -1.5},
     frequency=0,
 )
 EXTRAS = {  # the mean's last term, by its label

@@ -345,6 +345,51 @@ def test_costs_under_other_owners_and_uniform_taxes_match_pyblp():
     close(found["shares"], theirs.compute_shares(prices).ravel(), rtol=1e-8)
 
 
+@pytest.mark.slow
+def test_a_policy_can_be_written_in_the_table_of_choices():
+    rng = np.random.default_rng(0)
+    products = pd.DataFrame({"market_ids": np.arange(18) // 3, "product_ids": np.arange(18) % 3})
+    products["prices"] = rng.uniform(1.5, 2.5, 18)
+    choices = pd.DataFrame({"agent_ids": range(1200), "market_ids": np.arange(1200) % 6})
+    choices = choices.merge(products)
+    utility = 3 - 2 * choices["prices"] + rng.gumbel(size=len(choices))
+    is_best = utility == utility.groupby(choices["agent_ids"]).transform("max")
+    choices["chosen"] = is_best & (utility > rng.gumbel(size=1200)[choices["agent_ids"]])
+
+    def owned(table):
+        return table.assign(firm_ids=table["product_ids"])
+
+    def changed(table):
+        goods = table["product_ids"]
+        return table.assign(firm_ids=goods // 2, ad_valorem_tax=goods / 10, held=goods == 0)
+
+    model = eq.DemandModel.logit("1 + prices", xi=False)
+    bare = eq.fit(model, eq.DemandData(choices=choices))
+    full = eq.fit(model, eq.DemandData(owned(products), choices=choices))
+    wanted = full.equilibrium(changed(products), None, 0.9, hold="held")
+    new, before = changed(choices), owned(choices)
+    close(bare.equilibrium(new, None, 0.9, hold="held", before=before), wanted, 1e-7, 1e-7)
+    for call, message in [
+        (lambda: bare.equilibrium(new, hold=new["held"], before=before), "such as the choices"),
+        (lambda: bare.equilibrium(new, new["prices"] / 2), "each row of the choices"),
+        (lambda: full.equilibrium(choices.assign(unit_tax=0.1)), "not the products' own"),
+    ]:
+        with pytest.raises(eq.InputError, match=message):
+            call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["nested logit", "log prices"])
+def test_the_equilibrium_is_found_from_far_below_or_above_it(name):
+    """A tax that all goods share acts like a change in costs, for which `simulate` starts near."""
+    (model, params), table = CASES[name], simulated(name, 10)
+    for unit, rate in [(20.0, 0.0), (0.0, 3.9), (0.0, -0.9)]:
+        found = model.simulate(table.assign(unit_tax=unit, ad_valorem_tax=rate), params, RULE)
+        costs = (table["costs"] + unit) * (1 + rate)
+        wanted = model.simulate(table.drop(columns="prices").assign(costs=costs), params, RULE)
+        close(found["prices"], wanted["prices"], rtol=1e-8)
+
+
 def test_bad_input(table, fit):
     entrant = table.iloc[:1].assign(product_ids=9, xi=0.0).set_axis([-1])
     for arguments, message in [
@@ -352,6 +397,7 @@ def test_bad_input(table, fit):
         ({"hold": "firm_ids"}, "neither true nor false"),
         ({"hold": "helds"}, "no column 'helds'"),
         ({"hold": pd.Series({0: True})}, "hold has no value"),
+        ({"hold": pd.Series(True, range(1000))}, "made from another table"),
         ({"hold": table["product_ids"].astype(str)}, "must be a mask"),
         ({"hold": table[["x", "w"]] > 0.5}, "must be a mask"),
         ({"new_products": table.assign(ad_valorem_tax=-1)}, "-1 or less"),

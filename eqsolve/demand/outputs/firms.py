@@ -19,6 +19,7 @@ from eqsolve.demand.supply.taxes import Taxes, taxes_of
 from eqsolve.runtime.errors import SolveError, listing, warn
 
 _MOST_ROUNDS = 30
+_FIRST_MARKUP = 0.01  # of a start that is raised to cover the costs
 _TOLERANCE_AT_A_KINK = 0.02  # what a firm could then gain is of the order of its square
 
 
@@ -147,12 +148,37 @@ def with_prices(scenario: Scenario, prices: np.ndarray) -> Scenario:
 def equilibrium(scenario: Scenario, costs: Uncertain, held: np.ndarray | None = None) -> Markets:
     """The equilibrium under the scenario's owners and taxes. The rows in `held` keep their prices.
 
-    It starts at the scenario's prices. Formulas that curve in them are followed in rounds.
+    It starts at the scenario's prices. A large tax or cost may put those below the prices at which
+    firms break even, and from there Newton's method can lead downhill. A market that fails from
+    such a start is tried again from just above those prices.
     """
     taxes = taxes_of(scenario.specification, scenario.blocks[0])
     held = np.zeros(len(costs.value), bool) if held is None else held
-    is_linear = enters_linearly(scenario.specification, "prices")
     _refuse_prices_in_choices(scenario)
+    found, faults = _in_rounds(scenario, costs, taxes, held)
+    start, break_even = _prices(scenario), taxes.consumer_prices(costs.value)
+    markets = scenario.products.markets
+    has_failed = markets.names.isin([name for own in faults.values() for name in own])
+    if (at_a_loss := has_failed[markets.codes] & ~held & (start < break_even)).any():
+        start = np.where(at_a_loss, break_even + _FIRST_MARKUP * np.abs(break_even), start)
+        found, faults = _in_rounds(with_prices(scenario, start), costs, taxes, held)
+    if faults:
+        reasons = "; ".join(f"{why} in markets {listing(where)}" for why, where in faults.items())
+        raise SolveError(
+            f"No equilibrium of prices was found: {reasons}. There may be none, as when some "
+            "consumers like higher prices. Try other prices as a start, or leave those markets out."
+        )
+    return found
+
+
+def _in_rounds(
+    scenario: Scenario, costs: Uncertain, taxes: Taxes, held: np.ndarray
+) -> tuple[Markets, dict[str, pd.Index]]:
+    """The outcome from the scenario's prices, and by reason the markets in which it failed.
+
+    Formulas that curve in prices are replaced by a local model, and expanded again in each round.
+    """
+    is_linear = enters_linearly(scenario.specification, "prices")
     for _ in range(_MOST_ROUNDS):
         start = _prices(scenario)
         found, faults = _solved(scenario, costs if is_linear else _certain(costs), taxes, held)
@@ -166,14 +192,8 @@ def equilibrium(scenario: Scenario, costs: Uncertain, held: np.ndarray | None = 
         unsettled = np.unique(scenario.products.markets.codes[moved])
         faults["the prices do not settle"] = scenario.products.markets.names[unsettled]
     if not is_linear and not faults and costs.slopes.size:
-        found, faults = _solved(scenario, costs, taxes, held)
-    if faults:
-        reasons = "; ".join(f"{why} in markets {listing(where)}" for why, where in faults.items())
-        raise SolveError(
-            f"No equilibrium of prices was found: {reasons}. There may be none, as when some "
-            "consumers like higher prices. Try other prices as a start, or leave those markets out."
-        )
-    return found
+        return _solved(scenario, costs, taxes, held)
+    return found, faults
 
 
 def _certain(values: Uncertain) -> Uncertain:

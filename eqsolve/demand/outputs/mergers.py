@@ -92,7 +92,7 @@ def equilibrium_table(
     if scenario is not baseline:
         _check_against(baseline, fitted, new)
         _warn_of_unread_taxes(baseline, side, pairing, change)
-    held = None if change.hold is None else given_mask(change.hold, pairing)
+    held = None if change.hold is None else _held(change.hold, pairing)
     known_costs = before.costs.take(_rows_in(baseline, fitted))
     known_costs = known_costs.widened(0 if errors is None else errors.width)
     costs, local, are_implied = new_costs(fitted, new, known_costs, side, change.costs)
@@ -170,6 +170,19 @@ def _baseline(fitted: Scenario, side: CostSide | None, before: Any, uncertain: b
             "cannot follow that. Make those changes in the new products only."
         )
     return baseline
+
+
+def _held(hold: Any, pairing: Pairing) -> np.ndarray:
+    """The mask of held rows. A Series of some other table may share labels with them by chance."""
+    if isinstance(hold, pd.Series) and "product_ids" not in hold.index.names:
+        labels = {*pairing.new.index, *pairing.fitted.index}
+        if not labels.issuperset(hold.index):
+            raise InputError(
+                "hold has index labels that neither the new products nor the fitted ones have, as "
+                "if it were made from another table, such as the choices. Put it in a column of "
+                "the new table and pass that name, or pass an array with a value for each product."
+            )
+    return given_mask(hold, pairing)
 
 
 def _rows_in(scenario: Scenario, fitted: Scenario) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from eqsolve.demand.estimators.joint.costs import CostSide
@@ -43,6 +44,7 @@ def new_costs(
     if given is None or callable(given):
         values = listed if given is None else np.full(len(table), np.nan)
     else:
+        _refuse_costs_by_choice(given, fitted, new)
         values = given_costs(given, pairing, implied.value)
     kept, costs, local = np.isnan(values), implied.take(pairing.rows), []
     if side is not None and (following := kept & (pairing.rows >= 0)).any():
@@ -70,6 +72,19 @@ def new_costs(
     if not (np.isnan(listed) | np.isclose(listed, costs.value, 1e-9, 0)).all():
         warn(f"Column {column!r} of the new products is not used, since costs= is given too.")
     return costs, local, bool(kept.any())
+
+
+def _refuse_costs_by_choice(given: Any, fitted: Scenario, new: Products) -> None:
+    """The labels of the choices' rows would otherwise be taken for those of the products."""
+    choices = fitted.specification.data.choices
+    if choices is None or not isinstance(given, pd.Series):
+        return
+    tables = fitted.products.table, new.table
+    if given.index.equals(choices.table.index) and all(len(given) > len(own) for own in tables):
+        raise InputError(
+            "costs has a value for each row of the choices, but needs one for each product. Pass "
+            "a frame with market_ids, product_ids and costs, with one row for each product."
+        )
 
 
 def _listed(pairing: Pairing, column: Any, implied: np.ndarray) -> np.ndarray:

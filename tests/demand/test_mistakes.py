@@ -393,3 +393,29 @@ def test_a_finer_rule_reaches_the_inner_map():
     error = inner.integration_error(DELTA / 4)
     assert error.max() > 1e-4
     close(eq.with_mistakes(inner, 0.2).integration_error(DELTA / 4), 0.8 * error, 1e-14)
+
+
+def test_no_prices_are_set_against_a_floor():
+    table = markets(sd=0.1)
+    fit, data = eq.fit(LOGIT, eq.DemandData(table)), eq.DemandData(table)
+    supplied = eq.DemandModel(LOGIT.mean, LOGIT.build, LOGIT.init, supply=eq.Supply("1"))
+    truth = {"beta:Intercept": 2.0, "beta:prices": -2.0, "beta:x": 0.5}
+    for call in (
+        fit.costs,
+        fit.equilibrium,
+        lambda: fit.equilibrium(costs=np.ones(len(table))),
+        lambda: eq.fit(supplied, data),
+        lambda: LOGIT.simulate(table.drop(columns="shares").assign(xi=0.0, costs=1.0), truth),
+    ):
+        with pytest.raises(eq.InputError, match="profit grows without bound"):
+            call()
+
+
+@SLOW
+@SMALL_RULE
+def test_surplus_of_a_narum_with_mistakes_is_in_units_of_its_utility():
+    table, model = panel(150), eq.DemandModel("0", erring_narum, START, xi=False)
+    fit = eq.fit(model, eq.DemandData(None, eq.GaussHermite(15), choices=table))
+    wanted = Reference(table, fit.params)
+    surplus = wanted.utility.mean(0) @ wanted.weights / -fit.params["price"]
+    close(fit.consumer_surplus(), surplus, 1e-10)

@@ -96,6 +96,13 @@ def given_mask(given: Any, pairing: Pairing) -> np.ndarray:
         values = table.numbers(given, False)
         table.finish()
     elif isinstance(given, pd.Series):
+        labels = {*table.index, *pairing.fitted.index}
+        if "product_ids" not in given.index.names and not labels.issuperset(given.index):
+            raise InputError(
+                "hold has index labels that neither the new products nor the fitted ones have, as "
+                "if it were made from another table, such as the choices. Put it in a column of "
+                "the new table and pass that name, or pass an array with a value for each product."
+            )
         values = gather(_truths(given), _entries_of_mask(given, pairing), np.nan)
     elif isinstance(given, bool | np.bool_):
         values = np.full(len(table), float(given))

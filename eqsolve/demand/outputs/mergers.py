@@ -12,6 +12,7 @@ from eqsolve.demand.inputs.products import Products
 from eqsolve.demand.outputs.errors.propagation import Errors
 from eqsolve.demand.outputs.errors.statistics import Asked, Gradients
 from eqsolve.demand.outputs.firms import Uncertain, equilibrium, implied, unowned, warn_of_odd_costs
+from eqsolve.demand.outputs.known import known_from
 from eqsolve.demand.outputs.money.surplus import surplus_change
 from eqsolve.demand.outputs.new_costs import new_costs
 from eqsolve.demand.outputs.scenario import Scenario
@@ -92,10 +93,11 @@ def equilibrium_table(
     if scenario is not baseline:
         _check_against(baseline, fitted, new)
         _warn_of_unread_taxes(baseline, side, pairing, change)
-    held = None if change.hold is None else _held(change.hold, pairing)
+    held = None if change.hold is None else given_mask(change.hold, pairing)
     known_costs = before.costs.take(_rows_in(baseline, fitted))
     known_costs = known_costs.widened(0 if errors is None else errors.width)
-    costs, local, are_implied = new_costs(fitted, new, known_costs, side, change.costs)
+    of_origin = _costs_of_origin(fitted, new, change)
+    costs, local, are_implied = new_costs(fitted, new, known_costs, side, change.costs, of_origin)
     if are_implied:
         warn_of_odd_costs(before)
     if uncertain and (not was_owned or _IMPLIED in getattr(change.costs, "attrs", ())):
@@ -172,17 +174,15 @@ def _baseline(fitted: Scenario, side: CostSide | None, before: Any, uncertain: b
     return baseline
 
 
-def _held(hold: Any, pairing: Pairing) -> np.ndarray:
-    """The mask of held rows. A Series of some other table may share labels with them by chance."""
-    if isinstance(hold, pd.Series) and "product_ids" not in hold.index.names:
-        labels = {*pairing.new.index, *pairing.fitted.index}
-        if not labels.issuperset(hold.index):
-            raise InputError(
-                "hold has index labels that neither the new products nor the fitted ones have, as "
-                "if it were made from another table, such as the choices. Put it in a column of "
-                "the new table and pass that name, or pass an array with a value for each product."
-            )
-    return given_mask(hold, pairing)
+def _costs_of_origin(fitted: Scenario, new: Products, change: Change) -> np.ndarray | None:
+    """In a bootstrap replicate, the implied costs of the fit itself, which a column may repeat."""
+    if (origin := fitted.known.origin) is None or not new.table.matching("^costs$"):
+        return None
+    if change.before is None and not has_owners(fitted.products):
+        return None
+    own = Scenario(known_from(origin))
+    baseline = own.facing(change.before)
+    return implied(baseline, False).costs.take(_rows_in(baseline, own)).value
 
 
 def _rows_in(scenario: Scenario, fitted: Scenario) -> np.ndarray:

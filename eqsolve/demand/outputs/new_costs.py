@@ -27,12 +27,18 @@ from eqsolve.tables.layout import gather
 
 
 def new_costs(
-    fitted: Scenario, new: Products, implied: Uncertain, side: CostSide | None, given: Any
+    fitted: Scenario,
+    new: Products,
+    implied: Uncertain,
+    side: CostSide | None,
+    given: Any,
+    of_origin: np.ndarray | None,
 ) -> tuple[Uncertain, list[Local], bool]:
     """The cost of each new product, and whether any of the `implied` costs is among them.
 
     `implied` is by fitted row, with NaN where nothing is implied, as when the owners are unknown.
     Between the two results come the local columns that the costs' slopes have beyond `implied`'s.
+    `of_origin` is as in `changes_in`.
     """
     pairing, table = new.paired_with(fitted.products), new.table
     read = {name for _, name in fitted.columns_read} | (side.design.columns if side else set())
@@ -40,7 +46,7 @@ def new_costs(
     column = next((n for n in table.matching("^costs$") if n not in read), None)
     listed = np.full(len(table), np.nan)
     if column is not None and not isinstance(given, str):
-        listed = _listed(pairing, column, implied.value)
+        listed = _listed(pairing, column, implied.value, of_origin)
     if given is None or callable(given):
         values = listed if given is None else np.full(len(table), np.nan)
     else:
@@ -87,9 +93,11 @@ def _refuse_costs_by_choice(given: Any, fitted: Scenario, new: Products) -> None
         )
 
 
-def _listed(pairing: Pairing, column: Any, implied: np.ndarray) -> np.ndarray:
+def _listed(
+    pairing: Pairing, column: Any, implied: np.ndarray, of_origin: np.ndarray | None
+) -> np.ndarray:
     """What the new products' column of costs says, unless it is left over from the fitted table."""
-    values = changes_in(pairing, column, implied)
+    values = changes_in(pairing, column, implied, of_origin)
     unknown = np.isnan(gather(implied, pairing.rows, np.nan))
     if unknown.any() and (column not in pairing.fitted or pairing.changed(column).any()):
         values = np.where(unknown, pairing.new.numbers(column, False), values)

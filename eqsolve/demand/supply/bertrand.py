@@ -31,6 +31,7 @@ from eqsolve.demand.estimators.responses import Response
 from eqsolve.demand.maps import optional
 from eqsolve.demand.maps.base import Choices, Consumers, DemandMap, Goods
 from eqsolve.demand.maps.logit import logit
+from eqsolve.demand.maps.mistakes.floor import refuse_price_setting
 from eqsolve.demand.supply.ownership import Owners
 from eqsolve.estimation.engine.markets import Theta
 from eqsolve.runtime.arrays import cast, limits
@@ -183,6 +184,7 @@ def is_logit(block: DemandBlock, response: Response, start: np.ndarray, is_custo
 
     A user's utility may involve rivals' prices, so it is probed at a θ near the `start`.
     """
+    refuse_price_setting(block.demand)  # every route to a pricing game comes through here
     if block.layout.data.choices is not None:
         return False
     delta = jax.ShapeDtypeStruct((block.goods,), float)

@@ -152,6 +152,7 @@ def _utilities(demand: Demand, step: Goods) -> Consumers:
     uneven = 2 + jnp.sin(jnp.arange(len(step)))
 
     def of(own: DemandMap, open_to: Available) -> Consumers:
+        own = optional.without_mistakes(own)
         if (logit := optional.logit_utilities(own, delta)) is not None:
             utilities = logit[0]
         else:

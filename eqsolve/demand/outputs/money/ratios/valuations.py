@@ -58,6 +58,7 @@ def _utilities(demand: DemandMap, delta: Goods) -> tuple[Choices, Consumers] | N
     """Each listed consumer's utilities, apart from the logit error, and her weight."""
     if isinstance(demand, WithMistakes):
         return _utilities(demand.inner, delta)
+    demand = optional.without_mistakes(demand)
     if isinstance(demand, NestedLogit):
         return delta + demand.mu, demand.weights
     return optional.logit_utilities(demand, delta)

@@ -109,7 +109,7 @@ class Kinds:
         is_agent = (agents if agents.ndim == 3 else agents[:, None]) >= 0
         if is_custom(self._scenario.specification):
             own.refuse_interdependence(int(is_agent[0, 0].sum()))
-        places = np.argwhere(shares.any(2)[:, :, None] & is_agent)
+        places = np.argwhere(np.asarray(shares.any(2))[:, :, None] & is_agent)
         numbers = 16.0 * len(places) * own.classes * layout.goods
         require_memory(numbers, "The ratio of every agent for every good", "Use fewer agents.")
         shifts = (1e-3 * np.abs(own.estimate[0]) + 1e-6) * rng.uniform(0.5, 1, self.shape[1])

@@ -105,7 +105,8 @@ def advice_on_integers(error: Exception) -> str | None:
     if re.search("ind(ex|ices).*(must|should).*integer", said, re.IGNORECASE):
         return (
             "indexes an array by something other than integers. Columns of numbers come as "
-            f'floats, so write market["column"].astype(int) for an index. It raised: {said}'
+            f'floats, so write market["column"].astype(int) for an index. In a statistic, text is '
+            f'text, and after["column"].codes gives its positions. It raised: {said}'
         )
     return None
 

@@ -89,7 +89,7 @@ class ColumnReader:
         return table.labels(name).names
 
     def for_statistic(self, table: Table, name: Any, rows: np.ndarray, new: Table) -> np.ndarray:
-        """Those rows of a column, as the model's functions get it. Text also compares as text.
+        """Those rows of a column, as the model's functions get it, except that text stays text.
 
         Texts that only the `new` table has, such as new markets, are numbered after the others.
         """
@@ -105,7 +105,7 @@ class ColumnReader:
         table.finish()
         orders = [order for own in tables if (order := ranks_of(own[name])) is not None]
         ranked = max(orders, key=len, default=None)
-        return Ids.of(codes[rows], Levels(name, names, ranked, is_coded=True))
+        return Ids.of(names.to_numpy(object)[codes[rows]], Levels(name, names, ranked))
 
 
 def _kind(series: pd.Series) -> str:

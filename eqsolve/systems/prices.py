@@ -173,9 +173,9 @@ def aligned(baseline: Prices, fitted: Goods, new: Goods) -> Prices:
         )
     elif is_as_long:
         warn(
-            "new_data has as many rows as the fit, but other goods or markets, so the rows of "
-            'after["baseline"] do not correspond to those of after. Do not subtract them row by '
-            "row."
+            "new_data has as many rows as the fit has in its markets, but other goods, so the "
+            'rows of after["baseline"] do not correspond to those of after. Do not subtract them '
+            "row by row."
         )
     return baseline
 

@@ -68,7 +68,7 @@ class SystemFit(Fit[SystemStudy]):
                 and their sizes may be new. The default is the fitted data.
             interval: A level, such as 0.95. It adds the columns `se`, `lower` and `upper`.
             statistic: A JAX function of `after`, whose values are returned in place of the
-                prices. `after` maps the table's columns, as `build` gets them, and "p" to arrays by
+                prices. `after` maps the table's columns, with text as text, and "p" to arrays by
                 row. `after["theta"]` is θ, and `after["baseline"]` holds the fitted data's columns
                 and their "p" in the markets of `new_data`, so that a change gets its own interval.
                 If those markets have just their fitted goods, the baseline is in the new order.

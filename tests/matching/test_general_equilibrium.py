@@ -104,6 +104,21 @@ def test_a_fitted_baseline_has_the_errors_of_refits(trade, absorb):
     close(stacked(found, "_se"), se, 1e-7, 1e-5)
     close(fit.general_equilibrium(new, statistic=everything, **options)["se"], se, 1e-7, 1e-5)
 
+    # An embargo is the limit of a prohibitive cost, and its lost flow stays in the table.
+    is_shut = trade.index == 6
+    shut = eq.MatchingData(new[~is_shut], "i", "j", "flow", market="year", absent="impossible")
+    found = fit.general_equilibrium(shut, **options)
+    assert found.flows.index[-1] == 6 and found.flows.loc[6, "after"] == 0
+
+    def embargoed(move):
+        beta = fit.params["phi:treaty"] + move[0]
+        return by_hand(means * np.exp(design @ move), -beta * trade["treaty"] - 100 * is_shut)
+
+    slopes = np.array([embargoed(1e-4 * own) - embargoed(-1e-4 * own) for own in response.T]) / 2e-4
+    se = np.sqrt((trade["flow"].to_numpy() - means) ** 2 @ slopes**2)
+    close(stacked(found), embargoed(0 * response[:, 0]), 1e-8)
+    close(stacked(found, "_se"), se, 1e-7, 1e-5)
+
 
 def test_a_build_of_ones_own_and_any_unit(trade):
     def build(theta, cells):

@@ -260,6 +260,7 @@ def test_the_baseline_has_just_the_new_markets(fit):
 def test_a_statistic_compares_text_as_pandas_does():
     sizes = pd.Categorical(["low", "mid", "high"] * 30, ["low", "mid", "high"], ordered=True)
     table = TABLE.assign(size=sizes, market="m" + TABLE["market"].astype(str), people=30_000)
+    table["day"] = pd.to_datetime(["2020-01-01", "2020-01-02"] * 45)
     fit, new = changed(table=table), table.replace({"market": {"m3": "a new one"}})
     masks = [
         lambda own: own["size"] >= "mid",
@@ -268,6 +269,9 @@ def test_a_statistic_compares_text_as_pandas_does():
         lambda own: own["market"] == "a new one",
         lambda own: own["market"] < "m1",
         lambda own: own["people"] ** 5.0 > 2e22,
+        lambda own: np.array([size == "mid" for size in own["size"]]),
+        lambda own: pd.Series(own["good"]).isin(["a", "c"]).to_numpy(),
+        lambda own: own["day"] == "2020-01-02",
     ]
     for given in (new, new.astype({"size": str})):
         found = fit.predict(given, statistic=lambda own: [own["p"] @ f(own) for f in masks])
@@ -281,6 +285,10 @@ def test_a_statistic_compares_text_as_pandas_does():
     ):
         with pytest.raises(eq.InputError, match="with 'B', which is not among"):
             fit.predict(statistic=misspelt)
+    ranks = fit.predict(statistic=lambda own: 1.0 * own["size"].codes)
+    close(ranks["estimate"], sizes.codes)
+    with pytest.raises(eq.InputError, match="with a number, but its values are 'a'"):
+        fit.predict(statistic=lambda own: own["good"] == 1)
     with pytest.raises(eq.InputError, match=r"astype\(int\)"):
         fit.predict(statistic=lambda own: own["p"][own["people"]])
 

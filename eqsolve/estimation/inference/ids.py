@@ -15,6 +15,7 @@ from eqsolve.runtime.errors import InputError, listing, suggestion
 
 _GROWING = (np.multiply, np.power, np.square)
 _LARGEST_EXACT = 2.0**53
+_DATES = ("datetime", "datetime64")  # as pandas names the kind of an index
 
 
 class Levels(NamedTuple):
@@ -23,7 +24,6 @@ class Levels(NamedTuple):
     column: Any
     names: pd.Index
     ranked: pd.Index | None = None  # from the lowest, if they are ordered categories
-    is_coded: bool = False  # whether the array holds positions in `names`, and not the values
 
     def check(self, values: Any, known: pd.Index) -> None:
         if unknown := [own for own in values if own not in known]:
@@ -57,15 +57,26 @@ class Ids(np.ndarray):
     def __array_finalize__(self, source: Any) -> None:
         self.levels = getattr(source, "levels", None)
 
-    def _values(self) -> np.ndarray:
-        plain, levels = np.asarray(self), self.levels
-        return levels.names.to_numpy(object)[plain] if levels and levels.is_coded else plain
+    @property
+    def codes(self) -> np.ndarray:
+        """Each value's position among the levels. In a system, that is what `build` gets."""
+        assert self.levels is not None
+        return self.levels.names.get_indexer(np.asarray(self).ravel()).reshape(self.shape)
 
     def _compared(self, compare: Callable[..., Any], other: Any, by_order: bool = False) -> Any:
-        if (levels := self.levels) is None or _holds_numbers(other):
-            return compare(np.asarray(self), _plain(other))
-        is_column = isinstance(other, Ids)
-        own, other = self._values(), other._values() if is_column else other
+        own, is_column, other = np.asarray(self), isinstance(other, Ids), _plain(other)
+        if (levels := self.levels) is None:
+            return compare(own, other)
+        if _holds_numbers(other):
+            if np.size(other) and levels.names.inferred_type in ("string", *_DATES):
+                raise InputError(
+                    f"The statistic compares column {levels.column!r} with a number, but its "
+                    f"values are {listing(map(repr, levels.names))}. Compare it with one of those."
+                )
+            return compare(own, other)
+        if levels.names.inferred_type in _DATES and not is_column:
+            dates = pd.to_datetime(np.ravel(other)).to_numpy(object)
+            return compare(own, dates.reshape(np.shape(other)))
         if by_order and (ranked := levels.ranked) is not None:
             sides = [np.asarray(side, object) for side in (own, other)]
             levels.check(pd.unique(np.append(*sides)), ranked)
@@ -121,7 +132,7 @@ def _plain(values: Any) -> Any:
 
 def for_statistic(name: Any, column: pd.Series) -> np.ndarray:
     """A column of a result, as an array."""
-    values = column.to_numpy()
+    values = column.to_numpy(object if column.dtype.kind == "M" else None)
     if values.dtype.kind not in "iuO":
         return values
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)

@@ -59,7 +59,8 @@ class GeneralEquilibrium(NamedTuple):
             over the price index. The index is the country, in sorted order, after the market if
             the data name one. An interval adds `wage_se`, `wage_lower`, `wage_upper` and so on.
         flows: By the rows of the new table, the flow `before` and `after`, and its `change`. An
-            interval adds `se`, `lower` and `upper` for the change.
+            interval adds `se`, `lower` and `upper` for the change. The fitted pairs that the new
+            table drops from its markets come last, with an `after` of zero.
     """
 
     countries: pd.DataFrame
@@ -114,6 +115,11 @@ class _World(NamedTuple):
     system: Trade
     p: Any
     hats: np.ndarray
+
+
+def _closed(worlds: list[_World]) -> np.ndarray:
+    """The fitted rows of the pairs that the new table drops, as under an embargo."""
+    return np.sort(np.concatenate([own.old[(own.old >= 0) & (own.new < 0)] for own in worlds]))
 
 
 def _cells_by_market(scenario: Scenario) -> dict[int, tuple[pd.Index, np.ndarray]]:
@@ -254,7 +260,9 @@ class _Counterfactual:
         after = (
             before * np.exp(self.log_change + elasticity * np.log(price[y] / wage[x])) * spent[y]
         )
-        return dict(zip(_BY_COUNTRY, (wage, price, spent / price)), before=before, after=after)
+        lost = self.baseline[_closed(worlds)]
+        flows = {"before": np.append(before, lost), "after": np.append(after, 0 * lost)}
+        return dict(zip(_BY_COUNTRY, (wage, price, spent / price))) | flows
 
     def _ends(self, worlds: list[_World]) -> np.ndarray:
         """For each new row, the positions of its exporter and importer among all the countries."""
@@ -320,11 +328,11 @@ class _Counterfactual:
             loadings = picking(np.column_stack(columns), width + old.types + levels, weights)
             return np.zeros((len(columns[0]), size)), loadings
 
-        none = Sparse((len(self.rows), width))
-        before = (
-            theta[self.rows],
-            sparse.hstack([none, by_p[self.rows], absorbed[self.rows]], "csr"),
-        )
+        def of_baseline(rows: np.ndarray) -> tuple[np.ndarray, Sparse]:
+            loadings = [Sparse((len(rows), width)), by_p[rows], absorbed[rows]]
+            return theta[rows], sparse.hstack(loadings, "csr")
+
+        none, before = Sparse((len(self.rows), width)), of_baseline(self.rows)
         shock = sparse.hstack([none, Sparse((len(self.rows), old.types)), by_level], "csr")
         _, prices = of_countries([x, y + 1, y + 2], [-elasticity, elasticity, 1])
         logs = {
@@ -334,6 +342,11 @@ class _Counterfactual:
             "before": before,
             "after": (before[0] + self.by_theta, before[1] + shock + prices),
         }
+        # A closed flow's `after` is zero, and so are its slopes once they are multiplied by it.
+        closed = of_baseline(_closed(worlds))
+        for name in "before", "after":
+            slopes, loadings = zip(logs[name], closed)
+            logs[name] = np.vstack(slopes), sparse.vstack(loadings, "csr")
         found = {
             name: (values[name][:, None] * slopes, Sparse(loadings.multiply(values[name][:, None])))
             for name, (slopes, loadings) in logs.items()
@@ -371,6 +384,8 @@ def general_equilibrium(
     counterfactual = _Counterfactual.of(before, after, assumptions)
     worlds = counterfactual.worlds()
     values, flows = counterfactual.values(worlds), after.cells()
+    if len(closed := _closed(worlds)):
+        flows = pd.concat([flows, before.cells().iloc[closed]])
     rows = np.concatenate([np.full(len(world.countries), world.row) for world in worlds])
     markets = after.data.roles.market
     keys = flows[markets].iloc[rows].rename(columns={"country": "market_country"})

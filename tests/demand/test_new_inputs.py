@@ -206,6 +206,13 @@ def test_a_column_of_costs(fit):
     close(same["costs_se"], fit.costs(interval=0.9)["costs_se"][:5], rtol=1e-12)
 
 
+def test_a_function_of_the_costs_gets_an_entrants_from_her_row(fit):
+    entrant = MARKET[:1].assign(product_ids=9, firm_ids=9, xi=0.0, costs=1.5)
+    found = fit.equilibrium(pd.concat([MARKET, entrant]), costs=lambda c: 0.9 * c, interval=0.9)
+    close(found["costs"], 0.9 * np.append(primitives(fit)[2], 1.5), rtol=1e-9)
+    close(found["costs_se"], [*0.9 * fit.costs(interval=0.9)["costs_se"][:5], 0], 1e-12, 1e-9)
+
+
 def test_columns_left_over_from_the_fitted_table():
     table = TABLE.assign(costs=1 + TABLE["w"], xi=TABLE["w"], tags=[["a"]] * len(TABLE))
     fit, market = fitted(table), table[:5][::-1]

@@ -143,10 +143,42 @@ def test_a_good_that_becomes_unaffordable_and_a_gift_of_income():
     close(valued(model, [4], old, old.assign(prices=prices[1:]), AGENTS), wanted, 1e-9)
     richer = eq.DemandData(old, AGENTS.assign(income=INCOMES + 1.5))
     close(valued(model, [4], old, richer, AGENTS), 0.6 * 1.5, 1e-10)
-    reordered = eq.DemandData(old.assign(prices=prices[1:]), AGENTS[::-1])
-    close(valued(model, [4], old, reordered, AGENTS), wanted, 1e-9)
-    with pytest.raises(eq.InputError, match="cannot be paired"):
-        valued(model, [4], old, eq.DemandData(old, AGENTS.assign(income=INCOMES[::-1])), AGENTS)
+
+
+def test_agents_are_paired_by_ids_and_grouped_as_they_were():
+    old, model = OLD.drop(columns="income"), own(logit)
+    nameless = AGENTS.assign(weights=1 / 3)
+    agents = nameless.assign(agent_ids=["a", "b", "c"])
+
+    def gains(fitted, new, **options):
+        return valued(model, [4], old, eq.DemandData(old, new), fitted, by="income", **options)
+
+    # Someone whose income alone changes gains just that much.
+    for gifts in [0, 12.0, 0], [13.0, 0, -13], [1.0, 1, 1]:
+        table = gains(agents, agents.assign(income=INCOMES + gifts).iloc[[2, 0, 1]])
+        assert table.index.tolist() == [(0, income) for income in INCOMES]
+        close(table[CV], gifts, 1e-9)
+    overtaking = INCOMES + np.array([15.0, 0, 0])
+    close(gains(agents, agents.assign(income=overtaking), quantiles=3)[CV], [15, 0, 0], 1e-9)
+    with pytest.warns(UserWarning, match="by their order, although they rank differently"):
+        close(gains(nameless, nameless.assign(income=overtaking))[CV], [15, 0, 0], 1e-9)
+    for fitted, new in (nameless, nameless[::-1]), (agents, agents.assign(agent_ids=[*"abz"])):
+        with pytest.raises(eq.InputError, match="cannot be paired"):
+            gains(fitted, new)
+
+
+@pytest.mark.parametrize("panels", [16, 48])
+def test_independent_shocks_with_the_agents_incomes(panels):
+    def build(a, market):
+        def utility(delta, shock, income):
+            return delta + a * jnp.log(income - market["prices"]) + shock
+
+        shocks = eq.Independent("gumbel", market["income"], market["weights"], panels=panels)
+        return eq.NARUM(utility, shocks)
+
+    old = OLD.drop(columns="income")
+    found = valued(own(build), [4], old, old.assign(prices=MIXED[1:]), AGENTS, by="income")
+    close(found[CV], [with_logs(income, MIXED) for income in INCOMES], 1e-5)
 
 
 @pytest.mark.parametrize("a", [4.0, 1.3])

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from eqsolve.demand.inputs.choices import Choices
+from eqsolve.demand.inputs.pairing import matching_rows
 from eqsolve.demand.inputs.products import Products
 from eqsolve.runtime.errors import listing, warn
 from eqsolve.runtime.memory import require_memory
@@ -37,6 +38,27 @@ class Agents:
     def is_by_product(self, name: Any) -> bool:
         """Whether columns such as `distance0`, `distance1`, ... give `name` for each product."""
         return self.owners is None and name not in self.table and f"{name}0" in self.table
+
+    def shares_ids_with(self, fitted: "Agents") -> bool:
+        return "agent_ids" in self.table and "agent_ids" in fitted.table
+
+    def rows_among(self, fitted: "Agents") -> np.ndarray:
+        """Each agent's row among the fitted ones, or -1: by any ids of both, and then by order."""
+        keys = [key for key in _keys_of_people(self.table) if key in fitted.table]
+        frames = (own.table.frame[keys] for own in (fitted, self))
+        old, new = (
+            own.assign(place=own.groupby(keys, dropna=False, observed=True).cumcount().to_numpy())
+            for own in frames
+        )
+        return matching_rows(old, new, [*keys, "place"])
+
+    def in_order_of(self, fitted: "Agents | None") -> "Agents":
+        """The same agents, each laid out in the place that her id had in the fit."""
+        if fitted is None or not self.shares_ids_with(fitted):
+            return self
+        rows, (market, _, sizes) = self.rows_among(fitted), self.members
+        members = Members.of(market, len(sizes), np.where(rows < 0, len(fitted.table), rows))
+        return dataclasses.replace(self, members=members)
 
     def pairs(self, products: Products, names: Iterable[Any]) -> Table:
         """Some columns, with a row for each agent and then each good of her market.

@@ -134,7 +134,8 @@ class Purchases:
         if new.consumers is None and self.consumers is not None:
             with contextlib.suppress(InputError):
                 return self._with_same_consumers(products, new.choices)
-        return dataclasses.replace(new, products=products)
+        agents = None if new.agents is None else new.agents.in_order_of(self.agents)
+        return dataclasses.replace(new, products=products, agents=agents)
 
     def _as_fitted(self, choices: Choices | None) -> Choices | None:
         if choices is None or self.choices is None:

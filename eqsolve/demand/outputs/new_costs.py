@@ -63,6 +63,11 @@ def new_costs(
             _warn_if_held(pairing, column, costs.value, shift.value)
         costs = _shifted(costs.widened(shift.width), shift, side.supply.log)
     if callable(given):
+        # An entrant has no implied cost, so the function gets the one that her row lists.
+        is_listed = np.isnan(costs.value) & ~np.isnan(listed)
+        slopes = np.where(is_listed[:, None], 0, costs.slopes)
+        costs = Uncertain(np.where(is_listed, listed, costs.value), slopes)
+        listed = np.where(is_listed, np.nan, listed)
         costs = _transformed(costs, given, len(fitted.known.params), new.markets.codes)
     costs = Uncertain(np.where(kept, costs.value, values), np.where(kept[:, None], costs.slopes, 0))
     remedy = (

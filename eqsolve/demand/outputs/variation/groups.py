@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from eqsolve.demand.estimators.blocks import DemandBlock
-from eqsolve.demand.inputs.choices import OCCASION_KEYS, named_occasions
+from eqsolve.demand.inputs.choices import OCCASION_KEYS, Choices, named_occasions
 from eqsolve.demand.inputs.pairing import matching_rows
 from eqsolve.demand.outputs.scenario import Scenario
 from eqsolve.demand.outputs.variation.kernels import Change, Membership
@@ -132,21 +132,10 @@ def groups_of(fitted: Scenario, scenario: Scenario, by: Any, quantiles: int | No
         raise InputError(f"by= takes the name of one trait, and not {by!r:.60}. Make it a column.")
     data, block = scenario.specification.data, scenario.blocks[0]
     numbers = pd.RangeIndex(1, (quantiles or 0) + 1)
-    if data.choices is not None and data.choices.table.resolved(by) in data.choices.own:
-        values, names = _traits(data.choices.table, by, numbers)
-        remedy = "Group people by a trait of their own, which is the same in all their rows."
-        varies = data.choices.varies_within_occasions(values)
-        data.choices.table.flag(varies, f"Column {by!r} differs between a person's goods", remedy)
-        data.choices.table.finish()
-        by_occasion = values[data.choices.first_row]
-        if data.choices.is_idle.any():
-            by_occasion = _with_idle(
-                fitted, scenario, by, by_occasion, None if quantiles else names
-            )
-        return ByColumn(names, by_occasion, False, quantiles is not None)
-    if data.agents is not None and data.agents.table.resolved(by) in data.agents.table:
-        values, names = _traits(data.agents.table, by, numbers)
-        return ByColumn(names, values, True, quantiles is not None)
+    if (column := _of_occasions(fitted, scenario, by)) is not None:
+        return ByColumn(*_traits(column, numbers), False, quantiles is not None)
+    if (column := _of_agents(fitted, scenario, by)) is not None:
+        return ByColumn(*_traits(column, numbers), True, quantiles is not None)
     classes = scenario.specification.tastes.classes
     if by == "class" and classes and quantiles is None:
         return _Classes(pd.Index(classes))
@@ -174,27 +163,73 @@ def groups_of(fitted: Scenario, scenario: Scenario, by: Any, quantiles: int | No
     )
 
 
-def _traits(table: Table, by: Any, quantiles: pd.Index) -> tuple[np.ndarray, pd.Index]:
-    """By row, the numbers to divide into quantiles, or else each label's code; and the groups."""
-    found = (table.numbers(by), quantiles) if len(quantiles) else tuple(table.labels(by))
+def _traits(column: pd.Series, quantiles: pd.Index) -> tuple[pd.Index, np.ndarray]:
+    """The groups; and by row, the numbers to divide into quantiles, or else each label's code."""
+    table = Table(column.reset_index(drop=True).to_frame(), "the consumers")
+    if len(quantiles):
+        values, names = table.numbers(column.name), quantiles
+    else:
+        values, names = table.labels(column.name)
     table.finish()
-    return found  # type: ignore[return-value]
+    return names, values
 
 
-def _with_idle(
-    fitted: Scenario, scenario: Scenario, by: Any, values: np.ndarray, names: pd.Index | None
-) -> np.ndarray:
-    """An occasion on which no good is open has no row, so its trait is read from the fit."""
-    old, new = (own.specification.data.choices for own in (fitted, scenario))
-    assert old is not None and new is not None
-    keys = [key for key in OCCASION_KEYS if key in old.who and key in new.who]
-    earlier = matching_rows(old.who, new.who[new.is_idle], keys)
-    is_known = (earlier >= 0) & ~old.is_idle[earlier]
-    if by in old.own and is_known.all():
-        found = old.own[by].to_numpy()[old.first_row[earlier]]
-        if names is None or (found := names.get_indexer(found)).min() >= 0:
-            return np.concatenate([values[~new.is_idle], found])
-    raise InputError(
-        f"No good is available on {named_occasions(new.who[new.is_idle])}, so the choices do not "
-        f"give their {by!r}. Leave out by=, or drop those occasions from the choices."
+def _as_before(old: pd.Series | None, new: pd.Series | None, earlier: np.ndarray) -> pd.Series:
+    """A consumer belongs to the group that she was in before the change, wherever that is known.
+
+    `earlier` is each new consumer's place in `old`, or -1.
+    """
+    if old is None or new is None:
+        return new if old is None else old.iloc[earlier]
+    return pd.concat([old, new]).iloc[
+        np.where(earlier < 0, len(old) + np.arange(len(new)), earlier)
+    ]
+
+
+def _of_agents(fitted: Scenario, scenario: Scenario, by: str) -> pd.Series | None:
+    """Each new agent's trait, or None if it is no column of the agents."""
+    old, new = (own.specification.data.agents for own in (fitted, scenario))
+    if new is None:
+        return None
+    before, after = (
+        own.table[by].rename(by) if own and own.table.resolved(by) in own.table else None
+        for own in (old, new)
     )
+    if before is None:
+        return after
+    assert old is not None
+    return _as_before(before, after, new.rows_among(old))
+
+
+def _of_occasions(fitted: Scenario, scenario: Scenario, by: str) -> pd.Series | None:
+    """The trait of whoever chooses on each new occasion, or None if it is no column of theirs."""
+    old, new = (own.specification.data.choices for own in (fitted, scenario))
+    if new is None:
+        return None
+    before, after = (_by_occasion(own, by) for own in (old, new))
+    if before is None and after is None:
+        return None
+    earlier, is_added = np.full(len(new.who), -1), np.zeros(len(new.who), bool)
+    if old is not None and before is not None:
+        keys = [key for key in OCCASION_KEYS if key in old.who and key in new.who]
+        earlier = matching_rows(old.who, new.who, keys)
+        is_added = earlier < 0  # which the comparison refuses
+        earlier[old.is_idle[earlier]] = -1
+    # An occasion on which no good is open has no row, and so no trait.
+    if (is_unknown := (earlier < 0) & ~is_added & (new.is_idle | (after is None))).any():
+        raise InputError(
+            f"No good is available on {named_occasions(new.who[is_unknown])}, so the choices do "
+            f"not give their {by!r}. Leave out by=, or drop those occasions from the choices."
+        )
+    return _as_before(before, after, earlier)
+
+
+def _by_occasion(choices: Choices | None, by: str) -> pd.Series | None:
+    if choices is None or choices.table.resolved(by) not in choices.own:
+        return None
+    table = choices.table
+    varies = choices.varies_within_occasions(table.labels(by).codes)
+    remedy = "Group people by a trait of their own, which is the same in all their rows."
+    table.flag(varies, f"Column {by!r} differs between a person's goods", remedy)
+    table.finish()
+    return table[by].iloc[choices.first_row].rename(by)

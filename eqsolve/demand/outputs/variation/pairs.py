@@ -115,8 +115,7 @@ class Comparison:
                     responses=responses,
                     price_slopes=_rows(slopes, slots),
                 )
-                change = self._with_agents_in_order(old, old_slots, new, slots, change)
-                self._refuse_other_agents(old, new, slots, change)
+                self._check_agents(old, new, slots, change)
                 work = new.work * (1 if is_linear else 8 * new.goods)
                 block = Block(
                     model=Models(old.model, new.model, transfer),  # type: ignore[arg-type]
@@ -146,43 +145,18 @@ class Comparison:
         new_places[market, joint[market, good]] = good
         return np.where(goods < counts[:, None], goods, -1), new_places
 
-    def _with_agents_in_order(
-        self,
-        old: DemandBlock,
-        old_slots: np.ndarray,
-        new: DemandBlock,
-        slots: np.ndarray,
-        change: Change,
-    ) -> Change:
-        """Where a market's agents are the fitted ones in another order, the old side follows it."""
-        before, after = old.layout.data.agents, new.layout.data.agents
-        if before is None or after is None or before.owners is not None or old.keys != new.keys:
-            return change
-        if after.are_fitted or after is before or after.owners is not None:
-            return change
-        sources = list(map(self.scenario.specification.source, new.keys))
-        traits = [k for k, own in enumerate(sources) if own in ("nodes", "weights", "agents")]
-        numbers = [*traits, *(k for k, own in enumerate(sources) if own == "pairs")]
-        moved: dict[int, Any] = {k: np.array(change.old.columns[k]) for k in numbers}
-        sizes = before.members.sizes[old.layout.markets[old_slots]]
-        is_as_large = sizes == after.members.sizes[new.layout.markets[slots]]
-        for market in np.flatnonzero(is_as_large) if traits else ():
-            first, second = (
-                np.column_stack([side.columns[k][market, : sizes[market]] for k in traits])
-                for side in (change.old, change.new)
-            )
-            order = np.lexsort(first.T)[np.argsort(np.lexsort(second.T))]
-            if np.array_equal(first[order], second):
-                for own in moved.values():
-                    own[market, : len(order)] = own[market, order]
-        return change._replace(old=change.old._replace(columns=change.old.columns | moved))
-
-    def _refuse_other_agents(
+    def _check_agents(
         self, old: DemandBlock, new: DemandBlock, slots: np.ndarray, change: Change
     ) -> None:
-        """Agents are paired by their order. Their traits may change, but their nodes may not."""
+        """Agents are paired by ids or by order. Their traits may change, but not their nodes."""
         specification, names = self.scenario.specification, self.scenario.products.markets.names
-        is_other = np.zeros(len(slots), bool)
+        fitted, agents = old.layout.data.agents, new.layout.data.agents
+        has_ids = fitted is not None and agents is not None and agents.shares_ids_with(fitted)
+        is_other, is_reranked, is_confirmed = np.zeros((3, len(slots)), bool)
+        if has_ids:
+            assert fitted is not None and agents is not None
+            is_unknown = gather(agents.rows_among(fitted) < 0, new.layout.agents[slots])
+            is_other = is_unknown.reshape(len(slots), -1).any(1)
         for k, key in enumerate(new.keys):
             source = specification.source(key)
             if source not in ("nodes", "shifts", "agents") or key not in old.keys:
@@ -193,21 +167,37 @@ class Comparison:
                 before = before[np.arange(len(slots))[:, None], change.earlier]
             # The two blocks may be padded to different sizes.
             shared = tuple(slice(min(sizes)) for sizes in zip(before.shape, after.shape))
-            before, after = (np.reshape(own[shared], (len(slots), -1)) for own in (before, after))
-            differs = ~np.isclose(before, after, 1e-9, 0).all(1)
-            if source == "agents":
-                differs &= _have_same_values(before, after)
-            is_other |= differs
+            before, after = (np.atleast_3d(own[shared]) for own in (before, after))
+            shape = len(slots), np.prod(after.shape[1:-1]), after.shape[-1]
+            before, after = before.reshape(shape), after.reshape(shape)
+            differs = ~np.isclose(before, after, 1e-9, 0).all((1, 2))
+            if source != "agents":
+                is_other |= differs
+                is_confirmed |= (after != after[:, :1]).any((1, 2))
+            elif not has_ids:
+                for market in np.flatnonzero(differs):
+                    first, second = before[market], after[market]
+                    is_other[market] |= np.array_equal(np.unique(first), np.unique(second))
+                    is_reranked[market] |= any(map(_changes_ranks, first.T, second.T))
+        markets = names[new.layout.markets[slots]]
         if is_other.any():
             raise InputError(
-                f"In markets {listing(names[new.layout.markets[slots[is_other]]])} the new agents "
-                "cannot be paired with the fitted ones. Each consumer is compared with herself, so "
-                "keep the fitted rule or nodes. If the agents' traits change, keep their order."
+                f"In markets {listing(markets[is_other])} the new agents cannot be paired with "
+                "the fitted ones. Each consumer is compared with herself, so keep the fitted "
+                "agents, with their rule or nodes. Keep their order too, or give both tables the "
+                "same agent_ids."
+            )
+        if (is_doubtful := is_reranked & ~is_confirmed).any():
+            warn(
+                f"The new agents of markets {listing(markets[is_doubtful])} are paired with the "
+                "fitted ones by their order, although they rank differently in a trait. If their "
+                "rows were moved, restore the order, or give both tables agent_ids."
             )
 
 
-def _have_same_values(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.array([np.array_equal(np.unique(a), np.unique(b)) for a, b in zip(first, second)])
+def _changes_ranks(before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether someone who was below another is now above her."""
+    return bool((np.diff(after[np.lexsort((after, before))]) < 0).any())
 
 
 def _rows(tree: Any, slots: np.ndarray) -> Any:

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from eqsolve.demand.estimators.building import is_custom
+from eqsolve.demand.maps import optional
+from eqsolve.demand.maps.characteristics import PureCharacteristics
 from eqsolve.demand.maps.probit.base import Probit
 from eqsolve.demand.outputs.errors.propagation import widened
 from eqsolve.demand.outputs.errors.statistics import Asked, Gradients
@@ -54,7 +56,7 @@ def _worth(scenario: Scenario, income: Any) -> Worth:
         for block, position in zip(scenario.blocks, scenario.placed(False)):
             transfer, terms = Transfer.of(scenario.specification, block, income, False)
             if transfer.agents is not None:
-                _refuse_unless_agents(scenario, f"income={income!r}")
+                _refuse_unless_agents(scenario, f"The income {income!r}")
             runner = Runner(dataclasses.replace(block, model=(block.model, transfer)))  # type: ignore[arg-type]
             found.append(runner(MoneysWorth(), position, terms))
         *flags, examples = zip(*found)
@@ -67,10 +69,13 @@ def _refuse_unless_agents(scenario: Scenario, what: str) -> None:
     """A column of the agents can be followed only if each of them is one of the map's consumers."""
     for block in scenario.blocks:
         count = jax.eval_shape(weights_of, block.demand, np.zeros(block.goods)).size
-        has_own_nodes = isinstance(block.demand, Probit) or block.demand.own_rule is not None
+        demand = optional.without_mistakes(block.demand)
+        has_own_nodes = isinstance(demand, Probit) or (
+            isinstance(demand, PureCharacteristics) and demand.nodes is None
+        )
         if count != block.layout.agents.shape[-1] or (count > 1 and has_own_nodes):
             raise InputError(
-                f"{what} names a column of the agents, but the consumers of the demand map are not "
+                f"{what} is a column of the agents, but the consumers of the demand map are not "
                 "those agents, one for one. Give the map one node for each agent, in their order."
             )
 
@@ -200,7 +205,7 @@ def _by_group(
         _refuse_unless_money(scenario, income)
         _refuse_unless_rising(scenario, income)
     if isinstance(groups, ByColumn) and groups.of_agents:
-        _refuse_unless_agents(scenario, "by=")
+        _refuse_unless_agents(scenario, "The trait in by=")
     sums = np.zeros((len(names), 2, len(groups.names)))
     slopes, faults = np.zeros((*sums.shape, width or 0)), np.zeros((len(names), len(Fault)))
     for block, slots, pair in comparison.blocks(income, is_linear, price_slopes, width):

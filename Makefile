@@ -5,14 +5,30 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install -q --no-compile -e
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test replicate newest lint docs site notebooks wheel bench install
+.PHONY: demo test thorough replicate newest lint docs site notebooks wheel bench install
 
 demo: $(VENV)/.core
 	$(BIN)/eqsolve demo
 
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --durations 10
+# About five minutes' worth on 2 cores, with some tests of every part of the library.
+EVERYDAY := $(wildcard tests/test_*.py) tests/systems tests/tables \
+	$(filter-out %/test_batching.py,$(wildcard tests/runtime/test_*.py)) \
+	$(patsubst %,tests/core/test_%.py,backends diagnose linear loops outside_option precision \
+		solve sweeps theorems) \
+	$(patsubst %,tests/demand/test_%.py,choice_sets estimators factored histories ids instruments \
+		maps policies positions surplus) \
+	$(patsubst %,tests/estimation/test_%.py,columns engine files fit inference reports saving \
+		versions) \
+	$(patsubst %,tests/matching/test_%.py,flows gravity identification labelled_arguments match \
+		new_data outcomes scales_by_type) \
+	$(patsubst %,tests/ordinary/test_%.py,formulas saved_tables)
 test: $(VENV)/.test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow" $(EVERYDAY)
+
+# All the other files, but for their slow tests.
+thorough: $(VENV)/.test
+	$(PYTEST) -m "not slow" $(addprefix --ignore=,$(EVERYDAY))
 
 # The published values and the slow tests, under the compiler's settings that users get.
 # FILES narrows it to some of them.

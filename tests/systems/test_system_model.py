@@ -214,12 +214,13 @@ def test_the_bootstrap_solves_each_replicates_prices(fit):
     assert prices.std() > 1e-3
 
 
-def test_a_statistic_gets_the_columns_as_the_model_does(fit):
+def test_a_statistic_gets_texts_their_codes_and_floats(fit):
     new, p = TABLE.assign(age=np.int8(100), flag=True), fit.predict()["p"]
 
     def sums(after):
         goods = after["good"]
-        masks = [goods == 1, goods == "b", goods != "a", np.isin(goods, ["b"]), jnp.equal(goods, 1)]
+        masks = [goods.codes == 1, goods == "b", goods != "a", np.isin(goods, ["b"])]
+        masks += [jnp.equal(goods.codes, 1)]
         others = [after["age"] ** 2, after["flag"] + after["flag"]]
         return [(after["p"] * own).sum() for own in masks + others]
 

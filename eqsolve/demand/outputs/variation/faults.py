@@ -21,7 +21,7 @@ EXPLANATIONS = {
     Fault.UNBOUNDED: (
         "no finite sum of money makes up for the change, or those sums have no finite mean. That "
         "happens when utility is bounded in money or rises too slowly, as a·log(income) does for "
-        "a ≤ 1 once a good is withdrawn. Compare shares instead, or make the good dear in place "
+        "a <= 1 once a good is withdrawn. Compare shares instead, or make the good dear in place "
         "of withdrawing it"
     ),
     Fault.OTHER_ERRORS: (

@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from eqsolve.core.normalizations import AbstractNormalization
+from eqsolve.demand.inputs.choices import Choices
 from eqsolve.demand.inputs.layout import Key
+from eqsolve.demand.inputs.pairing import KEYS
 from eqsolve.demand.inputs.purchases import Purchases
 from eqsolve.demand.inputs.view import MarketView
 from eqsolve.demand.integration import Integration
@@ -19,6 +21,8 @@ from eqsolve.runtime.errors import InputError, listing
 from eqsolve.tables.formulas.design import Design, check_columns, design_of
 from eqsolve.tables.formulas.syntax import Formula, Scope
 from eqsolve.tables.table import Table
+
+_OF_GOODS = ("prices", "nesting_ids", "firm_ids")  # even if all of a person's goods share a value
 
 
 class Part(NamedTuple):
@@ -120,6 +124,9 @@ class Specification:
     integration: Integration
     # The warnings about `build` that have been given. Copies share the set, so each is given once.
     warned: set[str] = dataclasses.field(default_factory=set)
+    # They settle which columns are the people's own traits, for all other data too.
+    fitted_choices: Choices | None = None
+    misreads_outside: bool = False  # as some saved fits did; see `misread_columns`
 
     @classmethod
     def of(cls, definition: Definition, data: Purchases) -> "Specification":
@@ -141,7 +148,8 @@ class Specification:
             raise
         ids: dict[str, pd.Index] = {}
         tastes = definition.family.tastes(designs, data, ids)
-        return cls(definition, data, parts, designs, tastes, ids, Integration.of(data))
+        integration = Integration.of(data)
+        return cls(definition, data, parts, designs, tastes, ids, integration, set(), data.choices)
 
     def on(self, data: Purchases) -> "Specification":
         """The same model, with the same meaning for each parameter, on other data."""
@@ -166,6 +174,36 @@ class Specification:
 
     def source(self, key: Key) -> str:
         return self.parts[key[1]].source if key[0] == "design" else key[0]
+
+    def is_personal(self, name: Any) -> bool:
+        """Whether a column describes the people who choose, and not their goods."""
+        choices = self.fitted_choices
+        if choices is None or (name := choices.table.resolved(name)) not in choices.own:
+            return False
+        if name in KEYS or (name in _OF_GOODS and not self.misreads_outside):
+            return False
+        return not choices.varies_within_occasions(pd.factorize(choices.own[name])[0]).any()
+
+    def first_position(self, key: Key) -> int:
+        """Of a column of ids. Position 0 is kept for any outside good, if they are the goods'."""
+        source, name = key
+        if source == "agents" or (source == "choices" and self.misreads_outside):
+            return 0
+        return int(self.data.products.outside and not self.is_personal(name))
+
+    def misread_columns(self, keys: Sequence[Key]) -> list[str]:
+        """Those of the choices in which some saved fits gave the outside good another's value.
+
+        They numbered the goods' ids from 0, and took a price for a trait of the person's if all her
+        goods had the same one.
+        """
+        old = dataclasses.replace(self, misreads_outside=True)
+        return [
+            name
+            for source, name in keys
+            if source == "choices" and self.data.products.outside and not self.is_personal(name)
+            if old.is_personal(name) or name in self.ids
+        ]
 
     def varies_by_occasion(self, key: Key) -> bool:
         is_personal = self.data.agents is not None and self.data.agents.owners is not None

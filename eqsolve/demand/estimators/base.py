@@ -163,10 +163,24 @@ class SpecifiedStudy(Study):
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {"rules": self.specification.integration.saved(self.rules.by_dimension)}
+        found = {"rules": self.specification.integration.saved(self.rules.by_dimension)}
+        return found | ({"separates_outside": True} if self._misread_columns else {})
+
+    @property
+    def _misread_columns(self) -> list[str]:
+        own = self.specification
+        return [] if own.misreads_outside else own.misread_columns(self.blocks[0].keys)
 
     def as_saved(self, settings: Mapping[str, Any]) -> Self:
-        """This study under the rules of integration that a saved fit used."""
+        """This study under a saved fit's rules of integration, and its reading of the choices."""
+        if self._misread_columns and not settings.get("separates_outside"):
+            warn(
+                "The saved fit gave the outside good an inside good's value of "
+                f"{listing(map(repr, self._misread_columns))}, so its estimates may be wrong. "
+                "Fit again."
+            )
+            misread = dataclasses.replace(self.specification, misreads_outside=True)
+            return SpecifiedStudy.as_saved(self._remade(misread), settings)
         saved = self.specification.integration.as_saved(settings.get("rules"))
         if all(saved.rule(count) == rule for count, rule in self.rules.by_dimension.items()):
             return self

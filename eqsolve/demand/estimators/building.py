@@ -1,7 +1,8 @@
 """A model's `build` and `link`, traced for markets of one shape, and the columns that they read."""
 
 import functools
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +25,8 @@ from eqsolve.runtime.arrays import cast
 from eqsolve.runtime.errors import warn
 from eqsolve.runtime.tracing import evaluated, trace, trace_array
 from eqsolve.tables.layout import gather
+
+_LIKE_A_PRICE = r"price|cost|(^|_)(fare|fee|toll)s?($|_)"
 
 
 class Built(NamedTuple):
@@ -48,6 +51,9 @@ def column_of(specification: Specification, layout: Layout, key: Key) -> np.ndar
     (source, name), data = key, layout.data
     if source == "design":
         return layout.laid_out(specification.designs[name].values, specification.source(key))
+    if source in ("products", "choices"):
+        first, is_personal = specification.first_position(key), specification.is_personal(name)
+        return layout.column(key, specification.ids, first, is_personal)
     if data.agents is not None or source not in ("nodes", "weights", "shifts"):
         return layout.column(key, specification.ids)
     rule = specification.integration.rule(name)
@@ -76,6 +82,30 @@ def _view(specification: Specification, layout: Layout, read: Callable[[Key], An
         return read(key)
 
     return MarketView(read_or_draw, layout)
+
+
+def _unclear_traits(specification: Specification, keys: list[Key]) -> Iterator[str]:
+    """Where the table may mislead about what the outside good's value of a column should be."""
+    if (choices := specification.fitted_choices) is None or not specification.data.products.outside:
+        return
+    has_one_good = np.bincount(choices.occasion).max() == 1
+    for source, name in keys:
+        if source != "choices" or name in specification.ids or name not in choices.own:
+            continue
+        if specification.is_personal(name):
+            is_unclear = has_one_good or re.search(_LIKE_A_PRICE, str(name), re.I)
+            if is_unclear and "income" not in str(name).lower():
+                yield (
+                    f"Column {name!r} is taken as a trait of the person, since it never differs "
+                    "between her goods. So the outside good has her value too. If it is a trait "
+                    f"of the goods, read it in build as market[{name!r}].at[0].set(0)."
+                )
+        elif "income" in str(name).lower():
+            yield (
+                f"Column {name!r} differs between some person's goods, so it is taken as a trait "
+                "of the goods, and is 0 for everyone's outside good. If it is her own trait, give "
+                "it one value in all her rows."
+            )
 
 
 def built(
@@ -134,7 +164,9 @@ def built(
         )
     if is_custom(specification):
         functions = [(traced, theta), *([] if link is None else [(link, (0.0, theta))])]
-        for caution in mistaken_ids(functions, keys, specification.ids, bool(layout.offset)):
+        firsts = [specification.first_position(key) for key in keys]
+        cautions = mistaken_ids(functions, keys, specification.ids, firsts)
+        for caution in [*cautions, *_unclear_traits(specification, keys)]:
             if caution not in specification.warned:
                 warn(caution)
                 specification.warned.add(caution)

@@ -48,7 +48,7 @@ class Choices:
     reading: str | None  # the option `people`, if the user gave it
     person_keys: list[str]  # the columns that say who is one person
     names_markets: bool  # whether the user gave market_ids
-    closed: pd.DataFrame  # the ids of the rows that are not available
+    closed: pd.DataFrame  # the rows that are not available
     stranded: (
         pd.DataFrame
     )  # the ids of idle occasions that are left out for want of an outside good
@@ -87,6 +87,29 @@ class Choices:
 
     def varies_within_people(self, by_occasion: np.ndarray) -> np.ndarray:
         return by_occasion != by_occasion[first_rows(self.person)][self.person]
+
+    def traits(self, name: Any, fitted: "Choices | None" = None) -> pd.Series:
+        """By occasion, one of the people's own columns.
+
+        An idle occasion's is in its closed rows, or else in the `fitted` choices, or else blank.
+        """
+        found = self.table[name].iloc[self.first_row].reset_index(drop=True).rename(name)
+        if not self.is_idle.any():
+            return found
+        values, sources = found.to_numpy(object, copy=True), []
+        values[self.is_idle] = None
+        if (column := self.table.resolved(name)) in self.closed:
+            filled = self.closed.dropna(subset=[column])
+            sources.append((filled, filled[column]))
+        if fitted is not None and fitted.table.resolved(name) in fitted.own:
+            sources.append((fitted.who, fitted.traits(name)))
+        for ids, known in sources:
+            keys = [key for key in OCCASION_KEYS if key in ids and key in self.who]
+            rows = matching_rows(ids, self.who, keys)
+            is_found = pd.isna(values) & (rows >= 0)
+            values[is_found] = known.to_numpy(object)[rows[is_found]]
+        dtype = found.dtype if isinstance(found.dtype, pd.CategoricalDtype) else None
+        return pd.Series(values, name=name, dtype=dtype).infer_objects()
 
     def clusters(self) -> Labels:
         """Each occasion's."""
@@ -283,7 +306,7 @@ def read_choices(
         reading=people,
         person_keys=person_keys,
         names_markets=names_markets,
-        closed=closed.filter([*OCCASION_KEYS, "product_ids"]),
+        closed=closed,
         stranded=who[:0],
     )
     choices = dataclasses.replace(choices, weights=_weights(choices, fitted))
@@ -392,7 +415,7 @@ def _as_flags(column: pd.Series) -> np.ndarray | None:
 
 
 def _available_rows(table: Table) -> tuple[Table, pd.DataFrame]:
-    """The rows that are available; and the ids, weights and clusters of those marked as not.
+    """The rows that are available, and those that are marked as not.
 
     A column of that name with other values than yes and no is a trait. If the model does not read
     it, the fit warns.
@@ -415,10 +438,12 @@ def _available_rows(table: Table) -> tuple[Table, pd.DataFrame]:
         taken = (flags == 0) & ("chosen" in table and table.numbers("chosen", flags == 0) == 1)
         table.flag(taken, f"A good with {name} = 0 is chosen", "Correct one of the two.")
         table.finish()
+        if not flags.any():
+            raise InputError(f"Column {name!r} is 0 in every row. Leave some good open to someone.")
         if not table.is_numeric(name):
             table.frame[name] = flags
         table, kept = table.take(np.flatnonzero(flags)), kept[flags != 0]
-    return table, whole.filter(table.keys + _OF_PEOPLE).drop(index=kept)
+    return table, whole.drop(index=kept)
 
 
 def _weights(choices: Choices, fitted: Choices | None) -> np.ndarray | None:

@@ -12,6 +12,7 @@ from eqsolve.runtime.errors import InputError, suggestion
 from eqsolve.runtime.memory import require_memory
 from eqsolve.tables.layout import gather
 from eqsolve.tables.markets import numbering, positions_in
+from eqsolve.tables.table import first_rows
 
 # What a model reads of a market: (source, name). Sources are "products", "agents", "choices",
 # "pairs" (of an agent and a product), "nodes", "weights" and the "shifts" that give a person her
@@ -166,8 +167,14 @@ class Layout:
         hint = " For nodes and weights, call market.nodes(dimensions)." * (data.agents is None)
         raise InputError(f"The data have no column {name!r}. {suggestion(name, known)}{hint}")
 
-    def column(self, key: Key, ids: dict[str, pd.Index]) -> np.ndarray:
-        """A column for `build`. `ids` remembers how each column of ids was first numbered."""
+    def column(
+        self, key: Key, ids: dict[str, pd.Index], first: int = 1, is_personal: bool = False
+    ) -> np.ndarray:
+        """A column for `build`. `ids` remembers how each column of ids was first numbered.
+
+        After an outside good, the goods' ids are numbered from `first`. A person's own trait, such
+        as her income, is the same when she takes the outside good.
+        """
         (source, name), data = key, self.data
         if source in ("nodes", "weights"):
             return self._nodes(name)[source == "weights"]
@@ -184,16 +191,25 @@ class Layout:
         if isinstance(name, str) and name.endswith("_ids"):
             names = numbering(ids, table, name)
             values = positions_in(names, table, name, "the fitted data")
-            values += self.offset * (source == "products")
+            values += self.offset * first * (source != "agents")
         else:
             values = table.numbers(name)
         table.finish()
-        if source != "choices":
-            return self.laid_out(values, source)
-        assert data.choices is not None
-        spread = self.by_option(values)
-        # A person's own trait, such as her income, is the same when she takes the outside good.
-        if not data.choices.varies_within_occasions(values).any():
+        spread = self.laid_out(values, source)
+        if is_personal and self.offset:
+            if source == "choices":
+                assert data.choices is not None
+                varies = data.choices.varies_within_occasions(values)
+            else:
+                markets = data.products.markets.codes
+                varies = values != values[first_rows(markets)][markets]
+            fault = f"Column {name!r} differs between a person's goods"
+            remedy = (
+                "In the fit it was her own trait, which the outside good has too. Give it one "
+                "value in all her rows."
+            )
+            table.flag(varies, fault, remedy)
+            table.finish()
             spread[..., 0] = spread[..., -1]
         return spread
 

@@ -40,15 +40,16 @@ def mistaken_ids(
     functions: Sequence[tuple[Traced, Any]],
     keys: Sequence[Key],
     ids: Mapping[str, pd.Index],
-    outside: bool,
+    firsts: Sequence[int],
 ) -> list[str]:
     """A warning for each column of ids that `build` or `link` takes for its labels.
 
     Each function comes with its first arguments. Its last is the columns, in the order of `keys`.
+    `firsts` has the position of each column's first label.
     """
     columns = [
-        _Ids(name, ids[name], int(outside and source == "products")) if name in ids else None
-        for source, name in keys
+        _Ids(name, ids[name], first) if name in ids else None
+        for (_, name), first in zip(keys, firsts)
     ]
     if not any(columns):
         return []

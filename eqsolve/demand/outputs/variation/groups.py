@@ -214,12 +214,12 @@ def _of_occasions(fitted: Scenario, scenario: Scenario, by: str) -> pd.Series | 
         keys = [key for key in OCCASION_KEYS if key in old.who and key in new.who]
         earlier = matching_rows(old.who, new.who, keys)
         is_added = earlier < 0  # which the comparison refuses
-        earlier[old.is_idle[earlier]] = -1
-    # An occasion on which no good is open has no row, and so no trait.
-    if (is_unknown := (earlier < 0) & ~is_added & (new.is_idle | (after is None))).any():
+        earlier[before.isna().to_numpy()[earlier]] = -1
+    is_blank = True if after is None else after.isna().to_numpy()
+    if (is_unknown := (earlier < 0) & ~is_added & is_blank).any():
         raise InputError(
-            f"No good is available on {named_occasions(new.who[is_unknown])}, so the choices do "
-            f"not give their {by!r}. Leave out by=, or drop those occasions from the choices."
+            f"No good is available on {named_occasions(new.who[is_unknown])} whose {by!r} is not "
+            "known. Fill it in, in the rows that are not available; or leave out by=."
         )
     return _as_before(before, after, earlier)
 
@@ -232,4 +232,4 @@ def _by_occasion(choices: Choices | None, by: str) -> pd.Series | None:
     remedy = "Group people by a trait of their own, which is the same in all their rows."
     table.flag(varies, f"Column {by!r} differs between a person's goods", remedy)
     table.finish()
-    return table[by].iloc[choices.first_row].rename(by)
+    return choices.traits(by)

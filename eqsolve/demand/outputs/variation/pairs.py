@@ -10,8 +10,9 @@ import numpy as np
 
 from eqsolve.demand.estimators.blocks import DemandBlock
 from eqsolve.demand.inputs.choices import OCCASION_KEYS, named_occasions
-from eqsolve.demand.inputs.pairing import matching_rows
+from eqsolve.demand.inputs.pairing import are_equal, matching_rows
 from eqsolve.demand.outputs.scenario import Scenario
+from eqsolve.demand.outputs.variation.idle import with_own_traits
 from eqsolve.demand.outputs.variation.kernels import Change, Models
 from eqsolve.demand.outputs.variation.transfers import Transfer
 from eqsolve.estimation.engine.markets import Block
@@ -86,7 +87,7 @@ class Comparison:
             transfer, terms, slopes = None, None, None
             if not is_linear:
                 stepped = price_slopes is not None
-                transfer, terms = Transfer.of(scenario.specification, new, income, stepped)
+                transfer, terms = Transfer.of(scenario, new, income, stepped)
             if price_slopes is not None:
                 slopes = gather(price_slopes, new.layout.rows)
             earlier = self.markets[new.layout.markets]
@@ -104,9 +105,14 @@ class Comparison:
                 occasions: Any = np.zeros((len(slots), 1), int)
                 if self.occasions is not None:
                     occasions = gather(self.occasions, new.layout.occasions[slots], None)
+                sides = old.market(old_slots), new.market(slots)
+                if not is_linear:
+                    sides = (
+                        with_own_traits(fitted.specification, old, old_slots),
+                        with_own_traits(scenario.specification, new, slots, terms),
+                    )
                 change = Change(
-                    old.market(old_slots),
-                    new.market(slots),
+                    *sides,
                     _rows(old_positions[j], old_slots),
                     _rows(new_positions[k], slots),
                     *self._places(old, old_slots, new, slots),
@@ -156,7 +162,7 @@ class Comparison:
         if has_ids:
             assert fitted is not None and agents is not None
             is_unknown = gather(agents.rows_among(fitted) < 0, new.layout.agents[slots])
-            is_other = is_unknown.reshape(len(slots), -1).any(1)
+            is_other |= is_unknown.reshape(len(slots), -1).any(1)
         for k, key in enumerate(new.keys):
             source = specification.source(key)
             if source not in ("nodes", "shifts", "agents") or key not in old.keys:
@@ -193,6 +199,24 @@ class Comparison:
                 "fitted ones by their order, although they rank differently in a trait. If their "
                 "rows were moved, restore the order, or give both tables agent_ids."
             )
+
+
+def has_changed(fitted: Scenario, scenario: Scenario, source: str, name: Any) -> bool:
+    """Whether some product, agent or person has another value of a column than before."""
+    old, new = fitted.specification.data, scenario.specification.data
+    if source in ("agents", "pairs"):
+        if old.agents is None or new.agents is None:
+            return False
+        tables, rows = (old.agents.table, new.agents.table), new.agents.rows_among(old.agents)
+    elif old.choices is not None and new.choices is not None:
+        tables, ids = (old.choices.table, new.choices.table), [*OCCASION_KEYS, "product_ids"]
+        keys = [key for key in ids if all(key in own for own in tables)]
+        rows = matching_rows(tables[0].frame, tables[1].frame, keys)
+    else:
+        tables, rows = (old.products.table, new.products.table), Comparison(fitted, scenario).rows
+    if not all(name in own for own in tables):
+        return False
+    return not are_equal(tables[0][name].iloc[rows[rows >= 0]], tables[1][name][rows >= 0]).all()
 
 
 def _changes_ranks(before: np.ndarray, after: np.ndarray) -> bool:

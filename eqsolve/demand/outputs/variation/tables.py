@@ -19,12 +19,12 @@ from eqsolve.demand.outputs.scenario import Scenario
 from eqsolve.demand.outputs.variation.faults import EXPLANATIONS, Fault
 from eqsolve.demand.outputs.variation.groups import ByColumn, Groups, groups_of
 from eqsolve.demand.outputs.variation.kernels import MoneysWorth, Variation, Worth
-from eqsolve.demand.outputs.variation.pairs import Comparison
+from eqsolve.demand.outputs.variation.pairs import Comparison, has_changed
 from eqsolve.demand.outputs.variation.preferences import kind_of, weights_of
 from eqsolve.demand.outputs.variation.transfers import Transfer, is_of_agents, sources_of
 from eqsolve.estimation.engine.runner import Runner
 from eqsolve.estimation.inference.tests import interval
-from eqsolve.runtime.errors import InputError, listing, suggestion
+from eqsolve.runtime.errors import InputError, listing, suggestion, warn
 from eqsolve.tables.formulas.derivatives import slopes as term_slopes
 from eqsolve.tables.formulas.design import Design
 
@@ -54,7 +54,7 @@ def _worth(scenario: Scenario, income: Any) -> Worth:
     def compute() -> Worth:
         found = []
         for block, position in zip(scenario.blocks, scenario.placed(False)):
-            transfer, terms = Transfer.of(scenario.specification, block, income, False)
+            transfer, terms = Transfer.of(scenario, block, income, False)
             if transfer.agents is not None:
                 _refuse_unless_agents(scenario, f"The income {income!r}")
             runner = Runner(dataclasses.replace(block, model=(block.model, transfer)))  # type: ignore[arg-type]
@@ -243,6 +243,20 @@ def _may_be_surplus(scenario: Scenario, question: Question) -> bool:
     return has_prices and question.by != "shock" and not is_money(scenario, question.income)
 
 
+def _warn_if_not_counted(fitted: Scenario, scenario: Scenario, money: Any, named: Any) -> None:
+    """A new income is a gift only if it is the `money`, and reaches the outside good too."""
+    for source, name in sorted(scenario.columns_read, key=str):
+        is_income = name == named or (isinstance(name, str) and "income" in name.lower())
+        reaches_all = source != "products" or not scenario.products.outside
+        is_counted = name == money and (reaches_all or scenario.specification.is_personal(name))
+        if is_income and not is_counted and has_changed(fitted, scenario, source, name):
+            warn(
+                f"Column {name!r} has changed, but that is not counted as a gift of money, since "
+                "someone who buys nothing does not get it. To value a change of incomes, leave "
+                "the column as it was fitted, and add the change to the result."
+            )
+
+
 def compensating_variation(
     fitted: Scenario, scenario: Scenario, question: Question, asked: Asked
 ) -> pd.Series | pd.DataFrame:
@@ -254,6 +268,12 @@ def compensating_variation(
     width = None if asked.level is None else scenario.errors.width
     if _may_be_surplus(scenario, question):
         linear = surplus.change_if_linear(fitted, scenario, earlier, width is not None)
+    elif by == "shock" and income == "income" and not _sources(scenario, income):
+        is_linear = _sources(scenario, "prices") and surplus.change_if_linear(
+            fitted, scenario, earlier, False
+        )
+        income = None if is_linear else income
+    _warn_if_not_counted(fitted, scenario, None if linear else income, question.income)
     markets = scenario.products.markets.names.rename("market_ids")
     if by is None:
         whole = linear or _whole(_by_group(comparison, income, groups, width, False)[0])
@@ -281,10 +301,11 @@ def at_new_prices(
     try:
         groups, width = groups_of(baseline, scenario, by, quantiles), prices.width or None
         is_linear = surplus_change is not None and _may_be_surplus(scenario, question)
-        if surplus_change is not None and is_linear and by is None:
-            return {NAME: surplus_change}
         if not is_linear:
             _refuse_unless_money(scenario, income)
+        _warn_if_not_counted(baseline, scenario, None if is_linear else income, income)
+        if surplus_change is not None and is_linear and by is None:
+            return {NAME: surplus_change}
         comparison = Comparison(baseline, with_prices(scenario, prices.value))
         slopes = prices.slopes if width else None
         totals, weights = _by_group(comparison, income, groups, width, is_linear, slopes)

@@ -19,10 +19,13 @@ from eqsolve.demand.estimators.equations import DemandEquations, Observed
 from eqsolve.demand.estimators.responses import is_offset
 from eqsolve.demand.inputs.layout import Key
 from eqsolve.demand.maps.base import Available, DemandMap, Goods
+from eqsolve.demand.outputs.scenario import Scenario
 from eqsolve.estimation.engine.markets import Theta
 from eqsolve.runtime.arrays import cast
+from eqsolve.runtime.errors import InputError
 from eqsolve.runtime.tracing import Module, Traced, trace
 from eqsolve.tables.formulas.derivatives import MovingTerms
+from eqsolve.tables.table import first_rows
 
 _MEAN = -1  # stands for the mean's formula among the numbers of a market's columns
 _OF_AGENTS = ("agents", "pairs")
@@ -62,9 +65,10 @@ class Transfer(Module):
 
     @classmethod
     def of(
-        cls, specification: Specification, block: DemandBlock, income: Any, stepped: bool
+        cls, scenario: Scenario, block: DemandBlock, income: Any, stepped: bool
     ) -> tuple["Transfer", Terms]:
         """`income` is None to move the prices. If `stepped`, prices can also take a step."""
+        specification = scenario.specification
         layout, money = block.layout, "prices" if income is None else income
         rates = {"prices": Rates(0.0, 1.0)} if stepped else {}
         rates[money] = Rates(1.0, 1.0 * stepped) if income is None else Rates(-1.0, 0.0)
@@ -80,10 +84,11 @@ class Transfer(Module):
             rest = layout.laid_out(moving.rest, source)
             if moves_outside:
                 axis = 1 + (source == "choices")
-                rest = _with_outside_row(rest, axis)
+                *are_shared, is_shared = _shared(scenario.known.specification, key, rates)
+                rest = _with_outside_row(rest, axis, is_shared)
                 inputs = [
-                    own if use.column == money else _with_outside_row(own, axis)
-                    for use, own in zip(moving.inputs, inputs)
+                    own if use.column == money else _with_outside_row(own, axis, shared)
+                    for use, own, shared in zip(moving.inputs, inputs, are_shared)
                 ]
             terms[k], first = (inputs, rest), (0, 0) if specification.varies_by_occasion(key) else 0
             formulas[k] = _traced_change(moving, rates, [own[first] for own in inputs], rest[first])
@@ -106,10 +111,28 @@ class Transfer(Module):
         return found, terms
 
 
-def _with_outside_row(values: np.ndarray, axis: int) -> np.ndarray:
-    """The outside good shares any value that all the other goods have, such as a person's trait."""
+def _shared(fitted: Specification, key: Key, rates: dict[Any, Rates]) -> list[np.ndarray]:
+    """For each input of a formula, and then by term for the rest, whether it is not the goods'.
+
+    It is then the same for all the goods of each fitted market or occasion, as a person's trait is.
+    """
+    moving, choices = MovingTerms.of(fitted.designs[key[1]], rates), fitted.data.choices
+    is_by_occasion = choices is not None and fitted.source(key) == "choices"
+    unit = choices.occasion if choices and is_by_occasion else fitted.data.products.markets.codes
+    first = first_rows(unit)[unit]
+    return [(own == own[first]).all(0) for own in (*moving.inputs.values(), moving.rest)]
+
+
+def _with_outside_row(values: np.ndarray, axis: int, is_shared: np.ndarray) -> np.ndarray:
+    """The outside good has the values that all goods share, and otherwise zeros."""
     values = np.moveaxis(values.copy(), axis, 0)
-    values[0] = np.where((values[1:] == values[1]).all(0), values[1], 0)
+    if (is_shared & (values[1:] != values[1])).any():
+        raise InputError(
+            "A column that multiplies or divides the price was the same for all of a consumer's "
+            "goods in the fit, and so holds for the outside good too. It differs between them in "
+            "the new data. Give it one value for all of them."
+        )
+    values[0] = np.where(is_shared, values[1], 0)
     return np.moveaxis(values, 0, axis)
 
 

@@ -134,6 +134,8 @@ class MatchingData(Data[Matches]):
     ) -> Self:
         """From one row a couple. People of a market with the same traits are merged into a type.
 
+        It takes no singles; count them in a table of cells instead.
+
         Args:
             table: A pandas, Polars or Arrow frame.
             x: The columns of one partner's traits, discrete or continuous.

@@ -98,7 +98,10 @@ def test_given_margins_are_known_and_the_others_share_the_rest():
     found = fit.predict(n={(0, 0): n[0, 0]}, interval=0.9, statistic=totals)
     close(found["se"], [0, *binomial(n[0].iloc[1:])], 1e-6)
     known = fit.predict(interval=0.9, margins="known")["se"]
-    close(fit.predict(table.assign(n=2 * table["n"]), interval=0.9)["se"], 2 * known, 1e-6)
+    with pytest.warns(UserWarning, match="the fitted ones, rescaled"):
+        close(fit.predict(table.assign(n=2 * table["n"]), interval=0.9)["se"], 2 * known, 1e-6)
+    with pytest.warns(UserWarning, match="the fitted ones, rescaled"):
+        fit.predict(table.assign(n=(1.3 * table["n"]).round()), interval=0.9)
     first = table.query("t == 0")
     close(
         fit.predict(first, interval=0.9)["se"], fit.predict(interval=0.9)["se"][first.index], 1e-6

@@ -436,6 +436,12 @@ class MatchingStudy(Study):
                 for name in data.table.matching("^(sampl(e|ing)_?)?weights?$")
                 if name not in traits
             ]
+        if errors and self.estimator.se == "model" and data.by_couple and np.ptp(data.counts):
+            found.append(
+                'With se="model", the sampling weights are assumed to be unrelated to the markets, '
+                "the types and the transfers. If they vary by stratum, the errors can be far too "
+                'large or too small. Use se="robust", which does not assume that.'
+            )
         if not (errors and isinstance(self.estimator.se, Unsaid)):
             return found
         if data.clusters:

@@ -256,7 +256,7 @@ class Errors:
             warn(
                 f"Clustering in several ways gives {is_negative.sum()} of these outputs a negative "
                 "variance, as can happen with few clusters. They have no interval. Cluster in one "
-                'way, or pass margins="known".'
+                "way."
             )
             variances = np.where(is_negative, np.nan, variances)
         return np.where(variances < 1e-14 * scale, 0, variances)

@@ -116,9 +116,28 @@ def same_counts(old: np.ndarray, new: np.ndarray) -> np.ndarray:
     return np.isclose(old, new, rtol=1e-12, atol=0)
 
 
-def are_the_sample(fitted: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """Which counts are the fitted ones, though perhaps stored in fewer digits or as integers."""
-    return np.isclose(fitted, new, rtol=1e-3, atol=0) | ((new == fitted.round()) & (new >= 10))
+def are_the_sample(fitted: np.ndarray, new: np.ndarray, market: np.ndarray) -> np.ndarray:
+    """Which counts are the fitted ones, though perhaps stored in fewer digits or as integers.
+
+    `fitted` is NaN for a new cell.
+    """
+
+    def total(by_cell: np.ndarray) -> np.ndarray:
+        return np.bincount(market, np.nan_to_num(by_cell))[market]
+
+    is_kept = np.isclose(fitted, new, rtol=1e-3, atol=0) | ((new == fitted.round()) & (new >= 10))
+    scaled = fitted * total(new * np.isfinite(fitted)) / np.maximum(total(fitted), 1e-300)
+    is_near = np.abs(new - scaled) <= 1e-3 * scaled + 0.75 * ((new % 1 == 0) & (new >= 3))
+    is_scaled = (total(1.0 * ~(is_near | is_kept)) == 0) & (total(1.0 * is_near * (new > 0)) > 3)
+    if (is_scaled & (2 * total(new * ~is_kept) > total(new))).any():
+        warn(
+            "The counts in new_data are the fitted ones, rescaled. Counts that differ from the "
+            "fitted ones are taken as known, so the intervals leave out the sampling error of "
+            "those margins. To count it, keep the fitted counts and rescale the result. If the "
+            'margins are known, pass margins="known".'
+        )
+    # Zeros survive when all the counts of a market are replaced, but are no sample.
+    return is_kept & (total(is_kept * new) > 0)
 
 
 def same_types(fitted: Matches, data: Matches, side: str) -> np.ndarray:

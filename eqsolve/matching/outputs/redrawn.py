@@ -34,9 +34,7 @@ def count_changes(
     old, new, ends = pd.concat([own[0] for own in units]), scenario.cells(), scenario.types_of_cell
     rows = same_rows(old, new) if old.shape[1] == new.shape[1] else np.full(len(new), -1)
     counts, given = [b.markets.sample.counts for b in fitted.blocks], scenario.by_cell("observed")
-    is_kept = are_the_sample(gather(by_cell(counts), rows, np.nan), given)
-    # Zeros survive when all the counts of a market are replaced, but are no sample.
-    is_kept &= (np.bincount(market[ends.max(1)], is_kept * given) > 0)[market[ends.max(1)]]
+    is_kept = are_the_sample(gather(by_cell(counts), rows, np.nan), given, market[ends.max(1)])
     return is_kept * gather(by_cell(redrawn), rows)
 
 

@@ -141,10 +141,8 @@ class Slopes:
             old, new = fitted.cells(), scenario.cells()
             rows = same_rows(old, new) if old.shape[1] == new.shape[1] else 0 * rows - 1
             given = scenario.by_cell("observed")
-            is_kept = are_the_sample(gather(counts, rows, np.nan), given)
-            # Zeros survive when all the counts of a market are replaced, but are no sample.
             market = scenario.market_of_type[scenario.types_of_cell.max(1)]
-            rows = np.where(is_kept & (np.bincount(market, is_kept * given) > 0)[market], rows, -1)
+            rows = np.where(are_the_sample(gather(counts, rows, np.nan), given, market), rows, -1)
         return picking(rows, len(counts), 1.0 * self._is_sampled)
 
     @functools.cached_property

@@ -61,6 +61,7 @@ def _warnings_of_a_fit(design, is_repaired):
     """`is_repaired` is None where the reference has not computed the covariance."""
     zeros = design.estimator_name == "MinimumDistance" and not design.economy.counts.all()
     required = ["leaves out the .* cells"] * zeros + ["negative eigenvalues"] * bool(is_repaired)
+    required += ["weights are assumed"] * (design.is_weighted and design.se == "model")
     allowed = ["negative eigenvalues"] * (is_repaired is None and len(design.clusters) > 1)
     return only_warnings(*allowed, required=required)
 
@@ -251,7 +252,8 @@ def _outcomes(design, case, options):
 
 
 def _warnings_of_intervals(design):
-    return only_warnings(*["holds whole types", "negative variance"] * (design.se == "cluster"))
+    of_clusters = ["holds whole types", "negative variance"] * (design.se == "cluster")
+    return only_warnings("fitted ones, rescaled", *of_clusters)
 
 
 def _check_interval(name, table, design, wanted, level, slack):

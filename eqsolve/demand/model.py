@@ -64,7 +64,8 @@ class DemandModel(Model[DemandFit]):
             one per agent for a column of the agents. A column named `..._ids` gives sorted
             positions, from 1 after an outside good. `market.nodes(d)` gives nodes and weights
             in d dimensions. With individual choices, `build` describes one person. A column
-            that never differs between her goods is her own trait, which the outside good has too.
+            that never differs between her goods is her own trait, which the outside good has too;
+            such ids count from 0.
         init: The start for θ: any pytree of floats and arrays.
         absorb: One or more columns of fixed effects, which take the intercept's place.
         endogenous: The columns whose terms are not their own instruments.

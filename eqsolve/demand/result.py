@@ -10,7 +10,7 @@ import pandas as pd
 from eqsolve.demand.data import DemandData
 from eqsolve.demand.estimators.blocks import DemandBlock
 from eqsolve.demand.estimators.joint.study import JointGMM
-from eqsolve.demand.estimators.responses import values_of
+from eqsolve.demand.estimators.responses import is_read_directly, values_of
 from eqsolve.demand.outputs import absorbed, instruments, readouts
 from eqsolve.demand.outputs.errors.statistics import Asked, Gradients
 from eqsolve.demand.outputs.known import by_row
@@ -132,7 +132,7 @@ class DemandFit(PeopleFit, WelfareFit, FirmsFit):
         long = pd.concat(parts)
         order = np.argsort(long.index.to_numpy())
         long = long.iloc[order].reset_index(drop=True)
-        _warn_of_empty_derivatives(scenario, name, long[kind].to_numpy(), in_logs)
+        _warn_of_unclear_derivatives(scenario, name, long[kind].to_numpy(), in_logs)
 
         def variances(gradients: Gradients) -> np.ndarray:
             unsorted, weights = gradients[kind].T[np.argsort(order)], []
@@ -231,9 +231,16 @@ def _then(level: float | None) -> str | None:
     return None if level is None else "variance"
 
 
-def _warn_of_empty_derivatives(
+def _warn_of_unclear_derivatives(
     scenario: Scenario, name: str, found: np.ndarray, in_logs: bool
 ) -> None:
+    is_personal = scenario.products.outside and scenario.specification.is_personal(name)
+    if is_personal and is_read_directly(scenario.blocks[0], name):
+        warn(
+            f"Column {name!r} is a trait of the person, but these derivatives move it for one "
+            "good at a time, and never for the outside good. So they do not add up to the effect "
+            "of a change in her trait. For that, compare the shares of fit.predict(new_choices)."
+        )
     if absorbed.warn_if_absorbed(scenario.known.specification, name) or np.nan_to_num(found).any():
         return
     values, rows = values_of(scenario.specification, name)

@@ -321,3 +321,10 @@ def test_single_precision_gives_the_same_shares(name):
         found = maps.MAPS[name](x.astype(np.float32), 0.7).shares(delta.astype(np.float32))
     assert found.dtype == np.float32
     close(found, shares, 1e-3)
+
+
+def test_a_probit_inverts_under_a_rule_with_far_nodes():
+    x, shares = np.array([0, 1, 0.3, -1]), [0.4, 0.2, 0.25, 0.15]
+    cov = np.eye(4) + 0.49 * np.outer(x, x)
+    fine, usual = (eq.Probit(cov, rule=eq.GaussHermite(size)) for size in (64, 32))
+    close(eq.invert(fine, shares).delta, eq.invert(usual, shares).delta, 1e-8)

@@ -118,6 +118,49 @@ def test_someone_with_no_good_keeps_her_own_income(fit):
         close(fit.compensating_variation(new, by="group")[CV], [0, wanted + gift], 1e-6)
 
 
+def test_a_gift_counts_under_either_kind_of_money(fit):
+    richer = TABLE.assign(income=TABLE["income"] + 1)
+    close(fit.compensating_variation(richer, income=None), 1, 1e-8)
+    with pytest.warns(UserWarning, match="'income' is a trait of the person, but these"):
+        fit.elasticities("income")
+
+
+def test_other_weights_change_the_mean_of_the_gains_and_nobodys_gain():
+    model = eq.DemandModel.logit("1", individual="0 + prices + income", xi=False)
+    fit = eq.fit(model, eq.DemandData(choices=TABLE))
+    constant, price, income = fit.params[
+        ["beta:Intercept", "individual:prices", "individual:income"]
+    ]
+
+    def surplus(table):
+        odds = np.exp(constant + price * table["prices"] + income * table["income"])
+        return np.log1p(odds.groupby(table["agent_ids"]).sum()) / -price
+
+    new = TABLE.assign(weights=TABLE["income"], prices=TABLE["prices"] + 0.2)
+    wanted = np.average(surplus(new) - surplus(TABLE), weights=TABLE["income"][::2])
+    with pytest.warns(UserWarning, match="have other weights"):
+        close(fit.compensating_variation(new), wanted, 1e-10)
+
+
+def test_a_column_of_the_products_that_the_choices_repeat_or_contradict():
+    products = pd.DataFrame({"market_ids": 0, "product_ids": [0, 1], "prices": [1.0, 3.0]})
+    with pytest.warns(UserWarning, match="'prices' differs between the choices and the products"):
+        fit = eq.fit(
+            eq.DemandModel.logit("1 + prices", xi=False), eq.DemandData(products, choices=TABLE)
+        )
+    with pytest.warns(UserWarning, match="'prices' of the new choices differs"):
+        fit.predict(TABLE.assign(prices=TABLE["prices"] + 1))
+
+    def link(index, theta, market):
+        return index + theta * market["prices"]
+
+    model = eq.DemandModel("1", lambda theta, market: eq.Logit(), 0.0, link=link, xi=False)
+    listed = TABLE.assign(prices=1.0 + 2 * TABLE["product_ids"])
+    close(eq.fit(model, eq.DemandData(choices=listed)).log_likelihood, fit.log_likelihood, 1e-8)
+    with pytest.raises(eq.InputError, match="link is about the products"):
+        eq.fit(model, eq.DemandData(choices=TABLE))
+
+
 def test_an_income_that_only_shifts_tastes_is_no_gift():
     model = eq.DemandModel.logit("1", individual="0 + log(1 - prices / income)", xi=False)
     fit = eq.fit(model, eq.DemandData(choices=TABLE))

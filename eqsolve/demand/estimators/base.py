@@ -252,8 +252,8 @@ class SpecifiedStudy(Study):
 
     def unused(self, keys: Sequence[Key], errors: bool) -> list[str]:
         """Cautions about columns that the fit does not use. `keys` are those that `build` reads."""
-        specification, read = self.specification, {name for _, name in keys}
-        found = [*specification.tastes.cautions, *unused_columns(specification, read)]
+        specification = self.specification
+        found = [*specification.tastes.cautions, *unused_columns(specification, keys)]
         sampled = (self.samples_people and self.data.choices) or self.data.products
         if errors and isinstance(self.estimator.se, Unsaid) and "clustering_ids" in sampled.table:
             found.append(

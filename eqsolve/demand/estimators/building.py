@@ -65,7 +65,12 @@ def column_of(specification: Specification, layout: Layout, key: Key) -> np.ndar
     return np.broadcast_to(values, (len(layout.markets), *values.shape))
 
 
-def _view(specification: Specification, layout: Layout, read: Callable[[Key], Any]) -> MarketView:
+def _view(
+    specification: Specification,
+    layout: Layout,
+    read: Callable[[Key], Any],
+    is_for_link: bool = False,
+) -> MarketView:
     """The market as `build` sees it, with columns that come from `read`.
 
     A person's own Sobol nodes are not stored. They are made from her shift when `build` asks.
@@ -81,7 +86,7 @@ def _view(specification: Specification, layout: Layout, read: Callable[[Key], An
                 return personal_nodes(rule, read(("shifts", count)))
         return read(key)
 
-    return MarketView(read_or_draw, layout)
+    return MarketView(read_or_draw, layout, is_for_link)
 
 
 def _unclear_traits(specification: Specification, keys: list[Key]) -> Iterator[str]:
@@ -125,7 +130,7 @@ def built(
         # Checking traces the user's utility, which may read columns of its own.
         checked_map(tastes.build(parameters.tree(theta), view), layout.goods)
         if definition.link is not None:
-            whole = _view(specification, layout, read)
+            whole = _view(specification, layout, read, True)
             definition.link(jnp.ones(layout.goods), parameters.tree(theta), whole)
 
     signature = None
@@ -135,8 +140,8 @@ def built(
     columns = dict(enumerate(map(column, keys)))
     personal = tuple(k for k, key in enumerate(keys) if is_personal(key))
 
-    def view(own: dict[int, Any]) -> MarketView:
-        return _view(specification, layout, lambda key: own[keys.index(key)])
+    def view(own: dict[int, Any], is_for_link: bool = False) -> MarketView:
+        return _view(specification, layout, lambda key: own[keys.index(key)], is_for_link)
 
     def build(theta: Any, own: dict[int, Any]) -> Any:
         demand = checked_map(tastes.build(parameters.tree(theta), view(own)), layout.goods)
@@ -155,7 +160,7 @@ def built(
     link = None
     if (function := definition.link) is not None:
         link = trace_array(
-            lambda index, theta, own: function(index, parameters.tree(theta), view(own)),
+            lambda index, theta, own: function(index, parameters.tree(theta), view(own, True)),
             cast(np.ones(layout.goods)),
             theta,
             market,

@@ -1,23 +1,25 @@
 """Cautions about a fit: what the user seems to have meant, and what an estimate implies."""
 
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from eqsolve.demand.design import Specification
 from eqsolve.demand.estimators.regression import excluded_instruments
+from eqsolve.demand.inputs.layout import Key
 from eqsolve.runtime.errors import Unsaid, listing
 
 
-def unused_columns(specification: Specification, read: set[Any]) -> Iterator[str]:
+def unused_columns(specification: Specification, keys: Sequence[Key]) -> Iterator[str]:
     """A caution for each column that looks like instruments, weights or availability but is unused.
 
-    `read` holds the columns that `build` reads.
+    `keys` are the columns that `build` reads.
     """
     data, definition = specification.data, specification.definition
-    used = read.union(*(design.columns for design in specification.designs.values()))
+    used = {name for _, name in keys}.union(
+        *(design.columns for design in specification.designs.values())
+    )
     used |= {*definition.absorb, definition.offset, *excluded_instruments(specification)}
     if names := [n for n in data.products.table.matching("^(?!supply).*instrum") if n not in used]:
         yield (
@@ -34,6 +36,15 @@ def unused_columns(specification: Specification, read: set[Any]) -> Iterator[str
             )
     if data.choices is None:
         return
+    of_products = {name for source, name in keys if source == "products"} | {definition.offset}
+    for part, design in specification.designs.items():
+        of_products |= design.columns if specification.parts[part].source == "products" else set()
+    for name in sorted(filter(data.has_separate_values, of_products), key=str):
+        yield (
+            f"Column {name!r} differs between the choices and the products, and the model's first "
+            "formula, offset or link reads the products' values. For what each person faced, put "
+            "it in individual=. If both are meant, give them different names."
+        )
     own = data.choices.own
     used |= set() if data.choices.weights is None else {"weights"}
     # Rows that are not available have been left out.

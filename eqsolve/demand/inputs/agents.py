@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from eqsolve.demand.inputs.choices import Choices
-from eqsolve.demand.inputs.pairing import matching_rows
+from eqsolve.demand.inputs.pairing import are_equal, matching_rows, shared_codes
 from eqsolve.demand.inputs.products import Products
 from eqsolve.runtime.errors import listing, warn
 from eqsolve.runtime.memory import require_memory
@@ -51,6 +51,18 @@ class Agents:
             for own in frames
         )
         return matching_rows(old, new, [*keys, "place"])
+
+    def has_changed(self, name: Any, fitted: "Agents") -> bool:
+        """Whether a column of both tables has other values. Without ids, their order is ignored."""
+        if name not in self.table or name not in fitted.table:
+            return False
+        rows = self.rows_among(fitted)
+        old, new = fitted.table[name].iloc[rows[rows >= 0]], self.table[name][rows >= 0]
+        if not self.shares_ids_with(fitted):
+            codes, market = shared_codes(old, new).reshape(2, -1), self.members.market[rows >= 0]
+            keys = (old, new) if self.table.is_numeric(name) else codes
+            old, new = (own.iloc[np.lexsort((key, market))] for own, key in zip((old, new), keys))
+        return not are_equal(old, new).all()
 
     def in_order_of(self, fitted: "Agents | None") -> "Agents":
         """The same agents, each laid out in the place that her id had in the fit."""

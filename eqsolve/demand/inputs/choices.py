@@ -111,6 +111,30 @@ class Choices:
         dtype = found.dtype if isinstance(found.dtype, pd.CategoricalDtype) else None
         return pd.Series(values, name=name, dtype=dtype).infer_objects()
 
+    def has_changed(self, name: Any, fitted: "Choices") -> bool:
+        """Whether some row that both tables have holds another value of a column of both."""
+        if name not in self.table or name not in fitted.table:
+            return False
+        keys = [
+            key for key in (*OCCASION_KEYS, "product_ids") if key in self.own and key in fitted.own
+        ]
+        rows = matching_rows(fitted.own, self.own, keys)
+        return not _same(fitted.table[name].iloc[rows[rows >= 0]], self.table[name][rows >= 0])
+
+    def is_reweighted(self, fitted: "Choices") -> bool:
+        """Whether the occasions that both have count in other proportions within some market."""
+        if self.weights is None and fitted.weights is None:
+            return False
+        keys = [key for key in OCCASION_KEYS if key in self.who and key in fitted.who]
+        rows = matching_rows(fitted.who, self.who, keys)
+        market = self.occasions.market[rows >= 0]
+        old, new = (
+            np.ones(len(own.who)) if own.weights is None else own.weights for own in (fitted, self)
+        )
+        old, new = old[rows[rows >= 0]], new[rows >= 0]
+        old, new = old * np.bincount(market, new)[market], new * np.bincount(market, old)[market]
+        return not np.allclose(old, new, 1e-6, 0)
+
     def clusters(self) -> Labels:
         """Each occasion's."""
         codes, names = self.table.labels("clustering_ids")
@@ -171,8 +195,8 @@ class Choices:
                 own = own.drop(columns=name)
                 continue
             withheld[name] = (
-                f"Column {name!r} has changed in the new products, but the model reads the "
-                "choices' own values of it. Pass a DemandData with the new choices."
+                f"Column {name!r} has changed in the new products, but the choices have their own "
+                "values of it. Pass a DemandData in which both tables have the change."
             )
         found = read_choices(own, products, self.reading, fitted=self, staying=self.who)
         found.table.withheld = withheld

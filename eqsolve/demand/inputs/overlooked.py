@@ -36,8 +36,11 @@ def overlooked(fitted: Purchases, new: Purchases, read: set[Key], has_xi: bool) 
         elif stems.get(_stem(name), name) != name and name not in names:
             meant = stems[_stem(name)]
             yield f"Column {name!r} of the new products is not used. Did you mean {meant!r}?"
-    for name in sorted((name for source, name in read if source == "products"), key=str):
-        if new.has_separate_values(name) and not fitted.has_separate_values(name):
+    of_products = {name for source, name in read if source == "products"}
+    for name in sorted(of_products | ({"xi"} - names if has_xi else set()), key=str):
+        if not (new.choices and fitted.choices and new.has_separate_values(name)):
+            continue
+        if not fitted.has_separate_values(name) or new.choices.has_changed(name, fitted.choices):
             yield (
                 f"Column {name!r} of the new choices differs from the products', and the model "
                 "reads the products' own values of it. Give it one value for each product."

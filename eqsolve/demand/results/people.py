@@ -81,8 +81,8 @@ class PeopleFit(FittedMarkets):
         A quantity is valued by the unit, and a column of zeros and ones from 0 to 1. A category
         has a row for each level against its base, such as "fuel[gas vs coal]", and a step such as
         `I(x > 2)` has a row of that name. The means are over the goods that have the trait:
-        for a term `cost:gas`, those that burn gas. In a panel, the ratio of means counts each
-        occasion of choice, and own ratios count each person once.
+        for a term `cost:gas`, those that burn gas. With individual choices, the ratio of means
+        counts each row, and own ratios count each person once.
 
         By default it values every column of the model but ids and categories of over 12 levels.
         A `statistic` gets the column `estimate`; and with `quantiles`, `name` and `summary` too.

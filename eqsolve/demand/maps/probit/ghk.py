@@ -39,7 +39,8 @@ _PIECE = 2**17  # numbers held for the goods that are taken together
 def _tiles(rule: Rule, goods: int, comparison: Comparison) -> tuple[np.ndarray, np.ndarray]:
     """The uniform draws and their weights, as tiles × rivals × nodes and tiles × nodes."""
     (nodes, weights), dtype = rule.nodes(goods - 2), comparison.cholesky.dtype
-    tiles = -(-len(weights) // TILE)
+    # Nodes further out weigh under 1e-30, and would overflow the slopes in single precision.
+    nodes, tiles = np.clip(nodes, -12, 12), -(-len(weights) // TILE)
     # The last difference is integrated exactly, so its draws are never used.
     extra = (0, -len(weights) % tiles), (0, 1 + padding(goods - 1))
     draws = scipy.special.ndtr(np.pad(nodes, extra)).astype(dtype)

@@ -267,11 +267,14 @@ def _warn_of_other_people(fitted: Scenario, scenario: Scenario, warned_of: list[
         for verb, own in (("lack", gone), ("add", added))
         if len(own)
     ]
+    if not changes and len(new) and after.is_reweighted(before):
+        changes = ["have other weights"]
     if changes:
         warn(
             f"The new choices {' and '.join(changes)}, so their surplus is a mean over other "
             "people than the fit's, and the difference of the two is not what anyone gains or "
-            "loses. To take goods away from someone, keep her rows and give them availability 0."
+            "loses. Keep the people and their weights. To take goods away from someone, give her "
+            "rows availability 0."
         )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from eqsolve.demand.estimators.blocks import DemandBlock
 from eqsolve.demand.inputs.choices import OCCASION_KEYS, named_occasions
-from eqsolve.demand.inputs.pairing import are_equal, matching_rows
+from eqsolve.demand.inputs.pairing import matching_rows
 from eqsolve.demand.outputs.scenario import Scenario
 from eqsolve.demand.outputs.variation.idle import with_own_traits
 from eqsolve.demand.outputs.variation.kernels import Change, Models
@@ -72,6 +72,31 @@ class Comparison:
                 "availability 0. For a part of the people, use by=."
             )
         return old.occasions.position[found]
+
+    def has_changed(self, source: str, name: Any) -> bool:
+        """Whether some product, agent or person has another value of a column than before."""
+        old, new = self.fitted.specification.data, self.scenario.specification.data
+        if source in ("agents", "pairs"):
+            return bool(old.agents and new.agents and new.agents.has_changed(name, old.agents))
+        if old.choices is not None and new.choices is not None:
+            return new.choices.has_changed(name, old.choices)
+        return bool(new.products.paired_with(old.products).changed(name).any())
+
+    @property
+    def has_same_consumers(self) -> bool:
+        """If so, the mean of their gains is the difference of two means."""
+        old, new = self.fitted.specification.data, self.scenario.specification.data
+        if old.choices is not None and new.choices is not None:
+            counts = old.choices.occasions.sizes[self.markets], new.choices.occasions.sizes
+            if self.occasions is None or not np.array_equal(*counts):
+                return False
+            if new.choices.is_reweighted(old.choices):
+                return False
+        if old.agents is None or new.agents is None or new.agents.are_fitted:
+            return True
+        read = [name for source, name in self.scenario.columns_read if source == "agents"]
+        names = "weights", *new.agents.node_columns, *read
+        return not any(self.has_changed("agents", name) for name in names)
 
     def blocks(
         self, income: Any, is_linear: bool, price_slopes: np.ndarray | None, width: int | None
@@ -199,24 +224,6 @@ class Comparison:
                 "fitted ones by their order, although they rank differently in a trait. If their "
                 "rows were moved, restore the order, or give both tables agent_ids."
             )
-
-
-def has_changed(fitted: Scenario, scenario: Scenario, source: str, name: Any) -> bool:
-    """Whether some product, agent or person has another value of a column than before."""
-    old, new = fitted.specification.data, scenario.specification.data
-    if source in ("agents", "pairs"):
-        if old.agents is None or new.agents is None:
-            return False
-        tables, rows = (old.agents.table, new.agents.table), new.agents.rows_among(old.agents)
-    elif old.choices is not None and new.choices is not None:
-        tables, ids = (old.choices.table, new.choices.table), [*OCCASION_KEYS, "product_ids"]
-        keys = [key for key in ids if all(key in own for own in tables)]
-        rows = matching_rows(tables[0].frame, tables[1].frame, keys)
-    else:
-        tables, rows = (old.products.table, new.products.table), Comparison(fitted, scenario).rows
-    if not all(name in own for own in tables):
-        return False
-    return not are_equal(tables[0][name].iloc[rows[rows >= 0]], tables[1][name][rows >= 0]).all()
 
 
 def _changes_ranks(before: np.ndarray, after: np.ndarray) -> bool:

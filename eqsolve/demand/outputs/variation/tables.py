@@ -19,7 +19,7 @@ from eqsolve.demand.outputs.scenario import Scenario
 from eqsolve.demand.outputs.variation.faults import EXPLANATIONS, Fault
 from eqsolve.demand.outputs.variation.groups import ByColumn, Groups, groups_of
 from eqsolve.demand.outputs.variation.kernels import MoneysWorth, Variation, Worth
-from eqsolve.demand.outputs.variation.pairs import Comparison, has_changed
+from eqsolve.demand.outputs.variation.pairs import Comparison
 from eqsolve.demand.outputs.variation.preferences import kind_of, weights_of
 from eqsolve.demand.outputs.variation.transfers import Transfer, is_of_agents, sources_of
 from eqsolve.estimation.engine.runner import Runner
@@ -243,17 +243,22 @@ def _may_be_surplus(scenario: Scenario, question: Question) -> bool:
     return has_prices and question.by != "shock" and not is_money(scenario, question.income)
 
 
-def _warn_if_not_counted(fitted: Scenario, scenario: Scenario, money: Any, named: Any) -> None:
-    """A new income is a gift only if it is the `money`, and reaches the outside good too."""
+def _warn_if_not_counted(comparison: Comparison, income: Any) -> None:
+    """A new income is a gift only if it is money, and reaches the outside good too."""
+    scenario = comparison.scenario
     for source, name in sorted(scenario.columns_read, key=str):
-        is_income = name == named or (isinstance(name, str) and "income" in name.lower())
-        reaches_all = source != "products" or not scenario.products.outside
-        is_counted = name == money and (reaches_all or scenario.specification.is_personal(name))
-        if is_income and not is_counted and has_changed(fitted, scenario, source, name):
+        is_income = name == income or (isinstance(name, str) and "income" in name.lower())
+        if not (is_income and comparison.has_changed(source, name)):
+            continue
+        is_of_goods = source == "products" and not scenario.specification.is_personal(name)
+        is_known = kind_of(scenario.blocks[0].demand) is not None
+        if (is_of_goods and scenario.products.outside) or not (
+            is_known and is_money(scenario, name)
+        ):
             warn(
                 f"Column {name!r} has changed, but that is not counted as a gift of money, since "
-                "someone who buys nothing does not get it. To value a change of incomes, leave "
-                "the column as it was fitted, and add the change to the result."
+                "someone who buys nothing does not get it. To value a change of incomes, call "
+                "again with the column as it was fitted, and add the change to that result."
             )
 
 
@@ -273,10 +278,11 @@ def compensating_variation(
             fitted, scenario, earlier, False
         )
         income = None if is_linear else income
-    _warn_if_not_counted(fitted, scenario, None if linear else income, question.income)
+    _warn_if_not_counted(comparison, question.income)
     markets = scenario.products.markets.names.rename("market_ids")
     if by is None:
-        whole = linear or _whole(_by_group(comparison, income, groups, width, False)[0])
+        whole = linear if linear and comparison.has_same_consumers else None
+        whole = whole or _whole(_by_group(comparison, income, groups, width, bool(linear))[0])
         return _table(scenario, markets, np.arange(len(markets)), {NAME: whole}, asked)
     totals, weights = _by_group(comparison, income, groups, width, linear is not None)
     market, group = where = np.nonzero(weights.value)
@@ -284,6 +290,12 @@ def compensating_variation(
     index = pd.MultiIndex.from_arrays([markets[market], groups.names[group]], names=levels)
     columns = {"weight": _at(weights, where), NAME: _at(_means(totals, weights), where)}
     return _table(scenario, index, market, columns, asked)
+
+
+def _is_by_surplus(comparison: Comparison) -> bool:
+    """With a market that was not in the fit, the surplus serves, and is NaN in that market."""
+    old, new = (own.products.markets.names for own in (comparison.fitted, comparison.scenario))
+    return not new.isin(old).all() or comparison.has_same_consumers
 
 
 def at_new_prices(
@@ -303,8 +315,8 @@ def at_new_prices(
         is_linear = surplus_change is not None and _may_be_surplus(scenario, question)
         if not is_linear:
             _refuse_unless_money(scenario, income)
-        _warn_if_not_counted(baseline, scenario, None if is_linear else income, income)
-        if surplus_change is not None and is_linear and by is None:
+        _warn_if_not_counted(at_start := Comparison(baseline, scenario), income)
+        if surplus_change and is_linear and by is None and _is_by_surplus(at_start):
             return {NAME: surplus_change}
         comparison = Comparison(baseline, with_prices(scenario, prices.value))
         slopes = prices.slopes if width else None

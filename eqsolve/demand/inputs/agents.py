@@ -54,7 +54,7 @@ class Agents:
 
     def has_changed(self, name: Any, fitted: "Agents") -> bool:
         """Whether a column of both tables has other values. Without ids, their order is ignored."""
-        if name not in self.table or name not in fitted.table:
+        if self is fitted or self.are_fitted or name not in self.table or name not in fitted.table:
             return False
         rows = self.rows_among(fitted)
         old, new = fitted.table[name].iloc[rows[rows >= 0]], self.table[name][rows >= 0]

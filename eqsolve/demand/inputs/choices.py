@@ -113,7 +113,7 @@ class Choices:
 
     def has_changed(self, name: Any, fitted: "Choices") -> bool:
         """Whether some row that both tables have holds another value of a column of both."""
-        if name not in self.table or name not in fitted.table:
+        if self is fitted or name not in self.table or name not in fitted.table:
             return False
         keys = [
             key for key in (*OCCASION_KEYS, "product_ids") if key in self.own and key in fitted.own

@@ -86,7 +86,7 @@ class Comparison:
     def has_same_consumers(self) -> bool:
         """If so, the mean of their gains is the difference of two means."""
         old, new = self.fitted.specification.data, self.scenario.specification.data
-        if old.choices is not None and new.choices is not None:
+        if old.choices is not None and new.choices is not None and new.choices is not old.choices:
             counts = old.choices.occasions.sizes[self.markets], new.choices.occasions.sizes
             if self.occasions is None or not np.array_equal(*counts):
                 return False

@@ -11,7 +11,7 @@ demo: $(VENV)/.core
 	$(BIN)/eqsolve demo
 
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --durations 10
-# About five minutes' worth on 2 cores, with some tests of every part of the library.
+# A few minutes' worth, with some tests of every part of the library.
 EVERYDAY := $(wildcard tests/test_*.py) tests/systems tests/tables \
 	$(filter-out %/test_batching.py,$(wildcard tests/runtime/test_*.py)) \
 	$(patsubst %,tests/core/test_%.py,backends diagnose linear loops outside_option precision \

@@ -104,8 +104,7 @@ class Choices:
         if fitted is not None and fitted.table.resolved(name) in fitted.own:
             sources.append((fitted.who, fitted.traits(name)))
         for ids, known in sources:
-            keys = [key for key in OCCASION_KEYS if key in ids and key in self.who]
-            rows = matching_rows(ids, self.who, keys)
+            rows = matching_occasions(ids, self.who)
             is_found = pd.isna(values) & (rows >= 0)
             values[is_found] = known.to_numpy(object)[rows[is_found]]
         dtype = found.dtype if isinstance(found.dtype, pd.CategoricalDtype) else None
@@ -125,8 +124,7 @@ class Choices:
         """Whether the occasions that both have count in other proportions within some market."""
         if self.weights is None and fitted.weights is None:
             return False
-        keys = [key for key in OCCASION_KEYS if key in self.who and key in fitted.who]
-        rows = matching_rows(fitted.who, self.who, keys)
+        rows = matching_occasions(fitted.who, self.who)
         market = self.occasions.market[rows >= 0]
         old, new = (
             np.ones(len(own.who)) if own.weights is None else own.weights for own in (fitted, self)
@@ -225,12 +223,17 @@ class Choices:
         """With no outside good, new data must leave a good to everyone who had one in the fit."""
         if self.stranded.empty:
             return
-        keys = [key for key in OCCASION_KEYS if key in self.stranded and key in fitted.stranded]
-        if (is_new := matching_rows(fitted.stranded, self.stranded, keys) < 0).any():
+        if (is_new := matching_occasions(fitted.stranded, self.stranded) < 0).any():
             raise InputError(
                 f"No good is available on {named_occasions(self.stranded[is_new])}, and there is "
                 "no outside good. Leave each person a good, or pass new choices without her rows."
             )
+
+
+def matching_occasions(source: pd.DataFrame, target: pd.DataFrame) -> np.ndarray:
+    """For each row of `target`, the first of `source` with the same occasion's ids, or -1."""
+    keys = [key for key in OCCASION_KEYS if key in source and key in target]
+    return matching_rows(source, target, keys)
 
 
 def named_occasions(ids: pd.DataFrame) -> str:

@@ -9,8 +9,7 @@ import pandas as pd
 from eqsolve.demand.estimators.blocks import DemandBlock
 from eqsolve.demand.estimators.building import is_custom
 from eqsolve.demand.estimators.responses import designs_with, values_of
-from eqsolve.demand.inputs.choices import OCCASION_KEYS, named_occasions
-from eqsolve.demand.inputs.pairing import matching_rows
+from eqsolve.demand.inputs.choices import matching_occasions, named_occasions
 from eqsolve.demand.maps import optional
 from eqsolve.demand.outputs.errors.statistics import Asked, Gradients
 from eqsolve.demand.outputs.firms import Markets, Uncertain
@@ -260,8 +259,7 @@ def _warn_of_other_people(fitted: Scenario, scenario: Scenario, warned_of: list[
     old, new = (
         own.who[own.who["market_ids"].isin(markets - set(warned_of))] for own in (before, after)
     )
-    keys = [key for key in OCCASION_KEYS if key in old and key in new]
-    gone, added = old[matching_rows(new, old, keys) < 0], new[matching_rows(old, new, keys) < 0]
+    gone, added = old[matching_occasions(new, old) < 0], new[matching_occasions(old, new) < 0]
     changes = [
         f"{verb} {named_occasions(own)}"
         for verb, own in (("lack", gone), ("add", added))

@@ -11,8 +11,7 @@ import pandas as pd
 from scipy import special
 
 from eqsolve.demand.estimators.blocks import DemandBlock
-from eqsolve.demand.inputs.choices import OCCASION_KEYS, Choices, named_occasions
-from eqsolve.demand.inputs.pairing import matching_rows
+from eqsolve.demand.inputs.choices import Choices, matching_occasions, named_occasions
 from eqsolve.demand.outputs.scenario import Scenario
 from eqsolve.demand.outputs.variation.kernels import Change, Membership
 from eqsolve.demand.outputs.variation.preferences import Kind, kind_of
@@ -211,8 +210,7 @@ def _of_occasions(fitted: Scenario, scenario: Scenario, by: str) -> pd.Series | 
         return None
     earlier, is_added = np.full(len(new.who), -1), np.zeros(len(new.who), bool)
     if old is not None and before is not None:
-        keys = [key for key in OCCASION_KEYS if key in old.who and key in new.who]
-        earlier = matching_rows(old.who, new.who, keys)
+        earlier = matching_occasions(old.who, new.who)
         is_added = earlier < 0  # which the comparison refuses
         earlier[before.isna().to_numpy()[earlier]] = -1
     is_blank = True if after is None else after.isna().to_numpy()

@@ -9,8 +9,7 @@ import jax
 import numpy as np
 
 from eqsolve.demand.estimators.blocks import DemandBlock
-from eqsolve.demand.inputs.choices import OCCASION_KEYS, named_occasions
-from eqsolve.demand.inputs.pairing import matching_rows
+from eqsolve.demand.inputs.choices import matching_occasions, named_occasions
 from eqsolve.demand.outputs.scenario import Scenario
 from eqsolve.demand.outputs.variation.idle import with_own_traits
 from eqsolve.demand.outputs.variation.kernels import Change, Models
@@ -56,8 +55,7 @@ class Comparison:
         old, new = (own.specification.data.choices for own in (self.fitted, self.scenario))
         if old is None or new is None:
             return None
-        keys = [key for key in OCCASION_KEYS if key in old.who and key in new.who]
-        found = matching_rows(old.who, new.who, keys)
+        found = matching_occasions(old.who, new.who)
         if (found < 0).any():
             raise InputError(
                 f"The new choices add {named_occasions(new.who[found < 0])}, for which the fit has "
@@ -130,8 +128,9 @@ class Comparison:
                 occasions: Any = np.zeros((len(slots), 1), int)
                 if self.occasions is not None:
                     occasions = gather(self.occasions, new.layout.occasions[slots], None)
-                sides = old.market(old_slots), new.market(slots)
-                if not is_linear:
+                if is_linear:
+                    sides = old.market(old_slots), new.market(slots)
+                else:
                     sides = (
                         with_own_traits(fitted.specification, old, old_slots),
                         with_own_traits(scenario.specification, new, slots, terms),
